@@ -1,0 +1,97 @@
+"""Seeded benchmark tables: skewed degrees, about two rows a pair, both directions, rows scattered."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+ROWS_PER_FILE = 5_000_000
+# Drawing this many rows per candidate pair leaves two rows for each pair that gets any.
+DRAWS_PER_PAIR = 1.594
+SCATTER = 2_654_435_761  # a prime, so that busy users are spread over the id range
+
+Words = npt.NDArray[np.uint64]
+Users = npt.NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: int
+    users: int
+    ids: str = "dense"  # dense, random or text
+    hub_share: float = 0.0
+    seed: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}"
+
+
+def write_dyads(table: Table, root: Path) -> Path:
+    folder = root / table.name / "dyads"
+    if not (folder / "_SUCCESS").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with ThreadPoolExecutor(2) as pool:
+            starts = range(0, table.rows, ROWS_PER_FILE)
+            list(pool.map(lambda start: _write_part(table, start, folder), starts))
+        (folder / "_SUCCESS").touch()
+    return folder
+
+
+def write_assignments(table: Table, root: Path, enrolled: float) -> Path:
+    path = root / table.name / f"assignments-{enrolled}.parquet"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        rng = np.random.default_rng([table.seed, 0])
+        users = rng.permutation(np.flatnonzero(rng.random(table.users) < enrolled))
+        variants = pa.array(["control", "treatment"]).take(rng.integers(0, 2, len(users)))
+        pq.write_table(pa.table({"user_id": _label(users, table.ids), "variant": variants}), path)
+    return path
+
+
+def _write_part(table: Table, start: int, folder: Path) -> None:
+    rng = np.random.default_rng([table.seed, 1, start])
+    size = min(ROWS_PER_FILE, table.rows - start)
+    pair = rng.integers(0, int(table.rows / DRAWS_PER_PAIR), size, dtype=np.uint64)
+    first, second = (_skewed_user(pair * np.uint64(2) + np.uint64(end), table) for end in (0, 1))
+    if table.hub_share:
+        first[pair % np.uint64(1000) < table.hub_share * 1000] = 0
+    flip = rng.random(size) < 0.5
+    part = {
+        "caller": _label(np.where(flip, first, second), table.ids),
+        "callee": _label(np.where(flip, second, first), table.ids),
+        "duration": rng.exponential(90, size).astype(np.int32),
+        "shares": rng.integers(0, 4, size, dtype=np.int32),
+    }
+    path = folder / f"part-{start // ROWS_PER_FILE:05}.parquet"
+    pq.write_table(pa.table(part), path, use_dictionary=["duration", "shares"])
+
+
+def _skewed_user(key: Words, table: Table) -> Users:
+    """A user whose chance falls with the square root of their rank."""
+    uniform = (_mix(key) >> np.uint64(11)) / 2.0**53
+    return (uniform * uniform * table.users).astype(np.int64) * SCATTER % table.users
+
+
+def _label(users: Users, ids: str) -> pa.Array:
+    if ids == "dense":
+        return pa.array(users)
+    mixed = _mix(users.astype(np.uint64))
+    if ids == "random":
+        return pa.array(mixed.view(np.int64))
+    return pc.binary_join_element_wise("u", pa.array(mixed).cast(pa.string()), "")
+
+
+def _mix(key: Words) -> Words:
+    """SplitMix64: one-to-one on 64 bits, and with no visible pattern."""
+    key = key + np.uint64(0x9E3779B97F4A7C15)
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))

@@ -1,0 +1,33 @@
+"""A/B test analysis for outcomes between two users (arXiv 2505.20780), on Spark.
+
+The names here are the public interface. Every submodule is private, and may change.
+"""
+
+from dyadspark.analysis import Strategy
+from dyadspark.api import aa, analyze, power
+from dyadspark.design import Design
+from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.metrics import Count, Quantile, Ratio, Sum
+from dyadspark.results import Result
+from dyadspark.storage.history import read_diagnostics, read_results
+from dyadspark.version import VERSION as __version__
+from dyadspark.window import Window
+
+__all__ = [
+    "Count",
+    "Design",
+    "DyadsparkError",
+    "InputError",
+    "Quantile",
+    "Ratio",
+    "Result",
+    "Strategy",
+    "Sum",
+    "Window",
+    "__version__",
+    "aa",
+    "analyze",
+    "power",
+    "read_diagnostics",
+    "read_results",
+]

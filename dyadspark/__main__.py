@@ -1,0 +1,3 @@
+from dyadspark.job.cli import main
+
+main()

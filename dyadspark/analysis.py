@@ -1,0 +1,166 @@
+"""One analysis, whole and checked: what the job file and the Python functions both come down to."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from dyadspark.design import Design, is_between
+from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.metrics import Layout, Metric, Ratio, check_metrics
+from dyadspark.readouts import Readout, choose_readouts, uses_counted_weights
+from dyadspark.window import MICROS_PER_UNIT, Span, Window, settle
+
+LOOKUPS = ("auto", "packed", "broadcast", "shuffle")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Strategy:
+    """Overrides for the Spark plan. They change its cost and never its result.
+
+    Args:
+        lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
+        precombine: Whether to sum rows before the first shuffle, which pays when most rows are dropped.
+    """
+
+    lookup: str = "auto"
+    precombine: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.lookup not in LOOKUPS:
+            raise InputError(f"strategy.lookup is {self.lookup!r}. {suggest(self.lookup, LOOKUPS)}")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which optional sums a producer of Moments must supply."""
+
+    layout: Layout
+    planned: bool = True
+    counted: bool = False
+    null: bool = False
+    comparators: bool = False
+
+    @property
+    def mixed_pairs(self) -> bool:
+        return self.null or self.comparators
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    design: Design
+    metrics: Mapping[str, Metric]
+    source: str = "source"
+    target: str = "target"
+    unit: str = "unit"
+    variant: str | None = None
+    time: str | None = None
+    time_unit: str = "s"
+    window: Window | None = None
+    pre_window: Window | None = None
+    self_loops: str = "drop"
+    segments: Sequence[str] = ()
+    readouts: Sequence[str] | None = None
+    alpha: float = 0.05
+    correction: str = "none"
+    strategy: Strategy = field(default_factory=Strategy)
+
+    def __post_init__(self) -> None:
+        self._check_types()
+        problems = Problems()
+        for name, choices in (
+            ("time_unit", tuple(MICROS_PER_UNIT)),
+            ("self_loops", ("drop", "include")),
+            ("correction", ("none", "holm", "bh")),
+        ):
+            value = getattr(self, name)
+            problems.require(value in choices, f"{name} is {value!r}. {suggest(value, choices)}")
+        problems.require(
+            is_between(self.alpha, 0, 1), f"alpha is {self.alpha!r}; it must lie between 0 and 1."
+        )
+        problems.require(
+            self.source != self.target, f"source and target are both the column {self.source!r}."
+        )
+        with problems.gather():
+            check_metrics(self.metrics)
+        with problems.gather():
+            self._check_readouts()
+        if self.time_unit in MICROS_PER_UNIT:
+            with problems.gather():
+                self._check_windows()
+        problems.raise_any()
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(dict(self.metrics), has_covariates=self.pre_window is not None)
+
+    @property
+    def keeps_loops(self) -> bool:
+        return self.self_loops == "include"
+
+    def span(self, name: str) -> Span | None:
+        """`window` or `pre_window`, settled."""
+        window = getattr(self, name)
+        try:
+            return window and settle(window, self.time_unit, self.window and self.window.timezone)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+
+    def request(self, readouts: Sequence[Readout]) -> Request:
+        comparators = any(readout.is_comparator for readout in readouts)
+        complete = self.design.kind == "complete"
+        return Request(
+            self.layout,
+            planned=not complete,
+            counted=complete or any(uses_counted_weights(r.estimator, self.design) for r in readouts),
+            null=any(r.variance == "guarded" or (r.is_ours and self.pre_window) for r in readouts),
+            comparators=comparators,
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The analysis as plain data, for a report that no job file stands behind."""
+        described = {name: value for name, value in asdict(self).items() if value not in (None, ())}
+        described["metrics"] = {name: repr(metric) for name, metric in self.metrics.items()}
+        return json.loads(json.dumps(described, default=str))
+
+    def _check_types(self) -> None:
+        problems = Problems()
+        for name, kind in (
+            ("design", Design),
+            ("window", Window),
+            ("pre_window", Window),
+            ("strategy", Strategy),
+        ):
+            value = getattr(self, name)
+            fits = isinstance(value, kind) or (value is None and kind is Window)
+            problems.require(fits, f"{name} is {value!r}; give a dyadspark.{kind.__name__}.")
+        problems.require(not isinstance(self.segments, str), f"segments must be a list: [{self.segments!r}].")
+        problems.raise_any()
+        object.__setattr__(self, "segments", tuple(dict.fromkeys(self.segments)))
+
+    def _check_readouts(self) -> None:
+        readouts = choose_readouts(self.readouts, self.design)
+        metrics = self.metrics if isinstance(self.metrics, Mapping) else {}
+        ratios = [name for name, metric in metrics.items() if isinstance(metric, Ratio)]
+        if ratios and not any(readout.is_ours for readout in readouts):
+            raise InputError(
+                f"metrics.{ratios[0]} is a ratio, and none of the read-outs applies to ratios. "
+                "Add one with the variance guarded, linearized or bound."
+            )
+
+    def _check_windows(self) -> None:
+        if (self.window or self.pre_window) and not self.time:
+            raise InputError("a window needs the dyads' time column: set time.")
+        main, before = self.span("window"), self.span("pre_window")
+        if before is None or self.pre_window is None:
+            return
+        if main is None or self.window is None or main.start is None:
+            raise InputError("pre_window needs a window with a start, at or after the pre-period's end.")
+        if before.end is None or before.end > main.start:
+            raise InputError(
+                f"pre_window ends at {self.pre_window.end}, after window starts at {self.window.start}. "
+                "The windows must not overlap, and the pre-period comes first: treatment must not touch it."
+            )

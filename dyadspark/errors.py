@@ -1,0 +1,63 @@
+"""The package's exceptions, and a way to report several faults at once."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class DyadsparkError(Exception):
+    """The base of every error that dyadspark raises on purpose."""
+
+
+class InputError(DyadsparkError, ValueError):
+    """The job or its data is wrong. `problems` holds one message for each fault."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return f"{len(self.problems)} problems:\n" + "\n".join(f"  - {text}" for text in self.problems)
+
+
+class Problems:
+    """Gathers faults, so that the user can mend them all in one go."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, message: str) -> None:
+        self.found.append(message)
+
+    def require(self, condition: object, message: str) -> None:
+        if not condition:
+            self.add(message)
+
+    @contextmanager
+    def gather(self, prefix: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.found.extend(prefix + text for text in error.problems)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*dict.fromkeys(self.found))
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The nearest known name as a question or, failing that, the choices."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {listing(choices, most=20)}."
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    shown = [repr(value) for value in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

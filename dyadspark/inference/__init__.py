@@ -1,0 +1,1 @@
+"""Moments in, result rows out. Nothing here imports Spark."""

@@ -1,0 +1,107 @@
+"""One treatment against control, for one metric and read-out: two means and the variance between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dyadspark.inference import variances
+from dyadspark.inference.estimators import Fit, Undefined
+from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
+from dyadspark.inference.variances import Term
+from dyadspark.metrics import Layout
+from dyadspark.moments import Floats, Moments
+from dyadspark.readouts import Readout
+
+# Below this share of the terms that it was summed from, a variance is rounding error.
+ROUNDING = 1e-13
+NEGATIVE = "the variance came out negative, so its pair term was left out"
+
+
+@dataclass(frozen=True)
+class Contrast:
+    control_mean: float
+    treatment_mean: float
+    variance: float  # V₁ + V₀
+    relative_variance: float  # V₁ + k V₀
+    delta: float | None = None
+    cuped: bool = False
+    variance_reduction: float | None = None
+    notes: Sequence[str] = field(default_factory=tuple)
+
+
+def dyadic_contrast(
+    moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]
+) -> Contrast:
+    """`arms` is the control and the treatment."""
+    outcomes, covariates = layout.outcomes(metric), layout.covariates(metric)
+    values = [linearize(arm.mean[outcomes]) for arm in arms]
+    plain = _contrast(readout, arms, values, layout.block(outcomes))
+    if not (covariates and readout.is_ours):
+        return plain
+    assert moments.grand_total is not None
+    block = layout.block(outcomes + covariates)
+    target = moments.grand_total[covariates] / moments.units
+    covariances = [variances.null(arm).net[block] for arm in arms]
+    theta = cuped_theta(covariances, [value.gradient for value in values], target)
+    values = [adjust(v, theta, arm.mean[covariates] - target) for v, arm in zip(values, arms, strict=True)]
+    adjusted = _contrast(readout, arms, values, block)
+    saved = 1 - adjusted.variance / plain.variance if plain.variance > 0 else None
+    return replace(adjusted, cuped=True, variance_reduction=saved)
+
+
+def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int) -> Contrast:
+    """The paper's eq:unit_weight, with Welch's variance."""
+    assert moments.comparators is not None
+    means, variance = [], 0.0
+    for arm in (0, treatment):
+        sums, count = moments.comparators[estimator][arm], int(moments.nodes[arm].sum())
+        if count < 2:
+            raise Undefined("an arm has fewer than two units")
+        means.append(float(sums.total[column]) / moments.units)
+        variance += float(sums.squares[column]) / (count - 1) / count
+    return Contrast(means[0], means[1], variance, variance)
+
+
+def _contrast(
+    readout: Readout, arms: Sequence[Fit], values: Sequence[Linearization], block: list[list[int]]
+) -> Contrast:
+    control, treatment = values[0].value, values[1].value
+    gradients = [value.gradient for value in values]
+    delta = variances.delta_for(readout, arms)
+    if delta is not None:
+        terms = [variances.degree(arm, delta) for arm in arms]
+    else:
+        formula = {"plugin": variances.plugin, "bound": variances.bound}.get(readout.variance)
+        terms = [(formula or variances.linearized)(arm) for arm in arms]
+    growth = treatment / control if readout.is_ours and control else 1.0
+    absolute, was_negative = _combine(terms, gradients, block, 1.0)
+    relative, relative_was_negative = _combine(terms, gradients, block, growth * growth)
+    if readout.variance == "guarded":
+        floor, _ = _combine([variances.null(arm) for arm in arms], gradients, block, 1.0)
+        absolute, relative = max(absolute, floor), max(relative, floor)
+    notes = [NEGATIVE] if was_negative else []
+    if relative_was_negative and not was_negative:
+        notes.append(f"for the relative effect, {NEGATIVE}")
+    return Contrast(control, treatment, absolute, relative, delta, notes=notes)
+
+
+def _combine(
+    terms: Sequence[Term], gradients: Sequence[Floats], block: list[list[int]], control_factor: float
+) -> tuple[float, bool]:
+    """g₁′V₁g₁ + k g₀′V₀g₀, and whether it was negative before the deduction was left out."""
+    gross = deduction = magnitude = 0.0
+    for term, g, factor in zip(terms, gradients, (control_factor, 1.0), strict=True):
+        gross += factor * float(g @ term.gross[block] @ g)
+        deduction += factor * float(g @ term.deduction[block] @ g)
+        magnitude += factor * float(
+            np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g)
+        )
+    if not np.isfinite(magnitude):
+        raise Undefined("the values are too large to square; rescale the metric")
+    noise = ROUNDING * magnitude
+    negative = gross - deduction < -noise
+    variance = gross if negative else gross - deduction
+    return (variance if variance > noise else 0.0), negative

@@ -1,0 +1,62 @@
+"""Each estimator's mean and residuals in one arm (arXiv 2505.20780, section 3.1; `conditional` is ours)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dyadspark.design import Design
+from dyadspark.moments import ArmSums, Floats, Moments
+from dyadspark.readouts import uses_counted_weights
+
+
+class Undefined(Exception):
+    """A row has no estimate. The message becomes its note."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One estimator applied to one arm, for all columns at once."""
+
+    sums: ArmSums
+    units: int  # n
+    divisor: float  # D
+    mean: Floats  # μ
+    residual_squares: Floats  # Σ e_i²
+    null_squares: Floats | None  # Σ c_i²/π_i, over all enrolled nodes
+
+
+def fit(moments: Moments, arm: int, estimator: str, design: Design) -> Fit:
+    if not moments.nodes[arm].any():
+        raise Undefined("has no units")
+    if uses_counted_weights(estimator, design):
+        return conditional(moments, arm)
+    return hajek(moments, arm) if estimator == "hajek" else horvitz_thompson(moments, arm)
+
+
+def horvitz_thompson(moments: Moments, arm: int) -> Fit:
+    """The paper's eq:tauhat, and its Mix-HT where self-loops are kept."""
+    sums, n = moments.planned[arm], moments.units
+    null = sums.null.nodes.around(0) if sums.null else None
+    return Fit(sums, n, n, sums.total / n, sums.nodes.around(0), null)
+
+
+def hajek(moments: Moments, arm: int) -> Fit:
+    """The paper's eq:tauha."""
+    sums, n = moments.planned[arm], moments.units
+    mean = sums.total / sums.size
+    null = None
+    if sums.null and moments.grand_total is not None:
+        null = sums.null.nodes.around(moments.grand_total / n)
+    return Fit(sums, n, sums.size, mean, sums.nodes.around(mean), null)
+
+
+def conditional(moments: Moments, arm: int) -> Fit:
+    """The paper's estimator for complete randomization, given the arm sizes that came about."""
+    sums, n, in_arm = moments.counted[arm], moments.units, moments.nodes[arm]
+    if (in_arm < 2).any():
+        raise Undefined("has fewer than two nodes" + (" in a stratum" if len(in_arm) > 1 else ""))
+    residuals = np.dot(in_arm / (in_arm - 1), sums.nodes.squares)
+    null = sums.null.nodes.squares.sum(axis=0) if sums.null else None
+    return Fit(sums, n, n, sums.total / n, residuals, null)

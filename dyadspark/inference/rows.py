@@ -1,0 +1,133 @@
+"""Result rows: effects, Wald intervals and p-values for every metric, treatment and read-out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from dyadspark.analysis import Analysis
+from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contrast
+from dyadspark.inference.estimators import Fit, Undefined, fit
+from dyadspark.inference.multiplicity import adjust_pvalues
+from dyadspark.metrics import Ratio
+from dyadspark.moments import Moments
+from dyadspark.readouts import Readout
+from dyadspark.results import COLUMNS, Row
+
+# Beside its mean, a standard error this small is what rounding leaves of a constant.
+ROUNDING = 1e-15
+
+
+def critical_value(alpha: float) -> float:
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+@dataclass(frozen=True)
+class Inference:
+    analysis: Analysis
+    readouts: Sequence[Readout]
+    variants: Sequence[str]
+
+    def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
+        rows = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
+        order = {name: index for index, name in enumerate(self.analysis.metrics)}
+        rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
+        if self.analysis.correction != "none":
+            family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
+            adjusted = adjust_pvalues([row["pvalue"] for row in family], self.analysis.correction)
+            for row, pvalue in zip(family, adjusted, strict=True):
+                row["pvalue_adjusted"] = pvalue
+        return rows
+
+    def rows(self, moments: Moments) -> list[Row]:
+        rows = []
+        fits: dict[tuple[str, int], Fit] = {}
+        for name, metric in self.analysis.metrics.items():
+            readouts = [r for r in self.readouts if r.is_ours or not isinstance(metric, Ratio)]
+            for treatment in range(1, len(self.variants)):
+                for readout in readouts:
+                    row = dict.fromkeys(COLUMNS) | {
+                        "metric": name,
+                        "control": self.variants[0],
+                        "treatment": self.variants[treatment],
+                        "estimator": readout.estimator,
+                        "variance": readout.variance,
+                        "primary": readout is readouts[0],
+                        "cuped": False,
+                    }
+                    try:
+                        with np.errstate(over="ignore", invalid="ignore"):
+                            contrast = self._contrast(moments, name, readout, treatment, fits)
+                        row |= self._figures(contrast, name, readout)
+                    except Undefined as reason:
+                        row["note"] = str(reason)
+                    rows.append(row)
+        return rows
+
+    def _contrast(
+        self,
+        moments: Moments,
+        metric: str,
+        readout: Readout,
+        treatment: int,
+        fits: dict[tuple[str, int], Fit],
+    ) -> Contrast:
+        layout = self.analysis.layout
+        if readout.is_comparator:
+            return unit_contrast(moments, layout.outcomes(metric)[0], readout.estimator, treatment)
+        for arm in (0, treatment):
+            if (readout.estimator, arm) not in fits:
+                try:
+                    fits[readout.estimator, arm] = fit(moments, arm, readout.estimator, self.analysis.design)
+                except Undefined as reason:
+                    raise Undefined(f"the arm {self.variants[arm]!r} {reason}") from None
+        arms = [fits[readout.estimator, arm] for arm in (0, treatment)]
+        return dyadic_contrast(moments, layout, metric, readout, arms)
+
+    def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:
+        base, effect = abs(contrast.control_mean), contrast.treatment_mean - contrast.control_mean
+        if not math.isfinite(effect + contrast.variance):
+            raise Undefined("the values are too large to square; rescale the metric")
+        z, notes = critical_value(self.analysis.alpha), list(contrast.notes)
+        se = math.sqrt(contrast.variance)
+        row: Row = {
+            "control_mean": contrast.control_mean,
+            "treatment_mean": contrast.treatment_mean,
+            "effect": effect,
+            "delta": contrast.delta,
+            "cuped": contrast.cuped,
+            "variance_reduction": contrast.variance_reduction,
+        }
+        has_spread = se > ROUNDING * base
+        if has_spread:
+            row |= _interval("effect", effect, se, z)
+            row["pvalue"] = math.erfc(abs(effect) / se / math.sqrt(2))
+            row["sample_size_multiplier"] = (z * se / effect) ** 2 if abs(effect) > 1e-150 * se else None
+        else:
+            notes.append("the variance is zero, or lost in rounding, so there is no interval or p-value")
+        if base:
+            row["rel_effect"] = effect / base
+            if has_spread and contrast.relative_variance > 0:
+                row |= _interval("rel_effect", effect / base, math.sqrt(contrast.relative_variance) / base, z)
+            elif has_spread:
+                notes.append("the relative effect's variance is zero, so it has no interval")
+        else:
+            notes.append("the control mean is zero, so there is no relative effect")
+        traffic = self.analysis.design.traffic
+        if traffic and not readout.is_comparator and not isinstance(self.analysis.metrics[metric], Ratio):
+            if self.analysis.keeps_loops or self.analysis.design.cluster:
+                notes.append(
+                    "no launch effect: self-loops and clusters do not scale with traffic as pairs do"
+                )
+            else:
+                row["launch_effect"] = effect / traffic
+                row["launch_effect_se"] = se / traffic if has_spread else None
+        return row | {"note": "; ".join(notes) or None}
+
+
+def _interval(name: str, estimate: float, se: float, z: float) -> Row:
+    return {f"{name}_se": se, f"{name}_ci_lower": estimate - z * se, f"{name}_ci_upper": estimate + z * se}

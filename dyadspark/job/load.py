@@ -1,0 +1,141 @@
+"""A job file as a checked Job. This needs no Java, and reports every fault that it can see at once."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timezone
+from pathlib import Path
+from typing import Any
+
+from dyadspark.analysis import Analysis, Strategy
+from dyadspark.design import Design
+from dyadspark.errors import InputError, Problems
+from dyadspark.job.document import read_document
+from dyadspark.job.files import check_local, locate
+from dyadspark.job.model import JobKeys, MetricKeys, Output, QuantileKeys
+from dyadspark.job.redact import redact
+from dyadspark.job.usage import Usage, assignments_usage, dyads_usage
+from dyadspark.job.validation import valid_sections
+from dyadspark.metrics import Count, Metric, Quantile, Ratio, Sum
+from dyadspark.results import Result
+from dyadspark.window import Window
+
+_TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
+_EVEN_SPLIT = {"control": "control", "split": {"control": "1", "treatment": "1"}}
+_LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
+
+
+@dataclass(frozen=True)
+class Job:
+    keys: JobKeys  # with paths made absolute
+    analysis: Analysis
+    experiment: str
+    run_date: date
+    dyads_usage: Usage
+    assignments_usage: Usage
+
+    def stamp(self, result: Result) -> Result:
+        """The result with this job's name, its date, and its resolved keys less any credentials."""
+        marks = {"experiment": self.experiment, "run_date": self.run_date.isoformat()}
+        keys = self.keys.model_dump(mode="json", exclude_none=True)
+        described = redact(_without_blanks({"experiment": self.experiment} | keys))
+        return replace(result, rows=[row | marks for row in result.rows], _job=described)
+
+
+def load_job(
+    path: Path,
+    run_date: str | None = None,
+    overrides: Sequence[str] = (),
+    output: str | None = None,
+    command: str = "run",
+) -> Job:
+    day, problems = _run_date(run_date), Problems()
+    document = read_document(path, day, overrides)
+    if command == "power":
+        document.setdefault("design", _EVEN_SPLIT)
+    sections = valid_sections(document, problems)
+    usages = {"dyads": dyads_usage(sections), "assignments": assignments_usage(sections, command == "run")}
+    for name, usage in usages.items():
+        if name in sections and sections[name].path:
+            sections[name] = sections[name].model_copy(
+                update={"path": locate(sections[name].path, path.parent)}
+            )
+            with problems.gather():
+                check_local(sections[name], usage)
+    if command == "run" and "assignments" in sections:
+        problems.require(sections["assignments"].variant, "assignments.variant is missing.")
+    sections["output"] = _output(sections.get("output"), output, path.parent, problems)
+    experiment = sections.get("experiment") or path.stem
+    problems.require(
+        experiment.strip() and experiment.isprintable() and len(experiment.encode()) <= _LONGEST_NAME_BYTES,
+        f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
+    )
+    analysis = _analysis(sections, problems)
+    problems.raise_any()
+    assert analysis is not None
+    return Job(JobKeys.model_construct(**sections), analysis, experiment, day, *usages.values())
+
+
+def _run_date(text: str | None) -> date:
+    try:
+        return datetime.now(timezone.utc).date() if text is None else date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--date is {text!r}; write it as YYYY-MM-DD.") from None
+
+
+def _output(keys: Output | None, flag: str | None, base: Path, problems: Problems) -> Output | None:
+    if flag is not None:
+        return Output(path=locate(flag, Path.cwd()))
+    if keys and keys.table is not None:
+        problems.require(
+            _TABLE_NAME.fullmatch(keys.table), f"output.table is {keys.table!r}, not a table's name."
+        )
+    return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
+
+
+def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
+    """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
+    parts: dict[str, Any] = {"design": Design(control="a", split={"a": 1, "b": 1}), "metrics": {}}
+    if "design" in sections:
+        with problems.gather():
+            parts["design"] = Design(**sections["design"].model_dump())
+    for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
+        parts["metrics"][name] = Count()
+        with problems.gather(f"metrics.{name}: "):
+            parts["metrics"][name] = _metric(keys)
+    for name in ("window", "pre_window"):
+        if name in sections and sections[name] is None:
+            continue
+        with problems.gather(f"{name}: "):
+            if name in sections:
+                parts[name] = Window(**sections[name].model_dump())
+        if name not in parts:
+            break
+    parts["time"] = "faulty"
+    for name, wanted in (
+        ("dyads", {"source", "target", "time", "time_unit", "self_loops"}),
+        ("assignments", {"unit", "variant"}),
+        ("analysis", None),
+    ):
+        if name in sections:
+            parts |= sections[name].model_dump(include=wanted)
+    if "strategy" in sections:
+        parts["strategy"] = Strategy(**sections["strategy"].model_dump())
+    with problems.gather():
+        return Analysis(**parts, segments=sections.get("segments", ()))
+    return None
+
+
+def _metric(keys: MetricKeys) -> Metric:
+    if keys.ratio:
+        return Ratio(*keys.ratio)
+    cap = Quantile(keys.cap.quantile) if isinstance(keys.cap, QuantileKeys) else keys.cap
+    return Sum(keys.sum, cap=cap) if keys.sum is not None else Count(keys.count or "", cap=cap)
+
+
+def _without_blanks(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key: _without_blanks(item) for key, item in value.items() if item not in ({}, [])}

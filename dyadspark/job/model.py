@@ -1,0 +1,135 @@
+"""The job file's keys. The JSON Schema in docs/ is generated from these classes."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
+
+# The file's scalars are read as the text that was typed, so an editor must allow any of them here.
+Scalar = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    def require_one(self, *keys: str) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise ValueError(f"give exactly one of {', '.join(keys)}; found {' and '.join(given) or 'none'}")
+
+
+class Source(Section):
+    path: str | None = Field(None, description="A file, folder, glob or URI; relative to the job file.")
+    table: str | None = Field(None, description="A catalog table.")
+    sql: str | None = Field(None, description="A Spark SQL query.")
+    format: str | None = Field(None, description="parquet, orc, json, csv, or any that the session reads.")
+    options: dict[str, Scalar] = Field({}, description="Passed to Spark's reader.")
+    where: str | None = Field(None, description="A Spark SQL condition on the rows.")
+    columns: list[str] | None = Field(None, description="The names, for a text file with no header.")
+    delimiter: str | None = Field(None, min_length=1, max_length=1, description="Detected unless given.")
+    encoding: str | None = Field(None, description="For text in neither UTF-8 nor UTF-16, such as cp1252.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Detected unless given.")
+    types: dict[str, Literal["text", "number"]] = Field({}, description="Overrides a text column's type.")
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Source:
+        if not (self.format and self.options and not (self.path or self.table or self.sql)):
+            self.require_one("path", "table", "sql")
+        return self
+
+
+class Dyads(Source):
+    source: str = Field(description="The column with the user who acted.")
+    target: str = Field(description="The column with the other user.")
+    time: str | None = Field(None, description="The time column, which windows need.")
+    time_unit: Literal["s", "ms", "us"] = Field("s", description="The unit of epoch numbers.")
+    self_loops: Literal["drop", "include"] = "drop"
+
+
+class Assignments(Source):
+    unit: str = Field(description="The column with the user.")
+    variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
+
+
+class DesignKeys(Section):
+    kind: Literal["bernoulli", "complete"] = "bernoulli"
+    control: Scalar
+    split: dict[str, float] | None = Field(None, description="Each variant's planned weight.")
+    probability: str | None = Field(None, description="A column with each unit's chance of treatment.")
+    stratum: str | None = Field(None, description="A column with each unit's stratum.")
+    cluster: str | None = Field(None, description="A column with each unit's cluster.")
+    traffic: float | None = Field(None, description="The share of all users enrolled.")
+
+
+class WindowKeys(Section):
+    start: Scalar | None = Field(None, description="The first instant: a date, a time or an epoch number.")
+    end: Scalar | None = Field(None, description="The first instant left out.")
+    timezone: str | None = Field(None, description="Such as Europe/Paris; UTC unless given.")
+
+
+class QuantileKeys(Section):
+    quantile: float
+
+
+class MetricKeys(Section):
+    count: str | None = Field(None, description='"*", a condition, or a column whose non-null rows count.')
+    sum: Scalar | None = Field(None, description="A column or a Spark SQL expression.")
+    ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
+    cap: float | QuantileKeys | None = Field(None, description="The most that one pair may add.")
+
+    @model_validator(mode="after")
+    def _has_one_kind(self) -> MetricKeys:
+        self.require_one("count", "sum", "ratio")
+        if self.ratio and self.cap is not None:
+            raise ValueError("a ratio takes no cap; cap its parts")
+        return self
+
+
+class AnalysisKeys(Section):
+    alpha: float = 0.05
+    readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
+    correction: Literal["none", "holm", "bh"] = "none"
+
+
+class StrategyKeys(Section):
+    lookup: Literal["auto", "packed", "broadcast", "shuffle"] = "auto"
+    precombine: bool | None = None
+
+
+class Gates(Section):
+    srm: Share | None = Field(None, description="Fail below this p-value of the sample ratio.")
+    conflicted_units: Share | None = Field(
+        None, description="Fail above this share of units in two variants."
+    )
+    unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
+    no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")
+
+
+class Output(Section):
+    path: str | None = Field(None, description="A folder or URI; relative to the job file.")
+    table: str | None = Field(None, description="A catalog table; diagnostics go to <table>_diagnostics.")
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Output:
+        self.require_one("path", "table")
+        return self
+
+
+class JobKeys(Section):
+    model_config = ConfigDict(title="dyadspark job")
+
+    experiment: Scalar | None = Field(None, description="The results' name; the file's name unless given.")
+    dyads: Dyads
+    assignments: Assignments
+    design: DesignKeys
+    window: WindowKeys | None = None
+    pre_window: WindowKeys | None = Field(None, description="A period before the experiment; turns CUPED on.")
+    metrics: dict[str, MetricKeys]
+    segments: list[str] = Field([], description="Columns of the dyads.")
+    analysis: AnalysisKeys = AnalysisKeys()
+    strategy: StrategyKeys = StrategyKeys()
+    gates: Gates = Gates()
+    output: Output | None = None
+    spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")

@@ -1,0 +1,65 @@
+"""A job from its inputs to its stored results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyspark.sql import SparkSession
+
+from dyadspark.job.gates import failed_gates
+from dyadspark.job.load import Job
+from dyadspark.job.read import read_inputs
+from dyadspark.log import log, step
+from dyadspark.pipeline import run_analysis
+from dyadspark.results import Result
+from dyadspark.spark.failures import data_faults
+from dyadspark.spark.schema import resolve_inputs
+from dyadspark.storage.history import open_store
+from dyadspark.storage.record import Run, Store, current_results, save
+
+
+def check_job(spark: SparkSession, job: Job) -> None:
+    """Resolves every column and expression, and scans neither input."""
+    _checked_store(job)
+    with data_faults():
+        resolve_inputs(*read_inputs(spark, job), job.analysis)
+
+
+def run_job(spark: SparkSession, job: Job) -> Result:
+    store = _checked_store(job)
+    result = run_analysis(*read_inputs(spark, job), job.analysis, allow_empty=job.keys.gates.no_data)
+    failures = failed_gates(job.keys.gates, result.diagnostics)
+    mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
+    diagnostics = result.diagnostics | {"failed_gates": failures}
+    result = job.stamp(replace(result, rows=[row | mark for row in result.rows], diagnostics=diagnostics))
+    if store and job.keys.output:
+        step("Storing the results")
+        run = save(store, result, job.experiment, job.run_date.isoformat())
+        log.info("Results: %s", job.keys.output.table or f"{job.keys.output.path}/results/{run.folder}")
+        if job.keys.output.path:
+            _write_report(store, run, result)
+    return result
+
+
+def _checked_store(job: Job) -> Store | None:
+    if job.keys.output is None:
+        return None
+    store = open_store(job.keys.output.path, job.keys.output.table)
+    store.check()
+    return store
+
+
+def _write_report(store: Store, run: Run, result: Result) -> None:
+    """The results are stored by now, and no fault in drawing may fail the run or leave an older run's page."""
+    step("Drawing the report")
+    try:
+        page = result.to_html(history=current_results(store, run.experiment))
+    except Exception as error:
+        log.warning("The results are stored, but the report could not be drawn: %r", error)
+        page = (
+            "<!doctype html><title>No report</title><p>This run's results are stored, but it has no report."
+        )
+    try:
+        log.info("Report: %s", store.write_report(run, page))
+    except Exception as error:
+        log.warning("The results are stored, but the report could not be written: %r", error)

@@ -1,0 +1,118 @@
+"""What to measure, and the columns and cross-products that this takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+from dyadspark.design import is_between
+from dyadspark.errors import InputError, Problems, suggest
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """A cap at this quantile of the non-zero totals of all enrolled pairs."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        if not is_between(self.level, 0, 1):
+            raise InputError(
+                f"the cap's quantile is {self.level!r}; it must lie between 0 and 1, as 0.999 does."
+            )
+
+
+@dataclass(frozen=True)
+class _Additive:
+    expression: str
+    cap: float | Quantile | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.expression, str) or not self.expression.strip():
+            raise InputError(
+                f"{self.expression!r} is not a column's name or a Spark SQL expression, as text."
+            )
+        if not (self.cap is None or isinstance(self.cap, Quantile) or is_between(self.cap, 0, math.inf)):
+            raise InputError(f"cap is {self.cap!r}; give a number above 0, or a quantile as Quantile(0.999).")
+
+
+@dataclass(frozen=True)
+class Sum(_Additive):
+    """The total of a column or a Spark SQL expression. `cap` is the most that one pair may add."""
+
+
+@dataclass(frozen=True)
+class Count(_Additive):
+    """The number of rows, or of those where `expression` is true (a condition) or not null."""
+
+    expression: str = "*"
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """One sum or count over another, each given by its name among the metrics."""
+
+    numerator: str
+    denominator: str
+
+
+Metric = Sum | Count | Ratio
+Product = tuple[int, int]
+
+
+def check_metrics(metrics: Mapping[str, Metric]) -> None:
+    if not isinstance(metrics, Mapping) or not metrics:
+        raise InputError("metrics must map at least one name to a count, a sum or a ratio.")
+    problems = Problems()
+    for name, metric in metrics.items():
+        problems.require(isinstance(name, str), f"the metric name {name!r} is not text.")
+        if isinstance(metric, Ratio):
+            for part in (metric.numerator, metric.denominator):
+                if part not in metrics:
+                    problems.add(
+                        f"metrics.{name}: the ratio names no metric {part!r}. {suggest(part, metrics)}"
+                    )
+                elif isinstance(metrics[part], Ratio):
+                    problems.add(f"metrics.{name}: {part!r} is itself a ratio; use sums and counts as parts.")
+        elif not isinstance(metric, Sum | Count):
+            problems.add(f"metrics.{name} is {metric!r}; use Count(), Sum(column) or Ratio(name, name).")
+    problems.raise_any()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Numbers the columns of a pair's total: each sum and count, then the same over the pre-period."""
+
+    metrics: Mapping[str, Metric]
+    has_covariates: bool = False
+
+    @cached_property
+    def additive(self) -> dict[str, Sum | Count]:
+        return {name: metric for name, metric in self.metrics.items() if not isinstance(metric, Ratio)}
+
+    @property
+    def width(self) -> int:
+        return len(self.additive) * (2 if self.has_covariates else 1)
+
+    def outcomes(self, name: str) -> list[int]:
+        metric = self.metrics[name]
+        parts = [metric.numerator, metric.denominator] if isinstance(metric, Ratio) else [name]
+        return [list(self.additive).index(part) for part in parts]
+
+    def covariates(self, name: str) -> list[int]:
+        return [column + len(self.additive) for column in self.outcomes(name)] if self.has_covariates else []
+
+    @cached_property
+    def products(self) -> list[Product]:
+        """Each column's square at its own index, then only the cross-products that a ratio or CUPED needs."""
+        needed = [(column, column) for column in range(self.width)]
+        for name in self.metrics:
+            needed += combinations_with_replacement(sorted(self.outcomes(name) + self.covariates(name)), 2)
+        return list(dict.fromkeys(needed))
+
+    def block(self, columns: list[int]) -> list[list[int]]:
+        """Where in `products` each entry of these columns' outer product is."""
+        return [[self.products.index((min(a, b), max(a, b))) for b in columns] for a in columns]

@@ -1,0 +1,114 @@
+"""Moments: the few sums that stand between the data and the inference.
+
+A vector has one entry for each column of the `Layout`, and a square one for each of its `products`.
+Arm 0 is the control. The symbols are those of docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from dyadspark.metrics import Product
+
+Floats = npt.NDArray[np.float64]
+Ints = npt.NDArray[np.int64]
+
+
+def outer(vectors: Floats, products: Sequence[Product]) -> Floats:
+    """The wanted entries of each vector's outer product, along the last axis."""
+    left, right = np.array(products).T
+    return vectors[..., left] * vectors[..., right]
+
+
+def sum_by(group: Ints, values: Floats, groups: int) -> Floats:
+    """Row totals of a two-dimensional array for each group."""
+    return np.stack([np.bincount(group, column, groups) for column in values.T], axis=1).astype(float)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Weighted values x_i, one row for each stratum, kept centred so that no square has to cancel."""
+
+    weight: Floats  # Σ ω_i
+    mean: Floats  # Σ ω_i x_i / Σ ω_i
+    squares: Floats  # Σ ω_i (x_i − mean)²
+    products: Sequence[Product]
+
+    def pooled(self, stratum: Ints, strata: int) -> Scatter:
+        """Merges rows into the given strata (Chan, Golub and LeVeque's update)."""
+        weight = np.bincount(stratum, self.weight, strata).astype(float)
+        divisor = np.where(weight > 0, weight, 1)[:, None]
+        mean = sum_by(stratum, self.weight[:, None] * self.mean, strata) / divisor
+        # A second pass takes out the first one's rounding, so equal values have a spread of exactly 0.
+        mean += sum_by(stratum, self.weight[:, None] * (self.mean - mean[stratum]), strata) / divisor
+        between = self.weight[:, None] * outer(self.mean - mean[stratum], self.products)
+        return Scatter(weight, mean, sum_by(stratum, self.squares + between, strata), self.products)
+
+    def around(self, centre: Floats | float) -> Floats:
+        """Σ ω_i (x_i − centre)² over all strata."""
+        return (self.squares + self.weight[:, None] * outer(self.mean - centre, self.products)).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Degrees:
+    """Estimates for the network as it would be with everyone in this arm."""
+
+    mean: float
+    mean_square: float
+    largest: float
+
+
+@dataclass(frozen=True)
+class NullSums:
+    """Sums over all enrolled nodes and pairs, mixed ones too, at one arm's chances. t_i = Σ_j S_ij + Y_ii."""
+
+    nodes: Scatter  # planned: x = t_i/size_i, ω = size_i²/π_i; counted: x = t_i, ω = 1/π_i
+    pairs: Floats  # Σ_pairs S_ij² (o_i o_j − 1)
+
+
+@dataclass(frozen=True)
+class ArmSums:
+    """One arm under one system of weights, planned or counted."""
+
+    size: float  # n̂ = Σ w_i size_i
+    total: Floats  # T
+    nodes: Scatter  # planned: x = R_i/(w_i size_i), ω = (w_i size_i)²; counted: x = R_i/w_i, ω = w_i²
+    pair_p: Floats  # P
+    pair_q: Floats  # Q
+    # These three have one entry for each sum or count, as they serve neither ratios nor CUPED.
+    triad_nodes: Floats  # Σ_i (1 − 1/w_i) A_i² + Σ_i (R_i² − A_i²)
+    triad_pairs: Floats  # Σ_i (1 − 1/w_i) Σ_j (w_ij S_ij)²
+    fourth_powers: Floats  # Σ_i R_i⁴
+    degrees: Degrees
+    null: NullSums | None = None
+
+
+@dataclass(frozen=True)
+class UnitSums:
+    """One arm's unit-level outcome (Y_i, U_i or D_i), for the ordinary read-out."""
+
+    total: Floats  # Σ w_i Y_i, with planned weights
+    squares: Floats  # Σ (Y_i − Ȳ)²
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One segment of one experiment. What the `Request` did not ask for is left empty."""
+
+    units: int  # n
+    nodes: Ints  # m, by arm and stratum
+    planned: Sequence[ArmSums] = ()
+    counted: Sequence[ArmSums] = ()
+    grand_total: Floats | None = None  # over all enrolled pairs and kept self-loops
+    comparators: Mapping[str, Sequence[UnitSums]] | None = None
+
+
+def counted_weights(nodes: Ints) -> tuple[Floats, Floats]:
+    """w_i, and w_ij inside a stratum, by arm and stratum. Counts too small for them get a finite stand-in."""
+    stratum_size, in_arm = np.maximum(nodes.sum(axis=0), 1).astype(float), np.maximum(nodes, 1)
+    single = stratum_size / in_arm
+    return single, single * (stratum_size - 1) / np.maximum(in_arm - 1, 1)

@@ -1,0 +1,92 @@
+"""The main job, from two Spark DataFrames to a Result."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+from pyspark.sql import DataFrame
+
+from dyadspark.analysis import Analysis
+from dyadspark.errors import InputError, listing
+from dyadspark.log import step
+from dyadspark.inference.design_checks import check_counts
+from dyadspark.inference.diagnostics import diagnose
+from dyadspark.inference.rows import Inference
+from dyadspark.readouts import choose_readouts
+from dyadspark.results import Result
+from dyadspark.spark.census import Chances
+from dyadspark.spark.enrolment import Enrolment, enrol
+from dyadspark.spark.failures import data_faults
+from dyadspark.spark.produce import node_pairs, produce
+from dyadspark.spark.schema import Inputs, resolve_inputs
+from dyadspark.spark.strategy import Plan, choose_plan
+from dyadspark.tally import Tally
+
+
+def run_analysis(
+    dyads: DataFrame, assignments: DataFrame, analysis: Analysis, allow_empty: bool = False
+) -> Result:
+    if analysis.variant is None:
+        raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
+    design = analysis.design
+    with data_faults():
+        inputs, enrolment, plan = prepare(dyads, assignments, analysis, Chances.of(design))
+        inference = inference_for(analysis, enrolment)
+        request, census = analysis.request(inference.readouts), enrolment.census
+        left_out = enrolment.counts.conflicted_units
+        check_counts(design, census, enrolment.variants, enrolment.strata, request.counted, left_out)
+        summed = node_pairs(inputs, enrolment, analysis, request, plan)
+        segments, tally = produce(summed, enrolment, request, analysis.segments)
+        if not allow_empty:
+            require_rows(tally, inputs, analysis)
+    diagnostics = diagnose(inference, segments[None], census, enrolment.counts, tally)
+    return Result(inference.all_rows(segments), diagnostics | {"strategy": asdict(plan)}, analysis.describe())
+
+
+def prepare(
+    dyads: DataFrame, assignments: DataFrame, analysis: Analysis, chances: Chances
+) -> tuple[Inputs, Enrolment, Plan]:
+    """All that comes before the scan of the dyads."""
+    inputs = resolve_inputs(dyads, assignments, analysis)
+    step("Counting the assignments")
+    enrolment = enrol(inputs, analysis.design, chances)
+    plan = choose_plan(enrolment, analysis)
+    step("Summing the dyads, with the %s lookup (%s)", plan.lookup, plan.reason)
+    return inputs, enrolment, plan
+
+
+def inference_for(analysis: Analysis, enrolment: Enrolment) -> Inference:
+    if analysis.design.kind == "complete" and enrolment.chances_vary:
+        raise InputError(
+            "design.kind is complete, but the probability differs within a stratum. "
+            "Use kind: bernoulli, or name the column that the probability follows as the stratum."
+        )
+    readouts = choose_readouts(analysis.readouts, analysis.design, enrolment.chances_vary)
+    return Inference(analysis, readouts, enrolment.variants)
+
+
+def require_rows(tally: Tally, inputs: Inputs, analysis: Analysis) -> None:
+    """Explains a scan that found nothing to analyse, with examples from the data."""
+    if tally.enrolled_rows:
+        return
+
+    def examples(frame: DataFrame, role: str) -> str:
+        values = frame.select(inputs.fields[role].column.cast("string")).take(3)
+        return listing(row[0] for row in values) or "nothing"
+
+    if tally.dropped_rows["unassigned"] and not tally.pre_window_rows:
+        raise InputError(
+            f"no row of the dyads matches enrolled units at both ends ({tally.dropped_rows['unassigned']:,} rows "
+            f"are unassigned). The dyads have ids such as {examples(inputs.dyads, 'source')}, and the assignments "
+            f"{examples(inputs.assignments, 'unit')}. Check source, target and unit, and how the ids are written."
+        )
+    counts = ", ".join(f"{count:,} {reason}" for reason, count in tally.dropped_rows.items() if count)
+    dropped = f" (dropped: {counts})" if counts else ""
+    if analysis.window:
+        raise InputError(
+            f"no row of the dyads is left in the window{dropped}. Their times look like "
+            f"{examples(inputs.dyads, 'time')}; check the window, its timezone and time_unit ({analysis.time_unit})."
+        )
+    raise InputError(
+        f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops."
+    )

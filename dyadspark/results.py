@@ -1,0 +1,81 @@
+"""What an analysis returns."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+_FIGURES = (
+    "control_mean treatment_mean effect effect_se effect_ci_lower effect_ci_upper "
+    "rel_effect rel_effect_se rel_effect_ci_lower rel_effect_ci_upper pvalue pvalue_adjusted "
+    "sample_size_multiplier delta launch_effect launch_effect_se variance_reduction"
+)
+_NAMES = "experiment run_date metric segment control treatment estimator variance"
+COLUMNS: dict[str, type] = {
+    **dict.fromkeys(_NAMES.split(), str),
+    **dict.fromkeys(["primary", "cuped"], bool),
+    **dict.fromkeys(_FIGURES.split(), float),
+    **dict.fromkeys(["note", "failed_gates"], str),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The rows and diagnostics of one analysis. It prints as a table, in a terminal and in a notebook."""
+
+    rows: list[Row]
+    diagnostics: dict[str, Any]
+    _job: dict[str, Any] = field(default_factory=dict)
+    _kind: ClassVar[str] = "run"
+
+    def to_pandas(self) -> pd.DataFrame:
+        import pandas as pd
+
+        frame = pd.DataFrame(self.rows)
+        return frame.astype({name: float for name in frame if COLUMNS.get(name) is float})
+
+    def to_json(self) -> str:
+        """`{"results": [...], "diagnostics": {...}}`, as strict JSON."""
+        return json.dumps({"results": self.rows, "diagnostics": self.diagnostics}, allow_nan=False, indent=2)
+
+    def to_html(self, path: str | PathLike[str] | None = None, *, history: pd.DataFrame | None = None) -> str:
+        """The report as one self-contained page, also written to `path` if one is given.
+
+        `history`, as `read_results` returns it, adds the effect over the stored run dates.
+        """
+        from dyadspark.report.page import render
+
+        page = render(self, history)
+        if path is not None:
+            Path(path).write_text(page, encoding="utf-8")
+        return page
+
+    def __repr__(self) -> str:
+        from dyadspark.report.terminal import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from dyadspark.report.page import notebook_table
+
+        return notebook_table(self)
+
+
+class AAResult(Result):
+    """How often each read-out finds an effect where there is none."""
+
+    _kind = "aa"
+
+
+class PowerResult(Result):
+    """The effect that each share of traffic can detect."""
+
+    _kind = "power"

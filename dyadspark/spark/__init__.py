@@ -1,0 +1,1 @@
+"""DataFrames in, Moments out. Only the API that Spark Connect also has."""

@@ -1,0 +1,115 @@
+"""Assignment rows in our own columns: `id`, `arm`, `stratum`, `chance` and `node`, beside their labels."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from dyadspark.design import Design, label, planned_shares
+from dyadspark.errors import InputError, listing
+from dyadspark.spark.columns import Field, as_id, as_label, as_number
+from dyadspark.spark.schema import Inputs
+
+MAX_STRATA = 1_000
+UNKNOWN_ARM = -1
+_BOOLEANS = (("true", "on", "yes"), ("false", "off", "no"))
+
+
+@dataclass(frozen=True)
+class Listed:
+    rows: DataFrame
+    variants: list[str]  # the control first
+    strata: list[str | None]
+    long_ids: bool
+
+
+def list_assignments(inputs: Inputs, design: Design) -> Listed:
+    """With no variant column, as for an A/A test or planning, every unit is put in arm 0."""
+    fields, frame = inputs.fields, inputs.assignments
+    long_ids = _has_long_ids(inputs)
+    variants = list(planned_shares(design)) or [design.control, _treatment_name(inputs, design)]
+    columns = [as_id(fields["unit"], long_ids).alias("id")]
+    if "variant" in fields:
+        columns += [
+            _arm(fields["variant"], variants).alias("arm"),
+            as_label(fields["variant"]).alias("variant"),
+        ]
+    else:
+        columns.append(F.lit(0).alias("arm"))
+    if design.probability:
+        columns.append(as_number(fields["probability"]).cast("double").alias("chance"))
+    if design.cluster:
+        cluster = fields["cluster"]
+        columns.append(as_id(cluster, cluster.fits_long).alias("node"))
+    if not design.stratum:
+        return Listed(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], long_ids)
+    rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
+    strata = _strata(rows, design.stratum)
+    return Listed(_number_strata(rows, strata), variants, strata, long_ids)
+
+
+def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
+    values = [row[0] for row in frame.select(column).distinct().limit(most).collect()]
+    return sorted(values, key=lambda value: (value is None, value))
+
+
+def _has_long_ids(inputs: Inputs) -> bool:
+    """Ids are compared as integers only where that gives what comparing them as text would."""
+    unit = inputs.fields["unit"]
+    if not (inputs.fields["source"].fits_long and inputs.fields["target"].fits_long):
+        return False
+    if unit.fits_long:
+        return True
+    ids = inputs.assignments.select(as_id(unit, as_long=False).alias("id"))
+    return not ids.where("NOT (id <=> CAST(try_cast(id AS BIGINT) AS STRING))").take(1)
+
+
+def _arm(field: Field, variants: list[str]) -> Column:
+    text = F.trim(as_label(field))
+    arm = F.when(text == variants[0], 0)
+    for index, name in enumerate(variants[1:], 1):
+        arm = arm.when(text == name, index)
+    for index, name in enumerate(variants):
+        # YAML, pandas and SQL each spell a boolean in their own way.
+        for spellings in _BOOLEANS:
+            if name.lower() in spellings and sum(other.lower() in spellings for other in variants) == 1:
+                arm = arm.when(F.lower(text).isin(*spellings), index)
+        if isinstance(field.type, T.NumericType) and re.fullmatch(r"-?\d+\.\d*0", name):
+            arm = arm.when(text == name.rstrip("0").rstrip("."), index)
+    return arm.otherwise(UNKNOWN_ARM)
+
+
+def _treatment_name(inputs: Inputs, design: Design) -> str:
+    """With a probability for each unit there is no split, so the data names the treatment."""
+    others: list[str] = []
+    if "variant" in inputs.fields:
+        field = inputs.fields["variant"]
+        rest = inputs.assignments.where(_arm(field, [design.control]) == UNKNOWN_ARM)
+        seen = distinct_values(rest, as_label(field), 20)
+        others = list(dict.fromkeys(label(value) for value in seen if value is not None))
+    if len(others) > 1:
+        raise InputError(
+            f"design.probability allows one variant beside the control {design.control!r}, but the "
+            f"assignments have {listing(others)}. Check design.control, or use split."
+        )
+    return others[0] if others else "treatment" if design.control != "treatment" else "other"
+
+
+def _strata(rows: DataFrame, name: str) -> list[str | None]:
+    strata = distinct_values(rows.where("id IS NOT NULL"), F.col("stratum_label"), MAX_STRATA + 1)
+    if len(strata) > MAX_STRATA:
+        raise InputError(
+            f"design.stratum ({name}) has more than {MAX_STRATA:,} values, such as {listing(strata, 3)}. "
+            "Merge strata that share one split."
+        )
+    return strata or [None]
+
+
+def _number_strata(rows: DataFrame, strata: list[str | None]) -> DataFrame:
+    labels = F.array(*(F.lit(value).cast("string") for value in strata))
+    numbers = rows.sparkSession.range(1).select(F.posexplode(labels).alias("stratum", "known_label"))
+    return rows.join(numbers, F.expr("stratum_label <=> known_label"), how="left").drop("known_label")

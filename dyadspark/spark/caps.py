@@ -1,0 +1,66 @@
+"""Capping each pair's total, at one value for every arm, segment and period."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyspark.sql import functions as F
+
+from dyadspark.errors import InputError
+from dyadspark.metrics import Layout, Quantile
+from dyadspark.spark.pairs import Pairs
+from dyadspark.spark.sums import aggregate, double
+
+# Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
+BINS_PER_E_FOLD = 10_000
+
+
+def cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
+    """Each capped metric's cap. All quantiles together take one more pass over the dyads."""
+    caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
+    levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
+    quantiles = _quantiles(pairs, levels) if levels else {}
+    values = {}
+    for name, cap in caps.items():
+        value = quantiles.get(layout.outcomes(name)[0]) if isinstance(cap, Quantile) else float(cap)
+        if value is not None and value <= 0:
+            raise InputError(
+                f"metrics.{name}: the cap's quantile is {value:g}, and a cap must be above 0. "
+                "Use a higher quantile, or negate the metric."
+            )
+        if value is not None:  # a metric that is zero everywhere has no quantile, and needs none
+            values[name] = value
+    return values
+
+
+def apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
+    changes, counters = {}, {}
+    for name, value in caps.items():
+        k, cap = layout.outcomes(name)[0], double(value)
+        changes |= {f"s{column}": f"least(s{column}, {cap})" for column in [k, *layout.covariates(name)]}
+        if f"f{k}" in pairs.totals:
+            changes[f"f{k}"] = f"if(s{k} > {cap}, f{k} * {cap} / s{k}, f{k})"
+        counters[f"active{k}"] = f"if(kind >= 0 AND s{k} != 0, 1D, 0D)"
+        counters[f"capped{k}"] = f"if(kind >= 0 AND s{k} > {cap}, 1D, 0D)"
+    frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})
+    return replace(pairs, frame=frame, counters=pairs.counters + list(counters))
+
+
+def _quantiles(pairs: Pairs, levels: dict[int, float]) -> dict[int, float]:
+    """The smallest total that the given share of the non-zero totals do not exceed, to the top of its bin."""
+    whole = pairs.frame.where("kind >= 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
+    columns = list(levels)
+    stacked = whole.select(F.posexplode(F.array(*(f"s{k}" for k in columns))).alias("slot", "total"))
+    binned = stacked.where("total != 0").selectExpr(
+        "slot", "total", "total > 0 AS positive", f"floor(ln(abs(total)) * {BINS_PER_E_FOLD}) AS bin"
+    )
+    bins = aggregate(binned, ["slot", "positive", "bin"], ["count(1) AS pairs", "max(total) AS top"])
+    level = f"array({', '.join(double(value) for value in levels.values())})[slot]"
+    ranked = bins.selectExpr(
+        "slot",
+        "top",
+        "sum(pairs) OVER (PARTITION BY slot ORDER BY top) AS below",
+        f"sum(pairs) OVER (PARTITION BY slot) * {level} AS wanted",
+    )
+    found = aggregate(ranked.where("below >= wanted * (1D - 1e-14D)"), ["slot"], ["min(top) AS cap"])
+    return {columns[row["slot"]]: row["cap"] for row in found.collect()}

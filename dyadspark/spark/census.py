@@ -1,0 +1,85 @@
+"""Counting the enrolled nodes, idle ones too, by arm and stratum.
+
+A node's `cell` is stratum × arms + arm.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dyadspark.design import Design, planned_shares
+from dyadspark.moments import Floats
+from dyadspark.spark.sums import Collected, Named
+from dyadspark.tally import Census
+
+
+@dataclass(frozen=True)
+class Chances:
+    """A node's planned chance of an arm: the arm's constant times the node's own factor."""
+
+    constants: Floats
+    per_node: bool
+
+    @classmethod
+    def of(cls, design: Design) -> Chances:
+        shares = list(planned_shares(design).values())
+        return cls(np.array(shares or [1.0, 1.0]), per_node=not shares)
+
+    @classmethod
+    def certain(cls) -> Chances:
+        """For history with no experiment: one arm that everyone is in."""
+        return cls(np.ones(1), per_node=False)
+
+    @property
+    def arms(self) -> int:
+        return len(self.constants)
+
+    def factor(self, arm: int, chance: str = "chance") -> str:
+        if not self.per_node:
+            return "1D"
+        return chance if arm else f"(1D - {chance})"
+
+
+class CensusQuery:
+    """The aggregates for a frame of nodes grouped by `cell`, and how to read them."""
+
+    def __init__(self, chances: Chances, strata: int, size: str) -> None:
+        self._chances, self._strata = chances, strata
+        self.sums = Named("census")
+        factors = [chances.factor(arm) for arm in range(chances.arms)]
+        self._nodes, self._units = self.sums("count(1)"), self.sums(f"sum({size})")
+        self._by_arm = {
+            name: self.sums.each(template, factors)
+            for name, template in {
+                "chance": "sum({0})",
+                "chance_squares": "sum({0} * {0})",
+                "size": f"sum({size} / {{0}})",
+                "size_squares": f"sum({size} / {{0}} * {size} / {{0}})",
+                "null": f"sum({size} / {{0}} * {size})",
+            }.items()
+        }
+
+    def read(self, cells: Collected) -> Census:
+        arms, constant = self._chances.arms, self._chances.constants[:, None]
+
+        def by_cell(name: str) -> Floats:
+            return np.bincount(cells.whole("cell"), cells[name], arms * self._strata).reshape(-1, arms).T
+
+        def own_arm(name: str) -> Floats:
+            return np.array([by_cell(column)[arm] for arm, column in enumerate(self._by_arm[name])])
+
+        def whole_stratum(name: str) -> Floats:
+            return np.array([by_cell(column).sum(axis=0) for column in self._by_arm[name]])
+
+        expected = whole_stratum("chance") * constant
+        return Census(
+            nodes=by_cell(self._nodes).astype(np.int64),
+            units=by_cell(self._units).astype(np.int64),
+            expected=expected,
+            count_variance=expected - whole_stratum("chance_squares") * constant**2,
+            weighted_size=own_arm("size") / constant,
+            weighted_size_squares=own_arm("size_squares") / constant**2,
+            null_weight=whole_stratum("null") / constant,
+        )

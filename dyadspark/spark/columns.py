@@ -1,0 +1,125 @@
+"""Users' columns and expressions as ids, labels and numbers. Nothing here depends on ANSI mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.errors import PySparkException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from dyadspark.errors import InputError, suggest
+from dyadspark.names import find_name
+from dyadspark.spark.failures import first_line, refuse
+
+NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+MISSING = ["", "null", "nan", "na", "\\n"]
+_INFINITY = float("inf")
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column or expression that the user named, resolved against its table."""
+
+    column: Column
+    type: T.DataType
+    description: str
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.type, T.StringType | T.CharType | T.VarcharType | T.NullType)
+
+    @property
+    def is_float(self) -> bool:
+        return isinstance(self.type, T.FloatType | T.DoubleType)
+
+    @property
+    def fits_long(self) -> bool:
+        """Whether ids of this type can be compared as 64-bit integers."""
+        short_decimal = (
+            isinstance(self.type, T.DecimalType) and self.type.scale == 0 and self.type.precision < 19
+        )
+        return isinstance(self.type, T.IntegralType) or self.is_float or short_decimal
+
+
+def quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def resolve(frame: DataFrame, text: str, role: str) -> Field:
+    """A column's name wins over reading the text as an expression."""
+    if not isinstance(text, str):
+        raise InputError(f"{role} is {text!r}; give a column's name as text.")
+    name = find_name(text, frame.columns)
+    column = F.expr(text) if name is None else quoted(name)
+    try:
+        # A filter accepts no aggregate, window or generator, any of which would change the rows.
+        _ = frame.where(column.isNull()).schema
+        (field,) = frame.select(column).schema.fields
+    except (PySparkException, ValueError) as error:
+        if text.replace(" ", "_").isidentifier():
+            raise InputError(f"{role}: there is no column {text!r}. {suggest(text, frame.columns)}") from None
+        raise InputError(
+            f"{role}: {text!r} is neither a column nor an expression of one row. {first_line(error)}"
+        ) from None
+    if isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
+        raise InputError(f"{role}: {text!r} is {field.dataType.simpleString()}; pick one value out of it.")
+    return Field(column, field.dataType, f"{role} ({text})")
+
+
+def as_id(field: Field, as_long: bool) -> Column:
+    """An id as a long or as text, and null where it is empty."""
+    column = field.column
+    if field.is_float:
+        # pandas turns integers into floats beside a missing value. That loses nothing while they are small.
+        exact = 2.0 ** (24 if isinstance(field.type, T.FloatType) else 53)
+        lossy = refuse(f"{field.description} holds the float", column, ". Store ids as integers or text.")
+        column = (
+            F.when(column.isNull() | F.isnan(column), None)
+            .when(F.abs(column) >= exact, lossy)
+            .when(column != F.floor(column), lossy)
+            .otherwise(column.cast("long"))
+        )
+    elif isinstance(field.type, T.BinaryType):
+        column = F.lower(F.hex(column))
+    elif isinstance(field.type, T.DecimalType) and field.type.scale:
+        column = as_label(field)
+    elif field.is_text:
+        column = F.when(column.cast("string") != "", column.cast("string"))
+    return column.cast("long" if as_long else "string")
+
+
+def as_label(field: Field) -> Column:
+    """A variant, stratum or segment as text: 1.0 reads 1, and NaN is null."""
+    text = field.column.cast("string")
+    if field.is_float or isinstance(field.type, T.DecimalType):
+        return F.when(text != "NaN", F.regexp_replace(text, r"\.0*$|(\.[0-9]*[1-9])0+$", "$1"))
+    return text
+
+
+def as_number(field: Field) -> Column:
+    """A value that can be summed as a double: null for NaN, and a refusal for infinity or a word."""
+    if isinstance(field.type, T.IntegralType):
+        return field.column
+    if isinstance(field.type, T.BooleanType):
+        return field.column.cast("int")
+    if isinstance(field.type, T.DecimalType):
+        return field.column.cast("double")
+    if not (field.is_float or field.is_text):
+        raise InputError(f"{field.description} is of the type {field.type.simpleString()}, not a number.")
+    value = field.column.cast("double") if field.is_float else parse_number(field.column, field.description)
+    infinite = refuse(f"{field.description} holds", value, ". Filter out infinite values, or replace them.")
+    return F.when(F.abs(value) < _INFINITY, value).when(F.abs(value) == _INFINITY, infinite)
+
+
+def parse_number(text: Column, description: str, plain: Column | None = None, hint: str = "") -> Column:
+    """Text as a double. `plain` is the same text with a decimal point and no thousands marks."""
+    word = F.lower(F.trim(text.cast("string")))
+    plain = word if plain is None else plain
+    return (
+        F.when(plain.rlike(NUMBER), plain.cast("double"))
+        .when(word.isNull() | word.isin(MISSING), None)
+        .when(word.isin("true", "false"), (word == "true").cast("double"))
+        .otherwise(refuse(f"{description} holds", text, f", which is not a number. Mend or filter it{hint}."))
+    )

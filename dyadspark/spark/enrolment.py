@@ -1,0 +1,193 @@
+"""From assignment rows to enrolled units: one row for each, checked against the design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from dyadspark.design import Design
+from dyadspark.errors import InputError, Problems, listing
+from dyadspark.spark.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
+from dyadspark.spark.census import CensusQuery, Chances
+from dyadspark.spark.schema import Inputs
+from dyadspark.spark.sums import Collected, aggregate
+from dyadspark.tally import AssignmentCounts, Census
+
+_ENROLLED, _NULL_ID, _CONFLICTED, _FIRST_FAULT = range(4)
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    units: DataFrame  # id, cell, and as the design has them: chance, node, size
+    nodes: DataFrame  # node, cell, size, and as the design has it: chance
+    variants: list[str]
+    strata: list[str | None]
+    chances: Chances
+    census: Census
+    counts: AssignmentCounts
+    chances_vary: bool  # within a stratum
+    id_range: tuple[float, float] | None  # None for text ids
+    id_bytes: float
+
+    @property
+    def cells(self) -> int:
+        return self.chances.arms * len(self.strata)
+
+    @property
+    def attributes(self) -> list[str]:
+        """What a pair must know of each end beside its cell."""
+        return [name for name in ("chance", "node", "size") if name in self.units.columns]
+
+
+@dataclass(frozen=True)
+class _Fault:
+    condition: str  # on the smallest and largest values among one unit's or cluster's rows
+    shown: str  # the column whose values the message gives
+    message: str
+
+
+def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
+    listed = list_assignments(inputs, design)
+    faults = _unit_faults(design)
+    details = [name for name in ("chance", "node") if name in listed.rows.columns]
+    seen = _summarize(listed.rows, "id", details, chances.arms, faults)
+    query = CensusQuery(chances, len(listed.strata), "1D")
+    extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
+    groups = _count(seen, query, extent, design)
+    _refuse_faults(groups, seen, listed, "id", faults)
+    enrolled = groups.where(groups["status"] == _ENROLLED)
+    counts = AssignmentCounts(
+        rows=int(groups["listings"].sum()),
+        repeated=int((enrolled["listings"] - enrolled["members"]).sum()),
+        null_id=int(groups["listings"][groups["status"] == _NULL_ID].sum()),
+        conflicted_units=int(groups["members"][groups["status"] == _CONFLICTED].sum()),
+    )
+    if not enrolled.values.size:
+        raise InputError(
+            f"the assignments enrol no unit: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
+            f"no id, and {counts.conflicted_units:,} units in two variants. Check the table and its filter."
+        )
+    cell = f"stratum * {chances.arms} + arm AS cell"
+    if counts.repeated or counts.conflicted_units:
+        units = seen.where(f"status = {_ENROLLED}").select("id", "cell", *details)
+    else:
+        # With one row for each unit, later passes need not merge them again.
+        units = listed.rows.where("id IS NOT NULL").selectExpr("id", cell, *details)
+    nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
+    if design.cluster:
+        query = CensusQuery(chances, len(listed.strata), "CAST(listings AS DOUBLE)")
+        nodes, by_node = _clusters(units, listed, design, chances, query)
+        units = units.join(nodes.select("node", "size"), "node", how="inner")
+    return Enrolment(
+        units,
+        nodes,
+        listed.variants,
+        listed.strata,
+        chances,
+        query.read(by_node),
+        counts,
+        chances_vary=bool(design.probability) and _chances_vary(enrolled, chances.arms),
+        id_range=(enrolled["low"].min(), enrolled["high"].max()) if listed.long_ids else None,
+        id_bytes=8 if listed.long_ids else enrolled["high"].max(),
+    )
+
+
+def _unit_faults(design: Design) -> list[_Fault]:
+    faults = [_Fault(f"arm = {UNKNOWN_ARM}", "variant", "")]
+    if design.stratum:
+        faults.append(_Fault("stratum != top_stratum", "stratum_label", "is in two strata ({}). Give it one"))
+    if design.probability:
+        faults += [
+            _Fault(
+                "missing_chance > 0 OR chance <= 0 OR top_chance >= 1",
+                "chance",
+                "has the probability {}. It must lie strictly between 0 and 1",
+            ),
+            _Fault(
+                "chance != top_chance AND arm = top_arm", "chance", "has two probabilities ({}). Give it one"
+            ),
+        ]
+    if design.cluster:
+        faults += [
+            _Fault("missing_node > 0", "node", "has a null cluster. Give every unit one, if only its own"),
+            _Fault("node != top_node", "node", "is in two clusters ({}). Give it one"),
+        ]
+    return faults
+
+
+def _summarize(rows: DataFrame, key: str, details: list[str], arms: int, faults: list[_Fault]) -> DataFrame:
+    """One row for each value of the key, with its `cell` and its `status`."""
+    sums = ["count(1) AS listings"]
+    for name in ("arm", "stratum", *details):
+        sums += [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
+    sums += [f"count(1) - count({name}) AS missing_{name}" for name in details]
+    checks = " ".join(
+        f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, _FIRST_FAULT)
+    )
+    status = (
+        f"CASE WHEN {key} IS NULL THEN {_NULL_ID} {checks} WHEN arm != top_arm THEN {_CONFLICTED} ELSE 0 END"
+    )
+    return aggregate(rows, [key], sums).selectExpr(
+        "*", f"{status} AS status", f"stratum * {arms} + arm AS cell"
+    )
+
+
+def _count(seen: DataFrame, query: CensusQuery, extra: list[str], design: Design) -> Collected:
+    """At most one row for each status, arm and stratum reaches the driver."""
+    sums = [*query.sums.aliased, *extra, "count(1) AS members", "sum(listings) AS listings"]
+    if design.probability:
+        sums += ["min(chance) AS least_chance", "max(chance) AS most_chance"]
+        # A faulty chance is reported from its status, and must not stop the sums by dividing by zero.
+        seen = seen.withColumn("chance", F.expr(f"if(status = {_ENROLLED}, chance, 0.5D)"))
+    groups = aggregate(seen, ["status", "cell"], sums)
+    return Collected.of(groups.collect(), groups.columns)
+
+
+def _refuse_faults(
+    groups: Collected, seen: DataFrame, listed: Listed, key: str, faults: list[_Fault]
+) -> None:
+    problems, noun = Problems(), "unit" if key == "id" else "cluster"
+    for code, fault in enumerate(faults, _FIRST_FAULT):
+        count = int(groups["members"][groups["status"] == code].sum())
+        if count and not fault.message:
+            unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL")
+            names = listing(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
+            problems.add(
+                f"assignments: the variant {names} is not among the design's ({listing(listed.variants, 20)}); "
+                f"{count:,} units have one that is not. Add it to design.split, or filter those rows out."
+            )
+        elif count:
+            example = seen.where(f"status = {code}").select(key).take(1)[0][0]
+            rows = listed.rows.where(F.col(key) == F.lit(example))
+            values = listing(distinct_values(rows, F.col(fault.shown), 5)).replace("None", "null")
+            problems.add(f"assignments: {noun} {example!r} {fault.message.format(values)} ({count:,} such).")
+    problems.raise_any()
+
+
+def _clusters(
+    units: DataFrame, listed: Listed, design: Design, chances: Chances, query: CensusQuery
+) -> tuple[DataFrame, Collected]:
+    faults = [_Fault("arm != top_arm", "variant", "is in two variants ({}). A cluster is randomized as one")]
+    if design.stratum:
+        faults.append(_Fault("stratum != top_stratum", "stratum_label", "is in two strata ({}). Give it one"))
+    details = ["chance"] if design.probability else []
+    if details:
+        faults.append(_Fault("chance != top_chance", "chance", "has two probabilities ({}). Give it one"))
+    members = units.selectExpr("*", f"cell % {chances.arms} AS arm", f"cell DIV {chances.arms} AS stratum")
+    seen = _summarize(members, "node", details, chances.arms, faults)
+    groups = _count(seen, query, [], design)
+    _refuse_faults(groups, seen, listed, "node", faults)
+    return seen.selectExpr("node", "cell", "CAST(listings AS DOUBLE) AS size", *details), groups
+
+
+def _chances_vary(cells: Collected, arms: int) -> bool:
+    stratum = cells.whole("cell") // arms
+    return any(
+        not np.isclose(
+            cells["least_chance"][stratum == s].min(), cells["most_chance"][stratum == s].max(), 1e-9, 0
+        )
+        for s in np.unique(stratum)
+    )

@@ -1,0 +1,174 @@
+"""Rows to unordered pairs, in one scan that also accounts for every row that is dropped.
+
+A pair's `kind` is lo_cell × cells + hi_cell. A dropped row keeps no ids and gets a negative kind that
+says why, so it is counted by the same sums as the rest. Counters that Spark keeps beside a query would
+count a retried task twice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from dyadspark.analysis import Analysis, Request
+from dyadspark.spark.columns import as_id
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.lookup import ENDS, attach_cells
+from dyadspark.spark.schema import Inputs
+from dyadspark.spark.segments import probe_segments, segment_keys
+from dyadspark.spark.strategy import Plan
+from dyadspark.spark.sums import aggregate
+from dyadspark.spark.times import is_undated
+from dyadspark.tally import DROPS
+
+# Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
+_SPREAD = 4096
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """`lo`, `hi`, `kind`, `link` (1 with a row in the window) and `s0`, `s1`, ... for the layout's columns.
+
+    For the comparators, `f0`, `f1`, ... are the parts of the totals that went from `lo` to `hi`.
+    """
+
+    frame: DataFrame
+    slices: list[str]  # the keys under which a pair comes more than once: `segment`, `draw`
+    attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
+    totals: list[str]
+    counters: list[str]  # added up for the diagnostics
+    has_mixed: bool
+    has_loops: bool
+
+
+def drop_kind(reason: str) -> int:
+    return -1 - DROPS.index(reason)
+
+
+def sum_to_pairs(
+    inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan
+) -> Pairs:
+    has_mixed = request.mixed_pairs or any(metric.cap for metric in analysis.layout.additive.values())
+    events = _events(inputs, long_ids=enrolment.id_range is not None)
+    slices = ["segment"] if inputs.segments else []
+    if slices:
+        probe_segments(events, analysis.segments)
+    totals, counters = _pair_sums(inputs, request)
+    sums = [f"{sql} AS {name}" for name, sql in (totals | counters).items()]
+    ends = [f"{end}_{name}" for end in ENDS for name in enrolment.attributes]
+
+    def classify(frame: DataFrame) -> DataFrame:
+        return _classify(
+            attach_cells(frame, enrolment, plan.lookup), enrolment, analysis.keeps_loops, has_mixed
+        )
+
+    if plan.lookup == "shuffle":
+        # Pairs are fewer than rows, and a hub has at most one with each partner.
+        frame = _forget_dropped(classify(_sum(events, ["undated"], sums, plan)), ends, spread=True)
+    else:
+        rows = _forget_dropped(classify(events), ends, spread=not plan.precombine)
+        frame = _sum(rows, ["kind", *ends], sums, plan)
+    if "link" not in totals:
+        frame = frame.withColumn("link", F.lit(1.0))
+    names = [name for name in totals if name != "link"]
+    return Pairs(frame, slices, enrolment.attributes, names, list(counters), has_mixed, analysis.keeps_loops)
+
+
+def collapse_clusters(pairs: Pairs, cells: int) -> Pairs:
+    """Pairs of units to pairs of clusters. A pair inside one cluster becomes that cluster's self-loop."""
+    attributes = [name for name in pairs.attributes if name != "node"]
+    ordered = "kind < 0 OR lo_node <= hi_node"
+    swapped = [
+        f"if({ordered}, {end}_{name}, {other}_{name}) AS {end if name == 'node' else f'{end}_{name}'}"
+        for name in pairs.attributes
+        for end, other in (ENDS, ENDS[::-1])
+    ]
+    kind = f"if({ordered}, kind, CAST(kind % {cells} * {cells} + kind DIV {cells} AS INT)) AS kind"
+    added = pairs.totals + pairs.counters
+    frame = pairs.frame.selectExpr(*pairs.slices, *swapped, kind, "link", *added)
+    keys = [*pairs.slices, *ENDS, "kind", *(f"{end}_{name}" for end in ENDS for name in attributes)]
+    sums = ["max(link) AS link", *(f"sum({name}) AS {name}" for name in added)]
+    return replace(pairs, frame=aggregate(frame, keys, sums), attributes=attributes, has_loops=True)
+
+
+def _events(inputs: Inputs, long_ids: bool) -> DataFrame:
+    """The rows in the windows, and those with no time, with their ends in order."""
+    dyads, fields = inputs.dyads, inputs.fields
+    undated = is_undated(fields["time"]) if inputs.within else F.lit(False)
+    if inputs.within:
+        dyads = dyads.where(reduce(or_, inputs.within.values()) | undated)
+    columns = [as_id(fields[end], long_ids).alias(end) for end in ("source", "target")]
+    columns += [value.alias(f"v{k}") for k, value in enumerate(inputs.values.values()) if value is not None]
+    if "pre_window" in inputs.within:
+        columns.append((inputs.within["pre_window"] & ~undated).alias("pre"))
+    if inputs.segments:
+        columns.append(segment_keys(inputs.segments).alias("segments"))
+    # Where either id is null, so is the comparison, and one of the two ends stays null.
+    return dyads.select(*columns, undated.alias("undated")).selectExpr(
+        "*",
+        "if(source <= target, source, target) AS lo",
+        "if(source <= target, target, source) AS hi",
+        "source <= target AS forward",
+    )
+
+
+def _pair_sums(inputs: Inputs, request: Request) -> tuple[dict[str, str], dict[str, str]]:
+    """The totals and the counters. Totals are doubles, which no number of rows can overflow."""
+    has_pre = "pre_window" in inputs.within
+    now = ["NOT pre"] if has_pre else []
+
+    def total(value: str | None, conditions: list[str]) -> str:
+        if not conditions:
+            return f"coalesce(sum(CAST({value} AS DOUBLE)), 0D)" if value else "CAST(count(1) AS DOUBLE)"
+        return f"coalesce(sum(if({' AND '.join(conditions)}, CAST({value or 1} AS DOUBLE), 0D)), 0D)"
+
+    values = [None if value is None else f"v{k}" for k, value in enumerate(inputs.values.values())]
+    totals = {f"s{k}": total(value, now) for k, value in enumerate(values)}
+    counters = {"rows": total(None, [])}
+    counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(values) if value}
+    if has_pre:
+        totals |= {f"s{k}": total(value, ["pre"]) for k, value in enumerate(values, len(values))}
+        totals["link"] = "max(if(pre, 0D, 1D))"
+        counters["pre_rows"] = total(None, ["pre"])
+    if request.comparators:
+        totals |= {f"f{k}": total(value, [*now, "forward"]) for k, value in enumerate(values)}
+    return totals, counters
+
+
+def _classify(frame: DataFrame, enrolment: Enrolment, keeps_loops: bool, has_mixed: bool) -> DataFrame:
+    arms = enrolment.chances.arms
+    reasons = {
+        "null_time": "undated",
+        "null_id": "lo IS NULL OR hi IS NULL",
+        "unassigned": "lo_cell < 0 OR hi_cell < 0",
+        "self_loop": "false" if keeps_loops else "lo = hi",
+        "mixed": "false" if has_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
+    }
+    drops = " ".join(f"WHEN {condition} THEN {drop_kind(reason)}" for reason, condition in reasons.items())
+    return frame.selectExpr("*", f"CASE {drops} ELSE lo_cell * {enrolment.cells} + hi_cell END AS kind")
+
+
+def _forget_dropped(frame: DataFrame, ends: list[str], spread: bool) -> DataFrame:
+    """Dropped rows lose what tells them apart, so that they merge and compress."""
+    id_type = frame.schema["lo"].dataType.simpleString()
+    blanks = dict.fromkeys([*ends, *ENDS], "NULL")
+    if spread:
+        blanks["lo"] = f"CAST(hash(lo, hi) & {_SPREAD - 1} AS {id_type})"
+    if "segments" in frame.columns:
+        blanks["segments"] = "slice(segments, 1, 1)"
+    return frame.withColumns(
+        {name: F.expr(f"if(kind < 0, {blank}, {name})") for name, blank in blanks.items()}
+    )
+
+
+def _sum(rows: DataFrame, keys: list[str], sums: list[str], plan: Plan) -> DataFrame:
+    if not plan.precombine:
+        # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
+        rows = rows.repartition(*ENDS)
+    if "segments" in rows.columns:
+        rows, keys = rows.selectExpr("*", "explode(segments) AS segment"), [*keys, "segment"]
+    return aggregate(rows, [*ENDS, *keys], sums)

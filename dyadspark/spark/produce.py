@@ -1,0 +1,93 @@
+"""The Spark producer of Moments: pairs, then nodes, then one small collect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dyadspark.analysis import Analysis, Request
+from dyadspark.errors import InputError
+from dyadspark.moments import Moments
+from dyadspark.spark.caps import apply_caps, cap_values
+from dyadspark.spark.census import Chances
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.moments_query import MomentsQuery
+from dyadspark.spark.nodes import NodeQuery
+from dyadspark.spark.pairs import Pairs, collapse_clusters, sum_to_pairs
+from dyadspark.spark.schema import Inputs
+from dyadspark.spark.segments import WHOLE, check_segments, segment_name
+from dyadspark.spark.strategy import Plan
+from dyadspark.spark.sums import Collected
+from dyadspark.spark.tally_query import TallyQuery
+from dyadspark.tally import Census, Tally
+
+MAX_COLLECTED_NUMBERS = 20_000_000
+
+
+@dataclass(frozen=True)
+class NodePairs:
+    """Capped totals between nodes: what every later sum starts from."""
+
+    pairs: Pairs
+    caps: dict[str, float]
+
+
+def node_pairs(
+    inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan
+) -> NodePairs:
+    pairs = sum_to_pairs(inputs, enrolment, analysis, request, plan)
+    caps = cap_values(pairs, request.layout)
+    if caps:
+        pairs = apply_caps(pairs, request.layout, caps)
+    return NodePairs(collapse_clusters(pairs, enrolment.cells) if analysis.design.cluster else pairs, caps)
+
+
+def produce(
+    summed: NodePairs, enrolment: Enrolment, request: Request, segments: Sequence[str] = ()
+) -> tuple[dict[str | None, Moments], Tally]:
+    """Moments for the whole (under None) and for each segment, and where the rows went."""
+    census = enrolment.census
+    query = _node_query(summed.pairs, census)
+    moments, tally = (
+        MomentsQuery(query, request, enrolment.chances, [census]),
+        TallyQuery(query, request.layout),
+    )
+    cells, keys = _collect(query, segments)
+    with np.errstate(over="ignore", invalid="ignore"):
+        by_segment = {
+            segment_name(key, segments): moments.read(cells.where(keys == key), census)
+            for key in sorted({WHOLE, *keys})
+            if key == WHOLE or tally.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
+        }
+    return by_segment, tally.read(cells.where(keys == WHOLE), census, summed.caps)
+
+
+def produce_draws(
+    pairs: Pairs, request: Request, chances: Chances, censuses: Sequence[Census]
+) -> list[Moments]:
+    """Moments for each `draw` of the assignment, all in one pass."""
+    query = _node_query(pairs, censuses[0])
+    moments = MomentsQuery(query, request, chances, censuses)
+    cells, _ = _collect(query, ())
+    return [moments.read(cells.where(cells["draw"] == draw), census) for draw, census in enumerate(censuses)]
+
+
+def _node_query(pairs: Pairs, census: Census) -> NodeQuery:
+    return NodeQuery(pairs, len(census.nodes), census.nodes.size, int(census.nodes.sum()))
+
+
+def _collect(query: NodeQuery, segments: Sequence[str]) -> tuple[Collected, np.ndarray]:
+    cells = query.cells()
+    names = [name for name in cells.columns if name != "segment"]
+    most = MAX_COLLECTED_NUMBERS // len(names)
+    rows = cells.limit(most + 1).collect()
+    keys = np.array([row["segment"] if segments else WHOLE for row in rows], dtype=object)
+    check_segments(keys, segments)
+    if len(rows) > most:
+        raise InputError(
+            f"these metrics, segments and strata would bring over {MAX_COLLECTED_NUMBERS:,} sums to the "
+            "driver. Use fewer of one of them, or split the job in two."
+        )
+    return Collected.of(rows, names), keys

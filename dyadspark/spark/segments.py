@@ -1,0 +1,46 @@
+"""Segments: a row counts once in the whole, and once more under its value of each segment column."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from dyadspark.errors import InputError, listing
+from dyadspark.spark.columns import Field, as_label
+
+MAX_VALUES = 50
+PROBED_ROWS = 100_000
+WHOLE = ""
+
+
+def segment_keys(fields: Sequence[Field]) -> Column:
+    """The whole, then `index=value` for each column, or the bare index where the value is null."""
+    keys = [F.concat_ws("=", F.lit(str(index)), as_label(field)) for index, field in enumerate(fields)]
+    return F.array(F.lit(WHOLE), *keys)
+
+
+def probe_segments(events: DataFrame, names: Sequence[str]) -> None:
+    """Refuses a column of ids or free text from the first rows, before the scan is paid for."""
+    keys = events.select("segments").limit(PROBED_ROWS).select(F.explode("segments")).distinct()
+    check_segments([row[0] for row in keys.limit(len(names) * MAX_VALUES + 2).collect()], names)
+
+
+def check_segments(keys: Iterable[str], names: Sequence[str]) -> None:
+    parts = [key.partition("=") for key in set(keys)]
+    for index, name in enumerate(names):
+        values = sorted(value for column, _, value in parts if column == str(index))
+        if len(values) > MAX_VALUES:
+            raise InputError(
+                f"segments: {name!r} has more than {MAX_VALUES} values, such as {listing(values, 3)}. "
+                "Group them with an expression, or drop the segment."
+            )
+
+
+def segment_name(key: str, names: Sequence[str]) -> str | None:
+    if key == WHOLE:
+        return None
+    index, has_value, value = key.partition("=")
+    shown = "null" if not has_value else f'"{value}"' if value.strip('"') in ("null", "") else value
+    return f"{names[int(index)]}={shown}"

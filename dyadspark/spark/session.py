@@ -1,0 +1,127 @@
+"""Finding or starting a Spark session. Settings that the user gave, in any place, always win."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from dyadspark.errors import DyadsparkError
+
+GIB = 2**30
+MOST_HEAP_GIB = 16
+_FLAG_SETTINGS = {
+    "--master": "spark.master",
+    "--driver-memory": "spark.driver.memory",
+    "--driver-java-options": "spark.driver.extraJavaOptions",
+}
+
+
+def is_submitted() -> bool:
+    """Whether spark-submit, or a platform that works like it, started this process."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def get_session(settings: Mapping[str, str] | None = None) -> SparkSession:
+    """The active session, untouched; or the one that the environment describes; or a local one."""
+    active = SparkSession.getActiveSession()
+    if active is not None:
+        return active
+    wanted = dict(settings or {})
+    if "SPARK_REMOTE" in os.environ or "spark.remote" in wanted:
+        remote = os.environ.get("SPARK_REMOTE") or wanted["spark.remote"]
+        return _build({**wanted, "spark.remote": remote})
+    if is_submitted():
+        submitted = _submitted_keys()
+        return _build({key: value for key, value in wanted.items() if key not in submitted})
+    _require_java()
+    given = _environment_settings()
+    master = given.get("spark.master") or wanted.get("spark.master") or "local"
+    if master.startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        wanted = local_settings() | wanted
+    wanted.setdefault("spark.app.name", "dyadspark")
+    return _build({key: value for key, value in wanted.items() if key not in given})
+
+
+def local_settings() -> dict[str, str]:
+    """Local Spark, sized to this machine. docs/performance.md gives the reason for each."""
+    heap_mib = max(1024, min(_memory_bytes() // 2, MOST_HEAP_GIB * GIB) // 2**20)
+    return {
+        "spark.master": "local[*]",
+        "spark.driver.memory": f"{heap_mib}m",
+        "spark.driver.extraJavaOptions": "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC "
+        "-XX:+UseTransparentHugePages",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.ansi.enabled": "true",
+        "spark.sql.session.timeZone": "UTC",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.shuffle.file.buffer": "128k",
+    }
+
+
+def _build(settings: Mapping[str, str]) -> SparkSession:
+    builder = SparkSession.builder
+    for key, value in settings.items():
+        builder = builder.config(key, value)
+    return builder.getOrCreate()
+
+
+def _submitted_keys() -> set[str]:
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, whose settings SparkConf then shows
+    return {key for key, _ in SparkConf().getAll()}
+
+
+def _environment_settings() -> dict[str, str]:
+    """What spark-defaults.conf and Spark's environment variables will set when the JVM starts."""
+    given = {}
+    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
+        os.environ.get("SPARK_HOME", os.devnull), "conf"
+    )
+    defaults = Path(folder, "spark-defaults.conf")
+    if defaults.is_file():
+        given = dict(re.findall(r"(?m)^\s*(spark\.[^\s=:]+)[ \t=:]*(.*?)\s*$", defaults.read_text()))
+    for variable, key in (("MASTER", "spark.master"), ("SPARK_DRIVER_MEMORY", "spark.driver.memory")):
+        if variable in os.environ:
+            given[key] = os.environ[variable]
+    words = [
+        part
+        for word in shlex.split(os.environ.get("PYSPARK_SUBMIT_ARGS", ""))
+        for part in (word.split("=", 1) if word.startswith("--") else [word])
+    ]
+    for flag, value in zip(words, words[1:], strict=False):
+        if flag in ("--conf", "-c"):
+            key, _, setting = value.partition("=")
+            given[key] = setting
+        elif flag in _FLAG_SETTINGS:
+            given[_FLAG_SETTINGS[flag]] = value
+    return given
+
+
+def _memory_bytes() -> int:
+    """The machine's memory, or the container's limit where that is lower."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * GIB]
+    for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if limit.is_file() and limit.read_text().strip().isdigit():
+            sizes.append(int(limit.read_text()))
+    return min(sizes)
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise DyadsparkError(
+            f"Spark needs Java 17 or later, and there is none {where}. Install it with "
+            "`apt-get install openjdk-17-jre-headless` or `brew install openjdk@17`, or use --engine sail."
+        )

@@ -1,0 +1,78 @@
+"""Choosing the plan from the assignments' size and id range."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from dyadspark.analysis import Analysis
+from dyadspark.errors import InputError
+from dyadspark.spark.enrolment import Enrolment
+
+# A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
+HEAP_SHARE = 1 / 16
+MOST_BROADCAST_BYTES = 2**30
+BYTES_PER_ENTRY = 56
+# Below this share of users enrolled, over three rows in four are dropped.
+SPARSE_ENROLMENT = 0.5
+# Ids sparser than this are taken for hashes, whose density says nothing of the share enrolled.
+SPARSEST_SERIAL_IDS = 1e-3
+
+
+@dataclass(frozen=True)
+class Plan:
+    lookup: str
+    precombine: bool
+    reason: str
+
+
+def bits_per_unit(cells: int) -> int:
+    """A power of two that holds every cell, and 0 for a unit that is not enrolled."""
+    return next(bits for bits in (2, 4, 8, 16, 32) if cells < 2**bits)
+
+
+def choose_plan(enrolment: Enrolment, analysis: Analysis) -> Plan:
+    units, asked = int(enrolment.census.units.sum()), analysis.strategy
+    span = enrolment.id_range[1] - enrolment.id_range[0] + 1 if enrolment.id_range else None
+    packable = span is not None and not enrolment.attributes
+    if asked.lookup == "packed" and not packable:
+        raise InputError(
+            "strategy.lookup: packed needs integer ids and a design with no clusters or probability column. "
+            "Use auto, broadcast or shuffle."
+        )
+    budget = _broadcast_budget(enrolment.units.sparkSession)
+    words = span * bits_per_unit(enrolment.cells) / 64 + 1 if span and packable else float("inf")
+    table_bytes = units * (BYTES_PER_ENTRY + enrolment.id_bytes + 24 * len(enrolment.attributes))
+    if asked.lookup != "auto":
+        lookup, reason = asked.lookup, "set by the user"
+    elif words < units and words * BYTES_PER_ENTRY <= budget:
+        lookup, reason = "packed", f"{units:,} units pack into {words:,.0f} words"
+    else:
+        lookup = "broadcast" if table_bytes <= budget else "shuffle"
+        reason = f"{units:,} units take about {table_bytes / 2**20:,.0f} MiB; {budget / 2**20:,.0f} may be broadcast"
+    density = units / span if span and units / span >= SPARSEST_SERIAL_IDS else 1
+    sparse = (analysis.design.traffic or density) < SPARSE_ENROLMENT and lookup != "shuffle"
+    return Plan(lookup, sparse if asked.precombine is None else asked.precombine, reason)
+
+
+def _broadcast_budget(spark: SparkSession) -> float:
+    if _setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
+        return 0
+    heaps = ["spark.driver.memory"]
+    if not re.match(r"local(\[|$)", _setting(spark, "spark.master", "")):
+        heaps.append("spark.executor.memory")
+    return min(HEAP_SHARE * min(_bytes(_setting(spark, key, "1g")) for key in heaps), MOST_BROADCAST_BYTES)
+
+
+def _setting(spark: SparkSession, key: str, default: str) -> str:
+    try:
+        return spark.conf.get(key, None) or default
+    except Exception:  # managed platforms hide some settings, each with an error of its own
+        return default
+
+
+def _bytes(size: str) -> int:
+    match = re.fullmatch(r"(\d+)([kmgt]?)b?", size.strip().lower())
+    return int(match[1]) * 1024 ** (1 + "kmgt".index(match[2] or "m")) if match else 2**30

@@ -1,0 +1,70 @@
+"""Building and reading wide aggregations. The SQL here holds only our own column names and numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from dyadspark.moments import Floats, Ints
+
+
+class Named:
+    """Gives each distinct SQL expression one name, so that two needs of the same sum share it."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self._names: dict[str, str] = {}
+
+    def __call__(self, sql: str) -> str:
+        return self._names.setdefault(sql, f"{self._prefix}{len(self._names)}")
+
+    def each(self, template: str, values: Iterable[str]) -> list[str]:
+        return [self(template.format(value)) for value in values]
+
+    @property
+    def aliased(self) -> list[str]:
+        return [f"{sql} AS {name}" for sql, name in self._names.items()]
+
+
+def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
+    return frame.groupBy(*keys).agg(*(F.expr(sql) for sql in aggregates))
+
+
+def double(value: float) -> str:
+    return f"{float(value)!r}D"
+
+
+def pick(values: Floats, index: str) -> str:
+    """The constant at a zero-based index."""
+    flat = np.ravel(values)
+    if (flat == flat[0]).all():
+        return double(flat[0])
+    return f"array({', '.join(map(double, flat))})[{index}]"
+
+
+@dataclass(frozen=True)
+class Collected:
+    """Aggregated rows on the driver, read by name."""
+
+    values: Floats
+    position: dict[str, int]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], names: Sequence[str]) -> Collected:
+        values = np.array([[row[name] for name in names] for row in map(Row.asDict, rows)], dtype=float)
+        return cls(values.reshape(len(rows), len(names)), {name: index for index, name in enumerate(names)})
+
+    def __getitem__(self, names: str | Sequence[str]) -> Floats:
+        if isinstance(names, str):
+            return self.values[:, self.position[names]]
+        return self.values[:, [self.position[name] for name in names]]
+
+    def whole(self, name: str) -> Ints:
+        return self[name].astype(np.int64)
+
+    def where(self, mask: np.ndarray) -> Collected:
+        return Collected(self.values[mask], self.position)

@@ -1,0 +1,58 @@
+"""The row accounting, carried by the same query as the Moments."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dyadspark.metrics import Layout
+from dyadspark.spark.nodes import NodeQuery
+from dyadspark.spark.pairs import drop_kind
+from dyadspark.spark.sums import Collected
+from dyadspark.tally import DROPS, Cap, Census, Tally
+
+
+class TallyQuery:
+    def __init__(self, query: NodeQuery, layout: Layout) -> None:
+        self._layout, self._nodes = layout, query.count
+        self._counters = {name: query.total(query.over_ends(name)) for name in query.pairs.counters}
+        self._counters["arm_rows"] = query.total(query.in_arm_or_loop("rows"))
+
+    def window_rows(self, cells: Collected) -> int:
+        """Rows in the main window whose ends are both enrolled."""
+        enrolled = _enrolled(cells)
+        return self._count(enrolled, "rows") - self._count(enrolled, "pre_rows")
+
+    def read(self, cells: Collected, census: Census, caps: dict[str, float]) -> Tally:
+        cell, arms = cells.whole("cell"), len(census.nodes)
+        by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
+        arm_rows = [self._count(own, "arm_rows") for own in by_arm]
+        dropped = {reason: self._count(cells.where(cell == drop_kind(reason)), "rows") for reason in DROPS}
+        dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
+        column = {name: k for k, name in enumerate(self._layout.additive)}
+        partners = []
+        for own, nodes in zip(by_arm, census.nodes.sum(axis=1), strict=True):
+            counts = np.bincount(own.whole("octave"), own[self._nodes], 1).astype(int)
+            partners.append([int(nodes - counts[1:].sum()), *counts[1:].tolist()])
+        return Tally(
+            arm_rows=arm_rows,
+            dropped_rows=dropped,
+            enrolled_rows=self.window_rows(cells),
+            pre_window_rows=self._count(_enrolled(cells), "pre_rows")
+            if self._layout.has_covariates
+            else None,
+            null_values={name: self._count(cells, f"nulls{k}") for name, k in column.items()},
+            caps={
+                name: Cap(
+                    cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped"))
+                )
+                for name, cap in caps.items()
+            },
+            partners=partners,
+        )
+
+    def _count(self, cells: Collected, counter: str) -> int:
+        return round(cells[self._counters[counter]].sum() / 2) if counter in self._counters else 0
+
+
+def _enrolled(cells: Collected) -> Collected:
+    return cells.where((cells["cell"] >= 0) | (cells["cell"] == drop_kind("mixed")))

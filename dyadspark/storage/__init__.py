@@ -1,0 +1,1 @@
+"""Stored runs: in a local folder, on any file system that Spark knows, or in catalog tables."""

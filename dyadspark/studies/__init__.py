@@ -1,0 +1,1 @@
+"""A/A tests, planning and simulations, all on the production inference."""

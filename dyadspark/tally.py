@@ -1,0 +1,56 @@
+"""What a run counted on its way, beside the Moments: the raw material of the diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from dyadspark.moments import Floats, Ints
+
+# Why a row went to no arm.
+DROPS = ("mixed", "unassigned", "self_loop", "null_id", "null_time")
+
+
+@dataclass(frozen=True)
+class Census:
+    """The enrolled nodes. Each array is by arm and stratum."""
+
+    nodes: Ints
+    units: Ints
+    expected: Floats  # Σ π_i over the stratum's nodes
+    count_variance: Floats  # Σ π_i (1 − π_i) over the stratum's nodes
+    weighted_size: Floats  # Σ size_i/π_i over the arm's nodes
+    weighted_size_squares: Floats  # Σ (size_i/π_i)² over the arm's nodes
+    null_weight: Floats  # Σ size_i²/π_i over the stratum's nodes
+
+
+@dataclass(frozen=True)
+class AssignmentCounts:
+    rows: int
+    repeated: int
+    null_id: int
+    conflicted_units: int
+
+
+@dataclass(frozen=True)
+class Cap:
+    value: float
+    pairs: int  # enrolled pairs with a non-zero total
+    capped_pairs: int
+
+
+@dataclass(frozen=True)
+class Tally:
+    arm_rows: Sequence[int]
+    dropped_rows: Mapping[str, int]
+    # Rows with two enrolled ends, in the window and in the pre-period.
+    enrolled_rows: int
+    pre_window_rows: int | None
+    null_values: Mapping[str, int]
+    caps: Mapping[str, Cap]
+    # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
+    partners: Sequence[Sequence[int]]
+
+    @property
+    def rows(self) -> int:
+        return sum(self.arm_rows) + sum(self.dropped_rows.values())

@@ -1,0 +1,92 @@
+"""Half-open time windows, in a time zone of their own."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta, timezone
+from fractions import Fraction
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from dyadspark.design import is_between
+from dyadspark.errors import InputError, Problems
+
+Bound = str | float | date | None
+EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+MICROS_PER_UNIT = {"s": 1_000_000, "ms": 1_000, "us": 1}
+
+
+@dataclass(frozen=True)
+class Window:
+    """The times from `start` up to but not including `end`.
+
+    A bound is a date, a time, ISO text, or an epoch number in the time column's unit; one may be left out.
+    `timezone` (UTC unless given; a pre-period takes the main window's) places bounds and data that carry none.
+    """
+
+    start: Bound = None
+    end: Bound = None
+    timezone: str | None = None
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        problems.require(self.start is not None or self.end is not None, "give a start, an end or both.")
+        with problems.gather():
+            _zone(self.timezone)
+        for name in ("start", "end"):
+            with problems.gather(f"{name} "):
+                _parse(getattr(self, name))
+        problems.raise_any()
+
+
+@dataclass(frozen=True)
+class Span:
+    """A window settled to microseconds since the epoch."""
+
+    start: int | None
+    end: int | None
+    zone: ZoneInfo
+
+    def wall_clock(self, micros: int) -> datetime:
+        return (EPOCH + timedelta(microseconds=micros)).astimezone(self.zone).replace(tzinfo=None)
+
+
+def settle(window: Window, time_unit: str, default_zone: str | None = None) -> Span:
+    zone = _zone(window.timezone or default_zone)
+    start, end = (_micros(_parse(bound), zone, time_unit) for bound in (window.start, window.end))
+    if start is not None and end is not None and start >= end:
+        raise InputError(f"start ({window.start}) must come before end ({window.end}), which is left out.")
+    return Span(start, end, zone)
+
+
+def _micros(bound: datetime | Fraction | None, zone: ZoneInfo, time_unit: str) -> int | None:
+    if bound is None:
+        return None
+    if isinstance(bound, datetime):
+        return ((bound if bound.tzinfo else bound.replace(tzinfo=zone)) - EPOCH) // timedelta(microseconds=1)
+    micros = round(bound * MICROS_PER_UNIT[time_unit])
+    if abs(micros) > 6e16:
+        raise InputError(f"{bound} is thousands of years from now in the unit {time_unit!r}. Set time_unit.")
+    return micros
+
+
+def _parse(bound: Bound) -> datetime | Fraction | None:
+    if bound is None or isinstance(bound, datetime):
+        return bound
+    if isinstance(bound, date):
+        return datetime.combine(bound, time())
+    text = str(bound).strip()
+    if is_between(bound, -math.inf, math.inf) or re.fullmatch(r"-?\d+(\.\d+)?", text):
+        return Fraction(text)
+    try:
+        return datetime.fromisoformat(re.sub("Z$", "+00:00", text))
+    except ValueError:
+        raise InputError(f"is {bound!r}; write 2026-03-01, 2026-03-01 08:00 or an epoch number.") from None
+
+
+def _zone(name: str | None) -> ZoneInfo:
+    try:
+        return ZoneInfo(name or "UTC")
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"timezone {name!r} is unknown; use a name such as UTC or Europe/Paris.") from None
