@@ -84,6 +84,10 @@ class Analysis:
         problems.require(
             self.source != self.target, f"source and target are both the column {self.source!r}."
         )
+        for name in {self.source, self.target}.intersection(self.segments):
+            problems.add(
+                f"segments: {name!r} holds users' ids, which results never show. Use another column."
+            )
         with problems.gather():
             check_metrics(self.metrics)
         with problems.gather():

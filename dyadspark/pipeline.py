@@ -8,10 +8,10 @@ from pyspark.sql import DataFrame
 
 from dyadspark.analysis import Analysis
 from dyadspark.errors import InputError, listing
-from dyadspark.log import step
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
+from dyadspark.log import step
 from dyadspark.readouts import choose_readouts
 from dyadspark.results import Result
 from dyadspark.spark.census import Chances

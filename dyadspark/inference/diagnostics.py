@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -29,14 +29,39 @@ def diagnose(
     arms = moments.planned or moments.counted
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in tally.dropped_rows else name for name in variants]
-    found: Json = {
+    found: Json = history_diagnostics(census, assignments, tally) | {
         "units": _by_variant(variants, census.units.sum(axis=1).tolist()),
+        "rows": _by_variant(arm_keys, tally.arm_rows) | dict(tally.dropped_rows),
         "clusters": _by_variant(variants, census.nodes.sum(axis=1).tolist())
         if analysis.design.cluster
         else None,
         "srm_pvalue": srm_pvalue(census),
+        "degrees": {
+            name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
+            for name, arm in zip(variants, arms, strict=True)
+        },
+        "partners": _by_variant(variants, tally.partners),
+        "effective_nodes": {
+            name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)
+        },
+        "sensitivity": list(_sensitivity(inference, moments)),
+        "alpha": analysis.alpha,
+        "correction": analysis.correction,
+    }
+    found["warnings"] = [
+        *_as_warnings(_arm_warnings(found)),
+        *found.pop("warnings"),
+        *concentration_warnings(found["effective_nodes"], "clusters" if found["clusters"] else "units"),
+    ]
+    return found
+
+
+def history_diagnostics(census: Census, assignments: AssignmentCounts, tally: Tally) -> Json:
+    """The part that needs no variants, which is all that an A/A test or a plan has."""
+    return {
+        "units": int(census.units.sum()),
         "assignments": asdict(assignments),
-        "rows": _by_variant(arm_keys, tally.arm_rows) | dict(tally.dropped_rows),
+        "rows": {"used": sum(tally.arm_rows), **tally.dropped_rows},
         "pre_window_rows": tally.pre_window_rows,
         "null_values": dict(tally.null_values),
         "caps": {
@@ -48,27 +73,25 @@ def diagnose(
             }
             for name, cap in tally.caps.items()
         },
-        "degrees": {
-            name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
-            for name, arm in zip(variants, arms, strict=True)
-        },
-        "partners": _by_variant(variants, tally.partners),
-        "effective_nodes": {
-            name: effective_nodes(moments, column) for column, name in enumerate(analysis.layout.additive)
-        },
-        "sensitivity": list(_sensitivity(inference, moments)),
-        "alpha": analysis.alpha,
-        "correction": analysis.correction,
+        "warnings": _as_warnings(_data_warnings(assignments, tally)),
     }
-    found["warnings"] = [{"code": code, "message": text} for code, text in _warnings(found, tally)]
-    return found
 
 
-def srm_pvalue(census: Census) -> float | None:
+def concentration_warnings(effective: dict[str, float | None], noun: str) -> list[Json]:
+    return _as_warnings(
+        (
+            "heavy_pairs",
+            f"A few {noun} or pairs carry most of the variance of {name!r} (as if there were {count:.1f} {noun}), "
+            "so its interval may mislead. Cap the metric, and run an A/A test.",
+        )
+        for name, count in effective.items()
+        if count is not None and count < FEWEST_EFFECTIVE_NODES
+    )
+
+
+def srm_pvalue(census: Census) -> float:
     """Chi-square of the node counts against the plan, over every variant, empty ones too."""
     observed, expected = census.nodes.sum(axis=1), census.expected.sum(axis=1)
-    if not observed.any():
-        return None
     if len(observed) == 2:
         # Pearson's statistic where all share one chance, and still exact in its variance where they do not.
         return math.erfc(abs(observed[1] - expected[1]) / math.sqrt(2 * census.count_variance[1].sum()))
@@ -116,8 +139,8 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
             }
 
 
-def _warnings(found: Json, tally: Tally) -> Iterator[tuple[str, str]]:
-    if found["srm_pvalue"] is not None and found["srm_pvalue"] < SRM_THRESHOLD:
+def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
+    if found["srm_pvalue"] < SRM_THRESHOLD:
         counts = ", ".join(
             f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items()
         )
@@ -131,36 +154,36 @@ def _warnings(found: Json, tally: Tally) -> Iterator[tuple[str, str]]:
     for name, count in found["units"].items():
         if not count:
             yield "empty_arm", f"No unit is in the variant {name!r}."
-    if conflicted := found["assignments"]["conflicted_units"]:
+    if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
+        yield (
+            "few_clusters",
+            (f"An arm has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow."),
+        )
+
+
+def _data_warnings(assignments: AssignmentCounts, tally: Tally) -> Iterator[tuple[str, str]]:
+    if conflicted := assignments.conflicted_units:
         yield (
             "conflicted_units",
             (
                 f"Units in two variants: {conflicted:,}. They were left out, and their rows count as unassigned."
             ),
         )
-    if missing := found["assignments"]["null_id"]:
-        yield "null_unit", f"Rows of the assignments with no unit id: {missing:,}. They were left out."
-    if undated := tally.dropped_rows["null_time"]:
-        yield "null_time", f"Rows with no time: {undated:,}. They belong to no window and were left out."
+    for code, count, what in (
+        ("null_unit", assignments.null_id, "assignments with no unit id"),
+        ("null_id", tally.dropped_rows["null_id"], "dyads with no id at one end"),
+        ("null_time", tally.dropped_rows["null_time"], "dyads with no time"),
+    ):
+        if count:
+            yield code, f"Rows of the {what}: {count:,}. They were left out."
     if not tally.enrolled_rows:
         yield "no_data", "No row in the window has two enrolled ends."
     if tally.pre_window_rows == 0:
         yield "empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing."
-    if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
-        yield (
-            "few_clusters",
-            (f"An arm has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow."),
-        )
-    nodes = "clusters" if found["clusters"] else "units"
-    for name, effective in found["effective_nodes"].items():
-        if effective is not None and effective < FEWEST_EFFECTIVE_NODES:
-            yield (
-                "heavy_pairs",
-                (
-                    f"A few {nodes} or pairs carry most of the variance of {name!r} (as if there were "
-                    f"{effective:.1f} {nodes}), so its interval may mislead. Cap the metric, and run an A/A test."
-                ),
-            )
+
+
+def _as_warnings(found: Iterable[tuple[str, str]]) -> list[Json]:
+    return [{"code": code, "message": message} for code, message in found]
 
 
 def _by_variant(variants: Sequence[str], values: Sequence[Any]) -> Json:

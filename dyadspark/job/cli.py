@@ -214,16 +214,18 @@ def study(
         typer.Option("--log", metavar="FILE", help="An interaction log, for logs; may be repeated."),
     ] = None,
     columns: Annotated[
-        str | None, typer.Option(metavar="A,B[,TIME]", help="The log's columns, by name or by number from 1.")
+        list[str] | None,
+        typer.Option(metavar="A,B[,TIME]", help="Each log's columns, by name or by number. Default: 1,2."),
     ] = None,
     repeats: Annotated[int | None, typer.Option(min=2, help="Default: the paper's, 500 or 1,000.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds graphs, outcomes and assignments.")] = 0,
 ) -> None:
     """Rerun one of the paper's simulation studies."""
     with _command(quiet=False):
-        from dyadspark.studies.catalog import Settings, run_studies
+        from dyadspark.studies.catalog import run_studies
+        from dyadspark.studies.simulate import Settings
 
-        for table in run_studies(name, Settings(repeats, seed, graph, logs or [], columns), output):
+        for table in run_studies(name, Settings(repeats, seed, graph, logs or (), columns or ()), output):
             clear_progress()
             print(table)
 

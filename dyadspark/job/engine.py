@@ -12,16 +12,18 @@ from typing import IO
 from pyspark.sql import SparkSession
 
 from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.log import step
+from dyadspark.job.files import local_files
 from dyadspark.job.model import JobKeys
 from dyadspark.job.progress import paused
-from dyadspark.spark.session import get_session, is_submitted
+from dyadspark.log import step
+from dyadspark.places import is_uri
+from dyadspark.spark.session import ENGINE_KEY, get_session, is_submitted
 
 
 @contextmanager
 def engine_session(engine: str, keys: JobKeys) -> Iterator[SparkSession]:
     if engine == "sail":
-        with _sail() as spark:
+        with sail_session() as spark:
             yield spark
         return
     if (active := SparkSession.getActiveSession()) is not None:
@@ -30,9 +32,9 @@ def engine_session(engine: str, keys: JobKeys) -> Iterator[SparkSession]:
     step("Starting Spark")
     settings = ({"spark.sql.catalogImplementation": "hive"} if _uses_catalog(keys) else {}) | keys.spark
     if is_submitted() or "SPARK_REMOTE" in os.environ or os.environ.get("DYADSPARK_SPARK_LOG"):
-        spark = get_session(settings)
+        spark = get_session(settings, _input_bytes(keys))
     else:
-        spark = _start_quietly(settings)
+        spark = _start_quietly(settings, _input_bytes(keys))
     try:
         yield spark
     finally:
@@ -48,12 +50,19 @@ def _uses_catalog(keys: JobKeys) -> bool:
     return bool(named or (keys.output and keys.output.table))
 
 
-def _start_quietly(settings: dict[str, str]) -> SparkSession:
+def _input_bytes(keys: JobKeys) -> int | None:
+    paths = [source.path for source in (keys.dyads, keys.assignments)]
+    if any(path is None or is_uri(path) for path in paths):
+        return None
+    return sum(file.stat().st_size for path in paths if path for file in local_files(path))
+
+
+def _start_quietly(settings: dict[str, str], input_bytes: int | None) -> SparkSession:
     """The JVM inherits a scratch file in place of the terminal."""
     with tempfile.TemporaryFile() as scratch:
         try:
             with _output_to(scratch):
-                return get_session(settings)
+                return get_session(settings, input_bytes)
         except DyadsparkError:
             raise
         except Exception as error:
@@ -79,7 +88,7 @@ def _output_to(file: IO[bytes]) -> Iterator[None]:
 
 
 @contextmanager
-def _sail() -> Iterator[SparkSession]:
+def sail_session() -> Iterator[SparkSession]:
     import pyspark
 
     os.environ.setdefault("RUST_LOG", "off")
@@ -97,6 +106,7 @@ def _sail() -> Iterator[SparkSession]:
         assert address is not None
         spark = SparkSession.builder.remote(f"sc://127.0.0.1:{address[1]}").getOrCreate()
         try:
+            spark.conf.set(ENGINE_KEY, "sail")
             yield spark
         finally:
             spark.stop()

@@ -17,6 +17,7 @@ from dyadspark.job.usage import Usage
 from dyadspark.places import for_spark
 from dyadspark.spark.columns import quoted
 from dyadspark.spark.failures import refuse
+from dyadspark.spark.session import is_sail
 
 _HIGH_BYTES = bytes(range(128, 256))
 
@@ -28,6 +29,9 @@ def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: Text
     used = usage.columns(form.names)
     filled = [field for field, name in zip(fields, form.names, strict=False) if name in used]
     rows = raw.where(_is_data(fields, filled, form, usage.section))
+    if is_sail(spark):
+        # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
+        rows = rows.limit(2**31 - 1)
     samples = {name: [row[i] for row in form.sample if i < len(row)] for i, name in enumerate(form.names)}
     columns = typed_columns(
         dict(zip(form.names, fields, strict=False)), samples, source, usage, form.delimiter
@@ -51,6 +55,7 @@ def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFram
         "multiLine": str(form.has_quoted_newlines or form.encoding.startswith(("utf-16", "utf-32"))).lower(),
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
+        "allowTruncatedRows": "true",  # Sail's way to pad short lines
         **source.options,
         "header": "false",
     }
@@ -59,7 +64,7 @@ def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFram
     if form.has_padding:
         parts = F.split(F.col("_field0"), r"[ \t]+")
         raw = raw.withColumns({f"_field{index}": F.get(parts, index) for index in range(width + 1)})
-    fields = {f"_field{index}": F.col(f"_field{index}") for index in range(width + 1)}
+    fields = {f"_field{index}": F.trim(f"_field{index}") for index in range(width + 1)}
     if code_page:
         latin = _HIGH_BYTES.decode("latin-1")
         fields = {name: F.translate(field, latin, code_page) for name, field in fields.items()}

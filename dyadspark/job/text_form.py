@@ -49,7 +49,7 @@ def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
     text = decode_head(head, encoding)
     candidates = []
     for delimiter in source.delimiter or DELIMITERS:
-        rows = _rows(text, delimiter)
+        rows = split_rows(text, delimiter)
         for start in range(min(len(rows), MOST_TITLE_ROWS)):
             score = (
                 _fit_as_data(rows, start, source.columns)
@@ -70,7 +70,7 @@ def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
         delimiter = "\t"
     has_header = not source.columns or [f.lower() for f in rows[start]] == [name.lower() for name in names]
     sample = [
-        row for row in rows[start + has_header :] if not _is_comment(row) and row != rows[start] * has_header
+        row for row in rows[start + has_header :] if not is_comment(row) and row != rows[start] * has_header
     ]
     padded = delimiter == " " and '"' not in text
     return TextForm(
@@ -110,7 +110,7 @@ def decode_head(head: bytes, encoding: str) -> str:
     return text[: max(text.rfind("\n"), text.rfind("\r")) + 1] if len(head) >= HEAD_BYTES else text
 
 
-def _rows(text: str, delimiter: str) -> list[list[str]]:
+def split_rows(text: str, delimiter: str) -> list[list[str]]:
     if delimiter == " " and '"' not in text:
         return [line.split() for line in re.split(r"[\r\n]+", text) if line.strip()]
     # A stray quote in a comment must not swallow the lines below it.
@@ -132,17 +132,17 @@ def _fit_as_header(rows: list[list[str]], start: int, usage: Usage) -> tuple[flo
     row = rows[start]
     named = len(usage.columns(_uncommented(row)))
     agreement = _share_of_width(rows[start + 1 :], len(row))
-    return named, not _is_comment(row), agreement > 0.5 and len(row) > 1, agreement, -start, len(row)
+    return named, not is_comment(row), agreement > 0.5 and len(row) > 1, agreement, -start, len(row)
 
 
 def _fit_as_data(rows: list[list[str]], start: int, columns: Fields) -> tuple[float, ...]:
     row = rows[start]
-    fits = _has_width(row, len(columns)) and not _is_comment(row) and (len(row) == 1 or any(row[1:]))
+    fits = _has_width(row, len(columns)) and not is_comment(row) and (len(row) == 1 or any(row[1:]))
     return fits, round(_share_of_width(rows, len(columns)), 1), -start
 
 
 def _share_of_width(rows: list[list[str]], width: int) -> float:
-    compared = [row for row in rows[:ROWS_COMPARED] if not _is_comment(row)]
+    compared = [row for row in rows[:ROWS_COMPARED] if not is_comment(row)]
     return sum(_has_width(row, width) for row in compared) / len(compared) if compared else 1
 
 
@@ -150,7 +150,7 @@ def _has_width(row: Fields, width: int) -> bool:
     return len(row) >= width and not any(row[width:])
 
 
-def _is_comment(row: Fields) -> bool:
+def is_comment(row: Fields) -> bool:
     return re.match(r"#(\s|#|$)|%", row[0]) is not None or (row[0].startswith("#") and len(row) == 1)
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError
 from dyadspark.metrics import Layout, Quantile
 from dyadspark.spark.pairs import Pairs
-from dyadspark.spark.sums import aggregate, double
+from dyadspark.spark.sums import aggregate, double, pick
 
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000
@@ -43,7 +44,7 @@ def apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
         counters[f"active{k}"] = f"if(kind >= 0 AND s{k} != 0, 1D, 0D)"
         counters[f"capped{k}"] = f"if(kind >= 0 AND s{k} > {cap}, 1D, 0D)"
     frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})
-    return replace(pairs, frame=frame, counters=pairs.counters + list(counters))
+    return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters})
 
 
 def _quantiles(pairs: Pairs, levels: dict[int, float]) -> dict[int, float]:
@@ -55,7 +56,7 @@ def _quantiles(pairs: Pairs, levels: dict[int, float]) -> dict[int, float]:
         "slot", "total", "total > 0 AS positive", f"floor(ln(abs(total)) * {BINS_PER_E_FOLD}) AS bin"
     )
     bins = aggregate(binned, ["slot", "positive", "bin"], ["count(1) AS pairs", "max(total) AS top"])
-    level = f"array({', '.join(double(value) for value in levels.values())})[slot]"
+    level = pick(np.array(list(levels.values())), "slot")
     ranked = bins.selectExpr(
         "slot",
         "top",

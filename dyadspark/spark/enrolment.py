@@ -78,7 +78,7 @@ def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
         units = listed.rows.where("id IS NOT NULL").selectExpr("id", cell, *details)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
-        query = CensusQuery(chances, len(listed.strata), "CAST(listings AS DOUBLE)")
+        query = CensusQuery(chances, len(listed.strata), "size")
         nodes, by_node = _clusters(units, listed, design, chances, query)
         units = units.join(nodes.select("node", "size"), "node", how="inner")
     return Enrolment(
@@ -90,8 +90,8 @@ def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
         query.read(by_node),
         counts,
         chances_vary=bool(design.probability) and _chances_vary(enrolled, chances.arms),
-        id_range=(enrolled["low"].min(), enrolled["high"].max()) if listed.long_ids else None,
-        id_bytes=8 if listed.long_ids else enrolled["high"].max(),
+        id_range=(float(enrolled["low"].min()), float(enrolled["high"].max())) if listed.long_ids else None,
+        id_bytes=8 if listed.long_ids else float(enrolled["high"].max()),
     )
 
 
@@ -178,9 +178,10 @@ def _clusters(
         faults.append(_Fault("chance != top_chance", "chance", "has two probabilities ({}). Give it one"))
     members = units.selectExpr("*", f"cell % {chances.arms} AS arm", f"cell DIV {chances.arms} AS stratum")
     seen = _summarize(members, "node", details, chances.arms, faults)
+    seen = seen.withColumn("size", F.col("listings").cast("double"))
     groups = _count(seen, query, [], design)
     _refuse_faults(groups, seen, listed, "node", faults)
-    return seen.selectExpr("node", "cell", "CAST(listings AS DOUBLE) AS size", *details), groups
+    return seen.select("node", "cell", "size", *details), groups
 
 
 def _chances_vary(cells: Collected, arms: int) -> bool:

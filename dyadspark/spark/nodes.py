@@ -73,7 +73,8 @@ class NodeQuery:
             return ScatterNames(weight, self.of_cell.each("avg({})", xs), None, squares)
         # It has no weighted form, so these are summed about the weighted mean of their own group.
         omega, over = self.value(omega), f"OVER (PARTITION BY {', '.join(self._cell_keys)}, bucket)"
-        anchors = [self._anchor(f"sum({omega} * {x}) {over} / sum({omega}) {over}") for x in xs]
+        group_weight = self._anchor(f"sum({omega}) {over}")
+        anchors = [f"({self._anchor(f'sum({omega} * {x}) {over}')} / {group_weight})" for x in xs]
         gaps = [f"({x} - {anchor})" for x, anchor in zip(xs, anchors, strict=True)]
         return ScatterNames(
             self.total(omega),

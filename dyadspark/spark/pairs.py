@@ -7,6 +7,8 @@ count a retried task twice.
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
@@ -18,6 +20,7 @@ from dyadspark.analysis import Analysis, Request
 from dyadspark.spark.columns import as_id
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.lookup import ENDS, attach_cells
+from dyadspark.spark.pair_key import PairKey
 from dyadspark.spark.schema import Inputs
 from dyadspark.spark.segments import probe_segments, segment_keys
 from dyadspark.spark.strategy import Plan
@@ -26,7 +29,7 @@ from dyadspark.spark.times import is_undated
 from dyadspark.tally import DROPS
 
 # Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
-_SPREAD = 4096
+_SPREAD = 256
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Pairs:
     slices: list[str]  # the keys under which a pair comes more than once: `segment`, `draw`
     attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
     totals: list[str]
-    counters: list[str]  # added up for the diagnostics
+    counters: dict[str, str]  # what is added up for the diagnostics, and the column that has it
     has_mixed: bool
     has_loops: bool
 
@@ -68,14 +71,21 @@ def sum_to_pairs(
 
     if plan.lookup == "shuffle":
         # Pairs are fewer than rows, and a hub has at most one with each partner.
-        frame = _forget_dropped(classify(_sum(events, ["undated"], sums, plan)), ends, spread=True)
+        frame = _forget_dropped(classify(_sum(events, ENDS, ["undated"], sums, plan)), ends, spread=True)
     else:
         rows = _forget_dropped(classify(events), ends, spread=not plan.precombine)
-        frame = _sum(rows, ["kind", *ends], sums, plan)
+        if key := PairKey.fitting(enrolment, _SPREAD):
+            frame = _sum(rows.selectExpr("*", f"{key.packed} AS pair"), ["pair"], ends, sums, plan)
+            frame = frame.selectExpr("*", *key.unpacked).drop("pair")
+        else:
+            frame = _sum(rows, ENDS, ["kind", *ends], sums, plan)
     if "link" not in totals:
         frame = frame.withColumn("link", F.lit(1.0))
     names = [name for name in totals if name != "link"]
-    return Pairs(frame, slices, enrolment.attributes, names, list(counters), has_mixed, analysis.keeps_loops)
+    # A plain count is the row counter too, which spares every later step a column.
+    plain = [f"s{k}" for k, metric in enumerate(analysis.layout.additive.values()) if not metric.cap]
+    columns = {name: next((s for s in plain if totals[s] == sql), name) for name, sql in counters.items()}
+    return Pairs(frame, slices, enrolment.attributes, names, columns, has_mixed, analysis.keeps_loops)
 
 
 def collapse_clusters(pairs: Pairs, cells: int) -> Pairs:
@@ -88,7 +98,7 @@ def collapse_clusters(pairs: Pairs, cells: int) -> Pairs:
         for end, other in (ENDS, ENDS[::-1])
     ]
     kind = f"if({ordered}, kind, CAST(kind % {cells} * {cells} + kind DIV {cells} AS INT)) AS kind"
-    added = pairs.totals + pairs.counters
+    added = list(dict.fromkeys([*pairs.totals, *pairs.counters.values()]))
     frame = pairs.frame.selectExpr(*pairs.slices, *swapped, kind, "link", *added)
     keys = [*pairs.slices, *ENDS, "kind", *(f"{end}_{name}" for end in ENDS for name in attributes)]
     sums = ["max(link) AS link", *(f"sum({name}) AS {name}" for name in added)]
@@ -158,6 +168,7 @@ def _forget_dropped(frame: DataFrame, ends: list[str], spread: bool) -> DataFram
     blanks = dict.fromkeys([*ends, *ENDS], "NULL")
     if spread:
         blanks["lo"] = f"CAST(hash(lo, hi) & {_SPREAD - 1} AS {id_type})"
+    blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in frame.columns if re.fullmatch(r"v\d+", name)}
     if "segments" in frame.columns:
         blanks["segments"] = "slice(segments, 1, 1)"
     return frame.withColumns(
@@ -165,10 +176,10 @@ def _forget_dropped(frame: DataFrame, ends: list[str], spread: bool) -> DataFram
     )
 
 
-def _sum(rows: DataFrame, keys: list[str], sums: list[str], plan: Plan) -> DataFrame:
+def _sum(rows: DataFrame, pair: Sequence[str], keys: list[str], sums: list[str], plan: Plan) -> DataFrame:
     if not plan.precombine:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
-        rows = rows.repartition(*ENDS)
+        rows = rows.repartition(*pair)
     if "segments" in rows.columns:
         rows, keys = rows.selectExpr("*", "explode(segments) AS segment"), [*keys, "segment"]
-    return aggregate(rows, [*ENDS, *keys], sums)
+    return aggregate(rows, [*pair, *keys], sums)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dyadspark.analysis import Analysis, Request
 from dyadspark.errors import InputError
+from dyadspark.metrics import Layout
 from dyadspark.moments import Moments
 from dyadspark.spark.caps import apply_caps, cap_values
 from dyadspark.spark.census import Chances
@@ -62,6 +63,14 @@ def produce(
             if key == WHOLE or tally.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
         }
     return by_segment, tally.read(cells.where(keys == WHOLE), census, summed.caps)
+
+
+def count_pairs(summed: NodePairs, enrolment: Enrolment, layout: Layout) -> tuple[int, Tally]:
+    """How many pairs and self-loops were kept, and where the rows went."""
+    query = _node_query(summed.pairs, enrolment.census)
+    tally, ends = TallyQuery(query, layout), query.total(query.over_ends("if(kind >= 0, 1D, 0D)"))
+    cells, _ = _collect(query, ())
+    return round(cells[ends].sum() / 2), tally.read(cells, enrolment.census, summed.caps)
 
 
 def produce_draws(

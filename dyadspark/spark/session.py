@@ -14,8 +14,10 @@ from pyspark.sql import SparkSession
 
 from dyadspark.errors import DyadsparkError
 
+ENGINE_KEY = "spark.dyadspark.engine"
 GIB = 2**30
 MOST_HEAP_GIB = 16
+BYTES_PER_PARTITION = 16 * 2**20
 _FLAG_SETTINGS = {
     "--master": "spark.master",
     "--driver-memory": "spark.driver.memory",
@@ -28,7 +30,18 @@ def is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def get_session(settings: Mapping[str, str] | None = None) -> SparkSession:
+def is_sail(spark: SparkSession) -> bool:
+    return setting(spark, ENGINE_KEY, "spark") == "sail"
+
+
+def setting(spark: SparkSession, key: str, default: str) -> str:
+    try:
+        return spark.conf.get(key, None) or default
+    except Exception:  # managed platforms hide some settings, each with an error of its own
+        return default
+
+
+def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | None = None) -> SparkSession:
     """The active session, untouched; or the one that the environment describes; or a local one."""
     active = SparkSession.getActiveSession()
     if active is not None:
@@ -46,7 +59,7 @@ def get_session(settings: Mapping[str, str] | None = None) -> SparkSession:
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        wanted = local_settings() | wanted
+        wanted = local_settings() | _partitioning(input_bytes) | wanted
     wanted.setdefault("spark.app.name", "dyadspark")
     return _build({key: value for key, value in wanted.items() if key not in given})
 
@@ -64,7 +77,23 @@ def local_settings() -> dict[str, str]:
         "spark.sql.ansi.enabled": "true",
         "spark.sql.session.timeZone": "UTC",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.files.maxPartitionBytes": "64m",
         "spark.shuffle.file.buffer": "128k",
+        "spark.shuffle.checksum.enabled": "false",
+        "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
+        "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
+    }
+
+
+def _partitioning(input_bytes: int | None) -> dict[str, str]:
+    """Few shuffle files are quick to write, and small hash tables quick to fill: this strikes the balance."""
+    if input_bytes is None:
+        return {}
+    cores = os.cpu_count() or 1
+    partitions = min(max(input_bytes // BYTES_PER_PARTITION, cores), max(200, 4 * cores))
+    return {
+        "spark.sql.shuffle.partitions": str(partitions),
+        "spark.sql.adaptive.advisoryPartitionSizeInBytes": "8m",
     }
 
 

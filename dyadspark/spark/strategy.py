@@ -10,6 +10,7 @@ from pyspark.sql import SparkSession
 from dyadspark.analysis import Analysis
 from dyadspark.errors import InputError
 from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.session import is_sail, setting
 
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16
@@ -54,23 +55,20 @@ def choose_plan(enrolment: Enrolment, analysis: Analysis) -> Plan:
         reason = f"{units:,} units take about {table_bytes / 2**20:,.0f} MiB; {budget / 2**20:,.0f} may be broadcast"
     density = units / span if span and units / span >= SPARSEST_SERIAL_IDS else 1
     sparse = (analysis.design.traffic or density) < SPARSE_ENROLMENT and lookup != "shuffle"
+    # Sail sums before a shuffle only while that pays, so there it costs nothing to ask.
+    sparse = sparse or is_sail(enrolment.units.sparkSession)
     return Plan(lookup, sparse if asked.precombine is None else asked.precombine, reason)
 
 
 def _broadcast_budget(spark: SparkSession) -> float:
-    if _setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
+    if is_sail(spark):
+        return float("inf")  # one process holds the only copy
+    if setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
         return 0
     heaps = ["spark.driver.memory"]
-    if not re.match(r"local(\[|$)", _setting(spark, "spark.master", "")):
+    if not re.match(r"local(\[|$)", setting(spark, "spark.master", "")):
         heaps.append("spark.executor.memory")
-    return min(HEAP_SHARE * min(_bytes(_setting(spark, key, "1g")) for key in heaps), MOST_BROADCAST_BYTES)
-
-
-def _setting(spark: SparkSession, key: str, default: str) -> str:
-    try:
-        return spark.conf.get(key, None) or default
-    except Exception:  # managed platforms hide some settings, each with an error of its own
-        return default
+    return min(HEAP_SHARE * min(_bytes(setting(spark, key, "1g")) for key in heaps), MOST_BROADCAST_BYTES)
 
 
 def _bytes(size: str) -> int:

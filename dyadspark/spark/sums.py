@@ -11,6 +11,9 @@ from pyspark.sql import functions as F
 
 from dyadspark.moments import Floats, Ints
 
+# Up to here a CASE is cheaper than a look into an array.
+MOST_BRANCHES = 4
+
 
 class Named:
     """Gives each distinct SQL expression one name, so that two needs of the same sum share it."""
@@ -43,7 +46,11 @@ def pick(values: Floats, index: str) -> str:
     flat = np.ravel(values)
     if (flat == flat[0]).all():
         return double(flat[0])
-    return f"array({', '.join(map(double, flat))})[{index}]"
+    if len(flat) <= MOST_BRANCHES:
+        return (
+            f"CASE {index} {' '.join(f'WHEN {i} THEN {double(value)}' for i, value in enumerate(flat))} END"
+        )
+    return f"element_at(array({', '.join(map(double, flat))}), CAST({index} AS INT) + 1)"
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,10 @@ from dyadspark.tally import DROPS, Cap, Census, Tally
 class TallyQuery:
     def __init__(self, query: NodeQuery, layout: Layout) -> None:
         self._layout, self._nodes = layout, query.count
-        self._counters = {name: query.total(query.over_ends(name)) for name in query.pairs.counters}
-        self._counters["arm_rows"] = query.total(query.in_arm_or_loop("rows"))
+        self._counters = {
+            name: query.total(query.over_ends(column)) for name, column in query.pairs.counters.items()
+        }
+        self._counters["arm_rows"] = query.total(query.in_arm_or_loop(query.pairs.counters["rows"]))
 
     def window_rows(self, cells: Collected) -> int:
         """Rows in the main window whose ends are both enrolled."""

@@ -1,0 +1,110 @@
+"""Line and bar charts as SVG images. No name from the job or the data enters one: captions carry those."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import DateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from dyadspark.inference.rows import critical_value
+from dyadspark.results import Row
+
+INK, BAND, MARK = "#1f4e79", "#cfe0f0", "#b3491b"
+_PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
+_PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}")
+
+
+def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
+    axes, lost = _axes("Δ", "effect"), line["significance_lost_at"]
+    largest = max(line["degree_max"], 1)
+    reach = 1.15 * max(largest, lost if lost and lost < 20 * largest else 0)
+    deltas = reach * np.linspace(0, 1, 60) ** 2
+    half = critical_value(alpha) * np.sqrt(
+        np.maximum(line["variance_at_zero"] + line["variance_per_delta"] * deltas, 0)
+    )
+    axes.fill_between(deltas, line["effect"] - half, line["effect"] + half, color=BAND)
+    axes.plot([0, reach], [line["effect"]] * 2, color=INK)
+    axes.axhline(0, color="0.2", linewidth=0.8)
+    for name, label, side in (("degree_mean", " d₁", "left"), ("degree_max", "d∞ ", "right")):
+        axes.axvline(line[name], color="0.5", linestyle=":", linewidth=1)
+        axes.text(line[name], 1, label, transform=axes.get_xaxis_transform(), va="top", ha=side, color="0.3")
+    if lost and lost < reach:
+        axes.axvline(lost, color=MARK, linestyle="--", linewidth=1)
+        axes.plot(lost, 0, "o", color=MARK, clip_on=False)
+    axes.set_xlim(0, reach)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter(_PLAIN)
+    return _image(axes)
+
+
+def history_chart(rows: Sequence[Row]) -> str:
+    axes = _axes("run date", "relative effect")
+    days = [date.fromisoformat(row["run_date"]) for row in rows]
+    effect, low, high = (
+        np.array([row[name] for row in rows], dtype=float)
+        for name in ("rel_effect", "rel_effect_ci_lower", "rel_effect_ci_upper")
+    )
+    axes.vlines(days, low, high, color=BAND, linewidth=min(6, 120 / len(days)))  # type: ignore[arg-type]
+    axes.plot(days, effect, "o-", color=INK, markersize=3, linewidth=1)  # type: ignore[arg-type]
+    axes.axhline(0, color="0.2", linewidth=0.8)
+    span = days[-1] - days[0]
+    axes.set_xticks(sorted({days[0] + span * third // 3 for third in range(4)}))  # type: ignore[arg-type]
+    axes.xaxis.set_major_formatter(DateFormatter("%d %b" if span.days < 300 else "%b %Y"))
+    axes.yaxis.set_major_formatter(_PERCENT)
+    axes.margins(x=0.08)
+    return _image(axes)
+
+
+def partners_chart(counts: Sequence[int]) -> str:
+    """`counts` is by octave: 0, 1, 2–3, 4–7, ... partners."""
+    axes = _axes("partners in the same arm, at least", "count (log scale)")
+    axes.bar(range(len(counts)), counts, color=INK)
+    shown = range(0, len(counts), 1 + len(counts) // 8)
+    axes.set_xticks(shown, [f"{2**octave // 2:,}" for octave in shown])
+    axes.set(yscale="log", ylim=(0.5, max(10, 2 * max(counts))))
+    axes.yaxis.set_major_formatter(_PLAIN)
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    return _image(axes)
+
+
+def power_chart(rows: Sequence[Row]) -> str:
+    axes, rows = (
+        _axes("share of users enrolled", "detectable effect"),
+        sorted(rows, key=lambda row: row["traffic"]),
+    )
+    traffic, effects = ([row[name] for row in rows] for name in ("traffic", "rel_mde"))
+    axes.loglog(traffic, effects, "o-", color=INK, markersize=4)
+    for row in rows:
+        if row["target_mde"]:
+            axes.plot(row["traffic"], row["rel_mde"], "D", color=MARK)
+    for axis, values in ((axes.xaxis, traffic), (axes.yaxis, effects)):
+        axis.set_ticks(sorted({float(f"{tick:.2g}") for tick in np.geomspace(min(values), max(values), 4)}))
+        axis.set_major_formatter(_PERCENT)
+        axis.set_ticks([], minor=True)
+    return _image(axes)
+
+
+def _axes(x_label: str, y_label: str) -> Axes:
+    """Small enough to read unscaled on a phone."""
+    axes = Figure(figsize=(4.2, 2.5)).add_axes((0.2, 0.19, 0.77, 0.77))
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_formatter(_PLAIN)
+    return axes
+
+
+def _image(axes: Axes) -> str:
+    svg = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dyadspark", "text.usetex": False}):
+        axes.figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,0 +1,59 @@
+"""One plain sentence on a primary row, with no claim beyond its interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dyadspark.readouts import COMPARATORS
+from dyadspark.report.formats import level, number, percent
+from dyadspark.results import Row
+
+
+@dataclass(frozen=True)
+class Finding:
+    metric: str
+    direction: str  # up, down or unclear
+    sentence: str
+
+
+def direction(row: Row, alpha: float) -> str:
+    """A direction needs the interval that is shown and the p-value, adjusted where it is, to agree."""
+    pvalue = row["pvalue"] if row["pvalue_adjusted"] is None else row["pvalue_adjusted"]
+    if pvalue is None or pvalue >= alpha or _spans_zero(row):
+        return "unclear"
+    return "up" if row["effect"] > 0 else "down"
+
+
+def finding(row: Row, alpha: float) -> Finding:
+    treatment, way = f"“{row['treatment']}”", direction(row, alpha)
+    if row["effect"] is None:
+        return Finding(row["metric"], way, f"There is no estimate for {treatment}: {row['note']}.")
+    scale = _scale(row)
+    show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
+    if row["estimator"] in COMPARATORS:
+        subject = (
+            f"The ordinary read-out, which does not estimate a launch, puts the change with {treatment} at"
+        )
+    else:
+        subject = f"Launching {treatment} to everyone would change it by an estimated"
+    if row["pvalue"] is None:
+        return Finding(row["metric"], way, f"{subject} {show(row[scale])}, but {row['note']}.")
+    ends = f"{level(alpha)} interval {show(row[f'{scale}_ci_lower'])} to {show(row[f'{scale}_ci_upper'])}"
+    if way != "unclear":
+        verdict = "an increase" if way == "up" else "a decrease"
+    elif _spans_zero(row):
+        verdict = "which leaves open whether it rises or falls"
+    elif row["pvalue"] < alpha:
+        verdict = "which is not significant once the number of comparisons is allowed for"
+    else:
+        verdict = "which is not significant on the absolute scale"
+    return Finding(row["metric"], way, f"{subject} {show(row[scale])} ({ends}), {verdict}.")
+
+
+def _scale(row: Row) -> str:
+    return "effect" if row["rel_effect_se"] is None else "rel_effect"
+
+
+def _spans_zero(row: Row) -> bool:
+    scale = _scale(row)
+    return bool(row[f"{scale}_ci_lower"] <= 0 <= row[f"{scale}_ci_upper"])

@@ -1,0 +1,99 @@
+"""Re-randomizing in Spark, many draws to a pass.
+
+A node's arm in a draw follows from a hash of the two, so a pair finds its ends' arms with no join.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyspark.sql import DataFrame
+
+from dyadspark.analysis import Request
+from dyadspark.moments import Floats, Moments
+from dyadspark.spark.census import CensusQuery
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.pairs import Pairs
+from dyadspark.spark.produce import produce_draws
+from dyadspark.spark.sums import Collected, aggregate, double, pick
+
+DRAWS_PER_PASS = 25
+# A pass's weights are constants in the query, one for each draw and cell.
+MOST_CELLS_PER_PASS = 4_000
+
+
+def moments_of_draws(
+    pairs: Pairs, enrolment: Enrolment, request: Request, boundaries: Floats | None, repeats: int, seed: int
+) -> Iterator[Moments]:
+    """`boundaries`, for complete randomization, has the rank at which each arm but the last ends in each stratum."""
+    per_pass = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // enrolment.cells))
+    for first in range(0, repeats, per_pass):
+        draws = _Pass(enrolment, seed, first, min(per_pass, repeats - first))
+        yield from draws.moments(pairs, request, boundaries)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    enrolment: Enrolment
+    seed: int
+    first: int
+    count: int
+
+    def moments(self, pairs: Pairs, request: Request, boundaries: Floats | None) -> list[Moments]:
+        chances, cells = self.enrolment.chances, self.enrolment.cells
+        nodes = self._repeated(self.enrolment.nodes)
+        cuts = None if boundaries is None else self._cuts(nodes, boundaries)
+        query = CensusQuery(chances, len(self.enrolment.strata), "size")
+        assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop(
+            "cell"
+        )
+        counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], query.sums.aliased)
+        rows = Collected.of(counted.collect(), counted.columns)
+        censuses = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
+        lo = self._cell("lo", f"kind DIV {cells}", "lo_chance", cuts)
+        hi = self._cell("hi", f"kind % {cells}", "hi_chance", cuts)
+        frame = self._repeated(pairs.frame.where("kind >= 0")).selectExpr(
+            "*", f"{lo} * {cells} + {hi} AS drawn"
+        )
+        frame = frame.drop("kind").withColumnRenamed("drawn", "kind")
+        return produce_draws(
+            replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, censuses
+        )
+
+    def _repeated(self, frame: DataFrame) -> DataFrame:
+        return frame.selectExpr("*", f"explode(sequence(0, {self.count - 1})) AS draw")
+
+    def _uniform(self, node: str) -> str:
+        return (
+            f"(shiftrightunsigned(xxhash64({self.seed}L, draw + {self.first}, {node}), 11) / {double(2**53)})"
+        )
+
+    def _cell(self, node: str, old_cell: str, chance: str, cuts: Floats | None) -> str:
+        """Every node comes in arm 0 of its stratum, and moves up one arm for each cut that it reaches."""
+        chances = self.enrolment.chances
+        if cuts is not None:
+            index = f"draw * {len(self.enrolment.strata)} + ({old_cell}) DIV {chances.arms}"
+            limits = [pick(table, index) for table in cuts]
+        elif chances.per_node:
+            limits = [chances.factor(0, chance)]
+        else:
+            limits = [double(limit) for limit in np.cumsum(chances.constants)[:-1]]
+        steps = " + ".join(f"if({self._uniform(node)} >= {limit}, 1, 0)" for limit in limits)
+        return f"CAST({old_cell} + {steps} AS INT)"
+
+    def _cuts(self, nodes: DataFrame, boundaries: Floats) -> Floats:
+        """By boundary, draw and stratum, the hash of the node at that rank."""
+        stratum = f"cell DIV {self.enrolment.chances.arms} AS stratum"
+        ranked = nodes.selectExpr("draw", stratum, f"{self._uniform('node')} AS u").selectExpr(
+            "*", "row_number() OVER (PARTITION BY draw, stratum ORDER BY u) - 1 AS rank"
+        )
+        firsts = [
+            f"min(if(rank >= {pick(ranks, 'stratum')}, u, 2D)) AS cut{i}"
+            for i, ranks in enumerate(boundaries)
+        ]
+        cuts = np.zeros((len(boundaries), self.count, len(self.enrolment.strata)))
+        for row in aggregate(ranked, ["draw", "stratum"], firsts).collect():
+            cuts[:, row["draw"], row["stratum"]] = row[2:]
+        return cuts

@@ -1,0 +1,40 @@
+"""Both ends and the kind in one long, where the ids leave room. Shuffles and hash tables then carry less."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.tally import DROPS
+
+
+@dataclass(frozen=True)
+class PairKey:
+    first_id: int
+    id_bits: int
+    kind_bits: int
+
+    @classmethod
+    def fitting(cls, enrolment: Enrolment, least_span: int) -> PairKey | None:
+        # The range came through doubles, so it is exact only up to 2^53.
+        if enrolment.id_range is None or max(map(abs, enrolment.id_range)) >= 2**53:
+            return None
+        low, high = map(int, enrolment.id_range)
+        key = cls(
+            low, max(high - low, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length()
+        )
+        return key if 2 * key.id_bits + key.kind_bits <= 63 else None
+
+    @property
+    def packed(self) -> str:
+        """A dropped row has no ids, but at most a small number in `lo`."""
+        ends = f"shiftleft(lo - ({self.first_id}L), {self.id_bits}) + (hi - ({self.first_id}L))"
+        return f"shiftleft(if(kind < 0, coalesce(lo, 0L), {ends}), {self.kind_bits}) + (kind + {len(DROPS)})"
+
+    @property
+    def unpacked(self) -> list[str]:
+        return [
+            f"shiftright(pair, {self.kind_bits + self.id_bits}) + ({self.first_id}L) AS lo",
+            f"(shiftright(pair, {self.kind_bits}) & {2**self.id_bits - 1}L) + ({self.first_id}L) AS hi",
+            f"CAST(pair & {2**self.kind_bits - 1}L AS INT) - {len(DROPS)} AS kind",
+        ]

@@ -1,0 +1,131 @@
+"""A/A tests: re-randomize the units, change nothing else, and count the effects that each read-out finds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame
+from scipy.stats import binomtest
+
+from dyadspark.analysis import Analysis, Request
+from dyadspark.errors import Problems
+from dyadspark.inference.diagnostics import history_diagnostics
+from dyadspark.log import step
+from dyadspark.moments import Moments
+from dyadspark.pipeline import inference_for, prepare, require_rows
+from dyadspark.results import AAResult, Row
+from dyadspark.spark.census import Chances
+from dyadspark.spark.draws import moments_of_draws
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.failures import data_faults
+from dyadspark.spark.pairs import Pairs
+from dyadspark.spark.produce import count_pairs, node_pairs
+from dyadspark.studies.collect import collect_network
+from dyadspark.studies.network import fixed_boundaries, randomize
+from dyadspark.studies.producer import produce
+
+# Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
+MAX_NUMBERS_IN_MEMORY = 20_000_000
+_NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator", "variance", "primary")
+
+
+def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats: int, seed: int) -> AAResult:
+    problems = Problems()
+    problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
+    problems.require(
+        isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0."
+    )
+    problems.raise_any()
+    analysis = replace(analysis, variant=None, segments=())
+    with data_faults():
+        inputs, enrolment, plan = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
+        inference = inference_for(analysis, enrolment)
+        request = analysis.request(inference.readouts)
+        summed = node_pairs(inputs, enrolment, analysis, request, plan)
+        with _kept(summed.pairs.frame):
+            pair_count, tally = count_pairs(summed, enrolment, analysis.layout)
+            require_rows(tally, inputs, analysis)
+            size = (pair_count + enrolment.census.nodes.sum()) * (3 + len(analysis.layout.products))
+            engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
+            step(
+                "Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine]
+            )
+            draw = _in_numpy if engine == "numpy" else _in_spark
+            draws = draw(summed.pairs, enrolment, request, analysis.design.kind, repeats, seed)
+            rows = _summarize(map(inference.rows, draws), analysis.alpha)
+    found = history_diagnostics(enrolment.census, enrolment.counts, tally)
+    found |= {
+        "pairs": pair_count,
+        "repeats": repeats,
+        "seed": seed,
+        "alpha": analysis.alpha,
+        "engine": engine,
+    }
+    return AAResult(rows, found, analysis.describe())
+
+
+def _in_numpy(
+    pairs: Pairs, enrolment: Enrolment, request: Request, kind: str, repeats: int, seed: int
+) -> Iterator[Moments]:
+    network, nodes = collect_network(pairs, enrolment, request.layout)
+    rng = np.random.default_rng(seed)
+    return (produce(network, nodes, randomize(nodes, kind, rng), request) for _ in range(repeats))
+
+
+def _in_spark(
+    pairs: Pairs, enrolment: Enrolment, request: Request, kind: str, repeats: int, seed: int
+) -> Iterator[Moments]:
+    boundaries = fixed_boundaries(enrolment.census.expected) if kind == "complete" else None
+    return moments_of_draws(pairs, enrolment, request, boundaries, repeats, seed)
+
+
+@contextmanager
+def _kept(frame: DataFrame) -> Iterator[None]:
+    """Spares later passes the rows. Where an engine cannot keep a frame, they only take longer."""
+    try:
+        frame.persist(StorageLevel.MEMORY_AND_DISK)
+    except Exception:  # serverless platforms refuse, each with an error of its own
+        yield
+        return
+    try:
+        yield
+    finally:
+        frame.unpersist()
+
+
+def _summarize(draws: Iterator[list[Row]], alpha: float) -> list[Row]:
+    figures, rows, reasons = [], [], {}
+    for rows in draws:
+        figures.append([[row[name] for name in ("effect", "effect_se", "pvalue")] for row in rows])
+        reasons |= {index: row["note"] for index, row in enumerate(rows) if row["pvalue"] is None}
+    by_row = np.array(figures, dtype=float).transpose(1, 2, 0)
+    return [
+        {name: row[name] for name in _NAMES} | _error_rates(*by_row[index], alpha, reasons.get(index))
+        for index, row in enumerate(rows)
+    ]
+
+
+def _error_rates(
+    effects: np.ndarray, ses: np.ndarray, pvalues: np.ndarray, alpha: float, reason: str | None
+) -> Row:
+    tested = ~np.isnan(pvalues)
+    count, skipped = int(tested.sum()), int((~tested).sum())
+    row: Row = dict.fromkeys(("false_positive_rate", "false_positive_ci_lower", "false_positive_ci_upper"))
+    row |= {"se_ratio": None, "repeats": count, "verdict": None}
+    row["note"] = f"{skipped:,} repeats gave no p-value and are left out: {reason}" if skipped else None
+    if count < 2:
+        return row
+    found = int((pvalues[tested] < alpha).sum())
+    low, high = map(float, binomtest(found, count).proportion_ci())
+    spread = float(effects[tested].std(ddof=1))
+    return row | {
+        "false_positive_rate": found / count,
+        "false_positive_ci_lower": low,
+        "false_positive_ci_upper": high,
+        "se_ratio": float(ses[tested].mean()) / spread if spread else None,
+        "verdict": "too many" if low > alpha else "conservative" if high < alpha else "as expected",
+    }

@@ -1,0 +1,39 @@
+"""Bringing nodes and pairs from Spark into memory, once the caller has checked that they are few enough."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from dyadspark.metrics import Layout
+from dyadspark.moments import sum_by
+from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.pairs import Pairs
+from dyadspark.studies.network import Network, Nodes
+
+
+def collect_network(pairs: Pairs, enrolment: Enrolment, layout: Layout) -> tuple[Network, Nodes]:
+    """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
+    listed = _to_pandas(enrolment.nodes).sort_values("node")
+    factors = (
+        [1 - listed["chance"], listed["chance"]] if enrolment.chances.per_node else [np.ones(len(listed))]
+    )
+    nodes = Nodes(
+        chances=enrolment.chances.constants[:, None] * np.array(factors),
+        stratum=listed["cell"].to_numpy(np.int64) // enrolment.chances.arms,
+        size=listed["size"].to_numpy(float),
+    )
+    table = _to_pandas(pairs.frame.where("kind >= 0").select("lo", "hi", "link", *pairs.totals))
+    table = table.sort_values(["lo", "hi"])
+    lo, hi = (pd.Index(listed["node"]).get_indexer(table[end]) for end in ("lo", "hi"))
+    totals, pair = table[[f"s{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
+    forward = table[[name for name in pairs.totals if name.startswith("f")]].to_numpy(float)
+    loops = sum_by(lo[~pair], totals[~pair], nodes.count)
+    return Network(
+        lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair]
+    ), nodes
+
+
+def _to_pandas(frame: DataFrame) -> pd.DataFrame:
+    return frame.toArrow().to_pandas() if hasattr(type(frame), "toArrow") else frame.toPandas()

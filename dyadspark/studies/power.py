@@ -1,0 +1,118 @@
+"""Planning: from one scan of history, the effect that each share of traffic can detect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+
+from dyadspark.analysis import Analysis, Request
+from dyadspark.design import planned_shares
+from dyadspark.errors import Problems
+from dyadspark.inference.diagnostics import concentration_warnings, effective_nodes, history_diagnostics
+from dyadspark.inference.estimators import Undefined
+from dyadspark.inference.planning import Planner
+from dyadspark.pipeline import prepare, require_rows
+from dyadspark.results import PowerResult, Row
+from dyadspark.spark.census import Chances
+from dyadspark.spark.failures import data_faults
+from dyadspark.spark.produce import node_pairs, produce
+from dyadspark.studies.targets import DEFAULT_TRAFFIC, check_targets
+
+# With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
+FEWEST_EXPECTED = 30
+
+
+def run_power(
+    dyads: DataFrame,
+    units: DataFrame,
+    analysis: Analysis,
+    traffic: Sequence[float] | None,
+    mde: float | None,
+    power: float,
+) -> PowerResult:
+    check_targets(traffic, mde, power)
+    _check_design(analysis)
+    shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
+    # Strata only lower the variance, so a plan without them errs on the safe side.
+    design = replace(analysis.design, stratum=None, traffic=None, kind="bernoulli")
+    analysis = replace(analysis, design=design, variant=None, segments=())
+    request = Request(analysis.layout)
+    with data_faults():
+        inputs, enrolment, plan = prepare(dyads, units, analysis, Chances.certain())
+        segments, tally = produce(node_pairs(inputs, enrolment, analysis, request, plan), enrolment, request)
+        require_rows(tally, inputs, analysis)
+    history, rows = segments[None], []
+    (control, control_share), *treatments = planned_shares(design).items()
+    for metric in analysis.metrics:
+        for treatment, share in treatments:
+            planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.alpha, power)
+            names = {
+                "experiment": None,
+                "run_date": None,
+                "metric": metric,
+                "control": control,
+                "treatment": treatment,
+            }
+            rows += [names | row for row in _rows(planner, shares, mde)]
+    found = history_diagnostics(enrolment.census, enrolment.counts, tally) | {
+        "alpha": analysis.alpha,
+        "power": power,
+    }
+    effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
+    found["warnings"] += concentration_warnings(effective, "units")
+    return PowerResult(rows, found, analysis.describe())
+
+
+def _check_design(analysis: Analysis) -> None:
+    problems = Problems()
+    problems.require(not analysis.design.probability, "power plans with one split for all. Use design.split.")
+    problems.require(
+        not (analysis.design.cluster or analysis.keeps_loops),
+        "power cannot plan with clusters or kept self-loops: they shrink with traffic more slowly than pairs "
+        "do, so the metric itself would change with it. Use aa, or plan without them.",
+    )
+    problems.raise_any()
+
+
+def _rows(planner: Planner, shares: Sequence[float], mde: float | None) -> Iterator[Row]:
+    for share in [*shares, *([None] if mde else [])]:
+        row: Row = dict.fromkeys(
+            ("baseline", "traffic", "rel_se", "rel_mde", "target_mde", "traffic_needed", "note")
+        )
+        row |= {
+            "traffic": share,
+            "cuped": planner.layout.has_covariates,
+            "target_mde": None if share else mde,
+        }
+        try:
+            row["baseline"] = planner.baseline
+            if share is None and mde:
+                row["traffic"] = row["traffic_needed"] = planner.traffic_needed(mde)
+            row |= _at(planner, row["traffic"]) if row["traffic"] else _out_of_reach(planner, mde)
+        except Undefined as reason:
+            row["note"] = str(reason)
+        yield row
+
+
+def _at(planner: Planner, traffic: float) -> Row:
+    mde = planner.relative_mde(traffic)
+    if not mde:
+        raise Undefined("the metric does not vary in this history")
+    smaller, users = traffic * min(planner.shares), planner.history.units
+    pairs = planner.history.planned[0].degrees.mean * users / 2
+    thin = min(smaller * users, smaller**2 * pairs) < FEWEST_EXPECTED
+    return {
+        "rel_se": planner.standard_error(traffic) / abs(planner.baseline),
+        "rel_mde": mde,
+        "note": f"an arm would have under {FEWEST_EXPECTED} units or pairs, so this is only a rough guide"
+        if thin
+        else None,
+    }
+
+
+def _out_of_reach(planner: Planner, mde: float | None) -> Row:
+    return {
+        "note": f"no traffic is enough to detect {mde:.2%}: all users together detect {planner.relative_mde(1):.2%}"
+    }

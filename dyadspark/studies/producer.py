@@ -1,0 +1,114 @@
+"""The NumPy producer of Moments: the same sums as Spark's, for data that fits in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dyadspark.analysis import Request
+from dyadspark.metrics import Product
+from dyadspark.moments import (
+    ArmSums,
+    Degrees,
+    Floats,
+    Ints,
+    Moments,
+    NullSums,
+    Scatter,
+    UnitSums,
+    counted_weights,
+    outer,
+    sum_by,
+)
+from dyadspark.studies.network import Network, Nodes
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """One arm's weights, for every node and pair as if it were in that arm."""
+
+    node: Floats
+    pair: Floats
+    size: Floats  # what a node's residual is in proportion to
+
+
+def produce(network: Network, nodes: Nodes, arm_of: Ints, request: Request) -> Moments:
+    arms = range(len(nodes.chances))
+    counts = np.array([np.bincount(nodes.stratum[arm_of == arm], minlength=nodes.strata) for arm in arms])
+
+    def each_arm(weights: list[_Weights]) -> list[ArmSums]:
+        return [_arm_sums(network, nodes, arm_of == arm, weights[arm], request) for arm in arms]
+
+    return Moments(
+        units=int(nodes.size.sum()),
+        nodes=counts,
+        planned=each_arm([_planned(network, nodes, arm) for arm in arms]) if request.planned else (),
+        counted=each_arm([_counted(network, nodes, counts, arm) for arm in arms]) if request.counted else (),
+        grand_total=network.totals.sum(axis=0) + network.loops.sum(axis=0) if request.null else None,
+        comparators=_comparators(network, nodes, arm_of) if request.comparators else {},
+    )
+
+
+def _planned(network: Network, nodes: Nodes, arm: int) -> _Weights:
+    weight = 1 / nodes.chances[arm]
+    return _Weights(weight, weight[network.lo] * weight[network.hi], nodes.size)
+
+
+def _counted(network: Network, nodes: Nodes, counts: Ints, arm: int) -> _Weights:
+    single, inside = (table[arm][nodes.stratum] for table in counted_weights(counts))
+    lo, hi = network.lo, network.hi
+    pair = np.where(nodes.stratum[lo] == nodes.stratum[hi], inside[lo], single[lo] * single[hi])
+    return _Weights(single, pair, np.ones(nodes.count))
+
+
+def _arm_sums(
+    network: Network, nodes: Nodes, member: np.ndarray, weights: _Weights, request: Request
+) -> ArmSums:
+    products, outcomes = request.layout.products, len(request.layout.additive)
+    w, w_pair = weights.node, weights.pair * (member[network.lo] & member[network.hi])
+    squares = outer(network.totals, products)
+    a = network.incidence @ (w_pair[:, None] * network.totals)
+    own = (w * member)[:, None] * network.loops
+    r, scale, unseen = a + own, w * weights.size, 1 - 1 / w
+    degree = network.incidence @ (w_pair * network.linked)
+    wedges = (degree**2 - network.incidence @ (w_pair**2 * network.linked)) / w
+    n = nodes.size.sum()
+    return ArmSums(
+        size=float((w * nodes.size)[member].sum()),
+        total=a.sum(axis=0) / 2 + own.sum(axis=0),
+        nodes=_scatter(r / scale[:, None], scale**2 * member, nodes, products),
+        pair_p=w_pair**2 @ squares,
+        pair_q=w_pair @ squares,
+        triad_nodes=(r**2 - a**2 / w[:, None]).sum(axis=0)[:outcomes],
+        triad_pairs=((unseen[network.lo] + unseen[network.hi]) * w_pair**2 @ squares)[:outcomes],
+        fourth_powers=np.square(r * r).sum(axis=0)[:outcomes],
+        degrees=Degrees(float(degree.sum() / n), float((degree + wedges).sum() / n), float(degree.max())),
+        null=NullSums(
+            _scatter(network.node_totals / weights.size[:, None], weights.size**2 * w, nodes, products),
+            ((w - 1)[network.lo] * (w - 1)[network.hi] - 1) @ squares,
+        )
+        if request.null
+        else None,
+    )
+
+
+def _scatter(values: Floats, weight: Floats, nodes: Nodes, products: list[Product]) -> Scatter:
+    each_node = Scatter(weight, values, np.zeros((nodes.count, len(products))), products)
+    return each_node.pooled(nodes.stratum, nodes.strata)
+
+
+def _comparators(network: Network, nodes: Nodes, arm_of: Ints) -> dict[str, list[UnitSums]]:
+    assert network.forward is not None
+    width = network.forward.shape[1]
+    backward, loops = network.totals[:, :width] - network.forward, network.loops[:, :width]
+    down = sum_by(network.lo, network.forward, nodes.count) + sum_by(network.hi, backward, nodes.count)
+    total = network.node_totals[:, :width]
+
+    def in_arm(outcome: Floats, arm: int) -> UnitSums:
+        own = outcome[arm_of == arm]
+        spread = own.var(axis=0) * len(own) if len(own) else np.zeros(width)
+        return UnitSums((1 / nodes.chances[arm, arm_of == arm]) @ own, spread)
+
+    outcomes = {"unit_total": total, "unit_down": down + loops, "unit_up": total - down}
+    return {name: [in_arm(y, arm) for arm in range(len(nodes.chances))] for name, y in outcomes.items()}

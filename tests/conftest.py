@@ -1,0 +1,93 @@
+"""One session for the whole run. DYADSPARK_TEST_ENGINE=sail runs the same tests on Sail."""
+
+import os
+import time
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import ROOT
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+ON_SAIL = os.environ.get("DYADSPARK_TEST_ENGINE") == "sail"
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from dyadspark.job.engine import sail_session
+    from dyadspark.spark.session import get_session
+
+    # Neither the host's zone nor Spark's is UTC, so that a dependence on either shows.
+    os.environ["TZ"] = "America/Sao_Paulo"
+    time.tzset()
+    if ON_SAIL:
+        with sail_session() as session:
+            yield session
+        return
+    session = get_session(
+        {
+            "spark.master": "local[2]",
+            "spark.driver.memory": "3g",
+            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.session.timeZone": "Asia/Tokyo",
+            "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        }
+    )
+    session.sparkContext.setLogLevel("OFF")
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def classic_spark(spark):
+    if ON_SAIL:
+        pytest.skip("needs Spark itself")
+    return spark
+
+
+@pytest.fixture
+def setting(spark):
+    """Sets a Spark setting for one test."""
+    before = {}
+
+    def change(key, value):
+        before.setdefault(key, spark.conf.get(key))
+        spark.conf.set(key, value)
+
+    yield change
+    for key, value in before.items():
+        spark.conf.set(key, value)
+
+
+@pytest.fixture
+def shared():
+    folder = ROOT.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("the public networks and their expected values are not in ../shared")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process, and gives its exit code, output and errors."""
+    from dyadspark.job.cli import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,141 @@
+"""Inputs as they really come. Each must give the clean file's rows, or a message."""
+
+import gzip
+import json
+
+import pytest
+
+import dyadspark as ds
+from dyadspark.job.load import load_job
+from dyadspark.job.read import read_inputs
+from dyadspark.spark.columns import resolve
+from dyadspark.spark.failures import data_faults
+from dyadspark.spark.frames import to_spark
+from tests.support import SMALL_MEANS, means, small, write_job
+
+CLEAN = "a,b,x\n007,Zoë,1.5\n7,€9,-2\n"
+ROWS = [("007", "Zoë", 1.5), ("7", "€9", -2)]
+BODY = CLEAN.partition("\n")[2]
+NAMED = {"columns": ["a", "b", "x"]}
+FORMS = {
+    "clean": (CLEAN, {}),
+    "byte-order mark": (CLEAN.encode("utf-8-sig"), {}),
+    "byte-order mark, no header": (BODY.encode("utf-8-sig"), NAMED),
+    "utf-16": (CLEAN.replace("\n", "\r\n").replace(",", "\t").encode("utf-16"), {}),
+    "utf-16 with no mark": (CLEAN.encode("utf-16-be"), {}),
+    "code page": (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
+    "tabs": (CLEAN.replace(",", "\t"), {}),
+    "padded with spaces": (CLEAN.replace(",", "   ").replace("\n", "\n  "), {}),
+    "spaces around fields": (CLEAN.replace(",", " , "), {}),
+    "semicolons and decimal commas": ("sep=;\n" + CLEAN.replace(",", ";").replace(".", ","), {}),
+    "quoted decimal commas": (CLEAN.replace("1.5", '"1,5"'), {}),
+    "cr": (CLEAN.replace("\n", "\r"), {}),
+    "empty rows": (CLEAN.replace("\n", "\n\n,,\n"), {}),
+    "comments": (CLEAN.replace("\n", '\n# a, b, "and, more, besides\n'), {}),
+    "title": ("Calls of March,,\nExported 2026-03-09\n\n" + CLEAN, {}),
+    "title, no header": ("# from to\nCalls\n" + BODY, NAMED),
+    "header as a comment": ("# " + CLEAN, {}),
+    "header in capitals": (" A , B ,X\n" + BODY, {}),
+    "header despite columns": (CLEAN, NAMED),
+    "trailing delimiters": (CLEAN.replace("\n", ",\n"), {}),
+    "quoted newline": ('note,a,b,x\n"one\n""two"", three",007,Zoë,1.5\n,7,€9,-2\n', {}),
+    "json lines": ('{"a": "007", "b": "Zoë", "x": 1.5}\n\n{"x": -2, "a": 7, "b": "€9"}\n', {}),
+}
+
+
+def read(spark, folder, content, path="input", **keys):
+    if content is not None:
+        (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
+    dyads, _ = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))
+    with data_faults():
+        return sorted(
+            map(tuple, dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect())
+        )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_text_form_gives_the_clean_rows(classic_spark, tmp_path, form):
+    content, keys = FORMS[form]
+    assert read(classic_spark, tmp_path, content, **keys) == ROWS
+
+
+@pytest.mark.parametrize("form", ["title", "utf-16", "json lines"])
+def test_the_same_through_a_uri(classic_spark, tmp_path, form):
+    read(classic_spark, tmp_path, FORMS[form][0])
+    assert read(classic_spark, tmp_path, None, path=(tmp_path / "input").as_uri()) == ROWS
+
+
+def test_gzip_and_a_name_that_looks_like_a_glob(classic_spark, tmp_path):
+    assert read(classic_spark, tmp_path, gzip.compress(CLEAN.encode()), path="calls [1] 5%.csv.gz") == ROWS
+
+
+LONG = "a,b,x\n" + "1,2,3\n" * 30_000  # longer than the head
+
+
+@pytest.mark.parametrize(
+    "content, keys, message",
+    [
+        (CLEAN.encode("cp1252"), {}, "not UTF-8. Set encoding"),
+        ("a;b;x\n1;2;1,234\n", {}, "'1,234', which can be read two ways"),
+        (LONG + "1,2,many\n", {}, "'many', which is not a number"),
+        (LONG + '1,2,"1,5"\n', {}, "'1,5', which is not a number"),
+        (LONG + "1,2,3,5\n", {}, "more than 3 fields"),
+        (LONG + "b,a,x\n", {}, "another order"),
+        (LONG + "a,x,b\n", {}, "another order"),
+        ("a,b,x,x\n1,2,3,4\n", {}, "'x' twice"),
+        ("1,2,3\n4,5,6\n", {}, "no header"),
+        ("1,2\n3,4\n", NAMED, "columns gives 3 names"),
+        ("", {}, "is empty"),
+        (b"PK\x03\x04", {}, "spreadsheet"),
+        (gzip.compress(CLEAN.encode()), {}, "End its name in .gz"),
+        ('{"a": 1, "b": 2, "x": 3}\n{"a": 1,\n', {}, "line 2 is not one JSON object"),
+    ],
+    ids=lambda value: value[:25] if isinstance(value, str) else "",
+)
+def test_an_ambiguous_or_broken_file_is_refused(classic_spark, tmp_path, content, keys, message):
+    with pytest.raises(ds.InputError, match=message):
+        read(classic_spark, tmp_path, content, **keys)
+
+
+@pytest.mark.parametrize(
+    "values, keys, expected",
+    [
+        (["1,234"], {"decimal": ","}, [1.234]),
+        (["1,234"], {"decimal": "."}, [1234]),
+        (["1.234", "1.234,5"], {}, [1234, 1234.5]),
+        (["1,234", "2.5"], {}, [1234, 2.5]),
+    ],
+)
+def test_decimal_marks(classic_spark, tmp_path, values, keys, expected):
+    content = "a;b;x\n" + "".join(f"{index};#b;{value}\n" for index, value in enumerate(values))
+    assert [row[2] for row in read(classic_spark, tmp_path, content, **keys)] == expected
+
+
+def test_long_ids_stay_whole_in_json_and_an_id_may_start_with_a_hash(classic_spark, tmp_path):
+    content = '{"a": 18446744073709551615, "b": 1.0, "x": 1}\n'
+    assert read(classic_spark, tmp_path, content) == [("18446744073709551615", "1.0", 1)]
+    assert read(classic_spark, tmp_path, "a,b,x\n#1,#2,1\n") == [("#1", "#2", 1)]
+
+
+def test_a_partitioned_folder_of_text_files_is_pruned_by_where(classic_spark, tmp_path):
+    for day, content in ((1, CLEAN), (2, CLEAN + "1,2,3,4,5\n")):
+        (tmp_path / "calls" / f"day={day}").mkdir(parents=True)
+        (tmp_path / "calls" / f"day={day}" / "part.csv").write_text(content, encoding="utf-8")
+    assert read(classic_spark, tmp_path, None, path="calls", where="day = 1 AND x < 10") == ROWS
+    (tmp_path / "calls" / "day=2" / "part.csv").write_text("b,a,x\n1,2,3\n")
+    with pytest.raises(ds.InputError, match="differ in their header"):
+        read(classic_spark, tmp_path, None, path="calls")
+
+
+@pytest.mark.parametrize("origin", ["parquet", "orc", "table", "sql"])
+def test_typed_sources(classic_spark, tmp_path, cli, origin):
+    dyads = to_spark(small()[0])[0]
+    if origin in ("parquet", "orc"):
+        dyads.write.format(origin).save(str(tmp_path / "calls"))
+    dyads.createOrReplaceTempView("calls")
+    keys = {"table": {"path": None, "table": "calls"}, "sql": {"path": None, "sql": "SELECT * FROM calls"}}
+    code, out, err = cli(
+        "run", write_job(tmp_path, dyads=keys.get(origin, {"path": "calls"})), "--format", "json"
+    )
+    assert code == 0, err
+    assert means(json.loads(out)["results"][0]) == SMALL_MEANS

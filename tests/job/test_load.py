@@ -1,0 +1,142 @@
+"""The job file. None of this needs Java."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+import dyadspark as ds
+from dyadspark.job.load import load_job
+from dyadspark.job.redact import redact
+from tests.support import write_job
+
+
+def test_faults_of_every_kind_come_together_and_without_spark(tmp_path):
+    job = write_job(
+        tmp_path,
+        segmnts=["x"],
+        dyads={"source": "aa"},
+        assignments={"path": "gone.csv"},
+        design={"control": "olde"},
+        metrics={"r": {"ratio": ["x", "n"]}},
+        analysis={"alpha": "small"},
+    )
+    script = "import sys; sys.modules['pyspark'] = None; from dyadspark.job.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", script, "run", job], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (2, "")
+    for message in (
+        "6 problems",
+        "unknown key 'segmnts'. Did you mean 'segments'?",
+        "no column 'aa'. Did you mean 'a'?",
+        "gone.csv does not exist",
+        "'olde', which is not in the split",
+        "names no metric 'n'",
+        "analysis.alpha",
+    ):
+        assert message in done.stderr
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys; from dyadspark.job.cli import main; main(['--help']); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "demo" in done.stdout
+    assert not {"pyspark", "pandas", "numpy", "scipy", "matplotlib"} & set(done.stdout.split())
+
+
+@pytest.mark.parametrize(
+    "sections, message",
+    [
+        ({"window": {"start": 5}}, "needs the dyads' time column"),
+        (
+            {"dyads": {"time": "x"}, "window": {"start": 5}, "pre_window": {"start": 0, "end": 6}},
+            "must not overlap",
+        ),
+        ({"dyads": {"time": "x"}, "window": {"start": 5, "end": 5}}, "must come before"),
+        ({"dyads": {"time": "x"}, "window": {"start": "March"}}, "window: start is 'March'"),
+        ({"dyads": {"time": "x"}, "window": {"start": 1, "timezone": "Mars"}}, "'Mars' is unknown"),
+        ({"dyads": {"table": "t"}}, "exactly one of path, table, sql"),
+        ({"design": {"split": {"old": 1, "new": 0}}}, "must be a number above 0"),
+        ({"design": {"traffic": 10}}, "at most 1"),
+        (
+            {"design": {"cluster": "id"}, "analysis": {"readouts": ["ht/degree_max"]}},
+            "not defined for clusters",
+        ),
+        ({"analysis": {"readouts": ["hajek/gaurded"]}}, "Did you mean 'guarded'"),
+        ({"metrics": {"r": {"ratio": ["x", "x"]}}}, "none of the read-outs applies to ratios"),
+        ({"metrics": {"x": {"sum": "x", "cap": {"quantile": 99}}}}, "between 0 and 1"),
+        ({"metrics": {"x": {"summ": "x"}}}, "'metrics.x.summ'. Did you mean 'sum'"),
+        ({"segments": ["a"]}, "holds users' ids"),
+        ({"output": {"table": "t; DROP TABLE u"}}, "not a table's name"),
+    ],
+)
+def test_a_faulty_job_names_its_cause(tmp_path, sections, message):
+    with pytest.raises(ds.InputError, match=message):
+        load_job(write_job(tmp_path, **sections))
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("a: 1\na: 2", "line 2.*given twice"),
+        ("m: {count: *}", "Put \\* in quotes"),
+        ("- 1", "not a job file"),
+    ],
+)
+def test_faulty_yaml(tmp_path, text, message):
+    (tmp_path / "job.yaml").write_text(text)
+    with pytest.raises(ds.InputError, match=message):
+        load_job(tmp_path / "job.yaml")
+
+
+def test_labels_stay_as_typed(tmp_path):
+    job = load_job(
+        write_job(tmp_path),
+        overrides=["design={control: off, split: {off: 1, on: 1, 007: 1, 1.10: 1, True: 2}}"],
+    )
+    assert job.analysis.design.split == {"off": 1, "on": 1, "007": 1, "1.10": 1, "true": 2}
+
+
+def test_date_and_set(tmp_path):
+    path = write_job(tmp_path, dyads={"time": "x"}, gates={"srm": 0.1})
+    path.write_text(path.read_text() + "window: {start: ${date-7}, end: ${date}}\n")
+    job = load_job(
+        path,
+        "2026-03-03",
+        [
+            "dyads.where=x > 1 AND '${date}' != 'a: b'",
+            "analysis.readouts.0=ht/bound",
+            "design.split.new=3",
+            "spark.spark.sql.shuffle.partitions=8",
+            "gates=",
+        ],
+    )
+    assert (job.analysis.window.start, job.analysis.window.end) == ("2026-02-24", "2026-03-03")
+    assert job.keys.dyads.where == "x > 1 AND '2026-03-03' != 'a: b'"
+    assert (job.analysis.readouts, job.analysis.design.split["new"]) == (["ht/bound"], 3)
+    assert (job.keys.spark, job.keys.gates.srm) == ({"spark.sql.shuffle.partitions": "8"}, None)
+
+
+@pytest.mark.parametrize(
+    "section",
+    [
+        {"path": "s3a://AKIA:hunter2/+x@bucket/calls"},
+        {"path": "https://host/calls?sv=1&sig=hunter2"},
+        {"options": {"url": "jdbc:oracle:thin:me/hunter2@db", "pem": "hunter2"}},
+        {"sql": "SELECT * FROM remote(password => 'hunter2')"},
+        {"sql": "SELECT * FROM t OPTIONS ('fs.s3a.secret.key' 'hunter2')"},
+        {"sql": "SELECT * FROM jdbc.`jdbc:sqlserver://db;password=hunter2;user=me`"},
+        {"spark": {"spark.hadoop.fs.azure.account.key.x": "hunter2"}},
+    ],
+)
+def test_credentials_are_taken_out(section):
+    assert "hunter2" not in json.dumps(redact({"dyads": section}))
+
+
+def test_what_is_no_credential_stays():
+    job = {
+        "path": "abfss://data@account.dfs.core.windows.net/x",
+        "where": "tokens > 3",
+        "options": {"multiLine": "true"},
+    }
+    assert redact(job) == job

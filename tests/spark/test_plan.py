@@ -1,0 +1,157 @@
+"""The shape of the work: one scan, no Python, and the same numbers from every strategy."""
+
+from itertools import product
+
+import pytest
+from chispa import assert_df_equality
+from pyspark.sql import functions as F
+
+import dyadspark as ds
+from dyadspark.analysis import Analysis, Request
+from dyadspark.metrics import Layout
+from dyadspark.pipeline import prepare
+from dyadspark.spark import produce
+from dyadspark.spark.census import Chances
+from dyadspark.spark.frames import to_spark
+from dyadspark.spark.pairs import sum_to_pairs
+from tests.support import (
+    COMPARATORS,
+    EVEN,
+    OURS,
+    InMemory,
+    analyze,
+    assert_same_rows,
+    random_experiment,
+    small,
+)
+
+NAMES = {"source": "a", "target": "b", "unit": "id"}
+WINDOWS = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
+
+
+@pytest.fixture
+def counted(classic_spark):
+    """An experiment whose dyads tell how many times they were read."""
+    dyads, units = to_spark(*random_experiment(rows=200))
+    reads = classic_spark.sparkContext.accumulator(0)
+    seen = F.udf(lambda: reads.add(1) or True, "boolean").asNondeterministic()
+    return dyads.where(seen()), units, lambda: reads.value / 200
+
+
+@pytest.fixture
+def plans(classic_spark, monkeypatch, capsys):
+    found, cells = [], produce.NodeQuery.cells
+
+    def explained(query):
+        frame = cells(query)
+        frame.explain()
+        found.append(capsys.readouterr().out)
+        return frame
+
+    monkeypatch.setattr(produce.NodeQuery, "cells", explained)
+    return found
+
+
+def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(counted):
+    dyads, units, scans = counted
+    metrics = {f"m{k}": ds.Sum(f"x * {k}") for k in range(1, 20)} | {"r": ds.Ratio("m2", "m1")}
+    rows = analyze(dyads, units, metrics=metrics, readouts=None, **WINDOWS).to_pandas()
+    assert scans() == 1
+    effects = rows[rows["primary"]]["effect"].to_numpy()
+    assert effects[:19] == pytest.approx([effects[0] * k for k in range(1, 20)])
+
+
+def test_a_quantile_takes_one_more_scan_and_planning_or_an_aa_test_one(counted):
+    dyads, units, scans = counted
+    analyze(
+        dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))}
+    )
+    assert scans() == 2
+    ds.power(dyads, units, **NAMES, metrics={"x": ds.Sum("x")})
+    assert scans() == 3
+    ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
+    assert scans() == 4
+
+
+def test_cross_products_grow_linearly_with_the_metrics():
+    sums = {f"m{k}": ds.Sum("x") for k in range(20)}
+    assert len(Layout(sums).products) == 20
+    assert len(Layout(sums | {"r": ds.Ratio("m0", "m1")}).products) == 21
+    assert len(Layout(sums, has_covariates=True).products) == 60
+
+
+def test_rows_sum_to_unordered_pairs(spark):
+    analysis = Analysis(design=EVEN, metrics={"x": ds.Sum("x")}, variant="arm", **NAMES)
+    inputs, enrolment, plan = prepare(*to_spark(*small()), analysis, Chances.of(EVEN))
+    pairs = sum_to_pairs(inputs, enrolment, analysis, Request(analysis.layout), plan).frame
+    expected = spark.sql(
+        "SELECT * FROM VALUES (1L, 2L, 4D), (1L, 3L, 2D), (5L, 6L, 4D), (5L, 7L, 8D), (7L, 8L, 3D) AS t(lo, hi, s0)"
+    )
+    assert_df_equality(
+        pairs.where("kind >= 0").select("lo", "hi", "s0"),
+        expected,
+        ignore_row_order=True,
+        ignore_nullable=True,
+    )
+
+
+@pytest.mark.parametrize("lookup, precombine", product(["packed", "broadcast", "shuffle"], [False, True]))
+def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
+    dyads, units = random_experiment()
+    dyads[["a", "b"]] -= 70
+    units["id"] -= 70
+    readouts = OURS[:1] + COMPARATORS[1:] if precombine == (lookup == "packed") else ["hajek/degree_max"]
+    found = analyze(
+        dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine)
+    )
+    assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
+    assert sum(found.diagnostics["rows"].values()) == len(dyads)
+    assert found.diagnostics["strategy"] == {
+        "lookup": lookup,
+        "precombine": precombine,
+        "reason": "set by the user",
+    }
+
+
+def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(
+    plans, monkeypatch, classic_spark
+):
+    monkeypatch.setattr("dyadspark.spark.strategy.MOST_BROADCAST_BYTES", 10)
+    before = classic_spark.sql("SET").collect()
+    assert analyze(*small()).diagnostics["strategy"]["lookup"] == "shuffle"
+    assert "SortMergeJoin" in plans[0]
+    assert not any(word in plans[0] for word in ("Broadcast", "EvalPython", "InMemory"))
+    assert classic_spark.sql("SET").collect() == before
+
+
+@pytest.mark.parametrize(
+    "ids, traffic, expected",
+    [
+        ("id", None, ("packed", False)),
+        ("id", 0.1, ("packed", True)),
+        ("id * 10", None, ("packed", True)),
+        ("id * 1000003", None, ("broadcast", False)),
+        ("concat('u', id)", None, ("broadcast", False)),
+    ],
+)
+def test_the_strategy_follows_the_ids(classic_spark, ids, traffic, expected):
+    design = ds.Design(control="old", split={"old": 1, "new": 1}, traffic=traffic)
+    frame = classic_spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b")
+    *_, plan = prepare(
+        frame, frame, Analysis(design=design, metrics={"n": ds.Count()}, **NAMES), Chances.of(design)
+    )
+    assert (plan.lookup, plan.precombine) == expected
+
+
+def test_a_window_skips_partitions(classic_spark, tmp_path):
+    dyads, units = to_spark(*small())
+    dyads.write.parquet(str(tmp_path / "day=2026-03-01"))
+    (tmp_path / "day=2026-03-02").mkdir()
+    (tmp_path / "day=2026-03-02" / "part.parquet").write_text("reading this would fail")
+    dyads = classic_spark.read.schema(dyads.schema).parquet(str(tmp_path))
+    assert (
+        analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-02")).rows[0]["effect"]
+        == 4.5
+    )
+    with pytest.raises(Exception, match="part.parquet"):
+        analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-03"))

@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from scipy import stats
+
+import dyadspark as ds
+from dyadspark.analysis import Analysis
+from dyadspark.pipeline import inference_for, prepare
+from dyadspark.spark import draws
+from dyadspark.spark.census import Chances
+from dyadspark.spark.frames import to_spark
+from dyadspark.spark.produce import node_pairs
+from dyadspark.studies.collect import collect_network
+from dyadspark.studies.network import fixed_boundaries
+from dyadspark.studies.producer import produce
+from tests.support import EVEN, assert_same_rows, random_experiment, small
+
+NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        ds.Design(control="a", split={"a": 2, "b": 1, "c": 1}, kind="complete", stratum="region"),
+        ds.Design(control="a", probability="chance", cluster="team"),
+    ],
+    ids=["complete", "clusters"],
+)
+def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
+    analysis = Analysis(design=design, **NAMES)
+    inputs, enrolment, plan = prepare(*to_spark(*random_experiment()), analysis, Chances.of(design))
+    inference = inference_for(analysis, enrolment)
+    request = analysis.request(inference.readouts)
+    pairs = node_pairs(inputs, enrolment, analysis, request, plan).pairs
+    boundaries = fixed_boundaries(enrolment.census.expected) if design.kind == "complete" else None
+    network, nodes = collect_network(pairs, enrolment, analysis.layout)
+    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolment, request, boundaries, 3, seed=5)):
+        hashed = enrolment.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
+        uniform = np.array([row[0] % 2**64 / 2**64 for row in hashed])
+        if design.kind == "complete":
+            rank = pd.Series(uniform).groupby(nodes.stratum).rank().to_numpy() - 0.5
+            uniform = (rank - 1e-9) / np.bincount(nodes.stratum)[nodes.stratum]
+        arm_of = (uniform >= np.cumsum(nodes.chances, axis=0)[:-1]).sum(axis=0)
+        assert_same_rows(inference.rows(moments), inference.rows(produce(network, nodes, arm_of, request)))
+
+
+@pytest.mark.parametrize("engine, repeats", [("numpy", 1000), ("spark", 75)])
+def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypatch, engine, repeats):
+    if engine == "spark":
+        monkeypatch.setattr("dyadspark.studies.aa.MAX_NUMBERS_IN_MEMORY", 100)
+    frame = pd.DataFrame(
+        {"id": range(500), "a": range(500), "b": range(500), "x": np.random.default_rng(0).normal(size=500)}
+    )
+    result = ds.aa(
+        frame,
+        frame,
+        **NAMES,
+        design=EVEN,
+        self_loops="include",
+        readouts=["conditional/linearized"],
+        alpha=0.2,
+        repeats=repeats,
+    )
+    (row,) = result.rows
+    assert (result.diagnostics["engine"], row["repeats"], row["verdict"]) == (engine, repeats, "as expected")
+    assert row["se_ratio"] == pytest.approx(1, abs=3 / (2 * repeats) ** 0.5)
+    found = round(row["false_positive_rate"] * repeats)
+    assert row["false_positive_ci_lower"] == pytest.approx(stats.beta.ppf(0.025, found, repeats - found + 1))
+
+
+def test_aa_exposes_the_plugin_variance_on_the_copenhagen_sms_log(spark, shared, tmp_path, cli):
+    path = shared / "data" / "copenhagen-sms.csv"
+    pd.DataFrame({"user": np.unique(pd.read_csv(path)[["sender", "recipient"]])}).to_csv(
+        tmp_path / "u.csv", index=False
+    )
+    (tmp_path / "job.yaml").write_text(
+        yaml.safe_dump(
+            {
+                "dyads": {"path": str(path), "source": "sender", "target": "recipient"},
+                "assignments": {"path": "u.csv", "unit": "user"},
+                "design": {"control": "a", "split": {"a": 9, "b": 1}},
+                "metrics": {"messages": {"count": "*"}},
+            }
+        )
+    )
+    code, out, err = cli("aa", tmp_path / "job.yaml", "--format", "json")
+    assert code == 0, err
+    guarded, plugin, *_ = json.loads(out)["results"]
+    assert plugin["false_positive_rate"] > 0.2 and plugin["verdict"] == "too many"
+    assert guarded["false_positive_ci_lower"] < 0.05
+
+
+def test_power_is_the_closed_form(spark):
+    dyads, units = small()
+    design = ds.Design(control="old", split={"old": 3, "new": 1})
+    at_half, needed = ds.power(dyads, units[["id"]], **NAMES, design=design, traffic=[0.5], mde=0.01).rows
+    totals, squares, p, q = np.array([15, 4, 2, 0, 21, 4, 11, 3]), 16 + 4 + 16 + 64 + 9 + 81, 0.125, 0.375
+    variance = (8 * totals.var() * (1 / p + 1 / q) + squares * ((1 / p - 1) ** 2 + (1 / q - 1) ** 2 - 2)) / 64
+    assert at_half["rel_mde"] == pytest.approx(stats.norm.ppf([0.975, 0.8]).sum() * variance**0.5 / (30 / 8))
+    assert needed["traffic_needed"] is None and "no traffic is enough" in needed["note"]
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"traffic": [10]}, "up to 1"),
+        ({"mde": -1}, "above 0"),
+        ({"self_loops": "include"}, "cannot plan with"),
+    ],
+)
+def test_what_cannot_be_planned_is_refused(spark, options, message):
+    with pytest.raises(ds.InputError, match=message):
+        ds.power(*small(), **NAMES, **options)
