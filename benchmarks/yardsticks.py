@@ -34,9 +34,7 @@ Sums = Mapping[str, Mapping[str, float]]  # by variant, then by name
 
 def bare_scan(dyads: str, assignments: str) -> Any:
     columns = ("caller", "callee", "duration", "shares")
-    return list(
-        _spark().read.parquet(dyads).selectExpr(*(f"bit_xor({name})" for name in columns)).collect()[0]
-    )
+    return list(_spark().read.parquet(dyads).selectExpr(*(f"bit_xor({name})" for name in columns)).collect()[0])
 
 
 def plain_pyspark(dyads: str, assignments: str) -> Any:
@@ -78,9 +76,7 @@ def duckdb(dyads: str, assignments: str) -> Any:
     """)
     names = [column[0] for column in cursor.description]
     sums = {row[0]: dict(zip(names, row, strict=True)) for row in cursor.fetchall()}
-    return _readouts(
-        sums, dict(connection.sql("SELECT variant, count(1) FROM assignments GROUP BY ALL").fetchall())
-    )
+    return _readouts(sums, dict(connection.sql("SELECT variant, count(1) FROM assignments GROUP BY ALL").fetchall()))
 
 
 def _pair_ends(dyads: str, assignments: str) -> tuple[DataFrame, dict[str, int]]:

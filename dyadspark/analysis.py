@@ -78,16 +78,10 @@ class Analysis:
         ):
             value = getattr(self, name)
             problems.require(value in choices, f"{name} is {value!r}. {suggest(value, choices)}")
-        problems.require(
-            is_between(self.alpha, 0, 1), f"alpha is {self.alpha!r}; it must lie between 0 and 1."
-        )
-        problems.require(
-            self.source != self.target, f"source and target are both the column {self.source!r}."
-        )
+        problems.require(is_between(self.alpha, 0, 1), f"alpha is {self.alpha!r}; it must lie between 0 and 1.")
+        problems.require(self.source != self.target, f"source and target are both the column {self.source!r}.")
         for name in {self.source, self.target}.intersection(self.segments):
-            problems.add(
-                f"segments: {name!r} holds users' ids, which results never show. Use another column."
-            )
+            problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
         with problems.gather():
             check_metrics(self.metrics)
         with problems.gather():
@@ -109,7 +103,7 @@ class Analysis:
         """`window` or `pre_window`, settled."""
         window = getattr(self, name)
         try:
-            return window and settle(window, self.time_unit, self.window and self.window.timezone)
+            return window and settle(window, self.time_unit, self.window.timezone if self.window else None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 

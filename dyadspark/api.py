@@ -91,9 +91,7 @@ def aa(
 
     `options` are the other arguments of `analyze`. The real variants and the segments play no part.
     """
-    analysis = _without_variants(
-        options, source=source, target=target, unit=unit, design=design, metrics=metrics
-    )
+    analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
     from dyadspark.spark.frames import to_spark
     from dyadspark.studies.aa import run_aa
 
@@ -119,9 +117,7 @@ def power(
 
     `dyads` and `units` are history for the whole user base. `options` are the other arguments of `analyze`.
     """
-    analysis = _without_variants(
-        options, source=source, target=target, unit=unit, design=design, metrics=metrics
-    )
+    analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
     from dyadspark.spark.frames import to_spark
     from dyadspark.studies.power import run_power
 

@@ -20,9 +20,7 @@ class Quantile:
 
     def __post_init__(self) -> None:
         if not is_between(self.level, 0, 1):
-            raise InputError(
-                f"the cap's quantile is {self.level!r}; it must lie between 0 and 1, as 0.999 does."
-            )
+            raise InputError(f"the cap's quantile is {self.level!r}; it must lie between 0 and 1, as 0.999 does.")
 
 
 @dataclass(frozen=True)
@@ -32,9 +30,7 @@ class _Additive:
 
     def __post_init__(self) -> None:
         if not isinstance(self.expression, str) or not self.expression.strip():
-            raise InputError(
-                f"{self.expression!r} is not a column's name or a Spark SQL expression, as text."
-            )
+            raise InputError(f"{self.expression!r} is not a column's name or a Spark SQL expression, as text.")
         if not (self.cap is None or isinstance(self.cap, Quantile) or is_between(self.cap, 0, math.inf)):
             raise InputError(f"cap is {self.cap!r}; give a number above 0, or a quantile as Quantile(0.999).")
 
@@ -72,9 +68,7 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
         if isinstance(metric, Ratio):
             for part in (metric.numerator, metric.denominator):
                 if part not in metrics:
-                    problems.add(
-                        f"metrics.{name}: the ratio names no metric {part!r}. {suggest(part, metrics)}"
-                    )
+                    problems.add(f"metrics.{name}: the ratio names no metric {part!r}. {suggest(part, metrics)}")
                 elif isinstance(metrics[part], Ratio):
                     problems.add(f"metrics.{name}: {part!r} is itself a ratio; use sums and counts as parts.")
         elif not isinstance(metric, Sum | Count):

@@ -20,6 +20,8 @@ Ints = npt.NDArray[np.int64]
 
 def outer(vectors: Floats, products: Sequence[Product]) -> Floats:
     """The wanted entries of each vector's outer product, along the last axis."""
+    if len(products) == vectors.shape[-1]:  # the squares come first, so there is nothing else
+        return vectors * vectors
     left, right = np.array(products).T
     return vectors[..., left] * vectors[..., right]
 

@@ -23,9 +23,7 @@ from dyadspark.spark.strategy import Plan, choose_plan
 from dyadspark.tally import Tally
 
 
-def run_analysis(
-    dyads: DataFrame, assignments: DataFrame, analysis: Analysis, allow_empty: bool = False
-) -> Result:
+def run_analysis(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, allow_empty: bool = False) -> Result:
     if analysis.variant is None:
         raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
     design = analysis.design
@@ -87,6 +85,4 @@ def require_rows(tally: Tally, inputs: Inputs, analysis: Analysis) -> None:
             f"no row of the dyads is left in the window{dropped}. Their times look like "
             f"{examples(inputs.dyads, 'time')}; check the window, its timezone and time_unit ({analysis.time_unit})."
         )
-    raise InputError(
-        f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops."
-    )
+    raise InputError(f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops.")

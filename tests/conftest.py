@@ -36,7 +36,7 @@ def spark(tmp_path_factory):
         {
             "spark.master": "local[2]",
             "spark.driver.memory": "3g",
-            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=1g",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.session.timeZone": "Asia/Tokyo",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),

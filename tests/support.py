@@ -38,9 +38,7 @@ def means(row):
 
 def analyze(dyads, units, **options):
     options = {"design": EVEN, "metrics": {"x": ds.Sum("x")}, "readouts": ["ht/plugin"]} | options
-    return ds.analyze(
-        dyads, units, **{"source": "a", "target": "b", "unit": "id", "variant": "arm"} | options
-    )
+    return ds.analyze(dyads, units, **{"source": "a", "target": "b", "unit": "id", "variant": "arm"} | options)
 
 
 def write_job(folder, **sections):
@@ -59,9 +57,7 @@ def write_job(folder, **sections):
     }
     for name, section in sections.items():
         job[name] = job.get(name, {}) | section if isinstance(section, dict) else section
-    (folder / "job.yaml").write_text(
-        yaml.safe_dump(job, sort_keys=False, allow_unicode=True), encoding="utf-8"
-    )
+    (folder / "job.yaml").write_text(yaml.safe_dump(job, sort_keys=False, allow_unicode=True), encoding="utf-8")
     return folder / "job.yaml"
 
 
@@ -113,9 +109,7 @@ class InMemory:
         kept &= self.analysis.keeps_loops | (dyads["a"] != dyads["b"])
         source, target = (node_of[dyads[end][kept]].to_numpy() for end in "ab")
         in_window = (dyads["t"] >= 10) if self.analysis.window else np.ones(len(dyads))
-        both = Network.from_rows(
-            source, target, np.column_stack([values, in_window])[kept].astype(float), nodes.count
-        )
+        both = Network.from_rows(source, target, np.column_stack([values, in_window])[kept].astype(float), nodes.count)
         width = len(self.analysis.layout.additive)
         network = Network(
             both.lo,
@@ -137,4 +131,5 @@ def network_of(rows, nodes):
 def assert_same_rows(found, expected, tolerance=1e-9):
     assert len(found) == len(expected) > 0
     for row, wanted in zip(found, expected, strict=True):
-        assert row == pytest.approx(wanted, rel=tolerance, abs=1e-12)
+        near = {k: pytest.approx(v, rel=tolerance, abs=1e-12) for k, v in wanted.items() if isinstance(v, float)}
+        assert row == wanted | near

@@ -32,9 +32,7 @@ class Contrast:
     notes: Sequence[str] = field(default_factory=tuple)
 
 
-def dyadic_contrast(
-    moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]
-) -> Contrast:
+def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]) -> Contrast:
     """`arms` is the control and the treatment."""
     outcomes, covariates = layout.outcomes(metric), layout.covariates(metric)
     values = [linearize(arm.mean[outcomes]) for arm in arms]
@@ -96,9 +94,7 @@ def _combine(
     for term, g, factor in zip(terms, gradients, (control_factor, 1.0), strict=True):
         gross += factor * float(g @ term.gross[block] @ g)
         deduction += factor * float(g @ term.deduction[block] @ g)
-        magnitude += factor * float(
-            np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g)
-        )
+        magnitude += factor * float(np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g))
     if not np.isfinite(magnitude):
         raise Undefined("the values are too large to square; rescale the metric")
     noise = ROUNDING * magnitude

@@ -32,18 +32,14 @@ def diagnose(
     found: Json = history_diagnostics(census, assignments, tally) | {
         "units": _by_variant(variants, census.units.sum(axis=1).tolist()),
         "rows": _by_variant(arm_keys, tally.arm_rows) | dict(tally.dropped_rows),
-        "clusters": _by_variant(variants, census.nodes.sum(axis=1).tolist())
-        if analysis.design.cluster
-        else None,
+        "clusters": _by_variant(variants, census.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
         "srm_pvalue": srm_pvalue(census),
         "degrees": {
             name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
             for name, arm in zip(variants, arms, strict=True)
         },
         "partners": _by_variant(variants, tally.partners),
-        "effective_nodes": {
-            name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)
-        },
+        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
         "sensitivity": list(_sensitivity(inference, moments)),
         "alpha": analysis.alpha,
         "correction": analysis.correction,
@@ -141,9 +137,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
 
 def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
     if found["srm_pvalue"] < SRM_THRESHOLD:
-        counts = ", ".join(
-            f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items()
-        )
+        counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
         yield (
             "srm",
             (
@@ -165,9 +159,7 @@ def _data_warnings(assignments: AssignmentCounts, tally: Tally) -> Iterator[tupl
     if conflicted := assignments.conflicted_units:
         yield (
             "conflicted_units",
-            (
-                f"Units in two variants: {conflicted:,}. They were left out, and their rows count as unassigned."
-            ),
+            (f"Units in two variants: {conflicted:,}. They were left out, and their rows count as unassigned."),
         )
     for code, count, what in (
         ("null_unit", assignments.null_id, "assignments with no unit id"),

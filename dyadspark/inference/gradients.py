@@ -37,9 +37,7 @@ def cuped_theta(covariances: Sequence[Floats], gradients: Sequence[Floats], targ
     """θ = (Σ_arms V_xx)⁺ Σ_arms V_xy g. Each V has the outcome columns first, then the covariates."""
     width = len(target)
     xx = np.sum([matrix[width:, width:] for matrix in covariances], axis=0)
-    xy = np.sum(
-        [matrix[width:, :width] @ g for matrix, g in zip(covariances, gradients, strict=True)], axis=0
-    )
+    xy = np.sum([matrix[width:, :width] @ g for matrix, g in zip(covariances, gradients, strict=True)], axis=0)
     if not np.isfinite(xx).all():
         raise Undefined("the values are too large to square; rescale the metric")
     # On the correlation scale, columns in very different units do not look collinear.

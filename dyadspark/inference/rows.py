@@ -33,7 +33,7 @@ class Inference:
     variants: Sequence[str]
 
     def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
-        rows = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
+        rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
         order = {name: index for index, name in enumerate(self.analysis.metrics)}
         rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
         if self.analysis.correction != "none":
@@ -120,9 +120,7 @@ class Inference:
         traffic = self.analysis.design.traffic
         if traffic and not readout.is_comparator and not isinstance(self.analysis.metrics[metric], Ratio):
             if self.analysis.keeps_loops or self.analysis.design.cluster:
-                notes.append(
-                    "no launch effect: self-loops and clusters do not scale with traffic as pairs do"
-                )
+                notes.append("no launch effect: self-loops and clusters do not scale with traffic as pairs do")
             else:
                 row["launch_effect"] = effect / traffic
                 row["launch_effect_se"] = se / traffic if has_spread else None

@@ -21,9 +21,7 @@ from dyadspark.version import VERSION
 
 FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
 class Format(str, Enum):
@@ -70,9 +68,7 @@ def options(
 @app.command()
 def run(
     job_file: JobFile,
-    output: Annotated[
-        str | None, typer.Option(metavar="DIR", help="Where to store results and report.")
-    ] = None,
+    output: Annotated[str | None, typer.Option(metavar="DIR", help="Where to store results and report.")] = None,
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = Format.table,
@@ -164,9 +160,7 @@ def aa(
 @app.command()
 def power(
     job_file: JobFile,
-    traffic: Annotated[
-        str | None, typer.Option(metavar="0.1,0.5", help="Shares of all users to enrol.")
-    ] = None,
+    traffic: Annotated[str | None, typer.Option(metavar="0.1,0.5", help="Shares of all users to enrol.")] = None,
     mde: Annotated[float | None, typer.Option(help="A relative effect to detect: 0.02 is 2%.")] = None,
     chance: Annotated[float, typer.Option("--power", help="The chance of detecting it.")] = 0.8,
     date: Date = None,
@@ -189,9 +183,7 @@ def power(
         from dyadspark.studies.power import run_power
 
         with engine_session(engine, job.keys) as spark:
-            _show(
-                job.stamp(run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)), form, page
-            )
+            _show(job.stamp(run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)), form, page)
 
 
 @app.command()
@@ -202,9 +194,7 @@ def study(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, logs or all."
         ),
     ],
-    output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path(
-        "studies"
-    ),
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),
     graph: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Matrix Market or an edge list, for designs and perturbation."),
@@ -262,9 +252,7 @@ def _command(quiet: bool) -> Iterator[None]:
             except (typer.Exit, BrokenPipeError):
                 raise
             except Exception as error:
-                detail = (
-                    traceback.format_exc() if os.environ.get("DYADSPARK_SPARK_LOG") else repr(error)[:200]
-                )
+                detail = traceback.format_exc() if os.environ.get("DYADSPARK_SPARK_LOG") else repr(error)[:200]
                 log.error("%s\n%s\nSet DYADSPARK_SPARK_LOG=1 for the full log.", detail, str(error)[:1500])
                 raise typer.Exit(FAILED) from None
 

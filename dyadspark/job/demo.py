@@ -58,9 +58,7 @@ def write_demo(folder: Path) -> dict[str, float] | None:
             elif (folder / name).read_bytes() != content.encode():
                 edited.append(name)
     except OSError as error:
-        raise InputError(
-            f"cannot write the demo to {folder}: {error.strerror}. Choose another --dir."
-        ) from None
+        raise InputError(f"cannot write the demo to {folder}: {error.strerror}. Choose another --dir.") from None
     if edited:
         log.warning(
             "Kept your changes to %s, so the truth is not shown. Use --dir for a fresh demo.",
@@ -98,9 +96,7 @@ def _simulate() -> tuple[pd.DataFrame, pd.DataFrame, dict[str, float]]:
         seconds = number * WEEK + rng.integers(0, WEEK, len(pair))
         sent_at = np.datetime64("2026-03-01T00:00:00") + seconds.astype("timedelta64[s]")
         words = 1 + rng.poisson(7, len(pair))
-        return pd.DataFrame(
-            {"sender": pair[:, 0], "recipient": pair[:, 1], "sent_at": sent_at, "words": words}
-        )
+        return pd.DataFrame({"sender": pair[:, 0], "recipient": pair[:, 1], "sent_at": sent_at, "words": words})
 
     before, usual, extra = week(rate, 0), week(rate, 1), week(LIFT * rate, 1)
     extra["words"] = (extra["words"] + 1) // 2  # quick replies are short

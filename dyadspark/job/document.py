@@ -22,9 +22,7 @@ class _TextLoader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
-                    )
+                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
                 seen.add(key.value)
                 if key.tag.endswith(":null"):
                     key.tag = "tag:yaml.org,2002:str"
@@ -32,15 +30,13 @@ class _TextLoader(yaml.SafeLoader):
 
 
 for _tag in ("bool", "int", "float", "timestamp", "value"):
-    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", yaml.SafeLoader.construct_yaml_str)
+    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda loader, node: node.value)
 
 
 def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
-        text = raw.decode(
-            "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        )
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
@@ -55,9 +51,7 @@ def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> dict[
         value = _fill_dates(value, run_date)
         # Plain text stays as it is, so that SQL needs no YAML quoting.
         is_yaml = (
-            value in ("", "null", "~")
-            or value.startswith(("[", "{"))
-            or re.fullmatch(r"""(["'])[^"']*\1""", value)
+            value in ("", "null", "~") or value.startswith(("[", "{")) or re.fullmatch(r"""(["'])[^"']*\1""", value)
         )
         document = _with(document, key, _parse(value, run_date, f"--set {key}") if is_yaml else value)
     return document

@@ -44,9 +44,7 @@ def engine_session(engine: str, keys: JobKeys) -> Iterator[SparkSession]:
 
 def _uses_catalog(keys: JobKeys) -> bool:
     sources = (keys.dyads, keys.assignments)
-    named = any(
-        s.table or (s.sql and not re.search(r"(?i)\b(parquet|orc|csv|json)\.`", s.sql)) for s in sources
-    )
+    named = any(s.table or (s.sql and not re.search(r"(?i)\b(parquet|orc|csv|json)\.`", s.sql)) for s in sources)
     return bool(named or (keys.output and keys.output.table))
 
 
@@ -68,9 +66,7 @@ def _start_quietly(settings: dict[str, str], input_bytes: int | None) -> SparkSe
         except Exception as error:
             scratch.seek(0)
             said = scratch.read().decode(errors="replace")[-2000:].strip()
-            raise DyadsparkError(
-                f"Spark did not start; it needs Java 17 or 21. {str(error)[:500]}\n{said}"
-            ) from None
+            raise DyadsparkError(f"Spark did not start; it needs Java 17 or 21. {str(error)[:500]}\n{said}") from None
 
 
 @contextmanager

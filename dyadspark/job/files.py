@@ -90,9 +90,7 @@ def local_form(source: Source, usage: Usage) -> TextForm:
     first_path, first = max(forms.items(), key=lambda item: bool(item[1].sample))
     for path, form in forms.items():
         if (form.names, form.delimiter, form.encoding) != (first.names, first.delimiter, first.encoding):
-            raise InputError(
-                f"{path} and {first_path} differ in their header, delimiter or encoding. Match them."
-            )
+            raise InputError(f"{path} and {first_path} differ in their header, delimiter or encoding. Match them.")
     return first.merged(list(forms.values()))
 
 
@@ -106,9 +104,7 @@ def check_local(source: Source, usage: Usage) -> None:
         fault = "holds no data file" if os.path.exists(source.path) else "does not exist"
         raise InputError(f"{usage.section}.path: {source.path} {fault}. Paths are relative to the job file.")
     if _is_hidden(first.name):
-        raise InputError(
-            f"{usage.section}.path: Spark skips names that start with _ or a dot. Rename {first}."
-        )
+        raise InputError(f"{usage.section}.path: Spark skips names that start with _ or a dot. Rename {first}.")
     try:
         names = _column_names(source, usage, first)
     except InputError as error:

@@ -59,9 +59,7 @@ def load_job(
     usages = {"dyads": dyads_usage(sections), "assignments": assignments_usage(sections, command == "run")}
     for name, usage in usages.items():
         if name in sections and sections[name].path:
-            sections[name] = sections[name].model_copy(
-                update={"path": locate(sections[name].path, path.parent)}
-            )
+            sections[name] = sections[name].model_copy(update={"path": locate(sections[name].path, path.parent)})
             with problems.gather():
                 check_local(sections[name], usage)
     if command == "run" and "assignments" in sections:
@@ -89,9 +87,7 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
     if flag is not None:
         return Output(path=locate(flag, Path.cwd()))
     if keys and keys.table is not None:
-        problems.require(
-            _TABLE_NAME.fullmatch(keys.table), f"output.table is {keys.table!r}, not a table's name."
-        )
+        problems.require(_TABLE_NAME.fullmatch(keys.table), f"output.table is {keys.table!r}, not a table's name.")
     return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
 
 

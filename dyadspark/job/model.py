@@ -100,9 +100,7 @@ class StrategyKeys(Section):
 
 class Gates(Section):
     srm: Share | None = Field(None, description="Fail below this p-value of the sample ratio.")
-    conflicted_units: Share | None = Field(
-        None, description="Fail above this share of units in two variants."
-    )
+    conflicted_units: Share | None = Field(None, description="Fail above this share of units in two variants.")
     unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
     no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")
 

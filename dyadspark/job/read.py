@@ -54,9 +54,7 @@ def _open(spark: SparkSession, source: Source, usage: Usage) -> DataFrame:
     remote = is_uri(source.path)
     kind = _remote_format(spark, source) if remote else local_format(source)
     if kind == "csv":
-        form = (
-            detect_form(_remote_head(spark, source), source, usage) if remote else local_form(source, usage)
-        )
+        form = detect_form(_remote_head(spark, source), source, usage) if remote else local_form(source, usage)
         return read_delimited(spark, source, usage, form)
     if kind == "json":
         local_heads = (read_head(path) for path in local_files(source.path))

@@ -33,9 +33,7 @@ def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: Text
         # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
         rows = rows.limit(2**31 - 1)
     samples = {name: [row[i] for row in form.sample if i < len(row)] for i, name in enumerate(form.names)}
-    columns = typed_columns(
-        dict(zip(form.names, fields, strict=False)), samples, source, usage, form.delimiter
-    )
+    columns = typed_columns(dict(zip(form.names, fields, strict=False)), samples, source, usage, form.delimiter)
     partitions = [name for name in raw.columns if not name.startswith("_field") and name not in form.names]
     return rows.select(*columns, *map(quoted, partitions))
 
@@ -49,9 +47,7 @@ def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFram
     options = {
         "sep": "\x01" if form.has_padding else form.delimiter,
         "escape": '"',
-        "encoding": "ISO-8859-1"
-        if code_page
-        else form.encoding.upper().replace("-LE", "LE").replace("-BE", "BE"),
+        "encoding": "ISO-8859-1" if code_page else form.encoding.upper().replace("-LE", "LE").replace("-BE", "BE"),
         "multiLine": str(form.has_quoted_newlines or form.encoding.startswith(("utf-16", "utf-32"))).lower(),
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
@@ -87,9 +83,7 @@ def _is_data(fields: list[Column], used: list[Column], form: TextForm, section: 
     leading = fields[: min(width, 2)]
     skipped = reduce(and_, (field.isNull() for field in (first, *used)))
     for row in {tuple(row[:2]) for row in (*form.titles, form.header or ()) if row}:
-        same = (
-            F.coalesce(field, F.lit("")) == value for field, value in zip(leading, (*row, ""), strict=False)
-        )
+        same = (F.coalesce(field, F.lit("")) == value for field, value in zip(leading, (*row, ""), strict=False))
         skipped |= reduce(and_, same)
     # An id may start with # too, but then the rest of its row is there.
     is_comment = first.rlike(r"^#(\s|#|$)") | (first.startswith("#") & leading[-1].isNull())
@@ -102,9 +96,7 @@ def _is_data(fields: list[Column], used: list[Column], form: TextForm, section: 
             field.eqNullSafe(F.lit(name)) | F.lit(not name)
             for field, name in zip(fields, form.header, strict=False) if any(field is f for f in (*leading, *used))
         ))  # fmt: skip
-        reordered = refuse(
-            f"a file of the {section} has its columns in another order:", line, ". Match the headers."
-        )
+        reordered = refuse(f"a file of the {section} has its columns in another order:", line, ". Match the headers.")
         verdict = verdict.when(is_header & ~moved & (first != leading[1]), reordered)
     too_long = refuse(
         f"a line of the {section} has more than {width} fields. It starts with",

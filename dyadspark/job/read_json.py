@@ -25,9 +25,7 @@ def read_json(spark: SparkSession, source: Source, usage: Usage, head: bytes) ->
     if encoding != "utf-8" and "encoding" not in source.options:
         raise InputError(f"JSON Lines must be UTF-8, and this file is {encoding.upper()}. Save it as UTF-8.")
     records = [] if source.options else _records(decode_head(head, encoding))
-    reader = spark.read.format("json").options(
-        **{"mode": "FAILFAST", "primitivesAsString": "true", **source.options}
-    )
+    reader = spark.read.format("json").options(**{"mode": "FAILFAST", "primitivesAsString": "true", **source.options})
     schema = _schema(records)
     # A key that the head lacks may come later, and only Spark's own pass over the file can tell.
     if records and all(find_name(text, schema.names) for text in usage.texts.values() if text.isidentifier()):
@@ -48,18 +46,14 @@ def _records(text: str) -> list[dict[str, Any]]:
         except ValueError:
             record = None
         if not isinstance(record, dict):
-            raise InputError(
-                f"line {number} is not one JSON object: {line[:80]!r}. Write one object on each line."
-            )
+            raise InputError(f"line {number} is not one JSON object: {line[:80]!r}. Write one object on each line.")
         records.append(record)
     return [record for record in records if record]
 
 
 def _schema(records: Sequence[dict[str, Any]]) -> T.StructType:
     names = dict.fromkeys(name for record in records for name in record)
-    return T.StructType(
-        [T.StructField(name, _type([record.get(name) for record in records])) for name in names]
-    )
+    return T.StructType([T.StructField(name, _type([record.get(name) for record in records])) for name in names])
 
 
 def _type(values: Sequence[Any]) -> T.DataType:

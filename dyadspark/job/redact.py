@@ -11,9 +11,7 @@ _HARMLESS_SETTING = re.compile(
     r"(?i)multiLine|escape|quote|mergeSchema|recursiveFileLookup|pathGlobFilter|versionAsOf|timestampAsOf"
     r"|spark\.(master|(driver|executor)\.(memory|cores|instances)|sql\.(shuffle|adaptive|files|ansi)\.[\w.]+)"
 )
-_SECRET_NAME = (
-    r"[\w.-]*(?:password|passwd|pwd|secret|token|credential|(?:api|access|account|private)[_.-]?key)[\w.-]*"
-)
+_SECRET_NAME = r"[\w.-]*(?:password|passwd|pwd|secret|token|credential|(?:api|access|account|private)[_.-]?key)[\w.-]*"
 _PATTERNS = (
     # user:password@host, but not a storage container, which Azure writes as container@account
     (
@@ -30,10 +28,7 @@ _PATTERNS = (
 def redact(value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
         if key in ("options", "spark") and all(isinstance(item, str) for item in value.values()):
-            return {
-                name: redact(item) if _HARMLESS_SETTING.fullmatch(name) else HIDDEN
-                for name, item in value.items()
-            }
+            return {name: redact(item) if _HARMLESS_SETTING.fullmatch(name) else HIDDEN for name, item in value.items()}
         return {name: redact(item, name) for name, item in value.items()}
     if isinstance(value, list):
         return [redact(item) for item in value]

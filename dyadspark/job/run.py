@@ -56,9 +56,7 @@ def _write_report(store: Store, run: Run, result: Result) -> None:
         page = result.to_html(history=current_results(store, run.experiment))
     except Exception as error:
         log.warning("The results are stored, but the report could not be drawn: %r", error)
-        page = (
-            "<!doctype html><title>No report</title><p>This run's results are stored, but it has no report."
-        )
+        page = "<!doctype html><title>No report</title><p>This run's results are stored, but it has no report."
     try:
         log.info("Report: %s", store.write_report(run, page))
     except Exception as error:

@@ -51,11 +51,7 @@ def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
     for delimiter in source.delimiter or DELIMITERS:
         rows = split_rows(text, delimiter)
         for start in range(min(len(rows), MOST_TITLE_ROWS)):
-            score = (
-                _fit_as_data(rows, start, source.columns)
-                if source.columns
-                else _fit_as_header(rows, start, usage)
-            )
+            score = _fit_as_data(rows, start, source.columns) if source.columns else _fit_as_header(rows, start, usage)
             candidates.append((score, delimiter, rows, start))
     if not candidates:
         raise InputError("the file has no rows.")
@@ -69,9 +65,7 @@ def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
     if len(names) == 1 and not source.delimiter:
         delimiter = "\t"
     has_header = not source.columns or [f.lower() for f in rows[start]] == [name.lower() for name in names]
-    sample = [
-        row for row in rows[start + has_header :] if not is_comment(row) and row != rows[start] * has_header
-    ]
+    sample = [row for row in rows[start + has_header :] if not is_comment(row) and row != rows[start] * has_header]
     padded = delimiter == " " and '"' not in text
     return TextForm(
         encoding=encoding,
@@ -99,9 +93,7 @@ def detect_encoding(head: bytes, given: str | None) -> str:
     try:
         return codecs.lookup(given or "utf-8").name.removesuffix("-sig")
     except LookupError:
-        raise InputError(
-            f"the encoding {given!r} is unknown; use a name such as cp1252 or latin-1."
-        ) from None
+        raise InputError(f"the encoding {given!r} is unknown; use a name such as cp1252 or latin-1.") from None
 
 
 def decode_head(head: bytes, encoding: str) -> str:
@@ -114,9 +106,7 @@ def split_rows(text: str, delimiter: str) -> list[list[str]]:
     if delimiter == " " and '"' not in text:
         return [line.split() for line in re.split(r"[\r\n]+", text) if line.strip()]
     # A stray quote in a comment must not swallow the lines below it.
-    lines = (
-        line.replace('"', "") if line.startswith("# ") else line for line in io.StringIO(text, newline="")
-    )
+    lines = (line.replace('"', "") if line.startswith("# ") else line for line in io.StringIO(text, newline=""))
     try:
         rows = [
             [field.strip(" \t") for field in row]

@@ -47,9 +47,7 @@ def typed_columns(
         elif kinds.get(name) == "boolean":
             column = parse_number(column, description) != 0
         elif name in used:
-            garbled = refuse(
-                f"{description} holds", column, ", which is not UTF-8. Set encoding, such as cp1252."
-            )
+            garbled = refuse(f"{description} holds", column, ", which is not UTF-8. Set encoding, such as cp1252.")
             column = F.when(F.contains(column, F.lit("\ufffd")), garbled).otherwise(column)
         typed.append(column.alias(name))
     return typed
@@ -85,8 +83,6 @@ def _number(column: Column, description: str, mark: str | None) -> Column:
     hint = ", or set decimal or types"
     number = parse_number(column, description, plain, hint)
     if mark is None:
-        unclear = refuse(
-            f"{description} holds", column, ', which can be read two ways. Set decimal: "." or ",".'
-        )
+        unclear = refuse(f"{description} holds", column, ', which can be read two ways. Set decimal: "." or ",".')
         number = F.when(column.rlike(f"^{_EITHER_WAY.pattern}$"), unclear).otherwise(number)
     return F.when(column.rlike("^-?[0-9]+$"), column.cast("double")).otherwise(number)

@@ -30,11 +30,7 @@ class Usage:
         used = set()
         for text in self.texts.values():
             exact = find_name(text, names)
-            words = (
-                [text]
-                if exact
-                else [a or b for a, b in re.findall(r"`([^`]+)`|(\w+)", _without_literals(text))]
-            )
+            words = [text] if exact else [a or b for a, b in re.findall(r"`([^`]+)`|(\w+)", _without_literals(text))]
             used |= {name for word in words if (name := find_name(word, names))}
         return used
 

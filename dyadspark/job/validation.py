@@ -27,7 +27,8 @@ def valid_sections(document: dict[str, Any], problems: Problems) -> dict[str, An
                 sections[name] = field.get_default()
             continue
         try:
-            sections[name] = TypeAdapter(field.annotation).validate_python(mended[name])
+            annotation: Any = field.annotation
+            sections[name] = TypeAdapter(annotation).validate_python(mended[name])
         except ValidationError as error:
             for fault in error.errors():
                 problems.add(_message((name, *fault["loc"]), fault))
@@ -40,9 +41,7 @@ def _mend_unknown_keys(value: Any, annotation: Any, location: Location, problems
         return value
     if get_origin(annotation) is dict:
         inner = get_args(annotation)[1]
-        return {
-            key: _mend_unknown_keys(item, inner, (*location, key), problems) for key, item in value.items()
-        }
+        return {key: _mend_unknown_keys(item, inner, (*location, key), problems) for key, item in value.items()}
     models = [kind for kind in (annotation, *get_args(annotation)) if _is_model(kind)]
     if not models:
         return value
@@ -51,9 +50,7 @@ def _mend_unknown_keys(value: Any, annotation: Any, location: Location, problems
         name = key
         if key not in fields:
             problems.add(f"unknown key {_dotted((*location, key))!r}. {suggest(key, fields)}")
-            name = next(
-                iter(difflib.get_close_matches(str(key), fields.keys() - value.keys(), 1, 0.75)), None
-            )
+            name = next(iter(difflib.get_close_matches(str(key), fields.keys() - value.keys(), 1, 0.75)), None)
         if name is not None:
             mended[name] = _mend_unknown_keys(item, fields[name].annotation, (*location, name), problems)
     return mended

@@ -29,9 +29,7 @@ class Forest:
         low, high = min(values), max(values)
         return [
             float(tick)
-            for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
-                low, high if high > low else low + 0.01
-            )
+            for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 0.01)
         ]
 
     def positions(self, values: Sequence[float]) -> list[str]:

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dyadspark.report import formats
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.tables import cap_sentence, summary_table
+from dyadspark.report.tables import cap_sentence, summary_table, titler
 from dyadspark.results import Result, Row
 from dyadspark.version import VERSION
 
@@ -35,9 +35,7 @@ def notebook_table(result: Result) -> str:
 
 
 def render(result: Result, history: pd.DataFrame | None) -> str:
-    content = (
-        {"aa": _aa, "power": _power}[result._kind](result) if result._kind != "run" else _run(result, history)
-    )
+    content = {"aa": _aa, "power": _power}[result._kind](result) if result._kind != "run" else _run(result, history)
     template = _templates().get_template(f"{result._kind}.html")
     return template.render(
         **content,
@@ -67,14 +65,13 @@ def _run(result: Result, history: pd.DataFrame | None) -> dict[str, Any]:
 
     found, alpha = result.diagnostics, result.diagnostics["alpha"]
     whole = [row for row in result.rows if row["segment"] is None]
-    title = _titler(whole)
+    title = titler(whole)
     entries = [
         Entry(
             row["metric"],
             " · ".join(filter(None, [row["treatment"] * (len(found["units"]) > 2), row["segment"]])),
             f"{formats.percent(row['rel_effect'])} {formats.interval(row) if row['rel_effect_se'] else ''}",
-            row["rel_effect_se"]
-            and (row["rel_effect_ci_lower"], row["rel_effect"], row["rel_effect_ci_upper"]),
+            row["rel_effect_se"] and (row["rel_effect_ci_lower"], row["rel_effect"], row["rel_effect_ci_upper"]),
             direction(row, alpha),
         )
         for row in result.rows
@@ -103,13 +100,11 @@ def _run(result: Result, history: pd.DataFrame | None) -> dict[str, Any]:
 def _aa(result: Result) -> dict[str, Any]:
     from dyadspark.report.forest import Entry, Forest
 
-    title, names = _titler(result.rows), ("ci_lower", "rate", "ci_upper")
+    title, names = titler(result.rows), ("ci_lower", "rate", "ci_upper")
     entries = []
     for row in result.rows:
         low, rate, high = (row[f"false_positive_{name}"] for name in names)
-        text, values = (
-            ("-", None) if rate is None else (f"{rate:.1%} [{low:.1%}, {high:.1%}]", (low, rate, high))
-        )
+        text, values = ("-", None) if rate is None else (f"{rate:.1%} [{low:.1%}, {high:.1%}]", (low, rate, high))
         tone = "down" if row["verdict"] == "too many" else "unclear"
         entries.append(Entry(title(row), formats.readout(row), text, values, tone))
     return {"forest": Forest(entries, reference=result.diagnostics["alpha"])}
@@ -118,17 +113,8 @@ def _aa(result: Result) -> dict[str, Any]:
 def _power(result: Result) -> dict[str, Any]:
     from dyadspark.report.charts import power_chart
 
-    curves = _grouped((row for row in result.rows if row["rel_mde"]), _titler(result.rows))
-    return {
-        "curves": [
-            Chart(name, power_chart(rows)) for name, rows in list(curves.items())[:MOST_CHARTS_PER_SECTION]
-        ]
-    }
-
-
-def _titler(rows: Sequence[Row]) -> Callable[[Row], str]:
-    several = len({row["treatment"] for row in rows}) > 1
-    return lambda row: f"{row['metric']} · {row['treatment']}" if several else row["metric"]
+    curves = _grouped((row for row in result.rows if row["rel_mde"]), titler(result.rows))
+    return {"curves": [Chart(name, power_chart(rows)) for name, rows in list(curves.items())[:MOST_CHARTS_PER_SECTION]]}
 
 
 def _grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
@@ -146,9 +132,7 @@ def _past_rows(current: Sequence[Row], history: pd.DataFrame | None) -> list[Row
     wanted = {tuple(row[name] for name in names) for row in current if row["primary"]}
     if current[0]["experiment"] is not None:
         history = history[history["experiment"] == current[0]["experiment"]]
-    usable = history[
-        history["segment"].isna() & history["failed_gates"].isna() & history["rel_effect"].notna()
-    ]
+    usable = history[history["segment"].isna() & history["failed_gates"].isna() & history["rel_effect"].notna()]
     rows = usable.sort_values("run_date", kind="stable").to_dict("records")
     return [row for row in rows if tuple(row[name] for name in names) in wanted]
 
@@ -157,9 +141,7 @@ def _sensitivity_caption(line: dict[str, Any]) -> str:
     lost = line["significance_lost_at"]
     if lost is None:
         return "Not significant at any Δ."
-    beyond = (
-        f", which is beyond d∞ = {formats.number(line['degree_max'])}" if lost > line["degree_max"] else ""
-    )
+    beyond = f", which is beyond d∞ = {formats.number(line['degree_max'])}" if lost > line["degree_max"] else ""
     return f"Significance is lost at Δ = {formats.number(lost)}{beyond}."
 
 

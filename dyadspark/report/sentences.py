@@ -31,9 +31,7 @@ def finding(row: Row, alpha: float) -> Finding:
     scale = _scale(row)
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
     if row["estimator"] in COMPARATORS:
-        subject = (
-            f"The ordinary read-out, which does not estimate a launch, puts the change with {treatment} at"
-        )
+        subject = f"The ordinary read-out, which does not estimate a launch, puts the change with {treatment} at"
     else:
         subject = f"Launching {treatment} to everyone would change it by an estimated"
     if row["pvalue"] is None:

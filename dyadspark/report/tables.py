@@ -42,14 +42,13 @@ def _effects(result: Result) -> Table:
         if any(row[column] is not None for row in rows):
             figures[name] = _cell(column, show)
     lines = [f"Units: {_counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
-    lines.append(
-        f"Rows: {_counts({name: count for name, count in found['rows'].items() if count}) or 'none'}"
-    )
+    lines.append(f"Rows: {_counts({name: count for name, count in found['rows'].items() if count}) or 'none'}")
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
         lines.append(f"Null values, which add nothing: {_counts(nulls)}")
     lines += [cap_sentence(name, cap) for name, cap in found["caps"].items()]
+    title = titler(rows)
     saved = [
-        f"{row['metric']}{' (' + row['treatment'] + ')' if len(found['units']) > 2 else ''} {row['variance_reduction']:.0%}"
+        f"{title(row)} {row['variance_reduction']:.0%}"
         for row in rows
         if row["primary"] and row["segment"] is None and row["variance_reduction"] is not None
     ]
@@ -87,9 +86,7 @@ def _plan(result: Result) -> Table:
         "traffic": lambda row: percent(row["traffic"], signed=False),
         "detectable effect": lambda row: percent(row["rel_mde"], signed=False),
     }
-    title = (
-        f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
-    )
+    title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
     return _table(result, title, figures, [])
 
 
@@ -114,6 +111,12 @@ def _table(result: Result, title: str, figures: dict[str, Cell], lines: list[str
         primary=[row.get("primary", False) for row in rows],
         footnotes=[*(f"({index}) {note}" for index, note in enumerate(notes, 1)), *lines],
     )
+
+
+def titler(rows: Sequence[Row]) -> Cell:
+    """Names a row by its metric, and by its treatment too where there are several."""
+    several = len({row["treatment"] for row in rows}) > 1
+    return lambda row: f"{row['metric']} · {row['treatment']}" if several else row["metric"]
 
 
 def _versus(rows: Sequence[Row]) -> str:

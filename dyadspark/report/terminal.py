@@ -24,13 +24,9 @@ def as_text(result: Result, with_warnings: bool = True) -> str:
         ["" if index and row[0] == table.rows[index - 1][0] else row[0], *row[1:]]
         for index, row in enumerate(table.rows)
     ]
-    warnings = [
-        f"Warning: {warning['message']}" for warning in result.diagnostics["warnings"] if with_warnings
-    ]
+    warnings = [f"Warning: {warning['message']}" for warning in result.diagnostics["warnings"] if with_warnings]
     body = plain_table(table.header, rows, table.numeric)
-    return "\n".join(
-        [printable(table.title), "", body, "", *map(printable, table.footnotes + warnings)]
-    ).rstrip()
+    return "\n".join([printable(table.title), "", body, "", *map(printable, table.footnotes + warnings)]).rstrip()
 
 
 def plain_table(header: Sequence[str], rows: Sequence[Sequence[str]], numeric: Collection[str]) -> str:

@@ -35,7 +35,8 @@ def cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
 
 
 def apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
-    changes, counters = {}, {}
+    changes: dict[str, str] = {}
+    counters: dict[str, str] = {}
     for name, value in caps.items():
         k, cap = layout.outcomes(name)[0], double(value)
         changes |= {f"s{column}": f"least(s{column}, {cap})" for column in [k, *layout.covariates(name)]}

@@ -65,7 +65,7 @@ class CensusQuery:
         arms, constant = self._chances.arms, self._chances.constants[:, None]
 
         def by_cell(name: str) -> Floats:
-            return np.bincount(cells.whole("cell"), cells[name], arms * self._strata).reshape(-1, arms).T
+            return np.bincount(cells.whole("cell"), cells[name], arms * self._strata).reshape(-1, arms).T.astype(float)
 
         def own_arm(name: str) -> Floats:
             return np.array([by_cell(column)[arm] for arm, column in enumerate(self._by_arm[name])])

@@ -37,9 +37,7 @@ class Field:
     @property
     def fits_long(self) -> bool:
         """Whether ids of this type can be compared as 64-bit integers."""
-        short_decimal = (
-            isinstance(self.type, T.DecimalType) and self.type.scale == 0 and self.type.precision < 19
-        )
+        short_decimal = isinstance(self.type, T.DecimalType) and self.type.scale == 0 and self.type.precision < 19
         return isinstance(self.type, T.IntegralType) or self.is_float or short_decimal
 
 

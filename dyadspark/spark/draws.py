@@ -46,29 +46,21 @@ class _Pass:
         nodes = self._repeated(self.enrolment.nodes)
         cuts = None if boundaries is None else self._cuts(nodes, boundaries)
         query = CensusQuery(chances, len(self.enrolment.strata), "size")
-        assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop(
-            "cell"
-        )
+        assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop("cell")
         counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], query.sums.aliased)
         rows = Collected.of(counted.collect(), counted.columns)
         censuses = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
         lo = self._cell("lo", f"kind DIV {cells}", "lo_chance", cuts)
         hi = self._cell("hi", f"kind % {cells}", "hi_chance", cuts)
-        frame = self._repeated(pairs.frame.where("kind >= 0")).selectExpr(
-            "*", f"{lo} * {cells} + {hi} AS drawn"
-        )
+        frame = self._repeated(pairs.frame.where("kind >= 0")).selectExpr("*", f"{lo} * {cells} + {hi} AS drawn")
         frame = frame.drop("kind").withColumnRenamed("drawn", "kind")
-        return produce_draws(
-            replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, censuses
-        )
+        return produce_draws(replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, censuses)
 
     def _repeated(self, frame: DataFrame) -> DataFrame:
         return frame.selectExpr("*", f"explode(sequence(0, {self.count - 1})) AS draw")
 
     def _uniform(self, node: str) -> str:
-        return (
-            f"(shiftrightunsigned(xxhash64({self.seed}L, draw + {self.first}, {node}), 11) / {double(2**53)})"
-        )
+        return f"(shiftrightunsigned(xxhash64({self.seed}L, draw + {self.first}, {node}), 11) / {double(2**53)})"
 
     def _cell(self, node: str, old_cell: str, chance: str, cuts: Floats | None) -> str:
         """Every node comes in arm 0 of its stratum, and moves up one arm for each cut that it reaches."""
@@ -89,10 +81,7 @@ class _Pass:
         ranked = nodes.selectExpr("draw", stratum, f"{self._uniform('node')} AS u").selectExpr(
             "*", "row_number() OVER (PARTITION BY draw, stratum ORDER BY u) - 1 AS rank"
         )
-        firsts = [
-            f"min(if(rank >= {pick(ranks, 'stratum')}, u, 2D)) AS cut{i}"
-            for i, ranks in enumerate(boundaries)
-        ]
+        firsts = [f"min(if(rank >= {pick(ranks, 'stratum')}, u, 2D)) AS cut{i}" for i, ranks in enumerate(boundaries)]
         cuts = np.zeros((len(boundaries), self.count, len(self.enrolment.strata)))
         for row in aggregate(ranked, ["draw", "stratum"], firsts).collect():
             cuts[:, row["draw"], row["stratum"]] = row[2:]

@@ -52,7 +52,7 @@ class _Fault:
 def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
     listed = list_assignments(inputs, design)
     faults = _unit_faults(design)
-    details = [name for name in ("chance", "node") if name in listed.rows.columns]
+    details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
     seen = _summarize(listed.rows, "id", details, chances.arms, faults)
     query = CensusQuery(chances, len(listed.strata), "1D")
     extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
@@ -106,9 +106,7 @@ def _unit_faults(design: Design) -> list[_Fault]:
                 "chance",
                 "has the probability {}. It must lie strictly between 0 and 1",
             ),
-            _Fault(
-                "chance != top_chance AND arm = top_arm", "chance", "has two probabilities ({}). Give it one"
-            ),
+            _Fault("chance != top_chance AND arm = top_arm", "chance", "has two probabilities ({}). Give it one"),
         ]
     if design.cluster:
         faults += [
@@ -124,15 +122,9 @@ def _summarize(rows: DataFrame, key: str, details: list[str], arms: int, faults:
     for name in ("arm", "stratum", *details):
         sums += [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
     sums += [f"count(1) - count({name}) AS missing_{name}" for name in details]
-    checks = " ".join(
-        f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, _FIRST_FAULT)
-    )
-    status = (
-        f"CASE WHEN {key} IS NULL THEN {_NULL_ID} {checks} WHEN arm != top_arm THEN {_CONFLICTED} ELSE 0 END"
-    )
-    return aggregate(rows, [key], sums).selectExpr(
-        "*", f"{status} AS status", f"stratum * {arms} + arm AS cell"
-    )
+    checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, _FIRST_FAULT))
+    status = f"CASE WHEN {key} IS NULL THEN {_NULL_ID} {checks} WHEN arm != top_arm THEN {_CONFLICTED} ELSE 0 END"
+    return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 
 
 def _count(seen: DataFrame, query: CensusQuery, extra: list[str], design: Design) -> Collected:
@@ -146,9 +138,7 @@ def _count(seen: DataFrame, query: CensusQuery, extra: list[str], design: Design
     return Collected.of(groups.collect(), groups.columns)
 
 
-def _refuse_faults(
-    groups: Collected, seen: DataFrame, listed: Listed, key: str, faults: list[_Fault]
-) -> None:
+def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listed, key: str, faults: list[_Fault]) -> None:
     problems, noun = Problems(), "unit" if key == "id" else "cluster"
     for code, fault in enumerate(faults, _FIRST_FAULT):
         count = int(groups["members"][groups["status"] == code].sum())
@@ -187,8 +177,6 @@ def _clusters(
 def _chances_vary(cells: Collected, arms: int) -> bool:
     stratum = cells.whole("cell") // arms
     return any(
-        not np.isclose(
-            cells["least_chance"][stratum == s].min(), cells["most_chance"][stratum == s].max(), 1e-9, 0
-        )
+        not np.isclose(cells["least_chance"][stratum == s].min(), cells["most_chance"][stratum == s].max(), 1e-9, 0)
         for s in np.unique(stratum)
     )

@@ -15,9 +15,7 @@ ENDS = ("lo", "hi")
 def attach_cells(frame: DataFrame, enrolment: Enrolment, lookup: str) -> DataFrame:
     """Adds `lo_cell` and `hi_cell`, −1 where the end is not enrolled, and each end's attributes."""
     for end in ENDS:
-        frame = (
-            _packed(frame, enrolment, end) if lookup == "packed" else _joined(frame, enrolment, end, lookup)
-        )
+        frame = _packed(frame, enrolment, end) if lookup == "packed" else _joined(frame, enrolment, end, lookup)
     return frame
 
 
@@ -27,9 +25,7 @@ def _joined(frame: DataFrame, enrolment: Enrolment, end: str, lookup: str) -> Da
     # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
     units = F.broadcast(units) if lookup == "broadcast" else units.hint("merge")
     joined = frame.join(units, F.expr(f"{end} = {end}_id"), how="left")
-    return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(
-        f"{end}_id", f"{end}_found"
-    )
+    return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
 
 
 def _packed(frame: DataFrame, enrolment: Enrolment, end: str) -> DataFrame:

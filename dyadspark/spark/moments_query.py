@@ -27,9 +27,7 @@ from dyadspark.tally import Census
 
 
 class MomentsQuery:
-    def __init__(
-        self, query: NodeQuery, request: Request, chances: Chances, censuses: Sequence[Census]
-    ) -> None:
+    def __init__(self, query: NodeQuery, request: Request, chances: Chances, censuses: Sequence[Census]) -> None:
         self._query, self._request, self._arms = query, request, chances.arms
         layout = request.layout
         self._columns = [f"s{k}" for k in range(layout.width)]
@@ -48,9 +46,7 @@ class MomentsQuery:
             planned=[self._planned(cells, census, arm) for arm in arms] if self._planned else (),
             counted=[self._counted(cells, census, arm) for arm in arms] if self._counted else (),
             grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
-            comparators={
-                name: [read(cells, census, a) for a in arms] for name, read in self._comparators.items()
-            },
+            comparators={name: [read(cells, census, a) for a in arms] for name, read in self._comparators.items()},
         )
 
     def _arm_sums(self, weights: Weights) -> Callable[[Collected, Census, int], ArmSums]:
@@ -59,11 +55,7 @@ class MomentsQuery:
         def weighted(sql: str, power: int) -> str:
             """Σ_j w_ij^power × sql. A weight that the partner cannot change is applied once, to the sum."""
             factor = " * ".join([weights.pair()] * power)
-            return (
-                query.in_arm(f"{factor} * {sql}")
-                if weights.by_partner
-                else f"({factor} * {query.in_arm(sql)})"
-            )
+            return query.in_arm(f"{factor} * {sql}") if weights.by_partner else f"({factor} * {query.in_arm(sql)})"
 
         def square(sql: str) -> str:
             return f"({sql} * {sql})"
@@ -122,32 +114,22 @@ class MomentsQuery:
         factor = f"((1 / {weights.chance(arm)} - 1) * (1 / {weights.chance(arm, far)} - 1) - 1)"
         pairs = [
             query.total(
-                query.in_any_pair(f"{factor} * {product}")
-                if far
-                else f"{factor} * {query.in_any_pair(product)}"
+                query.in_any_pair(f"{factor} * {product}") if far else f"{factor} * {query.in_any_pair(product)}"
             )
             for product in (f"s{left} * s{right}" for left, right in products)
         ]
 
         def read(cells: Collected, census: Census) -> NullSums:
             everyone = census.nodes.sum(axis=0)
-            weight = (
-                everyone * counted_weights(census.nodes)[0][arm]
-                if weights.counted
-                else census.null_weight[arm]
-            )
-            return NullSums(
-                self._scatter(cells, nodes, weight, everyone, products), cells[pairs].sum(axis=0) / 2
-            )
+            weight = everyone * counted_weights(census.nodes)[0][arm] if weights.counted else census.null_weight[arm]
+            return NullSums(self._scatter(cells, nodes, weight, everyone, products), cells[pairs].sum(axis=0) / 2)
 
         return read
 
     def _unit_sums(self, weights: Planned) -> dict[str, Callable[[Collected, Census, int], UnitSums]]:
         query, diagonal = self._query, [(k, k) for k in self._outcomes]
         outcomes = {
-            "unit_total": [
-                f"({query.in_any_pair(f's{k}')} + {query.in_loop(f's{k}')})" for k in self._outcomes
-            ],
+            "unit_total": [f"({query.in_any_pair(f's{k}')} + {query.in_loop(f's{k}')})" for k in self._outcomes],
             "unit_down": [query.over_ends(f"if(is_lo, f{k}, s{k} - f{k})") for k in self._outcomes],
             "unit_up": [query.over_ends(f"if(is_lo, s{k} - f{k}, f{k})") for k in self._outcomes],
         }

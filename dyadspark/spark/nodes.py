@@ -61,9 +61,7 @@ class NodeQuery:
     def total(self, sql: str) -> str:
         return self.of_cell(f"sum({sql})")
 
-    def scatter(
-        self, xs: Sequence[str], omega: str, varies: bool, products: Sequence[Product]
-    ) -> ScatterNames:
+    def scatter(self, xs: Sequence[str], omega: str, varies: bool, products: Sequence[Product]) -> ScatterNames:
         """`varies` tells whether ω differs within a cell."""
         xs = [self.value(x) for x in xs]
         if not varies:
@@ -114,6 +112,4 @@ class NodeQuery:
         for name in self.pairs.attributes:
             columns.append(f"if(is_lo, lo_{name}, hi_{name}) AS {name}")
             columns.append(f"if(is_lo, hi_{name}, lo_{name}) AS far_{name}")
-        return self.pairs.frame.selectExpr("*", "explode(array(true, false)) AS is_lo").selectExpr(
-            "*", *columns
-        )
+        return self.pairs.frame.selectExpr("*", "explode(array(true, false)) AS is_lo").selectExpr("*", *columns)

@@ -20,9 +20,7 @@ class PairKey:
         if enrolment.id_range is None or max(map(abs, enrolment.id_range)) >= 2**53:
             return None
         low, high = map(int, enrolment.id_range)
-        key = cls(
-            low, max(high - low, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length()
-        )
+        key = cls(low, max(high - low, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length())
         return key if 2 * key.id_bits + key.kind_bits <= 63 else None
 
     @property

@@ -52,9 +52,7 @@ def drop_kind(reason: str) -> int:
     return -1 - DROPS.index(reason)
 
 
-def sum_to_pairs(
-    inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan
-) -> Pairs:
+def sum_to_pairs(inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan) -> Pairs:
     has_mixed = request.mixed_pairs or any(metric.cap for metric in analysis.layout.additive.values())
     events = _events(inputs, long_ids=enrolment.id_range is not None)
     slices = ["segment"] if inputs.segments else []
@@ -65,9 +63,7 @@ def sum_to_pairs(
     ends = [f"{end}_{name}" for end in ENDS for name in enrolment.attributes]
 
     def classify(frame: DataFrame) -> DataFrame:
-        return _classify(
-            attach_cells(frame, enrolment, plan.lookup), enrolment, analysis.keeps_loops, has_mixed
-        )
+        return _classify(attach_cells(frame, enrolment, plan.lookup), enrolment, analysis.keeps_loops, has_mixed)
 
     if plan.lookup == "shuffle":
         # Pairs are fewer than rows, and a hub has at most one with each partner.
@@ -171,9 +167,7 @@ def _forget_dropped(frame: DataFrame, ends: list[str], spread: bool) -> DataFram
     blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in frame.columns if re.fullmatch(r"v\d+", name)}
     if "segments" in frame.columns:
         blanks["segments"] = "slice(segments, 1, 1)"
-    return frame.withColumns(
-        {name: F.expr(f"if(kind < 0, {blank}, {name})") for name, blank in blanks.items()}
-    )
+    return frame.withColumns({name: F.expr(f"if(kind < 0, {blank}, {name})") for name, blank in blanks.items()})
 
 
 def _sum(rows: DataFrame, pair: Sequence[str], keys: list[str], sums: list[str], plan: Plan) -> DataFrame:

@@ -35,9 +35,7 @@ class NodePairs:
     caps: dict[str, float]
 
 
-def node_pairs(
-    inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan
-) -> NodePairs:
+def node_pairs(inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan) -> NodePairs:
     pairs = sum_to_pairs(inputs, enrolment, analysis, request, plan)
     caps = cap_values(pairs, request.layout)
     if caps:
@@ -73,9 +71,7 @@ def count_pairs(summed: NodePairs, enrolment: Enrolment, layout: Layout) -> tupl
     return round(cells[ends].sum() / 2), tally.read(cells, enrolment.census, summed.caps)
 
 
-def produce_draws(
-    pairs: Pairs, request: Request, chances: Chances, censuses: Sequence[Census]
-) -> list[Moments]:
+def produce_draws(pairs: Pairs, request: Request, chances: Chances, censuses: Sequence[Census]) -> list[Moments]:
     """Moments for each `draw` of the assignment, all in one pass."""
     query = _node_query(pairs, censuses[0])
     moments = MomentsQuery(query, request, chances, censuses)

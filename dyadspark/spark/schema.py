@@ -58,6 +58,4 @@ def _row_value(dyads: DataFrame, name: str, metric: Sum | Count) -> Column | Non
     field = resolve(dyads, metric.expression, f"metrics.{name}")
     if isinstance(metric, Sum) or isinstance(field.type, T.BooleanType):
         return as_number(field)
-    return F.when(
-        ~F.isnan(field.column) & field.column.isNotNull() if field.is_float else field.column.isNotNull(), 1
-    )
+    return F.when(~F.isnan(field.column) & field.column.isNotNull() if field.is_float else field.column.isNotNull(), 1)

@@ -114,9 +114,7 @@ def _submitted_keys() -> set[str]:
 def _environment_settings() -> dict[str, str]:
     """What spark-defaults.conf and Spark's environment variables will set when the JVM starts."""
     given = {}
-    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
-        os.environ.get("SPARK_HOME", os.devnull), "conf"
-    )
+    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")
     defaults = Path(folder, "spark-defaults.conf")
     if defaults.is_file():
         given = dict(re.findall(r"(?m)^\s*(spark\.[^\s=:]+)[ \t=:]*(.*?)\s*$", defaults.read_text()))

@@ -47,9 +47,7 @@ def pick(values: Floats, index: str) -> str:
     if (flat == flat[0]).all():
         return double(flat[0])
     if len(flat) <= MOST_BRANCHES:
-        return (
-            f"CASE {index} {' '.join(f'WHEN {i} THEN {double(value)}' for i, value in enumerate(flat))} END"
-        )
+        return f"CASE {index} {' '.join(f'WHEN {i} THEN {double(value)}' for i, value in enumerate(flat))} END"
     return f"element_at(array({', '.join(map(double, flat))}), CAST({index} AS INT) + 1)"
 
 

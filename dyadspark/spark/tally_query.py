@@ -14,9 +14,7 @@ from dyadspark.tally import DROPS, Cap, Census, Tally
 class TallyQuery:
     def __init__(self, query: NodeQuery, layout: Layout) -> None:
         self._layout, self._nodes = layout, query.count
-        self._counters = {
-            name: query.total(query.over_ends(column)) for name, column in query.pairs.counters.items()
-        }
+        self._counters = {name: query.total(query.over_ends(column)) for name, column in query.pairs.counters.items()}
         self._counters["arm_rows"] = query.total(query.in_arm_or_loop(query.pairs.counters["rows"]))
 
     def window_rows(self, cells: Collected) -> int:
@@ -39,14 +37,10 @@ class TallyQuery:
             arm_rows=arm_rows,
             dropped_rows=dropped,
             enrolled_rows=self.window_rows(cells),
-            pre_window_rows=self._count(_enrolled(cells), "pre_rows")
-            if self._layout.has_covariates
-            else None,
+            pre_window_rows=self._count(_enrolled(cells), "pre_rows") if self._layout.has_covariates else None,
             null_values={name: self._count(cells, f"nulls{k}") for name, k in column.items()},
             caps={
-                name: Cap(
-                    cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped"))
-                )
+                name: Cap(cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped")))
                 for name, cap in caps.items()
             },
             partners=partners,

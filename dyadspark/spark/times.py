@@ -37,12 +37,8 @@ def is_within(field: Field, span: Span, time_unit: str) -> Column:
         return _between(column, span, lambda micros: _wall_clock(span, micros))
     if isinstance(field.type, T.DateType):
         if not _is_whole_days(span):
-            raise InputError(
-                f"{field.description} holds dates, so the window must start and end at midnight."
-            )
-        return _between(
-            column, span, lambda micros: F.lit(span.wall_clock(micros).date().isoformat()).cast("date")
-        )
+            raise InputError(f"{field.description} holds dates, so the window must start and end at midnight.")
+        return _between(column, span, lambda micros: F.lit(span.wall_clock(micros).date().isoformat()).cast("date"))
     if isinstance(field.type, T.IntegralType):
         return _between(column, span, lambda micros: F.lit(-(-micros // per_unit)).cast("long"))
     if isinstance(field.type, T.NumericType):
@@ -63,9 +59,7 @@ def _text_within(field: Field, span: Span, per_unit: int) -> Column:
     in_epoch = _between(text.cast("double"), span, lambda micros: F.lit(micros / per_unit))
     in_instants = _between(_try_cast(text, "timestamp"), span, _instant)
     in_wall_clock = _between(_try_cast(text, "timestamp_ntz"), span, lambda micros: _wall_clock(span, micros))
-    cut_day = refuse(
-        f"{field.description} holds the date", text, ", so the window must start and end at midnight."
-    )
+    cut_day = refuse(f"{field.description} holds the date", text, ", so the window must start and end at midnight.")
     inside = (
         F.when(is_undated(field), False)
         .when(text.rlike(NUMBER), in_epoch)
@@ -103,8 +97,7 @@ def _wall_clock(span: Span, micros: int) -> Column:
 def _is_whole_days(span: Span) -> bool:
     """Whether each bound is a day's first instant, which is not 00:00 where clocks change at midnight."""
     return all(
-        span.wall_clock(micros).time() == time()
-        or span.wall_clock(micros - 1).date() != span.wall_clock(micros).date()
+        span.wall_clock(micros).time() == time() or span.wall_clock(micros - 1).date() != span.wall_clock(micros).date()
         for micros in (span.start, span.end)
         if micros is not None
     )

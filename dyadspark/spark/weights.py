@@ -63,11 +63,7 @@ class Counted:
 
     def pair(self) -> str:
         inside = self._at(self._inside, "")
-        return (
-            f"if(cell = far_cell, {inside}, {self.node()} * {self.node('far_')})"
-            if self.by_partner
-            else inside
-        )
+        return f"if(cell = far_cell, {inside}, {self.node()} * {self.node('far_')})" if self.by_partner else inside
 
     def chance(self, arm: int, end: str = "") -> str:
         return self._at(np.broadcast_to(1 / self._single[:, [arm]], self._single.shape), end)

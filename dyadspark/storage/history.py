@@ -29,18 +29,14 @@ def open_store(path: Place, table: str | None) -> Store:
     return UriStore(get_session(), str(path)) if table is None else TableStore(get_session(), table)
 
 
-def read_results(
-    path: Place = None, *, table: str | None = None, experiment: str | None = None
-) -> pd.DataFrame:
+def read_results(path: Place = None, *, table: str | None = None, experiment: str | None = None) -> pd.DataFrame:
     """The stored rows of every experiment and run date under a job's output path, or in its table."""
     from dyadspark.storage.record import current_results
 
     return current_results(open_store(path, table), experiment)
 
 
-def read_diagnostics(
-    path: Place = None, *, table: str | None = None, experiment: str | None = None
-) -> pd.DataFrame:
+def read_diagnostics(path: Place = None, *, table: str | None = None, experiment: str | None = None) -> pd.DataFrame:
     """One row for each stored run, with its `diagnostics` and resolved `job` as dictionaries."""
     from dyadspark.storage.record import current_diagnostics
 

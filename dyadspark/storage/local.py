@@ -42,9 +42,7 @@ class LocalStore:
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         base = self._root / dataset
         if not base.is_dir():
-            raise InputError(
-                f"{self._root} has no {dataset} folder. Give the path that was the job's output."
-            )
+            raise InputError(f"{self._root} has no {dataset} folder. Give the path that was the job's output.")
         tables = [SCHEMAS[dataset].empty_table()]
         for path in sorted(base.glob("experiment=*/run_date=*/[!._]*.parquet")):
             keys = [unquote(part.partition("=")[2]) for part in path.parts[-3:-1]]
@@ -61,9 +59,7 @@ class LocalStore:
         return str(path)
 
     def _file(self, dataset: str, run: Run) -> Path:
-        return (
-            self._root / dataset / run.folder / f"{'results' if dataset == 'results' else run.run_id}.parquet"
-        )
+        return self._root / dataset / run.folder / f"{'results' if dataset == 'results' else run.run_id}.parquet"
 
 
 def write_atomically(path: Path, content: bytes) -> None:

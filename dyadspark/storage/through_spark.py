@@ -31,9 +31,7 @@ class UriStore:
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
         folder = f"{self._root}/{dataset}/{run.folder}"
         files, path = self._hadoop(folder)
-        listed = (
-            [status.getPath() for status in files.listStatus(path)] if files and files.exists(path) else []
-        )
+        listed = [status.getPath() for status in files.listStatus(path)] if files and files.exists(path) else []
         self._replaced[dataset] = [path for path in listed if path.getName().endswith(".parquet")]
         # One file, so that it appears whole or not at all.
         from_arrow(self._spark, rows.drop_columns(KEYS)).coalesce(1).write.mode("append").parquet(folder)
@@ -46,9 +44,7 @@ class UriStore:
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         schema = from_arrow(self._spark, SCHEMAS[dataset].empty_table()).schema
         try:
-            return _collect(
-                self._spark.read.schema(schema).parquet(f"{self._root}/{dataset}"), dataset, experiment
-            )
+            return _collect(self._spark.read.schema(schema).parquet(f"{self._root}/{dataset}"), dataset, experiment)
         except PySparkException as error:
             raise InputError(f"cannot read the {dataset} under {self._root}. {first_line(error)}") from None
 
@@ -56,9 +52,7 @@ class UriStore:
         folder = f"{self._root}/reports/{run.folder}"
         files, path = self._hadoop(f"{folder}/report.html")
         if files is None:
-            from_arrow(self._spark, pa.table({"page": [page]})).coalesce(1).write.mode("overwrite").text(
-                folder
-            )
+            from_arrow(self._spark, pa.table({"page": [page]})).coalesce(1).write.mode("overwrite").text(folder)
             return f"{folder} (Spark names it part-*.txt; open it as .html)"
         stream = files.create(path, True)
         try:

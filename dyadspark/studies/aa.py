@@ -36,9 +36,7 @@ _NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator
 def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats: int, seed: int) -> AAResult:
     problems = Problems()
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
-    problems.require(
-        isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0."
-    )
+    problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = replace(analysis, variant=None, segments=())
     with data_faults():
@@ -51,9 +49,7 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
             require_rows(tally, inputs, analysis)
             size = (pair_count + enrolment.census.nodes.sum()) * (3 + len(analysis.layout.products))
             engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
-            step(
-                "Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine]
-            )
+            step("Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine])
             draw = _in_numpy if engine == "numpy" else _in_spark
             draws = draw(summed.pairs, enrolment, request, analysis.design.kind, repeats, seed)
             rows = _summarize(map(inference.rows, draws), analysis.alpha)
@@ -98,20 +94,20 @@ def _kept(frame: DataFrame) -> Iterator[None]:
 
 
 def _summarize(draws: Iterator[list[Row]], alpha: float) -> list[Row]:
-    figures, rows, reasons = [], [], {}
+    figures = []
+    reasons: dict[int, str] = {}
     for rows in draws:
         figures.append([[row[name] for name in ("effect", "effect_se", "pvalue")] for row in rows])
         reasons |= {index: row["note"] for index, row in enumerate(rows) if row["pvalue"] is None}
     by_row = np.array(figures, dtype=float).transpose(1, 2, 0)
     return [
-        {name: row[name] for name in _NAMES} | _error_rates(*by_row[index], alpha, reasons.get(index))
+        {name: row[name] for name in _NAMES} | _error_rates(by_row[index], alpha, reasons.get(index))
         for index, row in enumerate(rows)
     ]
 
 
-def _error_rates(
-    effects: np.ndarray, ses: np.ndarray, pvalues: np.ndarray, alpha: float, reason: str | None
-) -> Row:
+def _error_rates(figures: np.ndarray, alpha: float, reason: str | None) -> Row:
+    effects, ses, pvalues = figures
     tested = ~np.isnan(pvalues)
     count, skipped = int(tested.sum()), int((~tested).sum())
     row: Row = dict.fromkeys(("false_positive_rate", "false_positive_ci_lower", "false_positive_ci_upper"))

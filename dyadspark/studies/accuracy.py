@@ -36,9 +36,7 @@ def bias(settings: Settings) -> Study:
             treated = experiment.draw(population.nodes, rng)
             rows += by_estimator(experiment.rows(experiment.observe(population, treated)))
             rows.append({"readout": "threshold", "effect": threshold_estimate(population, treated, p)})
-            rows.append(
-                {"readout": "pseudo_inverse", "effect": pseudo_inverse_estimate(population, treated, p)}
-            )
+            rows.append({"readout": "pseudo_inverse", "effect": pseudo_inverse_estimate(population, treated, p)})
         parts.append(summarize(rows, population.effect, **setting))
     panels = [
         [Panel(x, "relative_bias", reference=0) for x in SWEEPS],
@@ -53,18 +51,14 @@ def coverage(settings: Settings) -> Study:
     readouts += [f"conditional/{name}" for name in ("linearized", "bound", "guarded")]
     rng, repeats = settings.rng(), settings.repeats or 500
     parts = [
-        summarize(
-            Experiment(setting["p"], readouts).repeat(population, repeats, rng), population.effect, **setting
-        )
+        summarize(Experiment(setting["p"], readouts).repeat(population, repeats, rng), population.effect, **setting)
         for setting, population in _sweeps(rng)
     ]
     panels = [
         [Panel(x, "coverage", reference=0.95) for x in SWEEPS],
         [Panel(x, "se_ratio", log=True, reference=1) for x in SWEEPS],
     ]
-    return Study(
-        "Coverage of 95% intervals on Barabási–Albert graphs", gather(parts, ["coverage", "se_ratio"]), panels
-    )
+    return Study("Coverage of 95% intervals on Barabási–Albert graphs", gather(parts, ["coverage", "se_ratio"]), panels)
 
 
 def designs(settings: Settings) -> Study:
@@ -73,9 +67,7 @@ def designs(settings: Settings) -> Study:
     population = Population.of_paper(graph, rng)
     for p in CHANCES:
         rows = by_estimator(Experiment(p, ESTIMATORS).repeat(population, repeats, rng), ", Bernoulli")
-        rows += by_estimator(
-            Experiment(p, ["ht/plugin"], "complete").repeat(population, repeats, rng), ", complete"
-        )
+        rows += by_estimator(Experiment(p, ["ht/plugin"], "complete").repeat(population, repeats, rng), ", complete")
         parts.append(summarize(rows, population.effect, p=p))
     panels = [[Panel("p", "relative_bias", reference=0), Panel("p", "mse", log=True)]]
     return Study(f"Bernoulli and complete randomization ({graph.describe()})", gather(parts, ERRORS), panels)
@@ -86,9 +78,7 @@ def perturbation(settings: Settings) -> Study:
     graph = _given_graph(settings, rng)
     readouts = ["ht/plugin", "hajek/plugin", "ht/degree_mean", "ht/degree_max"]
     names = {"ht/plugin": "mean σ̂²", "ht/degree_mean": "mean σ̂²(d₁)", "ht/degree_max": "mean σ̂²(d∞)"}
-    cases = [("added_degree", change, 0.3) for change in (-2, -1, 0, 1, 2, 3, 5)] + [
-        ("p", 0, p) for p in CHANCES
-    ]
+    cases = [("added_degree", change, 0.3) for change in (-2, -1, 0, 1, 2, 3, 5)] + [("p", 0, p) for p in CHANCES]
     # Nested graphs under the same assignments, so that a small change is not lost in simulation noise.
     edges = _with_spare_edges(graph, round(5 * graph.nodes / 2), rng)
     largest = Population.of_paper(Graph(graph.nodes, edges), rng)
@@ -101,16 +91,12 @@ def perturbation(settings: Settings) -> Study:
             population, settings.repeats or 1000, np.random.default_rng([settings.seed, 1])
         )
         found = summarize(rows, population.effect).set_index("readout")
-        variances = {
-            f"Monte Carlo, {name}": found.loc[f"{name}/plugin", "variance"] for name in ("ht", "hajek")
-        }
+        variances = {f"Monte Carlo, {name}": found.loc[f"{name}/plugin", "variance"] for name in ("ht", "hajek")}
         variances |= {label: found.loc[readout, "estimated_variance"] for readout, label in names.items()}
         setting = {"varies": varies, "added_degree": change, "p": p}
         parts.append(pd.DataFrame([setting | {"readout": k, "variance": v} for k, v in variances.items()]))
     panels = [[Panel("added_degree", "variance", log=True), Panel("p", "variance", log=True)]]
-    return Study(
-        f"Variance under perturbed degree and p ({graph.describe()})", gather(parts, ["variance"]), panels
-    )
+    return Study(f"Variance under perturbed degree and p ({graph.describe()})", gather(parts, ["variance"]), panels)
 
 
 def clusters(settings: Settings) -> Study:
@@ -121,17 +107,13 @@ def clusters(settings: Settings) -> Study:
     nodes = Nodes(alike.chances, alike.stratum, alike.size * size)
     for crossing in (0.05, 0.2, 0.4, 0.6, 0.8):
         inside, across = degree * (1 - crossing) / (size - 1), degree * crossing / (len(community) - size)
-        graph = Graph.of(
-            nx.planted_partition_graph(communities, size, inside, across, int(rng.integers(2**31)))
-        )
+        graph = Graph.of(nx.planted_partition_graph(communities, size, inside, across, int(rng.integers(2**31))))
         population = Population.of_paper(graph, rng)
         rows = by_estimator(experiment.repeat(population, repeats, rng), ", by unit")
         for _ in range(repeats):
             arm_of = experiment.draw(communities, rng)
             values = population.outcomes(arm_of[community])[:, None]
-            network = Network.from_rows(
-                community[population.source], community[population.target], values, communities
-            )
+            network = Network.from_rows(community[population.source], community[population.target], values, communities)
             rows += by_estimator(experiment.rows(experiment.moments(network, nodes, arm_of)), ", by cluster")
         parts.append(summarize(rows, population.effect, share_across=crossing))
     x = "share_across"
@@ -156,7 +138,7 @@ def _given_graph(settings: Settings, rng: np.random.Generator) -> Graph:
     graph = read_graph(settings.graph) if settings.graph else barabasi_albert(769, 44, rng)
     if graph.nodes < 20 or not len(graph.edges):
         raise InputError(
-            f"{settings.graph} has {graph.nodes} nodes and {len(graph.edges)} edges; a study needs 20 nodes and an edge."
+            f"{settings.graph} has {graph.nodes} nodes and {len(graph.edges)} edges; a study needs 20 and 1."
         )
     return graph
 

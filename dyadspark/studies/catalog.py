@@ -54,11 +54,6 @@ def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:
 
 def _as_text(study: Study) -> str:
     table = study.table
-    figures = set(table.select_dtypes("number").columns) & set(
-        table.columns[table.columns.get_loc("readout") :]
-    )
-    rows = [
-        [number(v) if name in figures else str(v) for name, v in row.items()]
-        for row in table.to_dict("records")
-    ]
+    figures = set(table.select_dtypes("number").columns) & set(table.columns[table.columns.get_loc("readout") :])
+    rows = [[number(v) if name in figures else str(v) for name, v in row.items()] for row in table.to_dict("records")]
     return f"{study.title}\n\n{plain_table(list(table.columns), rows, figures)}\n"

@@ -16,9 +16,7 @@ from dyadspark.studies.network import Network, Nodes
 def collect_network(pairs: Pairs, enrolment: Enrolment, layout: Layout) -> tuple[Network, Nodes]:
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
     listed = _to_pandas(enrolment.nodes).sort_values("node")
-    factors = (
-        [1 - listed["chance"], listed["chance"]] if enrolment.chances.per_node else [np.ones(len(listed))]
-    )
+    factors = [1 - listed["chance"], listed["chance"]] if enrolment.chances.per_node else [np.ones(len(listed))]
     nodes = Nodes(
         chances=enrolment.chances.constants[:, None] * np.array(factors),
         stratum=listed["cell"].to_numpy(np.int64) // enrolment.chances.arms,
@@ -30,9 +28,7 @@ def collect_network(pairs: Pairs, enrolment: Enrolment, layout: Layout) -> tuple
     totals, pair = table[[f"s{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
     forward = table[[name for name in pairs.totals if name.startswith("f")]].to_numpy(float)
     loops = sum_by(lo[~pair], totals[~pair], nodes.count)
-    return Network(
-        lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair]
-    ), nodes
+    return Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair]), nodes
 
 
 def _to_pandas(frame: DataFrame) -> pd.DataFrame:

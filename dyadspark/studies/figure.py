@@ -37,7 +37,5 @@ def draw_study(study: Study, path: Path) -> None:
             axes.set_title(" ".join(panel.only.values()), fontsize=10, parse_math=False)
             axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(study.title)
-    figure.legend(
-        lines.values(), list(lines), loc="outside lower center", ncols=min(len(lines), 5), frameon=False
-    )
+    figure.legend(lines.values(), list(lines), loc="outside lower center", ncols=min(len(lines), 5), frameon=False)
     figure.savefig(path, dpi=90)

@@ -33,9 +33,7 @@ def subsampling(settings: Settings) -> Study:
                 population.keeping(kept[population.source] & kept[population.target]),
                 np.cumsum(kept) - 1,
             )
-            sample = replace(
-                sample, nodes=int(kept.sum()), source=number[sample.source], target=number[sample.target]
-            )
+            sample = replace(sample, nodes=int(kept.sum()), source=number[sample.source], target=number[sample.target])
         else:
             eligible = _random_matching(graph, rng) if scheme == "matching" else True
             sample = population.keeping(np.tile(eligible & (rng.random(len(graph.edges)) < rate), 2))
@@ -57,9 +55,7 @@ def spillover(settings: Settings) -> Study:
         rng = settings.rng()  # the same outcomes and assignments for every ζ
         population = Population.of_paper(graph, rng, zeta)
         parts.append(
-            summarize(
-                experiment.repeat(population, settings.repeats or 500, rng), population.effect, zeta=zeta
-            )
+            summarize(experiment.repeat(population, settings.repeats or 500, rng), population.effect, zeta=zeta)
         )
     panels = [
         [
@@ -76,14 +72,9 @@ def star(settings: Settings) -> Study:
     for n in (200, 500, 1000, 2000, 5000):
         for shape, graph in (("star", nx.star_graph(n - 1)), ("ring", nx.cycle_graph(n))):
             population = Population.of_paper(Graph.of(graph), rng)
-            draws = [
-                experiment.observe(population, experiment.draw(n, rng))
-                for _ in range(settings.repeats or 500)
-            ]
+            draws = [experiment.observe(population, experiment.draw(n, rng)) for _ in range(settings.repeats or 500)]
             rows = by_estimator((row for moments in draws for row in experiment.rows(moments)), f", {shape}")
-            warned = [
-                bool(concentration_warnings({"y": effective_nodes(moments, 0)}, "units")) for moments in draws
-            ]
+            warned = [bool(concentration_warnings({"y": effective_nodes(moments, 0)}, "units")) for moments in draws]
             parts.append(summarize(rows, population.effect, n=n).assign(share_warned=np.mean(warned)))
     panels = [[Panel("n", "mse", log=True), Panel("n", "se_ratio", reference=1), Panel("n", "share_warned")]]
     table = gather(parts, ["mse", "se_ratio", "coverage", "share_warned"])

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dyadspark.moments import Floats, Ints, sum_by
 
@@ -21,9 +20,7 @@ class Nodes:
 
     @classmethod
     def alike(cls, count: int, shares: list[float]) -> Nodes:
-        return cls(
-            np.repeat(np.array(shares)[:, None], count, axis=1), np.zeros(count, np.int64), np.ones(count)
-        )
+        return cls(np.repeat(np.array(shares)[:, None], count, axis=1), np.zeros(count, np.int64), np.ones(count))
 
     @property
     def count(self) -> int:
@@ -48,26 +45,34 @@ class Network:
     @classmethod
     def from_rows(cls, source: Ints, target: Ints, values: Floats, nodes: int) -> Network:
         """Sums directed rows to pairs. Self-loops are kept; leave them out of the rows to drop them."""
-        loop = source == target
-        loops = sum_by(source[loop], values[loop], nodes)
-        source, target, values = source[~loop], target[~loop], values[~loop]
-        keys, pair = np.unique(
-            np.minimum(source, target) * nodes + np.maximum(source, target), return_inverse=True
-        )
-        totals, forward = (sum_by(pair, v, len(keys)) for v in (values, values * (source < target)[:, None]))
-        return cls(keys // nodes, keys % nodes, totals, np.ones(len(keys)), loops, forward)
+        return Pairing(source, target, nodes).network(values)
 
-    @cached_property
-    def incidence(self) -> csr_array:
-        """Multiplying by this sums values of pairs to both their ends."""
-        pairs = np.tile(np.arange(len(self.lo)), 2)
-        ends = np.concatenate([self.lo, self.hi])
-        return csr_array((np.ones(len(ends)), (ends, pairs)), shape=(len(self.loops), len(self.lo)))
+    def at_ends(self, values: Floats) -> Floats:
+        """Sums a value or a row of values of each pair to both its ends."""
+        columns, nodes = values.reshape(len(values), *values.shape[1:] or (1,)), len(self.loops)
+        sums = sum_by(self.lo, columns, nodes) + sum_by(self.hi, columns, nodes)
+        return sums.reshape(nodes, *values.shape[1:])
 
     @cached_property
     def node_totals(self) -> Floats:
         """t_i = Σ_j S_ij + Y_ii."""
-        return self.incidence @ self.totals + self.loops
+        return self.at_ends(self.totals) + self.loops
+
+
+class Pairing:
+    """Which pair each directed row belongs to, worked out once for rows whose values change."""
+
+    def __init__(self, source: Ints, target: Ints, nodes: int) -> None:
+        self._nodes, self._source, self._is_forward = nodes, source, (source < target)[:, None]
+        self._loops = np.flatnonzero(source == target)
+        keys, self._pair = np.unique(np.minimum(source, target) * nodes + np.maximum(source, target), return_inverse=True)
+        self._keys, self._kept = len(keys), np.flatnonzero(keys // nodes != keys % nodes)
+        self._lo, self._hi = np.divmod(keys[self._kept], nodes)
+
+    def network(self, values: Floats) -> Network:
+        totals, forward = (sum_by(self._pair, v, self._keys)[self._kept] for v in (values, values * self._is_forward))
+        loops = sum_by(self._source[self._loops], values[self._loops], self._nodes)
+        return Network(self._lo, self._hi, totals, np.ones(len(totals)), loops, forward)
 
 
 def randomize(nodes: Nodes, kind: str, rng: np.random.Generator) -> Ints:

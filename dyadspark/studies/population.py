@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
 
 from dyadspark.moments import Floats, Ints
+from dyadspark.studies.network import Pairing
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Population:
         ranges = np.array([1, 0.5, -0.5, 0.5, zeta])
         return cls(graph.nodes, source, target, ranges[:, None] * rng.random((5, len(source))))
 
+    @cached_property
+    def pairing(self) -> Pairing:
+        return Pairing(self.source, self.target, self.nodes)
+
     @property
     def effect(self) -> float:
         """τ, the global average treatment effect."""
@@ -76,20 +82,13 @@ def threshold_estimate(population: Population, treated: np.ndarray, p: float) ->
     """The paper's τ̃_TR with λ₁ = p and λ₀ = 1 − p."""
     totals, share = _unit_totals(population, treated), population.treated_share(treated)
     exposed, unexposed = (treated == 1) & (share >= p - 1e-12), (treated == 0) & (share <= p + 1e-12)
-    return (
-        float(totals[exposed].mean() - totals[unexposed].mean())
-        if exposed.any() and unexposed.any()
-        else np.nan
-    )
+    return float(totals[exposed].mean() - totals[unexposed].mean()) if exposed.any() and unexposed.any() else np.nan
 
 
 def pseudo_inverse_estimate(population: Population, treated: np.ndarray, p: float) -> float:
     """The paper's τ̃_PI."""
     return float(
-        np.mean(
-            _unit_totals(population, treated)
-            * population.over_neighbours(treated / p - (1 - treated) / (1 - p))
-        )
+        np.mean(_unit_totals(population, treated) * population.over_neighbours(treated / p - (1 - treated) / (1 - p)))
     )
 
 

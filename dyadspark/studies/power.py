@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from dyadspark.analysis import Analysis, Request
 from dyadspark.design import planned_shares
 from dyadspark.errors import Problems
-from dyadspark.inference.diagnostics import concentration_warnings, effective_nodes, history_diagnostics
+from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
@@ -56,7 +56,7 @@ def run_power(
                 "treatment": treatment,
             }
             rows += [names | row for row in _rows(planner, shares, mde)]
-    found = history_diagnostics(enrolment.census, enrolment.counts, tally) | {
+    found: Json = history_diagnostics(enrolment.census, enrolment.counts, tally) | {
         "alpha": analysis.alpha,
         "power": power,
     }
@@ -78,9 +78,7 @@ def _check_design(analysis: Analysis) -> None:
 
 def _rows(planner: Planner, shares: Sequence[float], mde: float | None) -> Iterator[Row]:
     for share in [*shares, *([None] if mde else [])]:
-        row: Row = dict.fromkeys(
-            ("baseline", "traffic", "rel_se", "rel_mde", "target_mde", "traffic_needed", "note")
-        )
+        row: Row = dict.fromkeys(("baseline", "traffic", "rel_se", "rel_mde", "target_mde", "traffic_needed", "note"))
         row |= {
             "traffic": share,
             "cuped": planner.layout.has_covariates,

@@ -62,17 +62,15 @@ def _counted(network: Network, nodes: Nodes, counts: Ints, arm: int) -> _Weights
     return _Weights(single, pair, np.ones(nodes.count))
 
 
-def _arm_sums(
-    network: Network, nodes: Nodes, member: np.ndarray, weights: _Weights, request: Request
-) -> ArmSums:
+def _arm_sums(network: Network, nodes: Nodes, member: np.ndarray, weights: _Weights, request: Request) -> ArmSums:
     products, outcomes = request.layout.products, len(request.layout.additive)
     w, w_pair = weights.node, weights.pair * (member[network.lo] & member[network.hi])
     squares = outer(network.totals, products)
-    a = network.incidence @ (w_pair[:, None] * network.totals)
+    a = network.at_ends(w_pair[:, None] * network.totals)
     own = (w * member)[:, None] * network.loops
     r, scale, unseen = a + own, w * weights.size, 1 - 1 / w
-    degree = network.incidence @ (w_pair * network.linked)
-    wedges = (degree**2 - network.incidence @ (w_pair**2 * network.linked)) / w
+    degree = network.at_ends(w_pair * network.linked)
+    wedges = (degree**2 - network.at_ends(w_pair**2 * network.linked)) / w
     n = nodes.size.sum()
     return ArmSums(
         size=float((w * nodes.size)[member].sum()),

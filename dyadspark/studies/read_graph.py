@@ -32,23 +32,17 @@ class Log:
 
 
 def read_graph(path: Path) -> Graph:
-    log = read_log(path, None)
+    log = read_log(path, "1,2")
     return Graph(log.nodes, np.unique(np.sort(np.column_stack([log.source, log.target]), axis=1), axis=0))
 
 
-def read_log(path: Path, columns: str | None) -> Log:
+def read_log(path: Path, columns: str) -> Log:
     """Matrix Market, or delimited text whose `columns` are the two ends and, if given, the time."""
     head = read_head(path)
     if path.stat().st_size > MAX_FILE_BYTES or path.suffix in (".gz", ".bz2"):
-        raise InputError(
-            f"{path}: a study reads uncompressed files up to {MAX_FILE_BYTES >> 20} MiB. Use aa for more."
-        )
+        raise InputError(f"{path}: a study reads uncompressed files up to {MAX_FILE_BYTES >> 20} MiB. Use aa for more.")
     try:
-        log = (
-            _matrix_market(path)
-            if head.startswith(b"%%MatrixMarket")
-            else _delimited(path, head, columns or "1,2")
-        )
+        log = _matrix_market(path) if head.startswith(b"%%MatrixMarket") else _delimited(path, head, columns)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     pair = log.source != log.target
@@ -79,16 +73,12 @@ def _delimited(path: Path, head: bytes, columns: str) -> Log:
     rest = [row for row in rest if not is_comment(row)]
     indexes = [_index(name, list(form.names)) for name in wanted]
     has_header = (
-        named
-        or is_comment(first)
-        or (rest and rest[0][indexes[0]].isdigit() and not first[indexes[0]].isdigit())
+        named or is_comment(first) or (rest and rest[0][indexes[0]].isdigit() and not first[indexes[0]].isdigit())
     )
     rows = rest if has_header else [first, *rest]
     for row in rows:
         if len(row) <= max(indexes) or not all(row[index] for index in indexes):
-            raise ValueError(
-                f"the line {form.delimiter.join(row)!r} lacks one of the columns. Mend or remove it."
-            )
+            raise ValueError(f"the line {form.delimiter.join(row)!r} lacks one of the columns. Mend or remove it.")
     table = np.array([[row[index] for index in indexes] for row in rows]).reshape(-1, len(indexes))
     ids, ends = np.unique(table[:, :2].ravel(), return_inverse=True)
     return Log(len(ids), ends[0::2], ends[1::2], _times(table[:, 2]) if len(indexes) == 3 else None)

@@ -21,11 +21,8 @@ def logs(settings: Settings) -> Study:
         raise InputError("the study 'logs' needs at least one --log FILE.")
     if len(settings.columns) not in (0, 1, len(settings.logs)):
         raise InputError("give --columns once, or once for each --log.")
-    columns = list(settings.columns or [None]) * len(settings.logs)
-    names = [
-        path.name if sum(p.name == path.name for p in settings.logs) == 1 else str(path)
-        for path in settings.logs
-    ]
+    columns = list(settings.columns or ["1,2"]) * len(settings.logs)
+    names = [path.name if sum(p.name == path.name for p in settings.logs) == 1 else str(path) for path in settings.logs]
     read = [read_log(path, wanted) for path, wanted in zip(settings.logs, columns, strict=False)]
     parts = []
     for name, log in zip(names, read, strict=True):
@@ -40,9 +37,7 @@ def logs(settings: Settings) -> Study:
         for name in names
     ]
     panels = [sum(panels[index : index + 2], []) for index in range(0, len(panels), 2)]
-    return Study(
-        f"Coverage on real logs; width is relative to {WIDEST}", gather(parts, ["coverage", "width"]), panels
-    )
+    return Study(f"Coverage on real logs; width is relative to {WIDEST}", gather(parts, ["coverage", "width"]), panels)
 
 
 def _network(log: Log) -> Network:
@@ -67,7 +62,5 @@ def _repeat(network: Network, p: float, repeats: int, rng: np.random.Generator) 
             plain.moments(replace(lifted, totals=totals[:, :1], loops=network.loops[:, :1]), nodes, treated)
         )
         if has_history:
-            rows += [
-                row | {"readout": "with CUPED"} for row in cuped.rows(cuped.moments(lifted, nodes, treated))
-            ]
+            rows += [row | {"readout": "with CUPED"} for row in cuped.rows(cuped.moments(lifted, nodes, treated))]
     return rows

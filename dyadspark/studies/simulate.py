@@ -55,9 +55,7 @@ class Study:
 class Experiment:
     """One metric under one two-arm design."""
 
-    def __init__(
-        self, p: float, readouts: Sequence[str], kind: str = "bernoulli", cuped: bool = False
-    ) -> None:
+    def __init__(self, p: float, readouts: Sequence[str], kind: str = "bernoulli", cuped: bool = False) -> None:
         self.p, self.kind = p, kind
         design = Design(control="control", split={"control": 1 - p, "treatment": p}, kind=kind)
         analysis = Analysis(
@@ -77,14 +75,10 @@ class Experiment:
         return produce(network, nodes, arm_of, self._request)
 
     def rows(self, moments: Moments) -> list[Row]:
-        return [
-            row | {"readout": f"{row['estimator']}/{row['variance']}"}
-            for row in self._inference.rows(moments)
-        ]
+        return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self._inference.rows(moments)]
 
     def observe(self, population: Population, treated: Ints) -> Moments:
-        values = population.outcomes(treated)[:, None]
-        network = Network.from_rows(population.source, population.target, values, population.nodes)
+        network = population.pairing.network(population.outcomes(treated)[:, None])
         return self.moments(network, self.nodes(population.nodes), treated)
 
     def draw(self, count: int, rng: np.random.Generator) -> Ints:
@@ -97,9 +91,7 @@ class Experiment:
 
 def summarize(rows: Iterable[Row], truth: float, **setting: object) -> pd.DataFrame:
     """One row for each read-out. A repeat that gave no interval counts as not covering."""
-    frame = pd.DataFrame(
-        rows, columns=["readout", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper"]
-    )
+    frame = pd.DataFrame(rows, columns=["readout", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper"])
     frame = frame.astype(dict.fromkeys(frame.columns[1:], float))
     summary = [
         {

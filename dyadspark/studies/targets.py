@@ -15,9 +15,7 @@ def parse_shares(text: str) -> list[float]:
     try:
         return [float(share) for share in text.split(",")]
     except ValueError:
-        raise InputError(
-            f"--traffic is {text!r}; give shares with commas between them: 0.05,0.1,0.5."
-        ) from None
+        raise InputError(f"--traffic is {text!r}; give shares with commas between them: 0.05,0.1,0.5.") from None
 
 
 def check_targets(traffic: Sequence[float] | None, mde: float | None, power: float) -> None:
@@ -25,11 +23,7 @@ def check_targets(traffic: Sequence[float] | None, mde: float | None, power: flo
         raise InputError(f"traffic is {traffic!r}; give a list of shares, such as [0.1, 0.5].")
     problems = Problems()
     for share in () if traffic is None else traffic:
-        problems.require(
-            share == 1 or is_between(share, 0, 1), f"traffic has {share!r}; give shares above 0, up to 1."
-        )
+        problems.require(share == 1 or is_between(share, 0, 1), f"traffic has {share!r}; give shares above 0, up to 1.")
     problems.require(mde is None or is_between(mde, 0, math.inf), f"mde is {mde!r}; give a fraction above 0.")
-    problems.require(
-        power == 0.5 or is_between(power, 0.5, 1), f"power is {power!r}; give 0.5 or more, below 1."
-    )
+    problems.require(power == 0.5 or is_between(power, 0.5, 1), f"power is {power!r}; give 0.5 or more, below 1.")
     problems.raise_any()

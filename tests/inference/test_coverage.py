@@ -37,11 +37,7 @@ def history(rng, loops=False):
 
 
 def nodes_for(name, design, rng):
-    node_of = (
-        np.unique(rng.integers(0, 1000, UNITS), return_inverse=True)[1]
-        if design.cluster
-        else np.arange(UNITS)
-    )
+    node_of = np.unique(rng.integers(0, 1000, UNITS), return_inverse=True)[1] if design.cluster else np.arange(UNITS)
     count = node_of.max() + 1
     stratum = np.arange(count) % 3 * (name == "strata")
     if design.probability:
@@ -82,9 +78,7 @@ def test_the_default_interval_covers_for_sums_counts_ratios_and_cuped(name):
 
 
 def everyone(network, analysis):
-    return analysis.moments(
-        network, Nodes.alike(len(network.loops), [1.0]), np.zeros(len(network.loops), int)
-    )
+    return analysis.moments(network, Nodes.alike(len(network.loops), [1.0]), np.zeros(len(network.loops), int))
 
 
 @pytest.mark.parametrize("cuped", [False, True])
@@ -94,17 +88,13 @@ def test_the_planner_predicts_the_spread_of_simulated_experiments(traffic, cuped
     edges, values = history(rng)
     values = values if cuped else values[:, :2]
     analysis = InMemory(["conditional/linearized"], EVEN, METRICS, cuped=cuped)
-    past = everyone(
-        Network.from_rows(*edges.T, values, UNITS), InMemory(["ht/linearized"], EVEN, METRICS, cuped=cuped)
-    )
+    past = everyone(Network.from_rows(*edges.T, values, UNITS), InMemory(["ht/linearized"], EVEN, METRICS, cuped=cuped))
     effects = []
     for _ in range(REPEATS):
         enrolled = rng.random(UNITS) < traffic
         kept, nodes = enrolled[edges].all(axis=1), Nodes.alike(enrolled.sum(), [0.5, 0.5])
         network = Network.from_rows(*(np.cumsum(enrolled) - 1)[edges[kept]].T, values[kept], nodes.count)
-        effects.append(
-            [row["effect"] for row in analysis.rows(network, nodes, randomize(nodes, "bernoulli", rng))]
-        )
+        effects.append([row["effect"] for row in analysis.rows(network, nodes, randomize(nodes, "bernoulli", rng))])
     simulated = np.std(effects, axis=0) / [traffic, traffic, 1]
     planners = [Planner(past, analysis.analysis.layout, name, (0.5, 0.5), 0.05, 0.8) for name in METRICS]
     assert [planner.standard_error(traffic) for planner in planners] == pytest.approx(simulated, rel=0.1)
@@ -118,8 +108,6 @@ def test_planning_on_caltech_gives_the_published_errors(shared):
 
     graph = read_graph(shared / "data" / "socfb-Caltech36.mtx")
     assert graph.describe() == "n = 769, d₁ = 43.32, d₂ = 3245.95, d∞ = 248"
-    past = everyone(
-        Network.from_rows(*graph.edges.T, np.ones((len(graph.edges), 1)), 769), InMemory(["ht/plugin"])
-    )
+    past = everyone(Network.from_rows(*graph.edges.T, np.ones((len(graph.edges), 1)), 769), InMemory(["ht/plugin"]))
     errors = [planned_variance(past, traffic / 3, 2 * traffic / 3)[0] ** 0.5 for traffic in (1, 0.5, 0.2)]
     assert errors == pytest.approx([2.84, 4.10, 6.84], abs=0.005)

@@ -26,18 +26,14 @@ DESIGNS = {
 def potential_outcomes(units, arms, loops=False, effect=True):
     """Y[i, j, arm of i, arm of j], with effects of both signs."""
     rng = np.random.default_rng(3)
-    outcomes = rng.normal(1, 2, (units, units, arms, arms) if effect else (units, units, 1, 1)) * np.ones(
-        (arms, arms)
-    )
+    outcomes = rng.normal(1, 2, (units, units, arms, arms) if effect else (units, units, 1, 1)) * np.ones((arms, arms))
     return outcomes * (np.ones((units, units)) if loops else 1 - np.eye(units))[:, :, None, None]
 
 
 def observe(outcomes, node_of, arm_of):
     units = range(len(outcomes))
     rows = [
-        (node_of[i], node_of[j], outcomes[i, j, arm_of[node_of[i]], arm_of[node_of[j]]])
-        for i in units
-        for j in units
+        (node_of[i], node_of[j], outcomes[i, j, arm_of[node_of[i]], arm_of[node_of[j]]]) for i in units for j in units
     ]
     return network_of(rows, len(arm_of))
 
@@ -51,9 +47,7 @@ def enumerate_ht(chances, loops=False, node_of=range(N), effect=True):
     for arm_of in product(range(arms), repeat=count):
         moments = analysis.moments(observe(outcomes, node_of, arm_of), nodes, arm_of)
         fits = [horvitz_thompson(moments, arm) for arm in (0, 1)]
-        terms = [
-            sum(f(fit).net[0] for fit in fits) for f in (variances.plugin, variances.bound, variances.null)
-        ]
+        terms = [sum(f(fit).net[0] for fit in fits) for f in (variances.plugin, variances.bound, variances.null)]
         weights.append(np.prod(chances[arm_of, range(count)]))
         figures.append([fits[1].mean[0] - fits[0].mean[0], *terms])
     mean, plugin, bound, null = np.average(figures, axis=0, weights=weights)
@@ -79,12 +73,8 @@ def test_null_is_the_variance_of_ht_where_nothing_changes(design):
     assert found["null"] == pytest.approx(found["variance"])
 
 
-@pytest.mark.parametrize(
-    "estimator, kind", [("conditional", "bernoulli"), ("ht", "complete"), ("hajek", "complete")]
-)
-@pytest.mark.parametrize(
-    "blocks", [[[0, 0, 0, 0, 1, 1]], [[0, 0, 1, 1], [0, 0, 1, 1, 1]]], ids=["plain", "strata"]
-)
+@pytest.mark.parametrize("estimator, kind", [("conditional", "bernoulli"), ("ht", "complete"), ("hajek", "complete")])
+@pytest.mark.parametrize("blocks", [[[0, 0, 0, 0, 1, 1]], [[0, 0, 1, 1], [0, 0, 1, 1, 1]]], ids=["plain", "strata"])
 def test_counted_weights_are_unbiased_over_fixed_counts(estimator, kind, blocks):
     stratum = np.repeat(range(len(blocks)), [len(block) for block in blocks])
     count = len(stratum)
@@ -92,9 +82,7 @@ def test_counted_weights_are_unbiased_over_fixed_counts(estimator, kind, blocks)
         potential_outcomes(count, 2, loops=True),
         Nodes(np.full((2, count), 0.5), stratum, np.ones(count)),
     )
-    analysis = InMemory(
-        [f"{estimator}/linearized"], ds.Design(control="old", split={"old": 1, "new": 1}, kind=kind)
-    )
+    analysis = InMemory([f"{estimator}/linearized"], ds.Design(control="old", split={"old": 1, "new": 1}, kind=kind))
     assignments = [sum(parts, ()) for parts in product(*(set(permutations(block)) for block in blocks))]
     effects = [analysis.rows(observe(outcomes, range(count), z), nodes, z)[0]["effect"] for z in assignments]
     assert np.mean(effects) == pytest.approx((outcomes[:, :, 1, 1] - outcomes[:, :, 0, 0]).sum() / count)
@@ -115,9 +103,7 @@ def test_fast_forms_equal_the_papers_triple_sums(seed, delta):
         for i, j in permutations(range(n), 2):
             triads = sum(w[i, j] * w[i, k] * s[i, j] * s[i, k] for k in range(n) if k not in (i, j))
             plugin += (w[i, j] * s[i, j]) ** 2 / 2 + triads
-            adjusted += (
-                (w[i, j] * s[i, j]) ** 2 / 2 + delta * w[i, j] * s[i, j] ** 2 + (1 - chance[i]) * triads
-            )
+            adjusted += (w[i, j] * s[i, j]) ** 2 / 2 + delta * w[i, j] * s[i, j] ** 2 + (1 - chance[i]) * triads
     network = network_of([(i, j, y[i, j]) for i, j in zip(*np.nonzero(y), strict=True)], n)
     analysis = InMemory(["ht/plugin", f"hajek/degree={delta}", "ht/degree_max"])
     rows = analysis.rows(network, Nodes(np.array([1 - p, p]), np.zeros(n, int), np.ones(n)), z)

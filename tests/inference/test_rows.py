@@ -88,9 +88,7 @@ def test_a_ratio_that_never_varies_has_no_interval():
 
 
 def test_a_zero_denominator_spoils_only_the_ratio():
-    rows = InMemory(["hajek/guarded"], metrics=RATIO).rows(
-        network_of([(*row, 0) for row in ROWS], 8), NODES, ARMS
-    )
+    rows = InMemory(["hajek/guarded"], metrics=RATIO).rows(network_of([(*row, 0) for row in ROWS], 8), NODES, ARMS)
     assert means(rows[0]) == SMALL_MEANS
     assert "denominator is zero" in rows[2]["note"]
 
@@ -98,9 +96,7 @@ def test_a_zero_denominator_spoils_only_the_ratio():
 def test_a_constant_covariate_changes_nothing():
     network = [(unit, unit, float(unit**2), 0.1) for unit in range(8)]
     (adjusted,) = InMemory(["conditional/guarded"], cuped=True).rows(network_of(network, 8), NODES, ARMS)
-    (plain,) = InMemory(["conditional/guarded"]).rows(
-        network_of([row[:3] for row in network], 8), NODES, ARMS
-    )
+    (plain,) = InMemory(["conditional/guarded"]).rows(network_of([row[:3] for row in network], 8), NODES, ARMS)
     assert adjusted == pytest.approx(plain | {"cuped": True, "variance_reduction": 0})
 
 

@@ -12,9 +12,7 @@ from tests.support import SMALL_MEANS, means, write_job
 
 def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path, cli):
     job = write_job(tmp_path, experiment="=cmd()", output={"path": "out"})
-    code, out, err = cli(
-        "run", job, "--format", "csv", "--date", "2026-03-08", "--set", "spark.spark.key=hunter2"
-    )
+    code, out, err = cli("run", job, "--format", "csv", "--date", "2026-03-08", "--set", "spark.spark.key=hunter2")
     (row,) = csv.DictReader(io.StringIO(out))
     assert (code, list(row)) == (0, list(COLUMNS))
     assert (row["experiment"], row["run_date"], row["effect"], row["primary"]) == (

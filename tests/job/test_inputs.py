@@ -48,9 +48,7 @@ def read(spark, folder, content, path="input", **keys):
         (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
     dyads, _ = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))
     with data_faults():
-        return sorted(
-            map(tuple, dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect())
-        )
+        return sorted(map(tuple, dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect()))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -134,8 +132,6 @@ def test_typed_sources(classic_spark, tmp_path, cli, origin):
         dyads.write.format(origin).save(str(tmp_path / "calls"))
     dyads.createOrReplaceTempView("calls")
     keys = {"table": {"path": None, "table": "calls"}, "sql": {"path": None, "sql": "SELECT * FROM calls"}}
-    code, out, err = cli(
-        "run", write_job(tmp_path, dyads=keys.get(origin, {"path": "calls"})), "--format", "json"
-    )
+    code, out, err = cli("run", write_job(tmp_path, dyads=keys.get(origin, {"path": "calls"})), "--format", "json")
     assert code == 0, err
     assert means(json.loads(out)["results"][0]) == SMALL_MEANS

@@ -53,9 +53,7 @@ def test_names_stay_text_and_no_id_is_shown(result):
         assert "<script" not in html and "&lt;script&gt;" in html and "{{ 7*7 }}" in html
     assert "\x1b" not in str(result) and "[bold]$a_b$" in str(result)
     assert "98765" not in json.dumps(result.diagnostics["warnings"]) + str(result)
-    assert [page.index(f'id="{name}"') for name in SECTIONS] == sorted(
-        page.index(f'id="{name}"') for name in SECTIONS
-    )
+    assert [page.index(f'id="{name}"') for name in SECTIONS] == sorted(page.index(f'id="{name}"') for name in SECTIONS)
 
 
 def test_significance_is_lost_where_the_interval_reaches_zero(spark):
@@ -111,9 +109,7 @@ def test_the_page_fits_a_phone_a_desk_and_paper_and_fetches_nothing(result, tmp_
     result = replace(result, rows=rows, diagnostics=result.diagnostics | {"sensitivity": lines})
     result.to_html(tmp_path / "report.html", history=history_of(result))
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=shutil.which("chromium") or shutil.which("google-chrome")
-        )
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium") or shutil.which("google-chrome"))
         page, requests = browser.new_page(offline=True), []
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
@@ -122,9 +118,6 @@ def test_the_page_fits_a_phone_a_desk_and_paper_and_fetches_nothing(result, tmp_
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.locator(".finding").count() == metrics
-        assert (
-            page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length")
-            == 2 * metrics + 2
-        )
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 2 * metrics + 2
         assert page.title().startswith("<script>")
         assert [url for url in requests if not url.startswith("data:")] == [page.url]

@@ -42,9 +42,7 @@ def test_a_cap_applies_to_the_totals_of_pairs_of_units(spark, cap, cluster):
 def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, lookup):
     dyads, units = random_experiment()
     dyads.loc[:100, "kind"], dyads.loc[101:200, "kind"] = None, "null"
-    found = analyze(
-        dyads, units, segments=["kind", "t < 5"], readouts=READOUTS, strategy=ds.Strategy(lookup=lookup)
-    )
+    found = analyze(dyads, units, segments=["kind", "t < 5"], readouts=READOUTS, strategy=ds.Strategy(lookup=lookup))
     parts = {
         None: dyads,
         "kind=null": dyads[dyads["kind"].isna()],
@@ -54,9 +52,7 @@ def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, look
     parts |= {"t < 5=true": dyads[dyads["t"] < 5], "t < 5=false": dyads[dyads["t"] >= 5]}
     assert {row["segment"] for row in found.rows} == set(parts)
     for name, part in parts.items():
-        expected = [
-            row | {"segment": name} for row in InMemory(READOUTS).rows_of_frames(part, units, part[["x"]])
-        ]
+        expected = [row | {"segment": name} for row in InMemory(READOUTS).rows_of_frames(part, units, part[["x"]])]
         assert_same_rows([row for row in found.rows if row["segment"] == name], expected)
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
 

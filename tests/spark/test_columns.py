@@ -60,9 +60,7 @@ def test_a_float_id_that_may_have_lost_digits_is_refused(spark):
 def test_variant_labels(spark, in_data, in_design, shown):
     dyads, units = small()
     units["arm"] = [in_data[0]] * 4 + [in_data[1]] * 4
-    (row,) = analyze(
-        dyads, units, design=ds.Design(control=in_design[0], split=dict.fromkeys(in_design, 1))
-    ).rows
+    (row,) = analyze(dyads, units, design=ds.Design(control=in_design[0], split=dict.fromkeys(in_design, 1))).rows
     assert (row["control"], row["treatment"]) == shown
     assert means(row) == SMALL_MEANS
 

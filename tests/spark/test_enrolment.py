@@ -21,9 +21,7 @@ def test_an_exposure_log_counts_each_unit_once_and_leaves_out_those_in_two_varia
         "conflicted_units": 1,
     }
     assert result.diagnostics["rows"]["unassigned"] == 1
-    assert {"conflicted_units", "null_unit"} <= {
-        warning["code"] for warning in result.diagnostics["warnings"]
-    }
+    assert {"conflicted_units", "null_unit"} <= {warning["code"] for warning in result.diagnostics["warnings"]}
 
 
 @pytest.mark.parametrize(

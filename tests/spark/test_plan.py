@@ -63,9 +63,7 @@ def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(count
 
 def test_a_quantile_takes_one_more_scan_and_planning_or_an_aa_test_one(counted):
     dyads, units, scans = counted
-    analyze(
-        dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))}
-    )
+    analyze(dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))})
     assert scans() == 2
     ds.power(dyads, units, **NAMES, metrics={"x": ds.Sum("x")})
     assert scans() == 3
@@ -101,9 +99,7 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     dyads[["a", "b"]] -= 70
     units["id"] -= 70
     readouts = OURS[:1] + COMPARATORS[1:] if precombine == (lookup == "packed") else ["hajek/degree_max"]
-    found = analyze(
-        dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine)
-    )
+    found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
     assert found.diagnostics["strategy"] == {
@@ -113,9 +109,7 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     }
 
 
-def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(
-    plans, monkeypatch, classic_spark
-):
+def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(plans, monkeypatch, classic_spark):
     monkeypatch.setattr("dyadspark.spark.strategy.MOST_BROADCAST_BYTES", 10)
     before = classic_spark.sql("SET").collect()
     assert analyze(*small()).diagnostics["strategy"]["lookup"] == "shuffle"
@@ -137,9 +131,7 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(
 def test_the_strategy_follows_the_ids(classic_spark, ids, traffic, expected):
     design = ds.Design(control="old", split={"old": 1, "new": 1}, traffic=traffic)
     frame = classic_spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b")
-    *_, plan = prepare(
-        frame, frame, Analysis(design=design, metrics={"n": ds.Count()}, **NAMES), Chances.of(design)
-    )
+    *_, plan = prepare(frame, frame, Analysis(design=design, metrics={"n": ds.Count()}, **NAMES), Chances.of(design))
     assert (plan.lookup, plan.precombine) == expected
 
 
@@ -149,9 +141,6 @@ def test_a_window_skips_partitions(classic_spark, tmp_path):
     (tmp_path / "day=2026-03-02").mkdir()
     (tmp_path / "day=2026-03-02" / "part.parquet").write_text("reading this would fail")
     dyads = classic_spark.read.schema(dyads.schema).parquet(str(tmp_path))
-    assert (
-        analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-02")).rows[0]["effect"]
-        == 4.5
-    )
+    assert analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-02")).rows[0]["effect"] == 4.5
     with pytest.raises(Exception, match="part.parquet"):
         analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-03"))

@@ -43,9 +43,7 @@ def test_spark_and_numpy_agree(spark, name):
         later = (dyads["t"] >= 10).to_numpy()[:, None]
         values = np.column_stack([values * later, values * ~later])
     found = analyze(dyads, units, design=design, readouts=readouts, metrics=METRICS, **options)
-    assert_same_rows(
-        found.rows, InMemory(readouts, design, METRICS, **options).rows_of_frames(dyads, units, values)
-    )
+    assert_same_rows(found.rows, InMemory(readouts, design, METRICS, **options).rows_of_frames(dyads, units, values))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
 
 
@@ -62,9 +60,7 @@ def test_order_partitioning_splitting_direction_and_renaming_change_nothing(spar
     changed = pd.concat([dyads.assign(x=dyads["x"] * share), turned]).sample(frac=1, random_state=seed)
     changed[["a", "b"]] *= rename
     frames = to_spark(changed, units.assign(id=units["id"] * rename))
-    assert_same_rows(
-        analyze(*(frame.repartition(partitions) for frame in frames), readouts=readouts).rows, expected
-    )
+    assert_same_rows(analyze(*(frame.repartition(partitions) for frame in frames), readouts=readouts).rows, expected)
 
 
 def loops(values, arms):
@@ -97,9 +93,7 @@ def test_hajek_keeps_its_standard_error_around_1e9_with_uneven_weights(spark):
     assert row["effect_se"] == pytest.approx(variance**0.5, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "graph, warns", [(nx.star_graph(999), True), (nx.random_regular_graph(6, 1000, 1), False)]
-)
+@pytest.mark.parametrize("graph, warns", [(nx.star_graph(999), True), (nx.random_regular_graph(6, 1000, 1), False)])
 def test_a_star_is_warned_of_and_a_regular_graph_is_not(spark, graph, warns):
     dyads = pd.DataFrame(list(graph.edges), columns=["a", "b"]).assign(x=1)
     found = analyze(dyads, pd.DataFrame({"id": range(1000), "arm": ["old", "new"] * 500})).diagnostics
@@ -117,9 +111,7 @@ def test_the_diagnostics_count_what_pandas_counts(spark):
     found, counts = result.diagnostics, units["arm"].value_counts()
     assert found["rows"] == {**went.value_counts(), "null_time": 0}
     assert (found["units"], found["null_values"]) == (dict(counts), {"x": 7})
-    assert found["srm_pvalue"] == pytest.approx(
-        stats.chisquare([counts["old"], counts["new"]], [72, 48]).pvalue
-    )
+    assert found["srm_pvalue"] == pytest.approx(stats.chisquare([counts["old"], counts["new"]], [72, 48]).pvalue)
     graph = nx.Graph(dyads[went == "new"][["a", "b"]].to_numpy(int).tolist())
     degrees = np.array([degree for _, degree in graph.degree])
     assert found["degrees"]["new"]["d1"] == pytest.approx(degrees.sum() / 0.4**2 / 120)
@@ -129,6 +121,4 @@ def test_the_diagnostics_count_what_pandas_counts(spark):
         *np.bincount(np.log2(degrees).astype(int)),
     ]
     (line,) = found["sensitivity"]
-    assert line["variance_at_zero"] + 7 * line["variance_per_delta"] == pytest.approx(
-        result.rows[0]["effect_se"] ** 2
-    )
+    assert line["variance_at_zero"] + 7 * line["variance_per_delta"] == pytest.approx(result.rows[0]["effect_se"] ** 2)

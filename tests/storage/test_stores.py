@@ -17,9 +17,7 @@ from tests.support import ROOT
 
 
 def store_run(place, effect, experiment="exp", day="2026-03-01"):
-    result = ds.Result(
-        [dict.fromkeys(COLUMNS) | {"metric": m, "effect": effect} for m in "ab"], {"effect": effect}
-    )
+    result = ds.Result([dict.fromkeys(COLUMNS) | {"metric": m, "effect": effect} for m in "ab"], {"effect": effect})
     record.save(open_store(place.get("path"), place.get("table")), result, experiment, day)
 
 
@@ -102,9 +100,7 @@ def test_a_run_killed_at_any_line_costs_no_result(tmp_path):
 def test_spark_reads_a_local_store_as_a_partitioned_table(classic_spark, tmp_path):
     store_run({"path": tmp_path}, 1, experiment="a/b é")
     rows = classic_spark.read.parquet(str(tmp_path / "results")).collect()
-    assert [(row.experiment, str(row.run_date), row.effect) for row in rows] == [
-        ("a/b é", "2026-03-01", 1)
-    ] * 2
+    assert [(row.experiment, str(row.run_date), row.effect) for row in rows] == [("a/b é", "2026-03-01", 1)] * 2
 
 
 def test_results_of_a_newer_format_are_refused(tmp_path):

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) python3.10)
+SYSTEM := sh scripts/ensure-system-package.sh
+
+.PHONY: demo test lint test-deployment test-browser test-spark35 test-sail benchmark schema java
+
+demo: .venv/.ready java
+	.venv/bin/dyadspark demo
+
+test: .venv/.ready java
+	.venv/bin/pytest -q
+
+lint: .venv/.ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+test-deployment: .venv/.ready java
+	.venv/bin/pytest -q -m deployment
+
+test-browser: .venv/.ready java
+	@$(SYSTEM) chromium
+	.venv/bin/pytest -q -m browser
+
+test-spark35: .venv-spark35/.ready java
+	.venv-spark35/bin/pytest -q
+
+test-sail: .venv-sail/.ready
+	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q tests/spark tests/job tests/studies/test_aa_and_power.py
+
+benchmark: .venv/.ready .venv-sail/.ready java
+	.venv/bin/python -m benchmarks.run --sail-python .venv-sail/bin/python $(SUITES)
+
+schema: .venv/.ready
+	.venv/bin/python -m dyadspark.job.json_schema > docs/job.schema.json
+
+java:
+	@$(SYSTEM) java
+
+# $(1): the interpreter; $(2): what to install
+define environment
+	@$(1) -c 'import ensurepip' 2>/dev/null || $(SYSTEM) venv
+	$(1) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet $(2)
+	@touch $@
+endef
+
+.venv/.ready: pyproject.toml
+	$(call environment,$(PYTHON),-e '.[dev]')
+
+.venv-spark35/.ready: pyproject.toml
+	$(call environment,$(PYTHON_310),-e '.[test]' 'pyspark==3.5.*')
+
+.venv-sail/.ready: pyproject.toml
+	$(call environment,$(PYTHON),-e '.[sail]' -e '.[test]')

@@ -1,0 +1,201 @@
+"""Runs the benchmark and prints its tables: python -m benchmarks.run [SUITE ...]"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from benchmarks.generate import Table, write_assignments, write_dyads
+from benchmarks.measure import Measurement, measure
+
+PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
+METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
+BASE = Table(50_000_000, 2_500_000)
+BILLION = Table(1_000_000_000, 50_000_000)
+DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
+
+Ratio = tuple[str, str]
+
+
+@dataclass
+class Bench:
+    data: Path
+    scale: float
+    sail_python: str | None
+    runs: dict[str, Measurement] = field(default_factory=dict)
+
+    def ours(
+        self, name: str, table: Table = BASE, enrolled: float = 1.0, sail: bool = False, **keys: Any
+    ) -> Measurement:
+        if name not in self.runs:
+            dyads, assignments = self._files(table, enrolled)
+            job = {
+                "dyads": {"path": dyads, "source": "caller", "target": "callee"},
+                "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
+                "design": {"control": "control", "split": {"control": 1, "treatment": 1}},
+                "metrics": METRICS,
+                "analysis": {"readouts": PAPERS},
+            }
+            (self.data / "job.yaml").write_text(json.dumps(job | keys))
+            command = [
+                sys.executable,
+                "-m",
+                "dyadspark",
+                "run",
+                str(self.data / "job.yaml"),
+                "--format",
+                "json",
+            ]
+            self._run(
+                name,
+                [self.sail_python or sys.executable, *command[1:], "--engine", "sail"] if sail else command,
+                table,
+            )
+            counted = sum(self.runs[name].printed["diagnostics"]["rows"].values())
+            if counted != self._scaled(table).rows:
+                raise SystemExit(f"{name} accounted for {counted:,} rows")
+        return self.runs[name]
+
+    def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
+        command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
+        return self._run(name, command, table)
+
+    def _run(self, name: str, command: list[str], table: Table) -> Measurement:
+        found = self.runs[name] = measure(command, heap_gib=10 if table == BILLION else 6)
+        shuffled = f"{found.shuffle_bytes / 1e9:.2f}" if found.stages else ""
+        print(f"| {name} | {found.seconds:.1f} | {found.peak_bytes / 1e9:.1f} | {shuffled} |", flush=True)
+        return found
+
+    def _scaled(self, table: Table) -> Table:
+        return replace(table, rows=round(table.rows * self.scale), users=round(table.users * self.scale))
+
+    def _files(self, table: Table, enrolled: float) -> tuple[str, str]:
+        table = self._scaled(table)
+        if shutil.disk_usage(self.data).free < table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1):
+            raise SystemExit(
+                f"{table.rows:,} rows need about {table.rows * DISK_BYTES_PER_ROW / 1e9:.0f} GB of free disk"
+            )
+        return str(write_dyads(table, self.data)), str(write_assignments(table, self.data, enrolled))
+
+
+def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> str:
+    if same_results:
+        expected, found = (
+            {
+                (row["metric"], row["variance"]): row
+                for row in run.printed["results"]
+                if f"hajek/{row['variance']}" in PAPERS
+            }
+            for run in (top, bottom)
+        )
+        for key in expected.keys() | found.keys():
+            for name in ("effect", "effect_se"):
+                if not math.isclose(expected[key][name], found[key][name], rel_tol=1e-8):
+                    raise SystemExit(
+                        f"the results differ in {key} {name}: {expected[key][name]} and {found[key][name]}"
+                    )
+    return f"{top.seconds / bottom.seconds:.2f}"
+
+
+def dense(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("dense ids")
+    yield (
+        "plain PySpark / ours, dense ids",
+        ratio(bench.yardstick("plain PySpark, dense ids", "plain_pyspark"), ours),
+    )
+    yield "default / the paper's read-outs", ratio(bench.ours("default read-outs", analysis={}), ours)
+
+
+def ids(bench: Bench) -> Iterator[Ratio]:
+    for kind in ("random", "text"):
+        table = replace(BASE, ids=kind)
+        plain = bench.yardstick(f"plain PySpark, {kind} ids", "plain_pyspark", table)
+        yield f"plain PySpark / ours, {kind} ids", ratio(plain, bench.ours(f"{kind} ids", table))
+
+
+def hub(bench: Bench) -> Iterator[Ratio]:
+    skewed = bench.ours("one hub on 10% of rows", replace(BASE, hub_share=0.1))
+    yield "one hub / none", ratio(skewed, bench.ours("dense ids"), same_results=False)
+    most = max(stage.most_rows_read for stage in skewed.stages)
+    yield "most rows into one task / the hub's rows", f"{most / (BASE.rows * bench.scale / 10):.2f}"
+
+
+def engines(bench: Bench) -> Iterator[Ratio]:
+    duckdb = bench.yardstick("DuckDB", "duckdb")
+    yield "ours on Spark / DuckDB", ratio(bench.ours("dense ids"), duckdb)
+    if bench.sail_python:
+        yield "ours on Sail / DuckDB", ratio(bench.ours("Sail", sail=True), duckdb)
+
+
+def triads(bench: Bench) -> Iterator[Ratio]:
+    table = Table(20_000_000, 100_000)
+    joined = bench.yardstick("triad self-join, 20 million rows, 100,000 users", "triad_join", table)
+    yield "triad self-join / ours", ratio(joined, bench.ours("ours, on that table", table))
+
+
+def metrics(bench: Bench) -> Iterator[Ratio]:
+    table = Table(10_000_000, 500_000)
+    five, ten, twenty = (
+        bench.ours(
+            f"{count} metrics, 10 million rows",
+            table,
+            metrics={f"m{k}": {"sum": f"duration + {k}"} for k in range(count)},
+        )
+        for count in (5, 10, 20)
+    )
+    yield "10 / 5 metrics", ratio(ten, five, same_results=False)
+    yield "20 / 10 metrics", ratio(twenty, ten, same_results=False)
+
+
+def tenfold(bench: Bench) -> Iterator[Ratio]:
+    large = bench.ours("500 million rows", Table(10 * BASE.rows, 10 * BASE.users))
+    yield "ten times the rows and users / once", ratio(large, bench.ours("dense ids"), same_results=False)
+
+
+def billion(bench: Bench) -> Iterator[Ratio]:
+    scan = bench.yardstick("bare scan, 1 billion rows", "bare_scan", BILLION, 0.1)
+    ours = bench.ours("1 billion rows, 10% enrolled", BILLION, 0.1, analysis={})
+    yield "1 billion rows, 10% enrolled / bare scan", ratio(ours, scan, same_results=False)
+    ratio(ours, bench.yardstick("DuckDB, 1 billion rows, 10% enrolled", "duckdb", BILLION, 0.1))
+
+
+def everyone(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
+    yield "shuffle bytes a row, everyone enrolled", f"{ours.shuffle_bytes / BILLION.rows / bench.scale:.1f}"
+
+
+SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
+    suite.__name__: suite for suite in (dense, ids, hub, engines, triads, metrics, tenfold, billion, everyone)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all unless given")
+    parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="keeps the tables")
+    parser.add_argument("--scale", type=float, default=1, help="shrinks every table, for a quick trial")
+    parser.add_argument("--sail-python", help="an interpreter with the sail extra")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite {', '.join(unknown)}")
+    options.data.mkdir(parents=True, exist_ok=True)
+    bench = Bench(options.data.resolve(), options.scale, options.sail_python)
+    print(f"{os.cpu_count()} cores\n\n| Run | Seconds | Peak memory, GB | Shuffled, GB |\n|---|---|---|---|")
+    ratios: list[Ratio] = []
+    try:
+        for name in options.suites or SUITES:
+            ratios += SUITES[name](bench)
+    finally:
+        print("\n| Ratio | |\n|---|---|", *(f"| {name} | {value} |" for name, value in ratios), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

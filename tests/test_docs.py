@@ -1,0 +1,80 @@
+"""The manual's examples run, and its references match the code."""
+
+import json
+import re
+import shlex
+from typing import get_args
+
+import pytest
+from pydantic import BaseModel
+
+import dyadspark as ds
+from dyadspark.job.json_schema import schema_text
+from dyadspark.job.load import load_job
+from dyadspark.job.model import JobKeys
+from dyadspark.results import COLUMNS
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def blocks(name):
+    return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page(name))
+
+
+def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    for kind, name, text in blocks("docs/first-analysis.md"):
+        if name:
+            (tmp_path / name).write_text(text)
+        for line in text.splitlines() if kind == "console" else ():
+            code, _, err = cli(*shlex.split(line)[2:])
+            assert code == 0, err
+    # Four of eight users in an arm make a pair weigh 8 × 7/(4 × 3).
+    seconds = ds.read_results("out").query("primary and metric == 'seconds'")
+    assert seconds["effect"].item() == pytest.approx(56 / 12 * (480 + 260 + 330 - 310 - 95 - 120) / 8)
+    assert {path.name for path in tmp_path.rglob("*.html")} == {"report.html", "aa.html", "power.html"}
+
+
+def test_the_python_examples(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, _, text in blocks("docs/python.md") + blocks("README.md"):
+        if kind == "python":
+            exec(text, names)
+    assert sum(names["result"].diagnostics["rows"].values()) == len(names["calls"])
+
+
+def test_the_example_job_is_valid():
+    assert load_job(ROOT / "conf" / "daily.yaml", "2026-03-08").analysis.window.end == "2026-03-08"
+
+
+def test_the_json_schema_is_current():
+    assert json.loads(page("docs/job.schema.json")) == json.loads(schema_text()), "run: make schema"
+
+
+def keys_of(kind):
+    if isinstance(kind, type) and not get_args(kind) and issubclass(kind, BaseModel):
+        return {key for name, field in kind.model_fields.items() for key in (name, *keys_of(field.annotation))}
+    return {key for inner in get_args(kind) for key in keys_of(inner)}
+
+
+@pytest.mark.parametrize("name, expected", [
+    ("job-file", keys_of(JobKeys)), ("results", set(COLUMNS)), ("python", set(ds.__all__) - {"__version__"}),
+])
+def test_the_reference_names_everything(name, expected):
+    code = " ".join(re.findall(r"`([^`\n]+)`", page(f"docs/{name}.md")))
+    assert expected - set(re.findall(r"\w+", code)) == set()
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page(path)):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", page(linked))]
