@@ -63,9 +63,14 @@ def keys_of(kind):
     return {key for inner in get_args(kind) for key in keys_of(inner)}
 
 
-@pytest.mark.parametrize("name, expected", [
-    ("job-file", keys_of(JobKeys)), ("results", set(COLUMNS)), ("python", set(ds.__all__) - {"__version__"}),
-])
+@pytest.mark.parametrize(
+    "name, expected",
+    [
+        ("job-file", keys_of(JobKeys)),
+        ("results", set(COLUMNS)),
+        ("python", set(ds.__all__) - {"__version__"}),
+    ],
+)
 def test_the_reference_names_everything(name, expected):
     code = " ".join(re.findall(r"`([^`\n]+)`", page(f"docs/{name}.md")))
     assert expected - set(re.findall(r"\w+", code)) == set()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Sequence
 from functools import reduce
-from operator import and_
+from operator import and_, or_
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -26,12 +27,10 @@ def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: Text
     width = len(form.names)
     raw = _raw_fields(spark, source, form)
     fields = [F.col(f"_field{index}") for index in range(width + 1)]
-    used = usage.columns(form.names)
-    filled = [field for field, name in zip(fields, form.names, strict=False) if name in used]
-    rows = raw.where(_is_data(fields, filled, form, usage.section))
+    rows = raw.where(_is_data(fields, form, usage))
     if is_sail(spark):
         # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
-        rows = rows.limit(2**31 - 1)
+        rows = spark.sql(f"SELECT * FROM {{rows}} LIMIT {2**63 - 1}", rows=rows)
     samples = {name: [row[i] for row in form.sample if i < len(row)] for i, name in enumerate(form.names)}
     columns = typed_columns(dict(zip(form.names, fields, strict=False)), samples, source, usage, form.delimiter)
     partitions = [name for name in raw.columns if not name.startswith("_field") and name not in form.names]
@@ -77,30 +76,32 @@ def _code_page(encoding: str) -> str | None:
     return "".join(characters) if all(characters) else None
 
 
-def _is_data(fields: list[Column], used: list[Column], form: TextForm, section: str) -> Column:
+def _is_data(fields: list[Column], form: TextForm, usage: Usage) -> Column:
     """False for headers, titles, comments and empty rows, and a refusal for a row that cannot be trusted."""
     first, overflow, width = fields[0], fields[-1], len(form.names)
-    leading = fields[: min(width, 2)]
-    skipped = reduce(and_, (field.isNull() for field in (first, *used)))
-    for row in {tuple(row[:2]) for row in (*form.titles, form.header or ()) if row}:
-        same = (F.coalesce(field, F.lit("")) == value for field, value in zip(leading, (*row, ""), strict=False))
-        skipped |= reduce(and_, same)
-    # An id may start with # too, but then the rest of its row is there.
-    is_comment = first.rlike(r"^#(\s|#|$)") | (first.startswith("#") & leading[-1].isNull())
-    line = F.concat_ws(form.delimiter, *leading)
-    verdict = F.when(is_comment, False)
-    if form.header and width > 1:
-        names = [name for name in form.header if name]
-        is_header = reduce(and_, (field.isin(names) for field in leading))
-        moved = reduce(and_, (
-            field.eqNullSafe(F.lit(name)) | F.lit(not name)
-            for field, name in zip(fields, form.header, strict=False) if any(field is f for f in (*leading, *used))
-        ))  # fmt: skip
-        reordered = refuse(f"a file of the {section} has its columns in another order:", line, ". Match the headers.")
-        verdict = verdict.when(is_header & ~moved & (first != leading[1]), reordered)
+    used, ids = usage.columns(form.names), usage.id_columns(form.names)
+    # Looking at every field would make Spark parse those that the job has no use for.
+    compared = {index: fields[index] for index, name in enumerate(form.names) if name in used or index == 0}
+
+    def equals(row: Sequence[str]) -> Column:
+        padded = [*row, *[""] * width]
+        return reduce(and_, (F.coalesce(field, F.lit("")) == padded[index] for index, field in compared.items()))
+
+    known_rows = {tuple(row) for row in (*form.titles, form.header or (), ())}
+    # An id or free text may start with # too, but then the rest of its row is there.
+    lacks_id = [field.isNull() for index, field in compared.items() if form.names[index] in ids]
+    is_comment = first.startswith("#") & reduce(or_, lacks_id, overflow.isNotNull())
+    if form.names[0] in ids:
+        is_comment |= first.rlike(r"^#(\s|#|$)")
+    verdict = F.when(reduce(or_, map(equals, known_rows), is_comment), False)
+    line = F.concat_ws(form.delimiter, *compared.values())
+    if form.header and len(compared) > 1:
+        is_header = reduce(and_, (field.isin(*form.header) for field in compared.values()))
+        moved = f"a file of the {usage.section} has its columns in another order:"
+        verdict = verdict.when(is_header, refuse(moved, line, ". Match the headers."))
     too_long = refuse(
-        f"a line of the {section} has more than {width} fields. It starts with",
+        f"a line of the {usage.section} has more than {width} fields, among them",
         line,
         ". Put quotes around values that hold the delimiter.",
     )
-    return verdict.when(skipped, False).when(overflow.isNotNull(), too_long).otherwise(True)
+    return verdict.when(overflow.isNotNull(), too_long).otherwise(True)

@@ -33,11 +33,13 @@ def typed_columns(
     for wanted, kind in source.types.items():
         if (name := find_name(wanted, names)) is None:
             raise InputError(f"types: there is no column {wanted!r}. {suggest(wanted, names)}")
+        if kind == "number" and name in usage.id_columns(names):
+            raise InputError(f"types: {wanted!r} holds ids, which must stay text.")
         declared[name] = kind
     summed = {find_name(text, names) for key, text in usage.values.items() if not key.endswith(".where")}
     seen = {name: [v for v in samples.get(name, ()) if v.lower() not in MISSING] for name in used}
-    kinds = {name: declared.get(name) or _kind(seen[name], name in summed) for name in used - labels}
-    numbers = [value for name, kind in kinds.items() if kind == "number" for value in seen[name]]
+    kinds = {name: _kind(seen[name], name in summed) for name in used - labels} | declared
+    numbers = [value for name, kind in kinds.items() if kind == "number" for value in seen.get(name, ())]
     mark = source.decimal or _decimal_mark(numbers, delimiter)
     typed = []
     for name, column in columns.items():

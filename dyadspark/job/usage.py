@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.names import find_name
+
+_ID_KEYS = (".source", ".target", ".unit")
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,17 @@ class Usage:
     def texts(self) -> Mapping[str, str]:
         return {**self.labels, **self.values}
 
-    def label_columns(self, names: Sequence[str]) -> set[str]:
-        return {name for text in self.labels.values() if (name := find_name(text, names))}
-
     def columns(self, names: Sequence[str]) -> set[str]:
-        """Those named outright, and those that an expression mentions."""
-        used = set()
-        for text in self.texts.values():
-            exact = find_name(text, names)
-            words = [text] if exact else [a or b for a, b in re.findall(r"`([^`]+)`|(\w+)", _without_literals(text))]
-            used |= {name for word in words if (name := find_name(word, names))}
-        return used
+        return _mentioned(self.texts.values(), names)
+
+    def id_columns(self, names: Sequence[str]) -> set[str]:
+        return _mentioned((text for key, text in self.labels.items() if key.endswith(_ID_KEYS)), names)
+
+    def label_columns(self, names: Sequence[str]) -> set[str]:
+        """A segment or stratum such as `duration > 60` computes with its columns, so those are not labels."""
+        named = {name for text in self.labels.values() if (name := find_name(text, names))}
+        spelled = (text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster")))
+        return named | self.id_columns(names) | _mentioned(spelled, names)
 
 
 def dyads_usage(sections: Mapping[str, Any]) -> Usage:
@@ -55,5 +57,10 @@ def _given(sections: Mapping[str, Any], section: str, *keys: str) -> dict[str, s
     return {f"{section}.{key}": text for key in keys if (text := getattr(sections.get(section), key, None))}
 
 
-def _without_literals(expression: str) -> str:
-    return re.sub(r"'[^']*'|\"[^\"]*\"", "", expression)
+def _mentioned(texts: Iterable[str], names: Sequence[str]) -> set[str]:
+    """The columns that are named outright, or in an expression."""
+    words = []
+    for text in texts:
+        tokens = re.findall(r"'[^']*'|\"[^\"]*\"|`([^`]+)`|(\w+)", text)
+        words += [text] if find_name(text, names) else [quoted or bare for quoted, bare in tokens]
+    return {name for word in words if word and (name := find_name(word, names))}

@@ -42,7 +42,7 @@ def bias(settings: Settings) -> Study:
         [Panel(x, "relative_bias", reference=0) for x in SWEEPS],
         [Panel(x, "mse", log=True) for x in SWEEPS],
     ]
-    return Study("Bias and MSE on Barabási–Albert graphs", gather(parts, ERRORS), panels)
+    return Study("Bias and MSE on Barabási–Albert graphs", gather(parts, ERRORS), panels, ["pseudo_inverse"])
 
 
 def coverage(settings: Settings) -> Study:
@@ -56,7 +56,7 @@ def coverage(settings: Settings) -> Study:
     ]
     panels = [
         [Panel(x, "coverage", reference=0.95) for x in SWEEPS],
-        [Panel(x, "se_ratio", log=True, reference=1) for x in SWEEPS],
+        [Panel(x, "se_ratio", reference=1) for x in SWEEPS],
     ]
     return Study("Coverage of 95% intervals on Barabási–Albert graphs", gather(parts, ["coverage", "se_ratio"]), panels)
 

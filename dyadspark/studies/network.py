@@ -65,7 +65,9 @@ class Pairing:
     def __init__(self, source: Ints, target: Ints, nodes: int) -> None:
         self._nodes, self._source, self._is_forward = nodes, source, (source < target)[:, None]
         self._loops = np.flatnonzero(source == target)
-        keys, self._pair = np.unique(np.minimum(source, target) * nodes + np.maximum(source, target), return_inverse=True)
+        keys, self._pair = np.unique(
+            np.minimum(source, target) * nodes + np.maximum(source, target), return_inverse=True
+        )
         self._keys, self._kept = len(keys), np.flatnonzero(keys // nodes != keys % nodes)
         self._lo, self._hi = np.divmod(keys[self._kept], nodes)
 

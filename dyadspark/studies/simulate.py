@@ -50,6 +50,7 @@ class Study:
     title: str
     table: pd.DataFrame
     panels: list[list[Panel]]
+    off_scale: Sequence[str] = ()  # read-outs for the table alone, which would flatten the figure
 
 
 class Experiment:

@@ -135,3 +135,14 @@ def test_typed_sources(classic_spark, tmp_path, cli, origin):
     code, out, err = cli("run", write_job(tmp_path, dyads=keys.get(origin, {"path": "calls"})), "--format", "json")
     assert code == 0, err
     assert means(json.loads(out)["results"][0]) == SMALL_MEANS
+
+
+def test_rows_that_only_resemble_a_header_or_a_comment_are_data(classic_spark, tmp_path):
+    assert read(classic_spark, tmp_path, "a,b,x\na,b,1\nb,a,2\n") == [("a", "b", 1), ("b", "a", 2)]
+    assert read(classic_spark, tmp_path, "text,a,b,x\n# hello,1,2,3\n# a comment\n") == [("1", "2", 3)]
+
+
+def test_ids_and_times_stay_text_inside_an_expression(classic_spark, tmp_path):
+    keys = {"source": "coalesce(a, b)", "time": "to_date(x, 'yyyyMMdd')"}
+    content = "a,b,x\n1,2,20260301\n"
+    assert read(classic_spark, tmp_path, content, **keys) == [("1", "2", "20260301")]

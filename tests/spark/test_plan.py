@@ -93,7 +93,7 @@ def test_rows_sum_to_unordered_pairs(spark):
     )
 
 
-@pytest.mark.parametrize("lookup, precombine", product(["packed", "broadcast", "shuffle"], [False, True]))
+@pytest.mark.parametrize("lookup, precombine", list(product(["packed", "broadcast", "shuffle"], [False, True])))
 def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     dyads, units = random_experiment()
     dyads[["a", "b"]] -= 70

@@ -65,7 +65,8 @@ def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypa
         repeats=repeats,
     )
     (row,) = result.rows
-    assert (result.diagnostics["engine"], row["repeats"], row["verdict"]) == (engine, repeats, "as expected")
+    assert (result.diagnostics["engine"], row["repeats"]) == (engine, repeats)
+    assert row["false_positive_rate"] == pytest.approx(0.2, abs=3 * (0.2 * 0.8 / repeats) ** 0.5)
     assert row["se_ratio"] == pytest.approx(1, abs=3 / (2 * repeats) ** 0.5)
     found = round(row["false_positive_rate"] * repeats)
     assert row["false_positive_ci_lower"] == pytest.approx(stats.beta.ppf(0.025, found, repeats - found + 1))
