@@ -233,8 +233,11 @@ def _show(result: Result, form: Format, page: Path | None = None) -> None:
     for warning in result.diagnostics["warnings"]:
         log.warning("%s", warning["message"])
     if page:
-        page.parent.mkdir(parents=True, exist_ok=True)
-        result.to_html(page)
+        try:
+            page.parent.mkdir(parents=True, exist_ok=True)
+            result.to_html(page)
+        except OSError as error:
+            raise InputError(f"--html: cannot write {page}: {error.strerror}.") from None
         log.info("Chart: %s", page)
 
 

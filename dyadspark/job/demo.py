@@ -13,7 +13,8 @@ from dyadspark.report.formats import interval, percent
 from dyadspark.report.terminal import plain_table
 from dyadspark.results import Result
 
-USERS, PAIRS, LIFT, SEED = 20_000, 100_000, 0.10, 1
+USERS, PAIRS, LIFT = 20_000, 100_000, 0.10
+SEED = 15  # its arms come out at their planned sizes, so the ordinary read-out shows its bias and not that noise
 WEEK = 7 * 86_400
 
 JOB = """\

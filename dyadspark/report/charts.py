@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import matplotlib
@@ -57,7 +57,7 @@ def history_chart(rows: Sequence[Row]) -> str:
     axes.plot(days, effect, "o-", color=INK, markersize=3, linewidth=1)  # type: ignore[arg-type]
     axes.axhline(0, color="0.2", linewidth=0.8)
     span = days[-1] - days[0]
-    axes.set_xticks(sorted({days[0] + span * third // 3 for third in range(4)}))  # type: ignore[arg-type]
+    axes.set_xticks([days[0] + timedelta(day) for day in range(0, span.days + 1, 1 + span.days // 4)])  # type: ignore[arg-type]
     axes.xaxis.set_major_formatter(DateFormatter("%d %b" if span.days < 300 else "%b %Y"))
     axes.yaxis.set_major_formatter(_PERCENT)
     axes.margins(x=0.08)

@@ -147,4 +147,4 @@ def _sensitivity_caption(line: dict[str, Any]) -> str:
 
 def _degrees_caption(degrees: dict[str, float]) -> str:
     d1, d2, largest = (formats.number(degrees[name]) for name in ("d1", "d2", "d_inf"))
-    return f"With everyone in this arm: d₁ ≈ {d1}, d₂ ≈ {d2}, d∞ ≈ {largest}."
+    return f"With everyone in this arm: d₁ ≈ {d1}, d₂ ≈ {d2}, d∞ ≈ {largest}.".replace(" ≈ ", "\u00a0≈\u00a0")

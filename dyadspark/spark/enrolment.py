@@ -37,6 +37,13 @@ class Enrolment:
         return self.chances.arms * len(self.strata)
 
     @property
+    def exact_ids(self) -> range | None:
+        """The range of integer ids. It came through doubles, so it is exact only below 2^53."""
+        if self.id_range is None or max(map(abs, self.id_range)) >= 2**53:
+            return None
+        return range(int(self.id_range[0]), int(self.id_range[1]) + 1)
+
+    @property
     def attributes(self) -> list[str]:
         """What a pair must know of each end beside its cell."""
         return [name for name in ("chance", "node", "size") if name in self.units.columns]

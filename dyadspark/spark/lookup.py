@@ -2,48 +2,94 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.session import is_sail
 from dyadspark.spark.strategy import bits_per_unit
 from dyadspark.spark.sums import aggregate
 
 ENDS = ("lo", "hi")
+# Between these numbers of words, a join's hash table outgrows the CPU's cache and one flat array does better.
+FLAT_WORDS = (200_000, 4_000_000)
 
 
 def attach_cells(frame: DataFrame, enrolment: Enrolment, lookup: str) -> DataFrame:
-    """Adds `lo_cell` and `hi_cell`, −1 where the end is not enrolled, and each end's attributes."""
+    """Adds `lo_cell` and `hi_cell`, −1 where the end is not enrolled, and each end's attributes.
+
+    Where `lo` is not enrolled the row is dropped anyway, and `hi` may be left unsought.
+    """
+    if lookup == "packed":
+        return _Packed(enrolment).attach(frame)
     for end in ENDS:
-        frame = _packed(frame, enrolment, end) if lookup == "packed" else _joined(frame, enrolment, end, lookup)
+        renamed = [f"{name} AS {end}_{name}" for name in enrolment.attributes]
+        units = enrolment.units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *renamed)
+        # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
+        units, key = (F.broadcast(units), _sought(end)) if lookup == "broadcast" else (units.hint("merge"), end)
+        joined = frame.join(units, F.expr(f"{key} = {end}_id"), how="left")
+        frame = joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
     return frame
 
 
-def _joined(frame: DataFrame, enrolment: Enrolment, end: str, lookup: str) -> DataFrame:
-    renamed = [f"{name} AS {end}_{name}" for name in enrolment.attributes]
-    units = enrolment.units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *renamed)
-    # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
-    units = F.broadcast(units) if lookup == "broadcast" else units.hint("merge")
-    joined = frame.join(units, F.expr(f"{end} = {end}_id"), how="left")
-    return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
+def _sought(end: str) -> str:
+    return "lo" if end == "lo" else "if(lo_cell < 0, NULL, hi)"
 
 
-def _packed(frame: DataFrame, enrolment: Enrolment, end: str) -> DataFrame:
-    """Neighbouring ids share one 64-bit word, which makes the table small enough for the CPU's cache."""
-    bits = bits_per_unit(enrolment.cells)
-    per_word = 64 // bits
+@dataclass(frozen=True)
+class _Packed:
+    """Neighbouring ids share one 64-bit word, which makes the table many times smaller."""
 
-    def word(unit: str) -> str:
-        return f"shiftright({unit}, {per_word.bit_length() - 1})"
+    enrolment: Enrolment
 
-    def offset(unit: str) -> str:
-        return f"CAST(({unit} & {per_word - 1}) * {bits} AS INT)"
+    def attach(self, frame: DataFrame) -> DataFrame:
+        code = f"shiftleft(CAST(cell + 1 AS BIGINT), {self._offset('id')}) AS code"
+        codes = self.enrolment.units.selectExpr(f"{self._word('id')} AS word", code)
+        words = aggregate(codes, ["word"], ["bit_or(code) AS codes"])
+        if span := self._flat_span(frame):
+            return self._from_array(frame, words, span)
+        for end in ENDS:
+            table = F.broadcast(words.toDF(f"{end}_word", f"{end}_codes"))
+            joined = frame.join(table, F.expr(f"{self._word(_sought(end))} = {end}_word"), how="left")
+            frame = joined.selectExpr("*", self._cell(end)).drop(f"{end}_word", f"{end}_codes")
+        return frame
 
-    codes = enrolment.units.selectExpr(
-        f"{word('id')} AS word", f"shiftleft(CAST(cell + 1 AS BIGINT), {offset('id')}) AS code"
-    )
-    words = aggregate(codes, ["word"], ["bit_or(code) AS codes"]).toDF(f"{end}_word", f"{end}_codes")
-    joined = frame.join(F.broadcast(words), F.expr(f"{word(end)} = {end}_word"), how="left")
-    code = f"shiftright({end}_codes, {offset(end)}) & {2**bits - 1}L"
-    cell = f"CAST(coalesce({code}, 0L) AS INT) - 1 AS {end}_cell"
-    return joined.selectExpr("*", cell).drop(f"{end}_word", f"{end}_codes")
+    def _flat_span(self, frame: DataFrame) -> range | None:
+        """The words' numbers, if they are to go in an array. That takes Spark 4's scalar subqueries."""
+        ids, spark = self.enrolment.exact_ids, frame.sparkSession
+        if ids is None or not hasattr(type(frame), "scalar") or spark.version.startswith("3.") or is_sail(spark):
+            return None
+        span = range(ids[0] >> self._shift, (ids[-1] >> self._shift) + 1)
+        return span if FLAT_WORDS[0] <= len(span) <= FLAT_WORDS[1] else None
+
+    def _from_array(self, frame: DataFrame, words: DataFrame, span: range) -> DataFrame:
+        every_word = frame.sparkSession.range(span.start, span.stop).toDF("word").join(words, "word", how="left")
+        in_order = "sort_array(collect_list(named_struct('word', word, 'codes', coalesce(codes, 0L)))).codes"
+        array = every_word.selectExpr(in_order).scalar()
+        for end in ENDS:
+            word = self._word(end)
+            index = F.expr(
+                f"if({word} BETWEEN {span.start}L AND {span[-1]}L, CAST({word} - ({span.start}L) AS INT), -1)"
+            )
+            frame = frame.withColumn(f"{end}_codes", F.get(array, index)).selectExpr("*", self._cell(end))
+        return frame.drop("lo_codes", "hi_codes")
+
+    @property
+    def _bits(self) -> int:
+        return bits_per_unit(self.enrolment.cells)
+
+    @property
+    def _shift(self) -> int:
+        return (64 // self._bits).bit_length() - 1
+
+    def _word(self, unit: str) -> str:
+        return f"shiftright({unit}, {self._shift})"
+
+    def _offset(self, unit: str) -> str:
+        return f"CAST(({unit} & {2**self._shift - 1}) * {self._bits} AS INT)"
+
+    def _cell(self, end: str) -> str:
+        code = f"shiftright({end}_codes, {self._offset(end)}) & {2**self._bits - 1}L"
+        return f"CAST(coalesce({code}, 0L) AS INT) - 1 AS {end}_cell"

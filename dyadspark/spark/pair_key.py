@@ -16,11 +16,9 @@ class PairKey:
 
     @classmethod
     def fitting(cls, enrolment: Enrolment, least_span: int) -> PairKey | None:
-        # The range came through doubles, so it is exact only up to 2^53.
-        if enrolment.id_range is None or max(map(abs, enrolment.id_range)) >= 2**53:
+        if (ids := enrolment.exact_ids) is None:
             return None
-        low, high = map(int, enrolment.id_range)
-        key = cls(low, max(high - low, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length())
+        key = cls(ids[0], max(len(ids) - 1, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length())
         return key if 2 * key.id_bits + key.kind_bits <= 63 else None
 
     @property

@@ -18,6 +18,8 @@ ENGINE_KEY = "spark.dyadspark.engine"
 GIB = 2**30
 MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20
+SMALL_INPUT_BYTES = 8 * 2**20
+_JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages"
 _FLAG_SETTINGS = {
     "--master": "spark.master",
     "--driver-memory": "spark.driver.memory",
@@ -59,7 +61,7 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        wanted = local_settings() | _partitioning(input_bytes) | wanted
+        wanted = local_settings() | _sized_to_input(input_bytes) | wanted
     wanted.setdefault("spark.app.name", "dyadspark")
     return _build({key: value for key, value in wanted.items() if key not in given})
 
@@ -70,8 +72,7 @@ def local_settings() -> dict[str, str]:
     return {
         "spark.master": "local[*]",
         "spark.driver.memory": f"{heap_mib}m",
-        "spark.driver.extraJavaOptions": "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC "
-        "-XX:+UseTransparentHugePages",
+        "spark.driver.extraJavaOptions": _JAVA_OPTIONS,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.ansi.enabled": "true",
@@ -85,16 +86,20 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def _partitioning(input_bytes: int | None) -> dict[str, str]:
-    """Few shuffle files are quick to write, and small hash tables quick to fill: this strikes the balance."""
+def _sized_to_input(input_bytes: int | None) -> dict[str, str]:
     if input_bytes is None:
         return {}
+    # Few shuffle files are quick to write, and small hash tables quick to fill: this strikes the balance.
     cores = os.cpu_count() or 1
     partitions = min(max(input_bytes // BYTES_PER_PARTITION, cores), max(200, 4 * cores))
-    return {
+    settings = {
         "spark.sql.shuffle.partitions": str(partitions),
         "spark.sql.adaptive.advisoryPartitionSizeInBytes": "8m",
     }
+    if input_bytes < SMALL_INPUT_BYTES:
+        # Such a job is over before the optimizing compiler has repaid its work.
+        settings["spark.driver.extraJavaOptions"] = f"{_JAVA_OPTIONS} -XX:TieredStopAtLevel=1"
+    return settings
 
 
 def _build(settings: Mapping[str, str]) -> SparkSession:

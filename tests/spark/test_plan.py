@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import pyspark
 import pytest
 from chispa import assert_df_equality
 from pyspark.sql import functions as F
@@ -107,6 +108,17 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
         "precombine": precombine,
         "reason": "set by the user",
     }
+
+
+def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
+    monkeypatch.setattr("dyadspark.spark.lookup.FLAT_WORDS", (1, 100))
+    dyads, units = random_experiment()
+    dyads[["a", "b"]], units["id"] = dyads[["a", "b"]] * 7 - 300, units["id"] * 7 - 300
+    units = units[~units["id"].between(0, 100)]  # some words are empty
+    dyads.loc[0, "a"], dyads.loc[1, "b"] = -(2**63), 2**63 - 1
+    found = analyze(dyads, units, readouts=OURS[:1])
+    assert_same_rows(found.rows, InMemory(OURS[:1]).rows_of_frames(dyads, units, dyads[["x"]]))
+    assert ("Subquery" in plans[0]) == (pyspark.__version__ >= "4")
 
 
 def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(plans, monkeypatch, classic_spark):
