@@ -10,6 +10,7 @@ from typing import Any
 from dyadspark.names import find_name
 
 _ID_KEYS = (".source", ".target", ".unit")
+_COMPARED_WITH_TEXT = re.compile(r"""(?i)(`[^`]+`|\w+)\s*(?:==?|!=|<>|<=>|\s(?:not\s+)?(?:in\s*\(|[ir]?like))\s*['"]""")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class Usage:
         """A segment or stratum such as `duration > 60` computes with its columns, so those are not labels."""
         named = {name for text in self.labels.values() if (name := find_name(text, names))}
         spelled = (text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster")))
-        return named | self.id_columns(names) | _mentioned(spelled, names)
+        # Compared with quoted text, version 1.10 must not equal 1.1.
+        quoted = (name for text in self.texts.values() for name in _COMPARED_WITH_TEXT.findall(text))
+        return named | self.id_columns(names) | _mentioned([*spelled, *quoted], names)
 
 
 def dyads_usage(sections: Mapping[str, Any]) -> Usage:

@@ -146,3 +146,8 @@ def test_ids_and_times_stay_text_inside_an_expression(classic_spark, tmp_path):
     keys = {"source": "coalesce(a, b)", "time": "to_date(x, 'yyyyMMdd')"}
     content = "a,b,x\n1,2,20260301\n"
     assert read(classic_spark, tmp_path, content, **keys) == [("1", "2", "20260301")]
+
+
+@pytest.mark.parametrize("where", ["version = '1.10'", "version NOT IN ('1.1')"])
+def test_a_column_compared_with_text_stays_text(classic_spark, tmp_path, where):
+    assert read(classic_spark, tmp_path, "a,b,x,version\n1,2,3,1.1\n4,5,6,1.10\n", where=where) == [("4", "5", 6)]
