@@ -29,6 +29,16 @@ def wait_for(condition, what, seconds=180):
     return found
 
 
+def children_running(parents, words):
+    """Direct children only: a JVM's own helpers bear its command line between their fork and their exec."""
+    found = []
+    for child in (child for parent in parents for child in parent.children()):
+        with suppress(psutil.NoSuchProcess):  # a helper such as chmod can end between the listing and the look
+            if words in " ".join(child.cmdline()):
+                found.append(child)
+    return found
+
+
 class Processes:
     def __init__(self, folder):
         self.folder, self._started = folder, []

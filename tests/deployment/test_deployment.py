@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 import dyadspark as ds
-from tests.deployment.conftest import free_port, wait_for
+from tests.deployment.conftest import children_running, free_port, wait_for
 from tests.support import ROOT, SMALL_MEANS, InMemory, assert_same_rows, means, random_experiment, write_job
 
 pytestmark = pytest.mark.deployment
@@ -66,12 +66,7 @@ def test_a_standalone_cluster_loses_an_executor_and_the_numbers_stay(processes, 
         return re.search(r"Finished task .* \(executor (\d+)\) \(\d/8\)", scan)
 
     victim = wait_for(executor_with_scanned_rows, "the scan")[1]
-    (executor,) = [
-        child
-        for worker in workers
-        for child in worker.children(recursive=True)
-        if f"--executor-id {victim} " in " ".join(child.cmdline())
-    ]
+    (executor,) = children_running(workers, f"--executor-id {victim} ")
     executor.kill()
     assert job.wait(400) == 0, processes.text("job.err")[-3000:]
 
