@@ -23,7 +23,7 @@ class Strategy:
 
     Args:
         lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
-        precombine: Whether to sum rows before the first shuffle, which pays when most rows are dropped.
+        precombine: Whether to drop and sum rows before the first shuffle, which pays when few are enrolled.
     """
 
     lookup: str = "auto"

@@ -88,6 +88,9 @@ def sail_session() -> Iterator[SparkSession]:
     import pyspark
 
     os.environ.setdefault("RUST_LOG", "off")
+    # More partitions than cores keep each hash table small, and large batches still fill them all.
+    os.environ.setdefault("SAIL_EXECUTION__DEFAULT_PARALLELISM", str(max(32, os.cpu_count() or 1)))
+    os.environ.setdefault("SAIL_EXECUTION__BATCH_SIZE", "32768")
     try:
         from pysail.spark import SparkConnectServer
     except ImportError:

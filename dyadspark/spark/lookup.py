@@ -8,13 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.session import is_sail
 from dyadspark.spark.strategy import bits_per_unit
-from dyadspark.spark.sums import aggregate
+from dyadspark.spark.words import MOST_FLAT_WORDS, FlatWords, has_flat_arrays, merge_words
 
 ENDS = ("lo", "hi")
-# Between these numbers of words, a join's hash table outgrows the CPU's cache and one flat array does better.
-FLAT_WORDS = (200_000, 4_000_000)
+# With fewer words than this, a join's hash table fits the CPU's cache too.
+FEWEST_FLAT_WORDS = 10_000
 
 
 def attach_cells(frame: DataFrame, enrolment: Enrolment, lookup: str) -> DataFrame:
@@ -45,36 +44,24 @@ class _Packed:
     enrolment: Enrolment
 
     def attach(self, frame: DataFrame) -> DataFrame:
-        code = f"shiftleft(CAST(cell + 1 AS BIGINT), {self._offset('id')}) AS code"
+        code = f"shiftleft(CAST(cell + 1 AS BIGINT), {self._offset('id')}) AS codes"
         codes = self.enrolment.units.selectExpr(f"{self._word('id')} AS word", code)
-        words = aggregate(codes, ["word"], ["bit_or(code) AS codes"])
-        if span := self._flat_span(frame):
-            return self._from_array(frame, words, span)
+        array = FlatWords(codes, span) if (span := self._flat_span(frame)) else None
         for end in ENDS:
-            table = F.broadcast(words.toDF(f"{end}_word", f"{end}_codes"))
-            joined = frame.join(table, F.expr(f"{self._word(_sought(end))} = {end}_word"), how="left")
-            frame = joined.selectExpr("*", self._cell(end)).drop(f"{end}_word", f"{end}_codes")
+            if array:
+                frame = frame.withColumn(f"{end}_codes", array.at(self._word(end)))
+            else:
+                table = F.broadcast(merge_words(codes).toDF(f"{end}_word", f"{end}_codes"))
+                frame = frame.join(table, F.expr(f"{self._word(_sought(end))} = {end}_word"), how="left")
+            frame = frame.selectExpr("*", self._cell(end)).drop(f"{end}_word", f"{end}_codes")
         return frame
 
     def _flat_span(self, frame: DataFrame) -> range | None:
-        """The words' numbers, if they are to go in an array. That takes Spark 4's scalar subqueries."""
-        ids, spark = self.enrolment.exact_ids, frame.sparkSession
-        if ids is None or not hasattr(type(frame), "scalar") or spark.version.startswith("3.") or is_sail(spark):
+        """The words' numbers, if they are to go in an array."""
+        if (ids := self.enrolment.exact_ids) is None:
             return None
         span = range(ids[0] >> self._shift, (ids[-1] >> self._shift) + 1)
-        return span if FLAT_WORDS[0] <= len(span) <= FLAT_WORDS[1] else None
-
-    def _from_array(self, frame: DataFrame, words: DataFrame, span: range) -> DataFrame:
-        every_word = frame.sparkSession.range(span.start, span.stop).toDF("word").join(words, "word", how="left")
-        in_order = "sort_array(collect_list(named_struct('word', word, 'codes', coalesce(codes, 0L)))).codes"
-        array = every_word.selectExpr(in_order).scalar()
-        for end in ENDS:
-            word = self._word(end)
-            index = F.expr(
-                f"if({word} BETWEEN {span.start}L AND {span[-1]}L, CAST({word} - ({span.start}L) AS INT), -1)"
-            )
-            frame = frame.withColumn(f"{end}_codes", F.get(array, index)).selectExpr("*", self._cell(end))
-        return frame.drop("lo_codes", "hi_codes")
+        return span if FEWEST_FLAT_WORDS <= len(span) <= MOST_FLAT_WORDS and has_flat_arrays(frame) else None
 
     @property
     def _bits(self) -> int:

@@ -13,10 +13,13 @@ from pyspark.sql import DataFrame
 
 from dyadspark.metrics import Product
 from dyadspark.spark.pairs import Pairs
+from dyadspark.spark.session import is_sail
 from dyadspark.spark.sums import Named, aggregate
 
 # Where nodes are centred in a window, one task sorts about this many of them.
 NODES_PER_BUCKET = 1_000_000
+# From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
+FEWEST_SCATTERED_NODES = 500_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class NodeQuery:
         self.pairs, self._cells = pairs, cells
         self.of_node, self.value, self._anchor, self.of_cell = map(Named, ("n", "x", "a", "c"))
         self._buckets = 1 + nodes // NODES_PER_BUCKET
+        # Sail stops a partial sum that does not pay by itself.
+        self._scattered = nodes >= FEWEST_SCATTERED_NODES and not is_sail(pairs.frame.sparkSession)
         self._same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
         self._not_loop = ["NOT loop"] if pairs.has_loops else []
         self.size = "size" if "size" in pairs.attributes else "1D"
@@ -83,7 +88,8 @@ class NodeQuery:
 
     def cells(self) -> DataFrame:
         keys = [*self.pairs.slices, "node", "cell", *self.pairs.attributes]
-        nodes = aggregate(self._ends(), keys, self.of_node.aliased)
+        ends = self._ends().repartition(*self.pairs.slices, "node") if self._scattered else self._ends()
+        nodes = aggregate(ends, keys, self.of_node.aliased)
         octave = f"if({self._partners} > 0, CAST(log2({self._partners} + 0.5D) AS INT) + 1, 0)"
         if "segment" in self.pairs.slices:
             octave = f"if(segment = '', {octave}, 0)"

@@ -23,6 +23,7 @@ from dyadspark.spark.lookup import ENDS, attach_cells
 from dyadspark.spark.pair_key import PairKey
 from dyadspark.spark.schema import Inputs
 from dyadspark.spark.segments import probe_segments, segment_keys
+from dyadspark.spark.sieve import sift
 from dyadspark.spark.strategy import Plan
 from dyadspark.spark.sums import aggregate
 from dyadspark.spark.times import is_undated
@@ -65,11 +66,13 @@ def sum_to_pairs(inputs: Inputs, enrolment: Enrolment, analysis: Analysis, reque
     def classify(frame: DataFrame) -> DataFrame:
         return _classify(attach_cells(frame, enrolment, plan.lookup), enrolment, analysis.keeps_loops, has_mixed)
 
+    rows, spread = _screen(events, enrolment, plan), None if plan.precombine else "source, target"
     if plan.lookup == "shuffle":
         # Pairs are fewer than rows, and a hub has at most one with each partner.
-        frame = _forget_dropped(classify(_sum(events, ENDS, ["undated"], sums, plan)), ends, spread=True)
+        frame = _sum(_forget_dropped(rows, [], spread), ENDS, ["kind"], sums, plan)
+        frame = _forget_dropped(classify(frame), ends, "lo, hi")
     else:
-        rows = _forget_dropped(classify(events), ends, spread=not plan.precombine)
+        rows = _forget_dropped(classify(rows), ends, spread)
         if key := PairKey.fitting(enrolment, _SPREAD):
             frame = _sum(rows.selectExpr("*", f"{key.packed} AS pair"), ["pair"], ends, sums, plan)
             frame = frame.selectExpr("*", *key.unpacked).drop("pair")
@@ -102,7 +105,7 @@ def collapse_clusters(pairs: Pairs, cells: int) -> Pairs:
 
 
 def _events(inputs: Inputs, long_ids: bool) -> DataFrame:
-    """The rows in the windows, and those with no time, with their ends in order."""
+    """The rows in the windows, and those with no time."""
     dyads, fields = inputs.dyads, inputs.fields
     undated = is_undated(fields["time"]) if inputs.within else F.lit(False)
     if inputs.within:
@@ -113,13 +116,7 @@ def _events(inputs: Inputs, long_ids: bool) -> DataFrame:
         columns.append((inputs.within["pre_window"] & ~undated).alias("pre"))
     if inputs.segments:
         columns.append(segment_keys(inputs.segments).alias("segments"))
-    # Where either id is null, so is the comparison, and one of the two ends stays null.
-    return dyads.select(*columns, undated.alias("undated")).selectExpr(
-        "*",
-        "if(source <= target, source, target) AS lo",
-        "if(source <= target, target, source) AS hi",
-        "source <= target AS forward",
-    )
+    return dyads.select(*columns, undated.alias("undated"))
 
 
 def _pair_sums(inputs: Inputs, request: Request) -> tuple[dict[str, str], dict[str, str]]:
@@ -145,25 +142,40 @@ def _pair_sums(inputs: Inputs, request: Request) -> tuple[dict[str, str], dict[s
     return totals, counters
 
 
+def _screen(events: DataFrame, enrolment: Enrolment, plan: Plan) -> DataFrame:
+    """Adds `kind`: why a row is dropped, where that shows before the lookup. Other rows get 0, and ordered ends."""
+    reasons = {"null_time": "undated", "null_id": "source IS NULL OR target IS NULL"}
+    if plan.sieve_words:
+        events, reasons["unassigned"] = sift(events, enrolment.units, plan.sieve_words), "NOT passes"
+    return events.selectExpr("*", f"CASE {_drops(reasons)} ELSE 0 END AS kind").selectExpr(
+        "*",
+        "if(kind < 0, NULL, least(source, target)) AS lo",
+        "if(kind < 0, NULL, greatest(source, target)) AS hi",
+        "source <= target AS forward",
+    )
+
+
 def _classify(frame: DataFrame, enrolment: Enrolment, keeps_loops: bool, has_mixed: bool) -> DataFrame:
     arms = enrolment.chances.arms
     reasons = {
-        "null_time": "undated",
-        "null_id": "lo IS NULL OR hi IS NULL",
         "unassigned": "lo_cell < 0 OR hi_cell < 0",
         "self_loop": "false" if keeps_loops else "lo = hi",
         "mixed": "false" if has_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
     }
-    drops = " ".join(f"WHEN {condition} THEN {drop_kind(reason)}" for reason, condition in reasons.items())
-    return frame.selectExpr("*", f"CASE {drops} ELSE lo_cell * {enrolment.cells} + hi_cell END AS kind")
+    kind = f"CASE WHEN kind < 0 THEN kind {_drops(reasons)} ELSE lo_cell * {enrolment.cells} + hi_cell END"
+    return frame.withColumn("kind", F.expr(kind))
 
 
-def _forget_dropped(frame: DataFrame, ends: list[str], spread: bool) -> DataFrame:
-    """Dropped rows lose what tells them apart, so that they merge and compress."""
+def _drops(reasons: dict[str, str]) -> str:
+    return " ".join(f"WHEN {condition} THEN {drop_kind(reason)}" for reason, condition in reasons.items())
+
+
+def _forget_dropped(frame: DataFrame, ends: list[str], spread: str | None) -> DataFrame:
+    """Dropped rows lose what tells them apart, so that they merge and compress. `spread` names their ids."""
     id_type = frame.schema["lo"].dataType.simpleString()
     blanks = dict.fromkeys([*ends, *ENDS], "NULL")
     if spread:
-        blanks["lo"] = f"CAST(hash(lo, hi) & {_SPREAD - 1} AS {id_type})"
+        blanks["lo"] = f"CAST(hash({spread}) & {_SPREAD - 1} AS {id_type})"
     blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in frame.columns if re.fullmatch(r"v\d+", name)}
     if "segments" in frame.columns:
         blanks["segments"] = "slice(segments, 1, 1)"

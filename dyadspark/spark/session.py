@@ -79,6 +79,8 @@ def local_settings() -> dict[str, str]:
         "spark.sql.session.timeZone": "UTC",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.files.maxPartitionBytes": "64m",
+        "spark.sql.codegen.maxFields": "400",
+        "spark.buffer.pageSize": "2m",
         "spark.shuffle.file.buffer": "128k",
         "spark.shuffle.checksum.enabled": "false",
         "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",

@@ -11,6 +11,8 @@ from dyadspark.analysis import Analysis
 from dyadspark.errors import InputError
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.session import is_sail, setting
+from dyadspark.spark.sieve import sieve_words
+from dyadspark.spark.words import has_flat_arrays
 
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16
@@ -26,6 +28,7 @@ SPARSEST_SERIAL_IDS = 1e-3
 class Plan:
     lookup: str
     precombine: bool
+    sieve_words: int
     reason: str
 
 
@@ -54,10 +57,13 @@ def choose_plan(enrolment: Enrolment, analysis: Analysis) -> Plan:
         lookup = "broadcast" if table_bytes <= budget else "shuffle"
         reason = f"{units:,} units take about {table_bytes / 2**20:,.0f} MiB; {budget / 2**20:,.0f} may be broadcast"
     density = units / span if span and units / span >= SPARSEST_SERIAL_IDS else 1
-    sparse = (analysis.design.traffic or density) < SPARSE_ENROLMENT and lookup != "shuffle"
-    # Sail sums before a shuffle only while that pays, so there it costs nothing to ask.
-    sparse = sparse or is_sail(enrolment.units.sparkSession)
-    return Plan(lookup, sparse if asked.precombine is None else asked.precombine, reason)
+    sparse = (analysis.design.traffic or density) < SPARSE_ENROLMENT if asked.precombine is None else asked.precombine
+    # Beside a broadcast, a sieve saves nothing: either way a row waits for one read from memory.
+    sifts = sparse and lookup == "shuffle" and has_flat_arrays(enrolment.units)
+    sieve = sieve_words(units, budget / BYTES_PER_ENTRY) if sifts else 0
+    # Only a sieve drops rows ahead of a shuffle lookup. Sail sums early only while that pays, so asking is free.
+    pays = (sparse and lookup != "shuffle") or sieve > 0 or is_sail(enrolment.units.sparkSession)
+    return Plan(lookup, pays if asked.precombine is None else asked.precombine, sieve, reason)
 
 
 def _broadcast_budget(spark: SparkSession) -> float:

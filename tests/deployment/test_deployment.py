@@ -101,21 +101,19 @@ def test_spark_connect(processes, tmp_path):
     )
     wait_for(lambda: "Spark Connect server started" in processes.text("server.err"), "the server")
     remote, output = {"SPARK_REMOTE": f"sc://127.0.0.1:{port}"}, (tmp_path / "out").as_uri()
-    job = write_job(tmp_path, metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}}, segments=["x > 2"])
-    for scale in (2, 1):
-        flags = [
-            "--format",
-            "json",
-            "--output",
-            output,
-            "--date",
-            "2026-03-08",
-            "--set",
-            f"metrics.x.sum=x * {scale}",
-        ]
+    job = write_job(
+        tmp_path,
+        dyads={"source": "int(a) * 100000", "target": "int(b) * 100000"},  # a span that takes a flat array
+        assignments={"unit": "int(id) * 100000"},
+        metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}},
+        segments=["x > 2"],
+    )
+    for scale, strategy in ((2, "{lookup: packed}"), (1, "{lookup: shuffle, precombine: true}")):
+        flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]
+        flags += ["--set", f"metrics.x.sum=x * {scale}", "--set", f"strategy={strategy}"]
         code, out, err = processes.run("dyadspark", "run", job, *flags, **remote)
         assert code == 0, err
-    assert means(json.loads(out)["results"][0]) == SMALL_MEANS
+        assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
     assert list(ds.read_results(tmp_path / "out")["effect"][:1]) == [4.5]
     assert len(ds.read_results(tmp_path / "out")) == 3
     code, _, err = processes.run("dyadspark", "run", job, "--set", "metrics.x.sum=concat('w', x)", **remote)

@@ -1,6 +1,9 @@
 """The shape of the work: one scan, no Python, and the same numbers from every strategy."""
 
+import re
 from itertools import product
+from math import exp
+from unittest.mock import ANY
 
 import pyspark
 import pytest
@@ -15,6 +18,7 @@ from dyadspark.spark import produce
 from dyadspark.spark.census import Chances
 from dyadspark.spark.frames import to_spark
 from dyadspark.spark.pairs import sum_to_pairs
+from dyadspark.spark.sieve import sieve_words, sift
 from tests.support import (
     COMPARATORS,
     EVEN,
@@ -106,12 +110,52 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     assert found.diagnostics["strategy"] == {
         "lookup": lookup,
         "precombine": precombine,
+        "sieve_words": ANY,
         "reason": "set by the user",
     }
 
 
+@pytest.mark.parametrize("ids", ["{}", "concat('u', {})"])
+def test_a_sieve_drops_unenrolled_rows_before_the_shuffle_and_loses_no_other(plans, ids, monkeypatch):
+    monkeypatch.setattr("dyadspark.spark.sieve.MOST_BITS_PER_UNIT", 2)  # so that many pass by chance
+    dyads, units = random_experiment(users=400, rows=3000)
+    units = units[units["id"] % 3 == 0]
+    enrolled = dyads["a"].isin(units["id"]) & dyads["b"].isin(units["id"])
+    rows, listed = to_spark(dyads, units)
+    rows = rows.unionByName(rows.selectExpr("NULL AS a", "b").limit(7), allowMissingColumns=True)
+    found = analyze(
+        rows.withColumns({end: F.expr(ids.format(end)) for end in "ab"}),
+        listed.withColumn("id", F.expr(ids.format("id"))),
+        design=ds.Design(control="old", split={"old": 1, "new": 1}, traffic=0.3),
+        readouts=OURS[:1],
+        strategy=ds.Strategy(lookup="shuffle"),
+    )
+    no_launch = [row | {"launch_effect": None, "launch_effect_se": None} for row in found.rows]
+    assert_same_rows(no_launch, InMemory(OURS[:1]).rows_of_frames(dyads, units, dyads[["x"]]))
+    assert (found.diagnostics["rows"]["unassigned"], found.diagnostics["rows"]["null_id"]) == ((~enrolled).sum(), 7)
+    assert ("xxhash64" in plans[0]) == found.diagnostics["strategy"]["precombine"] == (pyspark.__version__ >= "4")
+
+
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="needs scalar subqueries")
+def test_a_sieve_lets_through_the_share_that_its_size_allows(classic_spark):
+    units = classic_spark.range(2000)
+    rows = classic_spark.range(2000, 42_000).selectExpr("0L AS source", "id AS target")
+    words = sieve_words(2000, most_words=125)
+    assert sift(rows, units, words).where("passes").count() / 40_000 == pytest.approx(1 - exp(-2000 / 8000), abs=0.015)
+    assert sieve_words(2000, most_words=62) == 0
+
+
+def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(plans, monkeypatch):
+    monkeypatch.setattr("dyadspark.spark.nodes.FEWEST_SCATTERED_NODES", 10)
+    dyads, units = random_experiment()
+    found = analyze(dyads, units, readouts=OURS[:1], segments=["kind"]).rows
+    for row, part in zip(found, (dyads, dyads[dyads["kind"] == "cell"], dyads[dyads["kind"] == "wifi"]), strict=True):
+        assert_same_rows([row | {"segment": None}], InMemory(OURS[:1]).rows_of_frames(part, units, part[["x"]]))
+    assert re.search(r"hashpartitioning\(segment#\d+, node#\d+L, \d+\), REPARTITION", plans[0])
+
+
 def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.lookup.FLAT_WORDS", (1, 100))
+    monkeypatch.setattr("dyadspark.spark.lookup.FEWEST_FLAT_WORDS", 1)
     dyads, units = random_experiment()
     dyads[["a", "b"]], units["id"] = dyads[["a", "b"]] * 7 - 300, units["id"] * 7 - 300
     units = units[~units["id"].between(0, 100)]  # some words are empty
