@@ -27,17 +27,18 @@ class LocalStore:
         except OSError as error:
             raise InputError(f"output: cannot write under {self._root}: {error.strerror}.") from None
 
+    def earlier(self, dataset: str, run: Run) -> list[Path]:
+        own = self._file(dataset, run)  # the rename replaces this one
+        return [path for pattern in ("*.parquet", ".*.tmp") for path in own.parent.glob(pattern) if path != own]
+
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
         content = pa.BufferOutputStream()
         pq.write_table(rows.drop_columns(KEYS), content)
         write_atomically(self._file(dataset, run), content.getvalue().to_pybytes())
 
-    def remove_replaced(self, dataset: str, run: Run) -> None:
-        current = self._file(dataset, run)
-        for pattern in ("*.parquet", ".*.tmp"):
-            for path in current.parent.glob(pattern):
-                if path != current:
-                    path.unlink(missing_ok=True)
+    def remove(self, dataset: str, earlier: list[Path]) -> None:
+        for path in earlier:
+            path.unlink(missing_ok=True)
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         base = self._root / dataset

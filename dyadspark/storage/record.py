@@ -2,6 +2,7 @@
 
 A run adds its diagnostics, then its results in one step, and only then removes what it replaces. Each
 row names its run, so a reader takes the newest results of a date and the diagnostics that match them.
+What it replaces is what was there before it began, so two runs at once cannot remove each other.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import re
 import secrets
 from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 import pyarrow as pa
@@ -48,9 +49,12 @@ class Store(Protocol):
     def check(self) -> None:
         """Fails before the scan if a write would fail after it, where that can be known."""
 
+    def earlier(self, dataset: str, run: Run) -> list[Any]:
+        """What is stored for the run's experiment and date, in the form that `remove` takes."""
+
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None: ...
 
-    def remove_replaced(self, dataset: str, run: Run) -> None: ...
+    def remove(self, dataset: str, earlier: list[Any]) -> None: ...
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame: ...
 
@@ -64,10 +68,11 @@ def save(store: Store, result: Result, experiment: str, run_date: str) -> Run:
     stamp = {"run_id": run_id, "schema_version": SCHEMA_VERSION, "package_version": VERSION}
     stamp |= {"experiment": experiment, "run_date": run_date}
     details = {"diagnostics": json.dumps(result.diagnostics, allow_nan=False), "job": json.dumps(result._job)}
+    earlier = {dataset: store.earlier(dataset, run) for dataset in ("results", "diagnostics")}
     for dataset, rows in (("diagnostics", [details]), ("results", result.rows)):
         store.add(dataset, run, pa.Table.from_pylist([row | stamp for row in rows], SCHEMAS[dataset]))
-    for dataset in ("results", "diagnostics"):
-        store.remove_replaced(dataset, run)
+    for dataset, replaced in earlier.items():
+        store.remove(dataset, replaced)
     return run
 
 

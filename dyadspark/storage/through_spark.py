@@ -20,7 +20,6 @@ from dyadspark.storage.record import KEYS, MAX_HISTORY_ROWS, SCHEMAS, Run
 class UriStore:
     def __init__(self, spark: SparkSession, root: str) -> None:
         self._spark, self._root = spark, root.rstrip("/")
-        self._replaced: dict[str, list[Any]] = {}
 
     def check(self) -> None:
         try:
@@ -28,17 +27,19 @@ class UriStore:
         except Exception as error:  # each file system fails with a Java error of its own
             raise InputError(f"output: Spark cannot reach {self._root}. {first_line(error)}") from None
 
-    def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
-        folder = f"{self._root}/{dataset}/{run.folder}"
-        files, path = self._hadoop(folder)
-        listed = [status.getPath() for status in files.listStatus(path)] if files and files.exists(path) else []
-        self._replaced[dataset] = [path for path in listed if path.getName().endswith(".parquet")]
-        # One file, so that it appears whole or not at all.
-        from_arrow(self._spark, rows.drop_columns(KEYS)).coalesce(1).write.mode("append").parquet(folder)
+    def earlier(self, dataset: str, run: Run) -> list[Any]:
+        files, folder = self._hadoop(f"{self._root}/{dataset}/{run.folder}")
+        listed = [status.getPath() for status in files.listStatus(folder)] if files and files.exists(folder) else []
+        return [path for path in listed if path.getName().endswith(".parquet")]
 
-    def remove_replaced(self, dataset: str, run: Run) -> None:
+    def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
+        # One file, so that it appears whole or not at all.
+        writer = from_arrow(self._spark, rows.drop_columns(KEYS)).coalesce(1).write.mode("append")
+        writer.parquet(f"{self._root}/{dataset}/{run.folder}")
+
+    def remove(self, dataset: str, earlier: list[Any]) -> None:
         files, _ = self._hadoop(self._root)
-        for path in self._replaced.pop(dataset):
+        for path in earlier:
             files.delete(path, False)
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
@@ -85,21 +86,25 @@ class TableStore:
             ):
                 raise InputError(f"output.table: {table} exists with other columns. Choose another name.")
 
+    def earlier(self, dataset: str, run: Run) -> list[str]:
+        if not self._spark.catalog.tableExists(self._tables[dataset]):
+            return []
+        same_day = (F.col("experiment") == run.experiment) & (F.col("run_date") == run.run_date)
+        ours = F.col("run_id").rlike(r"^[\w-]+\z")
+        found = self._spark.table(self._tables[dataset]).where(same_day & ours).select("run_id").distinct()
+        return [run_id for (run_id,) in found.collect()]
+
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
         writer = from_arrow(self._spark, rows).coalesce(1).write.mode("append")
         writer.partitionBy("run_id").saveAsTable(self._tables[dataset])
 
-    def remove_replaced(self, dataset: str, run: Run) -> None:
+    def remove(self, dataset: str, earlier: list[str]) -> None:
         table = self._tables[dataset]
-        same_day = (F.col("experiment") == run.experiment) & (F.col("run_date") == run.run_date)
-        earlier = self._spark.table(table).where(same_day & (F.col("run_id") != run.run_id))
-        for (run_id,) in earlier.select("run_id").distinct().collect():
-            if not re.fullmatch(r"[\w-]+", run_id):
-                continue  # not a run of ours
+        for run_id in earlier:
             try:
                 self._spark.sql(f"DELETE FROM {table} WHERE run_id = '{run_id}'").collect()
             except PySparkException:  # only table formats such as Delta and Iceberg can delete rows
-                self._spark.sql(f"ALTER TABLE {table} DROP PARTITION (run_id = '{run_id}')").collect()
+                self._spark.sql(f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')").collect()
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         try:

@@ -55,7 +55,7 @@ def test_a_rerun_replaces_its_own_experiment_and_date_alone(place, tmp_path):
         assert {len(path.relative_to(tmp_path / "out").parts) for path in tmp_path.rglob("*.parquet")} == {4}
 
 
-@pytest.mark.parametrize("method, dataset, left", [("add", "results", 1), ("remove_replaced", "results", 2)])
+@pytest.mark.parametrize("method, dataset, left", [("add", "results", 1), ("remove", "results", 2)])
 def test_a_run_that_stops_between_two_steps_leaves_one_whole_run(place, monkeypatch, method, dataset, left):
     store_run(place, 1)
     kind = type(open_store(place.get("path"), place.get("table")))
@@ -66,6 +66,21 @@ def test_a_run_that_stops_between_two_steps_leaves_one_whole_run(place, monkeypa
     with pytest.raises(ZeroDivisionError):
         store_run(place, 2)
     assert stored(place) == {("exp", "2026-03-01"): left}
+
+
+def test_two_runs_that_overlap_do_not_remove_each_other(place, monkeypatch):
+    store_run(place, 1)
+    kind = type(open_store(place.get("path"), place.get("table")))
+    original = kind.remove
+
+    def after_another_run(*arguments):
+        monkeypatch.setattr(kind, "remove", original)
+        store_run(place, 3)
+        original(*arguments)
+
+    monkeypatch.setattr(kind, "remove", after_another_run)
+    store_run(place, 2)
+    assert stored(place) == {("exp", "2026-03-01"): 3}
 
 
 def killed_at_line(place, line):
