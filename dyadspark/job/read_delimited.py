@@ -27,7 +27,7 @@ def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: Text
     width = len(form.names)
     raw = _raw_fields(spark, source, form)
     fields = [F.col(f"_field{index}") for index in range(width + 1)]
-    rows = raw.where(_is_data(fields, form, usage))
+    rows = raw.where(_is_data(fields, form, usage, _spans_lines(form) or "multiLine" in source.options))
     if is_sail(spark):
         # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
         rows = spark.sql(f"SELECT * FROM {{rows}} LIMIT {2**63 - 1}", rows=rows)
@@ -47,7 +47,7 @@ def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFram
         "sep": "\x01" if form.has_padding else form.delimiter,
         "escape": '"',
         "encoding": "ISO-8859-1" if code_page else form.encoding.upper().replace("-LE", "LE").replace("-BE", "BE"),
-        "multiLine": str(form.has_quoted_newlines or form.encoding.startswith(("utf-16", "utf-32"))).lower(),
+        "multiLine": str(_spans_lines(form)).lower(),
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
         "allowTruncatedRows": "true",  # Sail's way to pad short lines
@@ -67,6 +67,11 @@ def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFram
     return raw.withColumns(fields)
 
 
+def _spans_lines(form: TextForm) -> bool:
+    """Whether to read each file as one stream. That keeps quoted line breaks, but one task must do it all."""
+    return form.has_quoted_newlines or form.encoding.startswith(("utf-16", "utf-32"))
+
+
 def _code_page(encoding: str) -> str | None:
     """What a one-byte encoding's upper half means. Spark 4 reads few of them, but all can pass as Latin-1."""
     if encoding.startswith("utf"):
@@ -76,7 +81,7 @@ def _code_page(encoding: str) -> str | None:
     return "".join(characters) if all(characters) else None
 
 
-def _is_data(fields: list[Column], form: TextForm, usage: Usage) -> Column:
+def _is_data(fields: list[Column], form: TextForm, usage: Usage, trusts_quotes: bool) -> Column:
     """False for headers, titles, comments and empty rows, and a refusal for a row that cannot be trusted."""
     first, overflow, width = fields[0], fields[-1], len(form.names)
     used, ids = usage.columns(form.names), usage.id_columns(form.names)
@@ -99,6 +104,12 @@ def _is_data(fields: list[Column], form: TextForm, usage: Usage) -> Column:
         is_header = reduce(and_, (field.isin(*form.header) for field in compared.values()))
         moved = f"a file of the {usage.section} has its columns in another order:"
         verdict = verdict.when(is_header, refuse(moved, line, ". Match the headers."))
+    if not trusts_quotes:
+        # The rest of a value that was cut at a line break shows by its closing quote, in a line that is too short.
+        closes = reduce(or_, (field.endswith('"') for field in compared.values()))
+        cut = f"the {usage.section} seem to have a line break inside quotes, before"
+        advice = ". Set options: {multiLine: true}, or false if each line is a whole row."
+        verdict = verdict.when(closes & fields[width - 1].isNull(), refuse(cut, line, advice))
     too_long = refuse(
         f"a line of the {usage.section} has more than {width} fields, among them",
         line,

@@ -68,6 +68,7 @@ def test_gzip_and_a_name_that_looks_like_a_glob(classic_spark, tmp_path):
 
 
 LONG = "a,b,x\n" + "1,2,3\n" * 30_000  # longer than the head
+LONG_NOTES, BROKEN_NOTE = "a,b,note,x\n" + "1,2,,3\n" * 30_000, '4,5,"one\ntwo",6\n'
 
 
 @pytest.mark.parametrize(
@@ -78,6 +79,8 @@ LONG = "a,b,x\n" + "1,2,3\n" * 30_000  # longer than the head
         (LONG + "1,2,many\n", {}, "'many', which is not a number"),
         (LONG + '1,2,"1,5"\n', {}, "'1,5', which is not a number"),
         (LONG + "1,2,3,5\n", {}, "more than 3 fields"),
+        (LONG_NOTES + BROKEN_NOTE, {}, "line break inside quotes"),
+        (LONG_NOTES + BROKEN_NOTE.replace("two", "two, three"), {}, "line break inside quotes"),
         (LONG + "b,a,x\n", {}, "another order"),
         (LONG + "a,x,b\n", {}, "another order"),
         ("a,b,x,x\n1,2,3,4\n", {}, "'x' twice"),
@@ -93,6 +96,11 @@ LONG = "a,b,x\n" + "1,2,3\n" * 30_000  # longer than the head
 def test_an_ambiguous_or_broken_file_is_refused(classic_spark, tmp_path, content, keys, message):
     with pytest.raises(ds.InputError, match=message):
         read(classic_spark, tmp_path, content, **keys)
+
+
+def test_a_late_line_break_inside_quotes_is_read_once_the_job_allows_it(classic_spark, tmp_path):
+    rows = read(classic_spark, tmp_path, LONG_NOTES + BROKEN_NOTE, options={"multiLine": True})
+    assert rows == [("1", "2", 3)] * 30_000 + [("4", "5", 6)]
 
 
 @pytest.mark.parametrize(
