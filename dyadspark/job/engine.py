@@ -15,9 +15,10 @@ from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.job.files import local_files
 from dyadspark.job.model import JobKeys
 from dyadspark.job.progress import paused
+from dyadspark.launch import is_submitted
 from dyadspark.log import step
 from dyadspark.places import is_uri
-from dyadspark.spark.session import ENGINE_KEY, get_session, is_submitted
+from dyadspark.spark.session import ENGINE_KEY, get_session
 
 
 @contextmanager

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from typing import Any
 
+from dyadspark.launch import is_submitted
+
 
 @contextmanager
 def submitted_stderr() -> Iterator[None]:
     """spark-submit merges Python's standard error into its standard output. Its JVM's own stays apart."""
     with ExitStack() as stack:
-        if "PYSPARK_GATEWAY_PORT" in os.environ and _shares_standard_output():
+        if is_submitted() and _shares_standard_output():
             from pyspark import SparkContext
 
             SparkContext._ensure_initialized()

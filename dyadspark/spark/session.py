@@ -13,6 +13,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from dyadspark.errors import DyadsparkError
+from dyadspark.launch import is_submitted
 
 ENGINE_KEY = "spark.dyadspark.engine"
 GIB = 2**30
@@ -25,11 +26,6 @@ _FLAG_SETTINGS = {
     "--driver-memory": "spark.driver.memory",
     "--driver-java-options": "spark.driver.extraJavaOptions",
 }
-
-
-def is_submitted() -> bool:
-    """Whether spark-submit, or a platform that works like it, started this process."""
-    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def is_sail(spark: SparkSession) -> bool:
