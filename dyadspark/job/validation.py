@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import difflib
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args, get_origin
 
@@ -13,6 +14,16 @@ from dyadspark.errors import Problems, suggest
 from dyadspark.job.model import JobKeys
 
 Location = Sequence[int | str]
+_MAPPINGS = {
+    "metrics": '{calls: {count: "*"}}',
+    "metrics.NAME": '{count: "*"}, {sum: column} or {ratio: [metric, metric]}',
+    "design.split": "{old: 1, new: 1}",
+    "window": "{start: 2026-03-01, end: 2026-03-08}",
+    "pre_window": "{start: 2026-02-15, end: 2026-03-01}",
+    "dyads": "{path: calls.csv, source: caller, target: callee}",
+    "assignments": "{path: users.csv, unit: user_id, variant: variant}",
+    "output": "{path: out}",
+}
 
 
 def valid_sections(document: dict[str, Any], problems: Problems) -> dict[str, Any]:
@@ -69,7 +80,13 @@ def _message(location: Location, fault: Mapping[str, Any]) -> str:
     if fault["type"] == "value_error":
         return f"{where}: {fault['ctx']['error']}."
     if fault["type"] in ("model_type", "dict_type"):
-        return f"{where} is {fault['input']!r}, but should be keys with values, as in {{key: value}}."
+        example = _MAPPINGS.get(re.sub(r"(?s)^metrics\..+", "metrics.NAME", where), "{key: value}")
+        return f"{where} is {fault['input']!r}, but should be keys with values, as in {example}."
+    if fault["type"] == "list_type":
+        items = re.sub(r"\s*[,/]\s*" if location[-1] == "ratio" else r"\s*,\s*", ", ", str(fault["input"]))
+        return f"{where} is {fault['input']!r}, but should be a list, as in [{items}]."
+    if fault["type"] == "float_parsing" and (percent := re.fullmatch(r"(\d+\.?\d*) ?%", fault["input"])):
+        return f"{where} is {fault['input']!r}, but should be a plain number: write {float(percent[1]) / 100:.12g}."
     return f"{where} is {fault['input']!r}: {fault['msg'].replace('Input should', 'it should')}."
 
 

@@ -154,7 +154,8 @@ def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listed, key: str,
             names = listing(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
             problems.add(
                 f"assignments: the variant {names} is not among the design's ({listing(listed.variants, 20)}); "
-                f"{count:,} units have one that is not. Add it to design.split, or filter those rows out."
+                f"{count:,} units have one that is not. Add it to design.split, or leave those rows out "
+                "(in a job file, with assignments.where)."
             )
         elif count:
             example = seen.where(f"status = {code}").select(key).take(1)[0][0]
