@@ -128,6 +128,18 @@ def hub(bench: Bench) -> Iterator[Ratio]:
     yield "most rows into one task / the hub's rows", f"{most / (BASE.rows * bench.scale / 10):.2f}"
 
 
+def unbroadcast(bench: Bench) -> Iterator[Ratio]:
+    sifted, unsifted = (
+        bench.ours(
+            f"the shuffle lookup, 10% enrolled, {name}",
+            enrolled=0.1,
+            strategy={"lookup": "shuffle", "precombine": precombine},
+        )
+        for name, precombine in (("with the sieve", True), ("without it", False))
+    )
+    yield "the shuffle lookup without / with the sieve", ratio(unsifted, sifted)
+
+
 def engines(bench: Bench) -> Iterator[Ratio]:
     duckdb = bench.yardstick("DuckDB", "duckdb")
     yield "ours on Spark / DuckDB", ratio(bench.ours("dense ids"), duckdb)
@@ -173,7 +185,8 @@ def everyone(bench: Bench) -> Iterator[Ratio]:
 
 
 SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
-    suite.__name__: suite for suite in (dense, ids, hub, engines, triads, metrics, tenfold, billion, everyone)
+    suite.__name__: suite
+    for suite in (dense, ids, hub, unbroadcast, engines, triads, metrics, tenfold, billion, everyone)
 }
 
 
