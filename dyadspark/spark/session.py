@@ -45,12 +45,15 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     if active is not None:
         return active
     wanted = dict(settings or {})
-    if "SPARK_REMOTE" in os.environ or "spark.remote" in wanted:
-        remote = os.environ.get("SPARK_REMOTE") or wanted["spark.remote"]
-        return _build({**wanted, "spark.remote": remote})
     if is_submitted():
-        submitted = _submitted_keys()
-        return _build({key: value for key, value in wanted.items() if key not in submitted})
+        submitted = _submitted_settings()
+        wanted = {key: value for key, value in wanted.items() if key not in (*submitted, "spark.remote")}
+        # PySpark 4.3 does not take up spark-submit's --remote by itself.
+        wanted |= {key: value for key, value in submitted.items() if key == "spark.remote"}
+    if "SPARK_REMOTE" in os.environ:
+        wanted["spark.remote"] = os.environ["SPARK_REMOTE"]
+    if is_submitted() or "spark.remote" in wanted:
+        return _build(wanted)
     _require_java()
     given = _environment_settings()
     master = given.get("spark.master") or wanted.get("spark.master") or "local"
@@ -107,11 +110,11 @@ def _build(settings: Mapping[str, str]) -> SparkSession:
     return builder.getOrCreate()
 
 
-def _submitted_keys() -> set[str]:
+def _submitted_settings() -> dict[str, str]:
     from pyspark import SparkConf, SparkContext
 
     SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, whose settings SparkConf then shows
-    return {key for key, _ in SparkConf().getAll()}
+    return dict(SparkConf().getAll())
 
 
 def _environment_settings() -> dict[str, str]:

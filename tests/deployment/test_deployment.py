@@ -108,10 +108,14 @@ def test_spark_connect(processes, tmp_path):
         metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}},
         segments=["x > 2"],
     )
-    for scale, strategy in ((2, "{lookup: packed}"), (1, "{lookup: shuffle, precombine: true}")):
+    submit = ["spark-submit", "--remote", remote["SPARK_REMOTE"], ROOT / "jobs" / "run_experiment.py"]
+    for command, env, scale, strategy in (
+        (["dyadspark", "run"], remote, 2, "{lookup: packed}"),
+        (submit, {}, 1, "{lookup: shuffle, precombine: true}"),
+    ):
         flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]
         flags += ["--set", f"metrics.x.sum=x * {scale}", "--set", f"strategy={strategy}"]
-        code, out, err = processes.run("dyadspark", "run", job, *flags, **remote)
+        code, out, err = processes.run(*command, job, *flags, **env)
         assert code == 0, err
         assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
     assert list(ds.read_results(tmp_path / "out")["effect"][:1]) == [4.5]
