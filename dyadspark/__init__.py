@@ -3,15 +3,15 @@
 The names here are the public interface. Every submodule is private, and may change.
 """
 
-from dyadspark.analysis import Strategy
 from dyadspark.api import aa, analyze, power
-from dyadspark.design import Design
 from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.metrics import Count, Quantile, Ratio, Sum
-from dyadspark.results import Result
+from dyadspark.result import Result
+from dyadspark.spec.analysis import Strategy
+from dyadspark.spec.design import Design
+from dyadspark.spec.metrics import Count, Quantile, Ratio, Sum
+from dyadspark.spec.window import Window
 from dyadspark.storage.history import read_diagnostics, read_results
 from dyadspark.version import VERSION as __version__
-from dyadspark.window import Window
 
 __all__ = [
     "Count",

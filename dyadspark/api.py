@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dyadspark.analysis import Analysis, Strategy
-from dyadspark.design import Design
-from dyadspark.metrics import Metric
-from dyadspark.results import Result
-from dyadspark.window import Window
+from dyadspark.result import Result
+from dyadspark.spec.analysis import Analysis, Strategy
+from dyadspark.spec.design import Design
+from dyadspark.spec.metrics import Metric
+from dyadspark.spec.window import Window
 
 
 def analyze(

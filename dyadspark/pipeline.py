@@ -6,20 +6,20 @@ from dataclasses import asdict
 
 from pyspark.sql import DataFrame
 
-from dyadspark.analysis import Analysis
 from dyadspark.errors import InputError, listing
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
 from dyadspark.log import step
-from dyadspark.readouts import choose_readouts
-from dyadspark.results import Result
+from dyadspark.result import Result
 from dyadspark.spark.census import Chances
 from dyadspark.spark.enrolment import Enrolment, enrol
 from dyadspark.spark.failures import data_faults
 from dyadspark.spark.produce import node_pairs, produce
 from dyadspark.spark.schema import Inputs, resolve_inputs
 from dyadspark.spark.strategy import Plan, choose_plan
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.readouts import choose_readouts
 from dyadspark.tally import Tally
 
 

@@ -8,10 +8,10 @@ import pytest
 import yaml
 
 import dyadspark as ds
-from dyadspark.analysis import Analysis
-from dyadspark.design import planned_shares
 from dyadspark.inference.rows import Inference
-from dyadspark.readouts import choose_readouts
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.design import planned_shares
+from dyadspark.spec.readouts import choose_readouts
 from dyadspark.studies.network import Network, Nodes
 from dyadspark.studies.producer import produce
 

@@ -12,7 +12,7 @@ import dyadspark as ds
 from dyadspark.job.json_schema import schema_text
 from dyadspark.job.load import load_job
 from dyadspark.job.model import JobKeys
-from dyadspark.results import COLUMNS
+from dyadspark.result import COLUMNS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,9 +11,9 @@ from dyadspark.inference import variances
 from dyadspark.inference.estimators import Fit, Undefined
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
-from dyadspark.metrics import Layout
 from dyadspark.moments import Floats, Moments
-from dyadspark.readouts import Readout
+from dyadspark.spec.metrics import Layout
+from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
 ROUNDING = 1e-13

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dyadspark.design import Design
 from dyadspark.errors import Problems
+from dyadspark.spec.design import Design
 from dyadspark.tally import Census
 
 

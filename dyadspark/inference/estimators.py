@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.design import Design
 from dyadspark.moments import ArmSums, Floats, Moments
-from dyadspark.readouts import uses_counted_weights
+from dyadspark.spec.design import Design
+from dyadspark.spec.readouts import uses_counted_weights
 
 
 class Undefined(Exception):

@@ -9,14 +9,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dyadspark.analysis import Analysis
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contrast
 from dyadspark.inference.estimators import Fit, Undefined, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
-from dyadspark.metrics import Ratio
 from dyadspark.moments import Moments
-from dyadspark.readouts import Readout
-from dyadspark.results import COLUMNS, Row
+from dyadspark.result import COLUMNS, Row
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.metrics import Ratio
+from dyadspark.spec.readouts import Readout
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
 ROUNDING = 1e-15

@@ -9,7 +9,7 @@ import numpy as np
 
 from dyadspark.inference.estimators import Fit
 from dyadspark.moments import Floats
-from dyadspark.readouts import Readout
+from dyadspark.spec.readouts import Readout
 
 
 @dataclass(frozen=True)

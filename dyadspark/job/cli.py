@@ -16,7 +16,7 @@ from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.job.progress import clear_progress, showing_progress
 from dyadspark.job.submit import submitted_stderr
 from dyadspark.log import log
-from dyadspark.results import Result
+from dyadspark.result import Result
 from dyadspark.version import VERSION
 
 FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3

@@ -11,7 +11,7 @@ from dyadspark.errors import InputError
 from dyadspark.log import log, step
 from dyadspark.report.formats import interval, percent
 from dyadspark.report.terminal import plain_table
-from dyadspark.results import Result
+from dyadspark.result import Result
 
 USERS, PAIRS, LIFT = 20_000, 100_000, 0.10
 SEED = 15  # its arms come out at their planned sizes, so the ordinary read-out shows its bias and not that noise

@@ -9,8 +9,6 @@ from datetime import date, datetime, timezone
 from pathlib import Path
 from typing import Any
 
-from dyadspark.analysis import Analysis, Strategy
-from dyadspark.design import Design
 from dyadspark.errors import InputError, Problems
 from dyadspark.job.document import read_document
 from dyadspark.job.files import check_local, locate
@@ -18,9 +16,11 @@ from dyadspark.job.model import JobKeys, MetricKeys, Output, QuantileKeys
 from dyadspark.job.redact import redact
 from dyadspark.job.usage import Usage, assignments_usage, dyads_usage
 from dyadspark.job.validation import valid_sections
-from dyadspark.metrics import Count, Metric, Quantile, Ratio, Sum
-from dyadspark.results import Result
-from dyadspark.window import Window
+from dyadspark.result import Result
+from dyadspark.spec.analysis import Analysis, Strategy
+from dyadspark.spec.design import Design
+from dyadspark.spec.metrics import Count, Metric, Quantile, Ratio, Sum
+from dyadspark.spec.window import Window
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
 _EVEN_SPLIT = {"control": "control", "split": {"control": "1", "treatment": "1"}}

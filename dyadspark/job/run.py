@@ -11,7 +11,7 @@ from dyadspark.job.load import Job
 from dyadspark.job.read import read_inputs
 from dyadspark.log import log, step
 from dyadspark.pipeline import run_analysis
-from dyadspark.results import Result
+from dyadspark.result import Result
 from dyadspark.spark.failures import data_faults
 from dyadspark.spark.schema import resolve_inputs
 from dyadspark.storage.history import open_store

@@ -7,7 +7,7 @@ import io
 import math
 from collections.abc import Sequence
 
-from dyadspark.results import Row
+from dyadspark.result import Row
 
 BLANK = "-"
 

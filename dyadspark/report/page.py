@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dyadspark.report import formats
 from dyadspark.report.sentences import direction, finding
 from dyadspark.report.tables import cap_sentence, summary_table, titler
-from dyadspark.results import Result, Row
+from dyadspark.result import Result, Row
 from dyadspark.version import VERSION
 
 if TYPE_CHECKING:

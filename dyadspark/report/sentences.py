@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dyadspark.readouts import COMPARATORS
 from dyadspark.report.formats import level, number, percent
-from dyadspark.results import Row
+from dyadspark.result import Row
+from dyadspark.spec.readouts import COMPARATORS
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.report.formats import BLANK, interval, level, number, percent, pvalue, readout
-from dyadspark.results import Result, Row
+from dyadspark.result import Result, Row
 
 Cell = Callable[[Row], str]
 

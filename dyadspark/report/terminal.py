@@ -12,7 +12,7 @@ from rich.text import Text
 
 from dyadspark.report.formats import printable
 from dyadspark.report.tables import summary_table
-from dyadspark.results import Result
+from dyadspark.result import Result
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 

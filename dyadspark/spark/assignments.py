@@ -9,10 +9,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.design import Design, label, planned_shares
 from dyadspark.errors import InputError, listing
 from dyadspark.spark.columns import Field, as_id, as_label, as_number
 from dyadspark.spark.schema import Inputs
+from dyadspark.spec.design import Design, label, planned_shares
 
 MAX_STRATA = 1_000
 UNKNOWN_ARM = -1

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.design import Design, planned_shares
 from dyadspark.moments import Floats
 from dyadspark.spark.sums import Collected, Named
+from dyadspark.spec.design import Design, planned_shares
 from dyadspark.tally import Census
 
 

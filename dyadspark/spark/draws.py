@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pyspark.sql import DataFrame
 
-from dyadspark.analysis import Request
 from dyadspark.moments import Floats, Moments
 from dyadspark.spark.census import CensusQuery
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.produce import produce_draws
 from dyadspark.spark.sums import Collected, aggregate, double, pick
+from dyadspark.spec.analysis import Request
 
 DRAWS_PER_PASS = 25
 # A pass's weights are constants in the query, one for each draw and cell.

@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dyadspark.analysis import Request
-from dyadspark.metrics import Product
 from dyadspark.moments import (
     ArmSums,
     Degrees,
@@ -23,6 +21,8 @@ from dyadspark.spark.census import Chances
 from dyadspark.spark.nodes import NodeQuery, ScatterNames
 from dyadspark.spark.sums import Collected
 from dyadspark.spark.weights import Counted, Planned, Weights
+from dyadspark.spec.analysis import Request
+from dyadspark.spec.metrics import Product
 from dyadspark.tally import Census
 
 

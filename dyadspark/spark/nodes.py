@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
-from dyadspark.metrics import Product
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.session import is_sail
 from dyadspark.spark.sums import Named, aggregate
+from dyadspark.spec.metrics import Product
 
 # Where nodes are centred in a window, one task sorts about this many of them.
 NODES_PER_BUCKET = 1_000_000

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.analysis import Analysis, Request
 from dyadspark.errors import InputError
-from dyadspark.metrics import Layout
 from dyadspark.moments import Moments
 from dyadspark.spark.caps import apply_caps, cap_values
 from dyadspark.spark.census import Chances
@@ -22,6 +20,8 @@ from dyadspark.spark.segments import WHOLE, check_segments, segment_name
 from dyadspark.spark.strategy import Plan
 from dyadspark.spark.sums import Collected
 from dyadspark.spark.tally_query import TallyQuery
+from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.metrics import Layout
 from dyadspark.tally import Census, Tally
 
 MAX_COLLECTED_NUMBERS = 20_000_000

@@ -8,11 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.analysis import Analysis
 from dyadspark.errors import Problems
-from dyadspark.metrics import Count, Sum
 from dyadspark.spark.columns import Field, as_number, resolve
 from dyadspark.spark.times import is_within
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.metrics import Count, Sum
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
-from dyadspark.analysis import Analysis
 from dyadspark.errors import InputError
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.session import is_sail, setting
 from dyadspark.spark.sieve import sieve_words
 from dyadspark.spark.words import has_flat_arrays
+from dyadspark.spec.analysis import Analysis
 
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dyadspark.metrics import Layout
 from dyadspark.spark.nodes import NodeQuery
 from dyadspark.spark.pairs import drop_kind
 from dyadspark.spark.sums import Collected
+from dyadspark.spec.metrics import Layout
 from dyadspark.tally import DROPS, Cap, Census, Tally
 
 

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from dyadspark.errors import InputError
 from dyadspark.spark.columns import MISSING, NUMBER, Field
 from dyadspark.spark.failures import refuse
-from dyadspark.window import MICROS_PER_UNIT, Span
+from dyadspark.spec.window import MICROS_PER_UNIT, Span
 
 _CLOCK = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
 _DAY = r"^[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}"

@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadspark.errors import InputError
-from dyadspark.results import COLUMNS, Result
+from dyadspark.result import COLUMNS, Result
 from dyadspark.version import VERSION
 
 SCHEMA_VERSION = 1

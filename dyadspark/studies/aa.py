@@ -11,19 +11,19 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from scipy.stats import binomtest
 
-from dyadspark.analysis import Analysis, Request
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import history_diagnostics
 from dyadspark.log import step
 from dyadspark.moments import Moments
 from dyadspark.pipeline import inference_for, prepare, require_rows
-from dyadspark.results import AAResult, Row
+from dyadspark.result import AAResult, Row
 from dyadspark.spark.census import Chances
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.failures import data_faults
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.produce import count_pairs, node_pairs
+from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.studies.collect import collect_network
 from dyadspark.studies.network import fixed_boundaries, randomize
 from dyadspark.studies.producer import produce

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from dyadspark.metrics import Layout
 from dyadspark.moments import sum_by
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.pairs import Pairs
+from dyadspark.spec.metrics import Layout
 from dyadspark.studies.network import Network, Nodes
 
 

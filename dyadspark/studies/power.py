@@ -7,17 +7,17 @@ from dataclasses import replace
 
 from pyspark.sql import DataFrame
 
-from dyadspark.analysis import Analysis, Request
-from dyadspark.design import planned_shares
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
-from dyadspark.results import PowerResult, Row
+from dyadspark.result import PowerResult, Row
 from dyadspark.spark.census import Chances
 from dyadspark.spark.failures import data_faults
 from dyadspark.spark.produce import node_pairs, produce
+from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.design import planned_shares
 from dyadspark.studies.targets import DEFAULT_TRAFFIC, check_targets
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.analysis import Request
-from dyadspark.metrics import Product
 from dyadspark.moments import (
     ArmSums,
     Degrees,
@@ -21,6 +19,8 @@ from dyadspark.moments import (
     outer,
     sum_by,
 )
+from dyadspark.spec.analysis import Request
+from dyadspark.spec.metrics import Product
 from dyadspark.studies.network import Network, Nodes
 
 

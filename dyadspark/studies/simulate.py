@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dyadspark.analysis import Analysis
-from dyadspark.design import Design
 from dyadspark.inference.rows import Inference
-from dyadspark.metrics import Sum
 from dyadspark.moments import Ints, Moments
-from dyadspark.readouts import choose_readouts
-from dyadspark.results import Row
+from dyadspark.result import Row
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.design import Design
+from dyadspark.spec.metrics import Sum
+from dyadspark.spec.readouts import choose_readouts
+from dyadspark.spec.window import Window
 from dyadspark.studies.network import Network, Nodes, randomize
 from dyadspark.studies.population import Population
 from dyadspark.studies.producer import produce
-from dyadspark.window import Window
 
 
 @dataclass(frozen=True)

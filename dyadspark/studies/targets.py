@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from dyadspark.design import is_between
 from dyadspark.errors import InputError, Problems
+from dyadspark.spec.design import is_between
 
 DEFAULT_TRAFFIC = (0.01, 0.05, 0.1, 0.5, 1.0)
 

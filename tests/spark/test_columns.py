@@ -13,7 +13,7 @@ from dyadspark.spark.columns import as_number, resolve
 from dyadspark.spark.failures import data_faults
 from dyadspark.spark.frames import to_spark
 from dyadspark.spark.times import is_within
-from dyadspark.window import settle
+from dyadspark.spec.window import settle
 from tests.support import SMALL_MEANS, analyze, means, small
 
 EXTREMES = [-(2**63), -(2**63) + 1, -1, 0, 2**53, 2**53 + 1, 2**63 - 2, 2**63 - 1]

@@ -9,8 +9,8 @@ from datetime import date, datetime, time, timedelta, timezone
 from fractions import Fraction
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from dyadspark.design import is_between
 from dyadspark.errors import InputError, Problems
+from dyadspark.spec.design import is_between
 
 Bound = str | float | date | None
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)

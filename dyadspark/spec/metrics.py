@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 
-from dyadspark.design import is_between
 from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.spec.design import is_between
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dyadspark.design import Design
 from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.spec.design import Design
 
 DYADIC = ("conditional", "hajek", "ht")
 COMPARATORS = ("unit_total", "unit_up", "unit_down")

@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from dyadspark.design import Design, is_between
 from dyadspark.errors import InputError, Problems, suggest
-from dyadspark.metrics import Layout, Metric, Ratio, check_metrics
-from dyadspark.readouts import Readout, choose_readouts, uses_counted_weights
-from dyadspark.window import MICROS_PER_UNIT, Span, Window, settle
+from dyadspark.spec.design import Design, is_between
+from dyadspark.spec.metrics import Layout, Metric, Ratio, check_metrics
+from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
+from dyadspark.spec.window import MICROS_PER_UNIT, Span, Window, settle
 
 LOOKUPS = ("auto", "packed", "broadcast", "shuffle")
 
