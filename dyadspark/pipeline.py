@@ -11,6 +11,7 @@ from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
 from dyadspark.log import step
+from dyadspark.moments.counts import Tally
 from dyadspark.result import Result
 from dyadspark.spark.census import Chances
 from dyadspark.spark.enrolment import Enrolment, enrol
@@ -20,7 +21,6 @@ from dyadspark.spark.schema import Inputs, resolve_inputs
 from dyadspark.spark.strategy import Plan, choose_plan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.readouts import choose_readouts
-from dyadspark.tally import Tally
 
 
 def run_analysis(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, allow_empty: bool = False) -> Result:

@@ -9,11 +9,11 @@ import yaml
 
 import dyadspark as ds
 from dyadspark.inference.rows import Inference
+from dyadspark.moments.in_memory import produce
+from dyadspark.moments.network import Network, Nodes
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.readouts import choose_readouts
-from dyadspark.studies.network import Network, Nodes
-from dyadspark.studies.producer import produce
 
 ROOT = Path(__file__).resolve().parent.parent
 EVEN = ds.Design(control="old", split={"old": 1, "new": 1})

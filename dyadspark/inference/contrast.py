@@ -11,7 +11,7 @@ from dyadspark.inference import variances
 from dyadspark.inference.estimators import Fit, Undefined
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
-from dyadspark.moments import Floats, Moments
+from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.readouts import Readout
 

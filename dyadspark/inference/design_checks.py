@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dyadspark.errors import Problems
+from dyadspark.moments.counts import Census
 from dyadspark.spec.design import Design
-from dyadspark.tally import Census
 
 
 def check_counts(

@@ -12,8 +12,8 @@ import numpy as np
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.rows import Inference, critical_value
-from dyadspark.moments import Moments
-from dyadspark.tally import AssignmentCounts, Census, Tally
+from dyadspark.moments.counts import AssignmentCounts, Census, Tally
+from dyadspark.moments.sums import Moments
 
 SRM_THRESHOLD = 0.001
 FEWEST_EFFECTIVE_NODES = 10

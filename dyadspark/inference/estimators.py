@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.moments import ArmSums, Floats, Moments
+from dyadspark.moments.sums import ArmSums, Floats, Moments
 from dyadspark.spec.design import Design
 from dyadspark.spec.readouts import uses_counted_weights
 

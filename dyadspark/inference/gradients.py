@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dyadspark.inference.estimators import Undefined
-from dyadspark.moments import Floats
+from dyadspark.moments.sums import Floats
 
 # A covariate whose variance is this small beside its squared mean is constant but for rounding.
 CONSTANT = 1e-27

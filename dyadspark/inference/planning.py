@@ -9,7 +9,7 @@ from statistics import NormalDist
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.gradients import adjust, cuped_theta, linearize
 from dyadspark.inference.rows import critical_value
-from dyadspark.moments import Floats, Moments
+from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spec.metrics import Layout
 
 SMALLEST_TRAFFIC = 1e-9

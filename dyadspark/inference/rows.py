@@ -12,7 +12,7 @@ import numpy as np
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contrast
 from dyadspark.inference.estimators import Fit, Undefined, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
-from dyadspark.moments import Moments
+from dyadspark.moments.sums import Moments
 from dyadspark.result import COLUMNS, Row
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dyadspark.inference.estimators import Fit
-from dyadspark.moments import Floats
+from dyadspark.moments.sums import Floats
 from dyadspark.spec.readouts import Readout
 
 

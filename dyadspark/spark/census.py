@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.moments import Floats
+from dyadspark.moments.counts import Census
+from dyadspark.moments.sums import Floats
 from dyadspark.spark.sums import Collected, Named
 from dyadspark.spec.design import Design, planned_shares
-from dyadspark.tally import Census
 
 
 @dataclass(frozen=True)

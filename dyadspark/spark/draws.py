@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pyspark.sql import DataFrame
 
-from dyadspark.moments import Floats, Moments
+from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spark.census import CensusQuery
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.pairs import Pairs

@@ -9,12 +9,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, Problems, listing
+from dyadspark.moments.counts import AssignmentCounts, Census
 from dyadspark.spark.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
 from dyadspark.spark.census import CensusQuery, Chances
 from dyadspark.spark.schema import Inputs
 from dyadspark.spark.sums import Collected, aggregate
 from dyadspark.spec.design import Design
-from dyadspark.tally import AssignmentCounts, Census
 
 _ENROLLED, _NULL_ID, _CONFLICTED, _FIRST_FAULT = range(4)
 

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dyadspark.moments import (
+from dyadspark.moments.counts import Census
+from dyadspark.moments.sums import (
     ArmSums,
     Degrees,
     Floats,
@@ -23,7 +24,6 @@ from dyadspark.spark.sums import Collected
 from dyadspark.spark.weights import Counted, Planned, Weights
 from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Product
-from dyadspark.tally import Census
 
 
 class MomentsQuery:

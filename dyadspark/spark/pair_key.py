@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from dyadspark.moments.counts import DROPS
 from dyadspark.spark.enrolment import Enrolment
-from dyadspark.tally import DROPS
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from operator import or_
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.moments.counts import DROPS
 from dyadspark.spark.columns import as_id
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.lookup import ENDS, attach_cells
@@ -27,7 +28,6 @@ from dyadspark.spark.strategy import Plan
 from dyadspark.spark.sums import aggregate
 from dyadspark.spark.times import is_undated
 from dyadspark.spec.analysis import Analysis, Request
-from dyadspark.tally import DROPS
 
 # Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
 _SPREAD = 256

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dyadspark.errors import InputError
-from dyadspark.moments import Moments
+from dyadspark.moments.counts import Census, Tally
+from dyadspark.moments.sums import Moments
 from dyadspark.spark.caps import apply_caps, cap_values
 from dyadspark.spark.census import Chances
 from dyadspark.spark.enrolment import Enrolment
@@ -22,7 +23,6 @@ from dyadspark.spark.sums import Collected
 from dyadspark.spark.tally_query import TallyQuery
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.metrics import Layout
-from dyadspark.tally import Census, Tally
 
 MAX_COLLECTED_NUMBERS = 20_000_000
 

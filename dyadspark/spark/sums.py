@@ -9,7 +9,7 @@ import numpy as np
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from dyadspark.moments import Floats, Ints
+from dyadspark.moments.sums import Floats, Ints
 
 # Up to here a CASE is cheaper than a look into an array.
 MOST_BRANCHES = 4

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from dyadspark.moments.counts import DROPS, Cap, Census, Tally
 from dyadspark.spark.nodes import NodeQuery
 from dyadspark.spark.pairs import drop_kind
 from dyadspark.spark.sums import Collected
 from dyadspark.spec.metrics import Layout
-from dyadspark.tally import DROPS, Cap, Census, Tally
 
 
 class TallyQuery:

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dyadspark.moments import Floats, Ints, counted_weights
+from dyadspark.moments.sums import Floats, Ints, counted_weights
 from dyadspark.spark.census import Chances
 from dyadspark.spark.sums import double, pick
 

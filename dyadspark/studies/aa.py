@@ -14,7 +14,9 @@ from scipy.stats import binomtest
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import history_diagnostics
 from dyadspark.log import step
-from dyadspark.moments import Moments
+from dyadspark.moments.in_memory import produce
+from dyadspark.moments.network import fixed_boundaries, randomize
+from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import inference_for, prepare, require_rows
 from dyadspark.result import AAResult, Row
 from dyadspark.spark.census import Chances
@@ -25,8 +27,6 @@ from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.produce import count_pairs, node_pairs
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.studies.collect import collect_network
-from dyadspark.studies.network import fixed_boundaries, randomize
-from dyadspark.studies.producer import produce
 
 # Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
 MAX_NUMBERS_IN_MEMORY = 20_000_000

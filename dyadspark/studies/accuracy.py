@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dyadspark.errors import InputError
-from dyadspark.studies.network import Network, Nodes
+from dyadspark.moments.network import Network, Nodes
 from dyadspark.studies.population import (
     Graph,
     Population,

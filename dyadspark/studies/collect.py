@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from dyadspark.moments import sum_by
+from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.sums import sum_by
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spec.metrics import Layout
-from dyadspark.studies.network import Network, Nodes
 
 
 def collect_network(pairs: Pairs, enrolment: Enrolment, layout: Layout) -> tuple[Network, Nodes]:

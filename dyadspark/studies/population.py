@@ -9,8 +9,8 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from dyadspark.moments import Floats, Ints
-from dyadspark.studies.network import Pairing
+from dyadspark.moments.network import Pairing
+from dyadspark.moments.sums import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dyadspark.job.model import Source
 from dyadspark.job.text_form import detect_form, is_comment, split_rows
 from dyadspark.job.usage import Usage
 from dyadspark.log import log as logger
-from dyadspark.moments import Ints
+from dyadspark.moments.sums import Ints
 from dyadspark.names import find_name
 from dyadspark.studies.population import Graph
 

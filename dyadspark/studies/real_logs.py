@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadspark.errors import InputError
-from dyadspark.studies.network import Network
+from dyadspark.moments.network import Network
 from dyadspark.studies.read_graph import Log, read_log
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study, gather, summarize
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from dyadspark.inference.rows import Inference
-from dyadspark.moments import Ints, Moments
+from dyadspark.moments.in_memory import produce
+from dyadspark.moments.network import Network, Nodes, randomize
+from dyadspark.moments.sums import Ints, Moments
 from dyadspark.result import Row
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Sum
 from dyadspark.spec.readouts import choose_readouts
 from dyadspark.spec.window import Window
-from dyadspark.studies.network import Network, Nodes, randomize
 from dyadspark.studies.population import Population
-from dyadspark.studies.producer import produce
 
 
 @dataclass(frozen=True)

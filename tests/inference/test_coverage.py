@@ -7,7 +7,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.inference.planning import Planner, planned_variance
-from dyadspark.studies.network import Network, Nodes, randomize
+from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.studies.population import barabasi_albert
 from tests.support import EVEN, InMemory
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import dyadspark as ds
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import horvitz_thompson
-from dyadspark.studies.network import Nodes
+from dyadspark.moments.network import Nodes
 from tests.support import InMemory, network_of
 
 N = 6

@@ -6,7 +6,7 @@ from scipy import stats
 
 import dyadspark as ds
 from dyadspark.inference.multiplicity import adjust_pvalues
-from dyadspark.studies.network import Nodes
+from dyadspark.moments.network import Nodes
 from tests.support import OURS, SMALL_MEANS, SMALL_ROWS, InMemory, means, network_of
 
 ARMS = [0] * 4 + [1] * 4

@@ -7,6 +7,8 @@ import yaml
 from scipy import stats
 
 import dyadspark as ds
+from dyadspark.moments.in_memory import produce
+from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, prepare
 from dyadspark.spark import draws
 from dyadspark.spark.census import Chances
@@ -14,8 +16,6 @@ from dyadspark.spark.frames import to_spark
 from dyadspark.spark.produce import node_pairs
 from dyadspark.spec.analysis import Analysis
 from dyadspark.studies.collect import collect_network
-from dyadspark.studies.network import fixed_boundaries
-from dyadspark.studies.producer import produce
 from tests.support import EVEN, assert_same_rows, random_experiment, small
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.moments import (
+from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.sums import (
     ArmSums,
     Degrees,
     Floats,
@@ -21,7 +22,6 @@ from dyadspark.moments import (
 )
 from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Product
-from dyadspark.studies.network import Network, Nodes
 
 
 @dataclass(frozen=True)

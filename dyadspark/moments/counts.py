@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from dyadspark.moments import Floats, Ints
+from dyadspark.moments.sums import Floats, Ints
 
 # Why a row went to no arm.
 DROPS = ("mixed", "unassigned", "self_loop", "null_id", "null_time")

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dyadspark.moments import Floats, Ints, sum_by
+from dyadspark.moments.sums import Floats, Ints, sum_by
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The seam between data and inference: a few sums and counts, and their NumPy producer."""
