@@ -97,7 +97,7 @@ def _pair_ends(dyads: str, assignments: str) -> tuple[DataFrame, dict[str, int]]
 
 def _spark() -> SparkSession:
     """dyadspark's JVM and I/O settings, so that only the plans differ."""
-    from dyadspark.spark.session import get_session
+    from dyadspark.engines.spark import get_session
 
     return get_session()
 

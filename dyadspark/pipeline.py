@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 from pyspark.sql import DataFrame
 
+from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, listing
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
@@ -15,7 +16,6 @@ from dyadspark.moments.counts import Tally
 from dyadspark.result import Result
 from dyadspark.spark.census import Chances
 from dyadspark.spark.enrolment import Enrolment, enrol
-from dyadspark.spark.failures import data_faults
 from dyadspark.spark.produce import node_pairs, produce
 from dyadspark.spark.schema import Inputs, resolve_inputs
 from dyadspark.spark.strategy import Plan, choose_plan

@@ -22,8 +22,8 @@ ON_SAIL = os.environ.get("DYADSPARK_TEST_ENGINE") == "sail"
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from dyadspark.job.engine import sail_session
-    from dyadspark.spark.session import get_session
+    from dyadspark.engines.spark import get_session
+    from dyadspark.engines.start import sail_session
 
     # Neither the host's zone nor Spark's is UTC, so that a dependence on either shows.
     os.environ["TZ"] = "America/Sao_Paulo"

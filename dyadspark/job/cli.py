@@ -80,7 +80,7 @@ def run(
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or (), output)
-        from dyadspark.job.engine import engine_session
+        from dyadspark.engines.start import engine_session
         from dyadspark.job.run import run_job
 
         with engine_session(engine, job.keys) as spark:
@@ -99,8 +99,8 @@ def demo(
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
     with _command(quiet=False):
+        from dyadspark.engines.start import engine_session
         from dyadspark.job.demo import compare_with_truth, write_demo
-        from dyadspark.job.engine import engine_session
         from dyadspark.job.load import load_job
         from dyadspark.job.run import run_job
 
@@ -123,7 +123,7 @@ def check(
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or ())
-        from dyadspark.job.engine import engine_session
+        from dyadspark.engines.start import engine_session
         from dyadspark.job.run import check_job
 
         with engine_session(engine, job.keys) as spark:
@@ -149,7 +149,7 @@ def aa(
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or (), command="aa")
-        from dyadspark.job.engine import engine_session
+        from dyadspark.engines.start import engine_session
         from dyadspark.job.read import read_inputs
         from dyadspark.studies.aa import run_aa
 
@@ -178,7 +178,7 @@ def power(
         shares = None if traffic is None else parse_shares(traffic)
         check_targets(shares, mde, chance)
         job = load_job(job_file, date, overrides or (), command="power")
-        from dyadspark.job.engine import engine_session
+        from dyadspark.engines.start import engine_session
         from dyadspark.job.read import read_inputs
         from dyadspark.studies.power import run_power
 

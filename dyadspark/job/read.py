@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.errors import InputError, Problems
 from dyadspark.job.files import content_format, local_files, local_form, local_format, named_format, read_head
 from dyadspark.job.load import Job
@@ -17,7 +18,6 @@ from dyadspark.job.text_form import HEAD_BYTES, detect_form
 from dyadspark.job.usage import Usage
 from dyadspark.places import for_spark, is_uri
 from dyadspark.spark.columns import resolve
-from dyadspark.spark.failures import data_faults, first_line
 
 HEAD_LINES = 2_000
 

@@ -11,14 +11,14 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.failures import refuse
+from dyadspark.engines.spark import is_sail
 from dyadspark.job.model import Source
 from dyadspark.job.text_form import TextForm
 from dyadspark.job.text_types import typed_columns
 from dyadspark.job.usage import Usage
 from dyadspark.places import for_spark
 from dyadspark.spark.columns import quoted
-from dyadspark.spark.failures import refuse
-from dyadspark.spark.session import is_sail
 
 _HIGH_BYTES = bytes(range(128, 256))
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from typing import Any
 
-from dyadspark.launch import is_submitted
+from dyadspark.engines.submitted import is_submitted
 
 
 @contextmanager

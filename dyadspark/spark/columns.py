@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import InputError, suggest
 from dyadspark.names import find_name
-from dyadspark.spark.failures import first_line, refuse
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 MISSING = ["", "null", "nan", "na", "\\n"]

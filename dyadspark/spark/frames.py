@@ -23,7 +23,7 @@ def to_spark(*frames: Any) -> list[DataFrame]:
         if not (isinstance(frame, pd.DataFrame) or hasattr(type(frame), "sparkSession")):
             raise InputError(f"expected a Spark or pandas DataFrame, and got {type(frame).__name__}.")
     if not sessions:
-        from dyadspark.spark.session import get_session
+        from dyadspark.engines.spark import get_session
 
         sessions = [get_session()]
     return [from_arrow(sessions[0], _to_arrow(f)) if isinstance(f, pd.DataFrame) else f for f in frames]

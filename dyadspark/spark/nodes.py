@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
+from dyadspark.engines.spark import is_sail
 from dyadspark.spark.pairs import Pairs
-from dyadspark.spark.session import is_sail
 from dyadspark.spark.sums import Named, aggregate
 from dyadspark.spec.metrics import Product
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.spark import is_sail, setting
 from dyadspark.errors import InputError
 from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.session import is_sail, setting
 from dyadspark.spark.sieve import sieve_words
 from dyadspark.spark.words import has_flat_arrays
 from dyadspark.spec.analysis import Analysis

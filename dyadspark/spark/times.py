@@ -12,9 +12,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError
 from dyadspark.spark.columns import MISSING, NUMBER, Field
-from dyadspark.spark.failures import refuse
 from dyadspark.spec.window import MICROS_PER_UNIT, Span
 
 _CLOCK = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.session import is_sail
+from dyadspark.engines.spark import is_sail
 from dyadspark.spark.sums import aggregate
 
 # One task gathers a flat array, and every task gets a copy.

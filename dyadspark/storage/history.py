@@ -23,7 +23,7 @@ def open_store(path: Place, table: str | None) -> Store:
         from dyadspark.storage.local import LocalStore
 
         return LocalStore(os.fspath(path))
-    from dyadspark.spark.session import get_session
+    from dyadspark.engines.spark import get_session
     from dyadspark.storage.through_spark import TableStore, UriStore
 
     return UriStore(get_session(), str(path)) if table is None else TableStore(get_session(), table)

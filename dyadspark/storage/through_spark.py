@@ -11,8 +11,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
-from dyadspark.spark.failures import first_line
 from dyadspark.spark.frames import from_arrow
 from dyadspark.storage.record import KEYS, MAX_HISTORY_ROWS, SCHEMAS, Run
 

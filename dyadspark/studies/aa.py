@@ -11,6 +11,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from scipy.stats import binomtest
 
+from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import history_diagnostics
 from dyadspark.log import step
@@ -22,7 +23,6 @@ from dyadspark.result import AAResult, Row
 from dyadspark.spark.census import Chances
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.failures import data_faults
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.produce import count_pairs, node_pairs
 from dyadspark.spec.analysis import Analysis, Request

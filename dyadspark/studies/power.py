@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from pyspark.sql import DataFrame
 
+from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
@@ -14,7 +15,6 @@ from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
 from dyadspark.result import PowerResult, Row
 from dyadspark.spark.census import Chances
-from dyadspark.spark.failures import data_faults
 from dyadspark.spark.produce import node_pairs, produce
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.design import planned_shares

@@ -6,10 +6,10 @@ import json
 import pytest
 
 import dyadspark as ds
+from dyadspark.engines.failures import data_faults
 from dyadspark.job.load import load_job
 from dyadspark.job.read import read_inputs
 from dyadspark.spark.columns import resolve
-from dyadspark.spark.failures import data_faults
 from dyadspark.spark.frames import to_spark
 from tests.support import SMALL_MEANS, means, small, write_job
 

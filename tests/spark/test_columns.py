@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import dyadspark as ds
+from dyadspark.engines.failures import data_faults
 from dyadspark.spark.columns import as_number, resolve
-from dyadspark.spark.failures import data_faults
 from dyadspark.spark.frames import to_spark
 from dyadspark.spark.times import is_within
 from dyadspark.spec.window import settle

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
-from dyadspark.launch import is_submitted
 
 ENGINE_KEY = "spark.dyadspark.engine"
 GIB = 2**30

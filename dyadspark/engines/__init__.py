@@ -1,0 +1,1 @@
+"""Starting or finding a session, and what each engine can do."""
