@@ -66,8 +66,8 @@ def analyze(
         time=time, time_unit=time_unit, window=window, pre_window=pre_window, self_loops=self_loops,
         segments=segments, readouts=readouts, alpha=alpha, correction=correction, strategy=strategy,
     )  # fmt: skip
+    from dyadspark.inputs.frames import to_spark
     from dyadspark.pipeline import run_analysis
-    from dyadspark.spark.frames import to_spark
 
     dyads, assignments = to_spark(dyads, assignments)
     result = run_analysis(dyads, assignments, analysis)
@@ -92,7 +92,7 @@ def aa(
     `options` are the other arguments of `analyze`. The real variants and the segments play no part.
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.spark.frames import to_spark
+    from dyadspark.inputs.frames import to_spark
     from dyadspark.studies.aa import run_aa
 
     dyads, assignments = to_spark(dyads, assignments)
@@ -118,7 +118,7 @@ def power(
     `dyads` and `units` are history for the whole user base. `options` are the other arguments of `analyze`.
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.spark.frames import to_spark
+    from dyadspark.inputs.frames import to_spark
     from dyadspark.studies.power import run_power
 
     dyads, units = to_spark(dyads, units)

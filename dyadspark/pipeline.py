@@ -11,13 +11,13 @@ from dyadspark.errors import InputError, listing
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
+from dyadspark.inputs.resolve import Inputs, resolve_inputs
 from dyadspark.log import step
 from dyadspark.moments.counts import Tally
 from dyadspark.result import Result
 from dyadspark.spark.census import Chances
 from dyadspark.spark.enrolment import Enrolment, enrol
 from dyadspark.spark.produce import node_pairs, produce
-from dyadspark.spark.schema import Inputs, resolve_inputs
 from dyadspark.spark.strategy import Plan, choose_plan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.readouts import choose_readouts

@@ -14,11 +14,11 @@ from pyspark.sql import SparkSession
 from dyadspark.engines.spark import ENGINE_KEY, get_session
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.job.files import local_files
+from dyadspark.inputs.files.local import local_files
+from dyadspark.inputs.paths import is_uri
 from dyadspark.job.model import JobKeys
 from dyadspark.job.progress import paused
 from dyadspark.log import step
-from dyadspark.places import is_uri
 
 
 @contextmanager

@@ -150,7 +150,7 @@ def aa(
 
         job = load_job(job_file, date, overrides or (), command="aa")
         from dyadspark.engines.start import engine_session
-        from dyadspark.job.read import read_inputs
+        from dyadspark.inputs.files.read import read_inputs
         from dyadspark.studies.aa import run_aa
 
         with engine_session(engine, job.keys) as spark:
@@ -179,7 +179,7 @@ def power(
         check_targets(shares, mde, chance)
         job = load_job(job_file, date, overrides or (), command="power")
         from dyadspark.engines.start import engine_session
-        from dyadspark.job.read import read_inputs
+        from dyadspark.inputs.files.read import read_inputs
         from dyadspark.studies.power import run_power
 
         with engine_session(engine, job.keys) as spark:

@@ -7,13 +7,13 @@ from dataclasses import replace
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.failures import data_faults
+from dyadspark.inputs.files.read import read_inputs
+from dyadspark.inputs.resolve import resolve_inputs
 from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
-from dyadspark.job.read import read_inputs
 from dyadspark.log import log, step
 from dyadspark.pipeline import run_analysis
 from dyadspark.result import Result
-from dyadspark.spark.schema import resolve_inputs
 from dyadspark.storage.history import open_store
 from dyadspark.storage.record import Run, Store, current_results, save
 

@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, Problems, listing
+from dyadspark.inputs.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
+from dyadspark.inputs.resolve import Inputs
 from dyadspark.moments.counts import AssignmentCounts, Census
-from dyadspark.spark.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
 from dyadspark.spark.census import CensusQuery, Chances
-from dyadspark.spark.schema import Inputs
 from dyadspark.spark.sums import Collected, aggregate
 from dyadspark.spec.design import Design
 

@@ -16,17 +16,17 @@ from operator import or_
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.fields import as_id
+from dyadspark.inputs.resolve import Inputs
+from dyadspark.inputs.times import is_undated
 from dyadspark.moments.counts import DROPS
-from dyadspark.spark.columns import as_id
 from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.lookup import ENDS, attach_cells
 from dyadspark.spark.pair_key import PairKey
-from dyadspark.spark.schema import Inputs
 from dyadspark.spark.segments import probe_segments, segment_keys
 from dyadspark.spark.sieve import sift
 from dyadspark.spark.strategy import Plan
 from dyadspark.spark.sums import aggregate
-from dyadspark.spark.times import is_undated
 from dyadspark.spec.analysis import Analysis, Request
 
 # Dropped rows go through the shuffle under this many keys, so that no one task gets them all.

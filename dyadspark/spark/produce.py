@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.resolve import Inputs
 from dyadspark.moments.counts import Census, Tally
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.caps import apply_caps, cap_values
@@ -16,7 +17,6 @@ from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.moments_query import MomentsQuery
 from dyadspark.spark.nodes import NodeQuery
 from dyadspark.spark.pairs import Pairs, collapse_clusters, sum_to_pairs
-from dyadspark.spark.schema import Inputs
 from dyadspark.spark.segments import WHOLE, check_segments, segment_name
 from dyadspark.spark.strategy import Plan
 from dyadspark.spark.sums import Collected

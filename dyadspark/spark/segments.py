@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, listing
-from dyadspark.spark.columns import Field, as_label
+from dyadspark.inputs.fields import Field, as_label
 
 MAX_VALUES = 50
 PROBED_ROWS = 100_000

@@ -6,7 +6,7 @@ import os
 from typing import TYPE_CHECKING
 
 from dyadspark.errors import InputError
-from dyadspark.places import is_uri
+from dyadspark.inputs.paths import is_uri
 
 if TYPE_CHECKING:
     import pandas as pd

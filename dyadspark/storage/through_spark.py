@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
-from dyadspark.spark.frames import from_arrow
+from dyadspark.inputs.frames import from_arrow
 from dyadspark.storage.record import KEYS, MAX_HISTORY_ROWS, SCHEMAS, Run
 
 

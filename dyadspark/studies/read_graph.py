@@ -11,13 +11,13 @@ from scipy.io import mmread
 from scipy.sparse import coo_array
 
 from dyadspark.errors import InputError, suggest
-from dyadspark.job.files import read_head
+from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.files.local import read_head
+from dyadspark.inputs.files.text_form import detect_form, is_comment, split_rows
+from dyadspark.inputs.files.usage import Usage
 from dyadspark.job.model import Source
-from dyadspark.job.text_form import detect_form, is_comment, split_rows
-from dyadspark.job.usage import Usage
 from dyadspark.log import log as logger
 from dyadspark.moments.sums import Ints
-from dyadspark.names import find_name
 from dyadspark.studies.population import Graph
 
 MAX_FILE_BYTES = 200 * 2**20

@@ -7,10 +7,10 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
+from dyadspark.inputs.fields import resolve
+from dyadspark.inputs.files.read import read_inputs
+from dyadspark.inputs.frames import to_spark
 from dyadspark.job.load import load_job
-from dyadspark.job.read import read_inputs
-from dyadspark.spark.columns import resolve
-from dyadspark.spark.frames import to_spark
 from tests.support import SMALL_MEANS, means, small, write_job
 
 CLEAN = "a,b,x\n007,Zoë,1.5\n7,€9,-2\n"

@@ -10,9 +10,9 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
-from dyadspark.spark.columns import as_number, resolve
-from dyadspark.spark.frames import to_spark
-from dyadspark.spark.times import is_within
+from dyadspark.inputs.fields import as_number, resolve
+from dyadspark.inputs.frames import to_spark
+from dyadspark.inputs.times import is_within
 from dyadspark.spec.window import settle
 from tests.support import SMALL_MEANS, analyze, means, small
 

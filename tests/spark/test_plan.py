@@ -11,10 +11,10 @@ from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import dyadspark as ds
+from dyadspark.inputs.frames import to_spark
 from dyadspark.pipeline import prepare
 from dyadspark.spark import produce
 from dyadspark.spark.census import Chances
-from dyadspark.spark.frames import to_spark
 from dyadspark.spark.pairs import sum_to_pairs
 from dyadspark.spark.sieve import sieve_words, sift
 from dyadspark.spec.analysis import Analysis, Request

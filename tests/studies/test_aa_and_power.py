@@ -7,12 +7,12 @@ import yaml
 from scipy import stats
 
 import dyadspark as ds
+from dyadspark.inputs.frames import to_spark
 from dyadspark.moments.in_memory import produce
 from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, prepare
 from dyadspark.spark import draws
 from dyadspark.spark.census import Chances
-from dyadspark.spark.frames import to_spark
 from dyadspark.spark.produce import node_pairs
 from dyadspark.spec.analysis import Analysis
 from dyadspark.studies.collect import collect_network

@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, listing
-from dyadspark.spark.columns import Field, as_id, as_label, as_number
-from dyadspark.spark.schema import Inputs
+from dyadspark.inputs.fields import Field, as_id, as_label, as_number
+from dyadspark.inputs.resolve import Inputs
 from dyadspark.spec.design import Design, label, planned_shares
 
 MAX_STRATA = 1_000

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.files.usage import Usage
 from dyadspark.job.model import Source
-from dyadspark.job.usage import Usage
 
 HEAD_BYTES = 2**17
 DELIMITERS = "\t;|, "

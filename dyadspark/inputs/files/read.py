@@ -9,15 +9,15 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.errors import InputError, Problems
-from dyadspark.job.files import content_format, local_files, local_form, local_format, named_format, read_head
+from dyadspark.inputs.fields import resolve
+from dyadspark.inputs.files.delimited import read_delimited
+from dyadspark.inputs.files.json_lines import read_json
+from dyadspark.inputs.files.local import content_format, local_files, local_form, local_format, named_format, read_head
+from dyadspark.inputs.files.text_form import HEAD_BYTES, detect_form
+from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.paths import for_spark, is_uri
 from dyadspark.job.load import Job
 from dyadspark.job.model import Source
-from dyadspark.job.read_delimited import read_delimited
-from dyadspark.job.read_json import read_json
-from dyadspark.job.text_form import HEAD_BYTES, detect_form
-from dyadspark.job.usage import Usage
-from dyadspark.places import for_spark, is_uri
-from dyadspark.spark.columns import resolve
 
 HEAD_LINES = 2_000
 

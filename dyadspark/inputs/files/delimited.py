@@ -13,12 +13,12 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.failures import refuse
 from dyadspark.engines.spark import is_sail
+from dyadspark.inputs.fields import quoted
+from dyadspark.inputs.files.text_form import TextForm
+from dyadspark.inputs.files.text_types import typed_columns
+from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.paths import for_spark
 from dyadspark.job.model import Source
-from dyadspark.job.text_form import TextForm
-from dyadspark.job.text_types import typed_columns
-from dyadspark.job.usage import Usage
-from dyadspark.places import for_spark
-from dyadspark.spark.columns import quoted
 
 _HIGH_BYTES = bytes(range(128, 256))
 

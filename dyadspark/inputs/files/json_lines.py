@@ -10,13 +10,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.fields import quoted
+from dyadspark.inputs.files.text_form import decode_head, detect_encoding
+from dyadspark.inputs.files.text_types import typed_columns
+from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.paths import for_spark
 from dyadspark.job.model import Source
-from dyadspark.job.text_form import decode_head, detect_encoding
-from dyadspark.job.text_types import typed_columns
-from dyadspark.job.usage import Usage
-from dyadspark.names import find_name
-from dyadspark.places import for_spark
-from dyadspark.spark.columns import quoted
 
 
 def read_json(spark: SparkSession, source: Source, usage: Usage, head: bytes) -> DataFrame:

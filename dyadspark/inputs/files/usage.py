@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dyadspark.names import find_name
+from dyadspark.inputs.column_names import find_name
 
 _ID_KEYS = (".source", ".target", ".unit")
 _COMPARED_WITH_TEXT = re.compile(r"""(?i)(`[^`]+`|\w+)\s*(?:==?|!=|<>|<=>|\s(?:not\s+)?(?:in\s*\(|[ir]?like))\s*['"]""")

@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import InputError, suggest
-from dyadspark.names import find_name
+from dyadspark.inputs.column_names import find_name
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 MISSING = ["", "null", "nan", "na", "\\n"]

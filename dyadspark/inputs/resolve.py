@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.errors import Problems
-from dyadspark.spark.columns import Field, as_number, resolve
-from dyadspark.spark.times import is_within
+from dyadspark.inputs.fields import Field, as_number, resolve
+from dyadspark.inputs.times import is_within
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Sum
 

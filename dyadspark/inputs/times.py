@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError
-from dyadspark.spark.columns import MISSING, NUMBER, Field
+from dyadspark.inputs.fields import MISSING, NUMBER, Field
 from dyadspark.spec.window import MICROS_PER_UNIT, Span
 
 _CLOCK = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"

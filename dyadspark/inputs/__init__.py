@@ -1,0 +1,1 @@
+"""Files, tables and frames in; two frames with our own column names out."""

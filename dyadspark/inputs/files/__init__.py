@@ -1,0 +1,1 @@
+"""A job's path, table or query as a frame that still has the user's columns."""
