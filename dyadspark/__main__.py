@@ -1,3 +1,3 @@
-from dyadspark.job.cli import main
+from dyadspark.cli.commands import main
 
 main()

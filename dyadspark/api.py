@@ -93,7 +93,7 @@ def aa(
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
     from dyadspark.inputs.frames import to_spark
-    from dyadspark.studies.aa import run_aa
+    from dyadspark.planning.aa import run_aa
 
     dyads, assignments = to_spark(dyads, assignments)
     return run_aa(dyads, assignments, analysis, repeats, seed)
@@ -119,7 +119,7 @@ def power(
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
     from dyadspark.inputs.frames import to_spark
-    from dyadspark.studies.power import run_power
+    from dyadspark.planning.power import run_power
 
     dyads, units = to_spark(dyads, units)
     return run_power(dyads, units, analysis, traffic, mde, power)

@@ -79,7 +79,7 @@ def shared():
 @pytest.fixture
 def cli(capsys):
     """Runs the command line in this process, and gives its exit code, output and errors."""
-    from dyadspark.job.cli import main
+    from dyadspark.cli.commands import main
 
     def run(*arguments):
         capsys.readouterr()

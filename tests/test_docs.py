@@ -10,8 +10,8 @@ from pydantic import BaseModel
 
 import dyadspark as ds
 from dyadspark.job.json_schema import schema_text
+from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
-from dyadspark.job.model import JobKeys
 from dyadspark.result import COLUMNS
 from tests.support import ROOT
 

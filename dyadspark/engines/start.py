@@ -11,13 +11,13 @@ from typing import IO
 
 from pyspark.sql import SparkSession
 
+from dyadspark.cli.progress import paused
 from dyadspark.engines.spark import ENGINE_KEY, get_session
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.inputs.files.local import local_files
 from dyadspark.inputs.paths import is_uri
-from dyadspark.job.model import JobKeys
-from dyadspark.job.progress import paused
+from dyadspark.job.keys import JobKeys
 from dyadspark.log import step
 
 

@@ -1,1 +1,1 @@
-"""The job file, reading, writing and the command line."""
+"""The job file, and its run."""

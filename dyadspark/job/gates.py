@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from dyadspark.job.model import Gates
+from dyadspark.job.keys import Gates
 
 
 def failed_gates(gates: Gates, diagnostics: dict[str, Any]) -> list[dict[str, str]]:

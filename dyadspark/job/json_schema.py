@@ -2,7 +2,7 @@
 
 import json
 
-from dyadspark.job.model import JobKeys
+from dyadspark.job.keys import JobKeys
 
 
 def schema_text() -> str:

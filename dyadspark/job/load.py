@@ -13,7 +13,7 @@ from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.files.local import check_local, locate
 from dyadspark.inputs.files.usage import Usage, assignments_usage, dyads_usage
 from dyadspark.job.document import read_document
-from dyadspark.job.model import JobKeys, MetricKeys, Output, QuantileKeys
+from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
 from dyadspark.job.redact import redact
 from dyadspark.job.validation import valid_sections
 from dyadspark.result import Result

@@ -11,7 +11,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from dyadspark.errors import Problems, suggest
-from dyadspark.job.model import JobKeys
+from dyadspark.job.keys import JobKeys
 
 Location = Sequence[int | str]
 _MAPPINGS = {

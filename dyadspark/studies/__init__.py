@@ -1,1 +1,1 @@
-"""A/A tests, planning and simulations, all on the production inference."""
+"""The paper's simulations, and ours."""

@@ -89,7 +89,7 @@ def test_aa_and_power_print_json_and_draw_a_page(spark, tmp_path, cli):
 
 
 def test_the_demo_keeps_edited_files(tmp_path):
-    from dyadspark.job.demo import write_demo
+    from dyadspark.cli.demo import write_demo
 
     assert write_demo(tmp_path)["messages"] == pytest.approx(0.1, abs=0.005)
     (tmp_path / "job.yaml").write_text("mine")

@@ -22,7 +22,7 @@ def test_faults_of_every_kind_come_together_and_without_spark(tmp_path):
         metrics={"r": {"ratio": ["x", "n"]}},
         analysis={"alpha": "small"},
     )
-    script = "import sys; sys.modules['pyspark'] = None; from dyadspark.job.cli import main; main()"
+    script = "import sys; sys.modules['pyspark'] = None; from dyadspark.cli.commands import main; main()"
     done = subprocess.run([sys.executable, "-c", script, "run", job], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (2, "")
     for message in (
@@ -38,7 +38,7 @@ def test_faults_of_every_kind_come_together_and_without_spark(tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys; from dyadspark.job.cli import main; main(['--help']); print(*sys.modules)"
+    script = "import sys; from dyadspark.cli.commands import main; main(['--help']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "demo" in done.stdout
     assert not {"pyspark", "pandas", "numpy", "scipy", "matplotlib"} & set(done.stdout.split())

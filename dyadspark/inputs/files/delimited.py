@@ -18,7 +18,7 @@ from dyadspark.inputs.files.text_form import TextForm
 from dyadspark.inputs.files.text_types import typed_columns
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark
-from dyadspark.job.model import Source
+from dyadspark.job.keys import Source
 
 _HIGH_BYTES = bytes(range(128, 256))
 

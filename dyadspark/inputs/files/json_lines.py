@@ -16,7 +16,7 @@ from dyadspark.inputs.files.text_form import decode_head, detect_encoding
 from dyadspark.inputs.files.text_types import typed_columns
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark
-from dyadspark.job.model import Source
+from dyadspark.job.keys import Source
 
 
 def read_json(spark: SparkSession, source: Source, usage: Usage, head: bytes) -> DataFrame:

@@ -17,7 +17,7 @@ from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.files.text_form import HEAD_BYTES, TextForm, detect_form
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import is_uri
-from dyadspark.job.model import Source
+from dyadspark.job.keys import Source
 
 FILES_COMPARED = 20
 _FORMATS = {"tsv": "csv", "txt": "csv", "jsonl": "json", "ndjson": "json", "pq": "parquet"}

@@ -16,8 +16,8 @@ from dyadspark.inputs.files.local import content_format, local_files, local_form
 from dyadspark.inputs.files.text_form import HEAD_BYTES, detect_form
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, is_uri
+from dyadspark.job.keys import Source
 from dyadspark.job.load import Job
-from dyadspark.job.model import Source
 
 HEAD_LINES = 2_000
 

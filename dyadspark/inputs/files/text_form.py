@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from dyadspark.errors import InputError
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.job.model import Source
+from dyadspark.job.keys import Source
 
 HEAD_BYTES = 2**17
 DELIMITERS = "\t;|, "

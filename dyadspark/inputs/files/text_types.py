@@ -13,7 +13,7 @@ from dyadspark.errors import InputError, suggest
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import MISSING, parse_number
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.job.model import Source
+from dyadspark.job.keys import Source
 
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[0-9.,][0-9., '\u00a0\u202f]*([eE][+-]?[0-9]+)?")
 # 1.234 or 1,234: a fraction in one country, and over a thousand in another.

@@ -13,12 +13,12 @@ from dyadspark.inference.diagnostics import Json, concentration_warnings, effect
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
+from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult, Row
 from dyadspark.spark.census import Chances
 from dyadspark.spark.produce import node_pairs, produce
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.design import planned_shares
-from dyadspark.studies.targets import DEFAULT_TRAFFIC, check_targets
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
 FEWEST_EXPECTED = 30

@@ -19,6 +19,7 @@ from dyadspark.moments.in_memory import produce
 from dyadspark.moments.network import fixed_boundaries, randomize
 from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import inference_for, prepare, require_rows
+from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult, Row
 from dyadspark.spark.census import Chances
 from dyadspark.spark.draws import moments_of_draws
@@ -26,7 +27,6 @@ from dyadspark.spark.enrolment import Enrolment
 from dyadspark.spark.pairs import Pairs
 from dyadspark.spark.produce import count_pairs, node_pairs
 from dyadspark.spec.analysis import Analysis, Request
-from dyadspark.studies.collect import collect_network
 
 # Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
 MAX_NUMBERS_IN_MEMORY = 20_000_000

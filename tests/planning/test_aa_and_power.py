@@ -11,11 +11,11 @@ from dyadspark.inputs.frames import to_spark
 from dyadspark.moments.in_memory import produce
 from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, prepare
+from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
 from dyadspark.spark.census import Chances
 from dyadspark.spark.produce import node_pairs
 from dyadspark.spec.analysis import Analysis
-from dyadspark.studies.collect import collect_network
 from tests.support import EVEN, assert_same_rows, random_experiment, small
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
@@ -50,7 +50,7 @@ def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
 @pytest.mark.parametrize("engine, repeats", [("numpy", 1000), ("spark", 75)])
 def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypatch, engine, repeats):
     if engine == "spark":
-        monkeypatch.setattr("dyadspark.studies.aa.MAX_NUMBERS_IN_MEMORY", 100)
+        monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 100)
     frame = pd.DataFrame(
         {"id": range(500), "a": range(500), "b": range(500), "x": np.random.default_rng(0).normal(size=500)}
     )
