@@ -15,10 +15,10 @@ from dyadspark.inputs.resolve import Inputs, resolve_inputs
 from dyadspark.log import step
 from dyadspark.moments.counts import Tally
 from dyadspark.result import Result
-from dyadspark.spark.census import Chances
-from dyadspark.spark.enrolment import Enrolment, enrol
-from dyadspark.spark.produce import node_pairs, produce
-from dyadspark.spark.strategy import Plan, choose_plan
+from dyadspark.spark.plan import Plan, choose_plan
+from dyadspark.spark.sums.collect import node_pairs, produce
+from dyadspark.spark.units.count import Chances
+from dyadspark.spark.units.enrol import Enrolment, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.readouts import choose_readouts
 

@@ -8,8 +8,8 @@ from pyspark.sql import DataFrame
 
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import sum_by
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.pairs import Pairs
+from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.metrics import Layout
 
 

@@ -15,8 +15,8 @@ from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult, Row
-from dyadspark.spark.census import Chances
-from dyadspark.spark.produce import node_pairs, produce
+from dyadspark.spark.sums.collect import node_pairs, produce
+from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.design import planned_shares
 

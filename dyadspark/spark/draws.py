@@ -12,11 +12,11 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from dyadspark.moments.sums import Floats, Moments
-from dyadspark.spark.census import CensusQuery
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.pairs import Pairs
-from dyadspark.spark.produce import produce_draws
-from dyadspark.spark.sums import Collected, aggregate, double, pick
+from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.sql import Collected, aggregate, double, pick
+from dyadspark.spark.sums.collect import produce_draws
+from dyadspark.spark.units.count import CensusQuery
+from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.analysis import Request
 
 DRAWS_PER_PASS = 25

@@ -13,8 +13,8 @@ from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, prepare
 from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
-from dyadspark.spark.census import Chances
-from dyadspark.spark.produce import node_pairs
+from dyadspark.spark.sums.collect import node_pairs
+from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis
 from tests.support import EVEN, assert_same_rows, random_experiment, small
 

@@ -14,9 +14,9 @@ import dyadspark as ds
 from dyadspark.inputs.frames import to_spark
 from dyadspark.pipeline import prepare
 from dyadspark.spark import produce
-from dyadspark.spark.census import Chances
-from dyadspark.spark.pairs import sum_to_pairs
-from dyadspark.spark.sieve import sieve_words, sift
+from dyadspark.spark.lookup.sieve import sieve_words, sift
+from dyadspark.spark.pairs.totals import sum_to_pairs
+from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.metrics import Layout
 from tests.support import (
@@ -117,7 +117,7 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
 
 @pytest.mark.parametrize("ids", ["{}", "concat('u', {})"])
 def test_a_sieve_drops_unenrolled_rows_before_the_shuffle_and_loses_no_other(plans, ids, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.sieve.MOST_BITS_PER_UNIT", 2)  # so that many pass by chance
+    monkeypatch.setattr("dyadspark.spark.lookup.sieve.MOST_BITS_PER_UNIT", 2)  # so that many pass by chance
     dyads, units = random_experiment(users=400, rows=3000)
     units = units[units["id"] % 3 == 0]
     enrolled = dyads["a"].isin(units["id"]) & dyads["b"].isin(units["id"])
@@ -146,7 +146,7 @@ def test_a_sieve_lets_through_the_share_that_its_size_allows(classic_spark):
 
 
 def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.nodes.FEWEST_SCATTERED_NODES", 10)
+    monkeypatch.setattr("dyadspark.spark.sums.stages.FEWEST_SCATTERED_NODES", 10)
     dyads, units = random_experiment()
     found = analyze(dyads, units, readouts=OURS[:1], segments=["kind"]).rows
     for row, part in zip(found, (dyads, dyads[dyads["kind"] == "cell"], dyads[dyads["kind"] == "wifi"]), strict=True):
@@ -155,7 +155,7 @@ def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(p
 
 
 def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.lookup.FEWEST_FLAT_WORDS", 1)
+    monkeypatch.setattr("dyadspark.spark.lookup.attach.FEWEST_FLAT_WORDS", 1)
     dyads, units = random_experiment()
     dyads[["a", "b"]], units["id"] = dyads[["a", "b"]] * 7 - 300, units["id"] * 7 - 300
     units = units[~units["id"].between(0, 100)]  # some words are empty
@@ -166,7 +166,7 @@ def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
 
 
 def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(plans, monkeypatch, classic_spark):
-    monkeypatch.setattr("dyadspark.spark.strategy.MOST_BROADCAST_BYTES", 10)
+    monkeypatch.setattr("dyadspark.spark.plan.MOST_BROADCAST_BYTES", 10)
     before = classic_spark.sql("SET").collect()
     assert analyze(*small()).diagnostics["strategy"]["lookup"] == "shuffle"
     assert "SortMergeJoin" in plans[0]

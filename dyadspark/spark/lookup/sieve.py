@@ -8,7 +8,7 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.words import MOST_FLAT_WORDS, FlatWords
+from dyadspark.spark.lookup.flat_array import MOST_FLAT_WORDS, FlatWords
 
 # With these numbers of bits for each enrolled unit, 39% and 6% of the other ids pass.
 LEAST_BITS_PER_UNIT, MOST_BITS_PER_UNIT = 2, 16

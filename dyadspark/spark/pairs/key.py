@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dyadspark.moments.counts import DROPS
-from dyadspark.spark.enrolment import Enrolment
+from dyadspark.spark.units.enrol import Enrolment
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 
 from dyadspark.engines.spark import is_sail
-from dyadspark.spark.pairs import Pairs
-from dyadspark.spark.sums import Named, aggregate
+from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.sql import Named, aggregate
 from dyadspark.spec.metrics import Product
 
 # Where nodes are centred in a window, one task sorts about this many of them.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.strategy import bits_per_unit
-from dyadspark.spark.words import MOST_FLAT_WORDS, FlatWords, has_flat_arrays, merge_words
+from dyadspark.spark.lookup.flat_array import MOST_FLAT_WORDS, FlatWords, has_flat_arrays, merge_words
+from dyadspark.spark.plan import bits_per_unit
+from dyadspark.spark.units.enrol import Enrolment
 
 ENDS = ("lo", "hi")
 # With fewer words than this, a join's hash table fits the CPU's cache too.

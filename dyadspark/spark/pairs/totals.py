@@ -20,13 +20,13 @@ from dyadspark.inputs.fields import as_id
 from dyadspark.inputs.resolve import Inputs
 from dyadspark.inputs.times import is_undated
 from dyadspark.moments.counts import DROPS
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.lookup import ENDS, attach_cells
-from dyadspark.spark.pair_key import PairKey
+from dyadspark.spark.lookup.attach import ENDS, attach_cells
+from dyadspark.spark.lookup.sieve import sift
+from dyadspark.spark.pairs.key import PairKey
+from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import probe_segments, segment_keys
-from dyadspark.spark.sieve import sift
-from dyadspark.spark.strategy import Plan
-from dyadspark.spark.sums import aggregate
+from dyadspark.spark.sql import aggregate
+from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.analysis import Analysis, Request
 
 # Dropped rows go through the shuffle under this many keys, so that no one task gets them all.

@@ -9,9 +9,9 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.spark import is_sail, setting
 from dyadspark.errors import InputError
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.sieve import sieve_words
-from dyadspark.spark.words import has_flat_arrays
+from dyadspark.spark.lookup.flat_array import has_flat_arrays
+from dyadspark.spark.lookup.sieve import sieve_words
+from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.analysis import Analysis
 
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.

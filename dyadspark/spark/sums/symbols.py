@@ -18,10 +18,10 @@ from dyadspark.moments.sums import (
     counted_weights,
     outer,
 )
-from dyadspark.spark.census import Chances
-from dyadspark.spark.nodes import NodeQuery, ScatterNames
-from dyadspark.spark.sums import Collected
-from dyadspark.spark.weights import Counted, Planned, Weights
+from dyadspark.spark.sql import Collected
+from dyadspark.spark.sums.stages import NodeQuery, ScatterNames
+from dyadspark.spark.sums.weights import Counted, Planned, Weights
+from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Product
 

@@ -8,8 +8,8 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError
-from dyadspark.spark.pairs import Pairs
-from dyadspark.spark.sums import aggregate, double, pick
+from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.sql import aggregate, double, pick
 from dyadspark.spec.metrics import Layout, Quantile
 
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.

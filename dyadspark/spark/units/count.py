@@ -11,7 +11,7 @@ import numpy as np
 
 from dyadspark.moments.counts import Census
 from dyadspark.moments.sums import Floats
-from dyadspark.spark.sums import Collected, Named
+from dyadspark.spark.sql import Collected, Named
 from dyadspark.spec.design import Design, planned_shares
 
 

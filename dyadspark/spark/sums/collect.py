@@ -11,16 +11,16 @@ from dyadspark.errors import InputError
 from dyadspark.inputs.resolve import Inputs
 from dyadspark.moments.counts import Census, Tally
 from dyadspark.moments.sums import Moments
-from dyadspark.spark.caps import apply_caps, cap_values
-from dyadspark.spark.census import Chances
-from dyadspark.spark.enrolment import Enrolment
-from dyadspark.spark.moments_query import MomentsQuery
-from dyadspark.spark.nodes import NodeQuery
-from dyadspark.spark.pairs import Pairs, collapse_clusters, sum_to_pairs
+from dyadspark.spark.pairs.caps import apply_caps, cap_values
+from dyadspark.spark.pairs.totals import Pairs, collapse_clusters, sum_to_pairs
+from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import WHOLE, check_segments, segment_name
-from dyadspark.spark.strategy import Plan
-from dyadspark.spark.sums import Collected
-from dyadspark.spark.tally_query import TallyQuery
+from dyadspark.spark.sql import Collected
+from dyadspark.spark.sums.rows import TallyQuery
+from dyadspark.spark.sums.stages import NodeQuery
+from dyadspark.spark.sums.symbols import MomentsQuery
+from dyadspark.spark.units.count import Chances
+from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.metrics import Layout
 

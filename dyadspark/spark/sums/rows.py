@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dyadspark.moments.counts import DROPS, Cap, Census, Tally
-from dyadspark.spark.nodes import NodeQuery
-from dyadspark.spark.pairs import drop_kind
-from dyadspark.spark.sums import Collected
+from dyadspark.spark.pairs.totals import drop_kind
+from dyadspark.spark.sql import Collected
+from dyadspark.spark.sums.stages import NodeQuery
 from dyadspark.spec.metrics import Layout
 
 

@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from dyadspark.moments.sums import Floats, Ints, counted_weights
-from dyadspark.spark.census import Chances
-from dyadspark.spark.sums import double, pick
+from dyadspark.spark.sql import double, pick
+from dyadspark.spark.units.count import Chances
 
 
 class Weights(Protocol):

@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.engines.spark import is_sail
-from dyadspark.spark.sums import aggregate
+from dyadspark.spark.sql import aggregate
 
 # One task gathers a flat array, and every task gets a copy.
 MOST_FLAT_WORDS = 2**22

@@ -12,8 +12,8 @@ from dyadspark.errors import InputError, Problems, listing
 from dyadspark.inputs.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
 from dyadspark.inputs.resolve import Inputs
 from dyadspark.moments.counts import AssignmentCounts, Census
-from dyadspark.spark.census import CensusQuery, Chances
-from dyadspark.spark.sums import Collected, aggregate
+from dyadspark.spark.sql import Collected, aggregate
+from dyadspark.spark.units.count import CensusQuery, Chances
 from dyadspark.spec.design import Design
 
 _ENROLLED, _NULL_ID, _CONFLICTED, _FIRST_FAULT = range(4)

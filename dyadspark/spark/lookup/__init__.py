@@ -1,0 +1,1 @@
+"""Stage 2: each end of a row finds its unit."""

@@ -1,0 +1,1 @@
+"""Stage 3: rows to the totals of unordered pairs."""

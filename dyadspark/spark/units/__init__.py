@@ -1,0 +1,1 @@
+"""Stage 1: assignment rows to enrolled units."""
