@@ -3,38 +3,18 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
+
+from dyadspark.spec.results import COLUMNS, ResultData
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Row = dict[str, Any]
 
-_FIGURES = (
-    "control_mean treatment_mean effect effect_se effect_ci_lower effect_ci_upper "
-    "rel_effect rel_effect_se rel_effect_ci_lower rel_effect_ci_upper pvalue pvalue_adjusted "
-    "sample_size_multiplier delta launch_effect launch_effect_se variance_reduction"
-)
-_NAMES = "experiment run_date metric segment control treatment estimator variance"
-COLUMNS: dict[str, type] = {
-    **dict.fromkeys(_NAMES.split(), str),
-    **dict.fromkeys(["primary", "cuped"], bool),
-    **dict.fromkeys(_FIGURES.split(), float),
-    **dict.fromkeys(["note", "failed_gates"], str),
-}
-
-
-@dataclass(frozen=True, repr=False)
-class Result:
+class Result(ResultData):
     """The rows and diagnostics of one analysis. It prints as a table, in a terminal and in a notebook."""
-
-    rows: list[Row]
-    diagnostics: dict[str, Any]
-    _job: dict[str, Any] = field(default_factory=dict)
-    _kind: ClassVar[str] = "run"
 
     def to_pandas(self) -> pd.DataFrame:
         import pandas as pd

@@ -12,7 +12,7 @@ import dyadspark as ds
 from dyadspark.job.json_schema import schema_text
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
-from dyadspark.result import COLUMNS
+from dyadspark.spec.results import COLUMNS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,10 +13,10 @@ from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contras
 from dyadspark.inference.estimators import Fit, Undefined, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.moments.sums import Moments
-from dyadspark.result import COLUMNS, Row
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio
 from dyadspark.spec.readouts import Readout
+from dyadspark.spec.results import COLUMNS, Row
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
 ROUNDING = 1e-15

@@ -20,13 +20,14 @@ from dyadspark.moments.network import fixed_boundaries, randomize
 from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import inference_for, prepare, require_rows
 from dyadspark.planning.collect import collect_network
-from dyadspark.result import AAResult, Row
+from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import Pairs
 from dyadspark.spark.sums.collect import count_pairs, node_pairs
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import Enrolment
 from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.results import Row
 
 # Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
 MAX_NUMBERS_IN_MEMORY = 20_000_000

@@ -14,11 +14,12 @@ from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.pipeline import prepare, require_rows
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
-from dyadspark.result import PowerResult, Row
+from dyadspark.result import PowerResult
 from dyadspark.spark.sums.collect import node_pairs, produce
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.design import planned_shares
+from dyadspark.spec.results import Row
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
 FEWEST_EXPECTED = 30

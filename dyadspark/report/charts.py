@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from dyadspark.inference.rows import critical_value
-from dyadspark.result import Row
+from dyadspark.spec.results import Row
 
 INK, BAND, MARK = "#1f4e79", "#cfe0f0", "#b3491b"
 _PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")

@@ -7,7 +7,7 @@ import io
 import math
 from collections.abc import Sequence
 
-from dyadspark.result import Row
+from dyadspark.spec.results import Row
 
 BLANK = "-"
 

@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dyadspark.report import formats
 from dyadspark.report.sentences import direction, finding
 from dyadspark.report.tables import cap_sentence, summary_table, titler
-from dyadspark.result import Result, Row
+from dyadspark.spec.results import ResultData, Row
 from dyadspark.version import VERSION
 
 if TYPE_CHECKING:
@@ -29,12 +29,12 @@ class Chart:
     caption: str = ""
 
 
-def notebook_table(result: Result) -> str:
+def notebook_table(result: ResultData) -> str:
     template = _templates().get_template("notebook.html")
     return template.render(table=summary_table(result), warnings=result.diagnostics["warnings"])
 
 
-def render(result: Result, history: pd.DataFrame | None) -> str:
+def render(result: ResultData, history: pd.DataFrame | None) -> str:
     content = {"aa": _aa, "power": _power}[result._kind](result) if result._kind != "run" else _run(result, history)
     template = _templates().get_template(f"{result._kind}.html")
     return template.render(
@@ -59,7 +59,7 @@ def _templates() -> Environment:
     return templates
 
 
-def _run(result: Result, history: pd.DataFrame | None) -> dict[str, Any]:
+def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
     from dyadspark.report.forest import Entry, Forest
 
@@ -97,7 +97,7 @@ def _run(result: Result, history: pd.DataFrame | None) -> dict[str, Any]:
     }
 
 
-def _aa(result: Result) -> dict[str, Any]:
+def _aa(result: ResultData) -> dict[str, Any]:
     from dyadspark.report.forest import Entry, Forest
 
     title, names = titler(result.rows), ("ci_lower", "rate", "ci_upper")
@@ -110,7 +110,7 @@ def _aa(result: Result) -> dict[str, Any]:
     return {"forest": Forest(entries, reference=result.diagnostics["alpha"])}
 
 
-def _power(result: Result) -> dict[str, Any]:
+def _power(result: ResultData) -> dict[str, Any]:
     from dyadspark.report.charts import power_chart
 
     curves = _grouped((row for row in result.rows if row["rel_mde"]), titler(result.rows))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dyadspark.report.formats import level, number, percent
-from dyadspark.result import Row
 from dyadspark.spec.readouts import COMPARATORS
+from dyadspark.spec.results import Row
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.report.formats import BLANK, interval, level, number, percent, pvalue, readout
-from dyadspark.result import Result, Row
+from dyadspark.spec.results import ResultData, Row
 
 Cell = Callable[[Row], str]
 
@@ -22,11 +22,11 @@ class Table:
     footnotes: list[str]
 
 
-def summary_table(result: Result) -> Table:
+def summary_table(result: ResultData) -> Table:
     return {"run": _effects, "aa": _false_positives, "power": _plan}[result._kind](result)
 
 
-def _effects(result: Result) -> Table:
+def _effects(result: ResultData) -> Table:
     rows, found = result.rows, result.diagnostics
     figures: dict[str, Cell] = {
         "control": lambda row: number(row["control_mean"]),
@@ -65,7 +65,7 @@ def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
     )
 
 
-def _false_positives(result: Result) -> Table:
+def _false_positives(result: ResultData) -> Table:
     found = result.diagnostics
     figures: dict[str, Cell] = {
         "false positives": lambda row: _share(row["false_positive_rate"]),
@@ -79,7 +79,7 @@ def _false_positives(result: Result) -> Table:
     return _table(result, title, figures, ["* primary read-out"])
 
 
-def _plan(result: Result) -> Table:
+def _plan(result: ResultData) -> Table:
     found = result.diagnostics
     figures: dict[str, Cell] = {
         "baseline": _cell("baseline", number),
@@ -90,7 +90,7 @@ def _plan(result: Result) -> Table:
     return _table(result, title, figures, [])
 
 
-def _table(result: Result, title: str, figures: dict[str, Cell], lines: list[str]) -> Table:
+def _table(result: ResultData, title: str, figures: dict[str, Cell], lines: list[str]) -> Table:
     rows = result.rows
     names: dict[str, Cell] = {"metric": lambda row: row["metric"]}
     if len({row["treatment"] for row in rows}) > 1:

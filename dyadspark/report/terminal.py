@@ -12,12 +12,12 @@ from rich.text import Text
 
 from dyadspark.report.formats import printable
 from dyadspark.report.tables import summary_table
-from dyadspark.result import Result
+from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def as_text(result: Result, with_warnings: bool = True) -> str:
+def as_text(result: ResultData, with_warnings: bool = True) -> str:
     table = summary_table(result)
     # A metric is named once, above its rows.
     rows = [

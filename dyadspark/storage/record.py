@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadspark.errors import InputError
-from dyadspark.result import COLUMNS, Result
+from dyadspark.spec.results import COLUMNS, ResultData
 from dyadspark.version import VERSION
 
 SCHEMA_VERSION = 1
@@ -62,7 +62,7 @@ class Store(Protocol):
         """Returns where the page went."""
 
 
-def save(store: Store, result: Result, experiment: str, run_date: str) -> Run:
+def save(store: Store, result: ResultData, experiment: str, run_date: str) -> Run:
     run_id = f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S%f}-{secrets.token_hex(4)}"
     run = Run(experiment, run_date, run_id)
     stamp = {"run_id": run_id, "schema_version": SCHEMA_VERSION, "package_version": VERSION}

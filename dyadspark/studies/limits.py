@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from dyadspark.inference.diagnostics import concentration_warnings, effective_nodes
-from dyadspark.result import Row
+from dyadspark.spec.results import Row
 from dyadspark.studies.accuracy import ERRORS, ESTIMATORS
 from dyadspark.studies.population import Graph, Population, barabasi_albert
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study, by_estimator, gather, summarize

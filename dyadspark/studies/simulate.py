@@ -13,11 +13,11 @@ from dyadspark.inference.rows import Inference
 from dyadspark.moments.in_memory import produce
 from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.moments.sums import Ints, Moments
-from dyadspark.result import Row
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Sum
 from dyadspark.spec.readouts import choose_readouts
+from dyadspark.spec.results import Row
 from dyadspark.spec.window import Window
 from dyadspark.studies.population import Population
 

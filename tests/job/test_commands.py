@@ -6,7 +6,7 @@ import re
 import pytest
 
 import dyadspark as ds
-from dyadspark.result import COLUMNS
+from dyadspark.spec.results import COLUMNS
 from tests.support import SMALL_MEANS, means, write_job
 
 

@@ -8,7 +8,7 @@ import pytest
 import dyadspark as ds
 from dyadspark.report.formats import as_csv, percent
 from dyadspark.report.sentences import finding
-from dyadspark.result import COLUMNS
+from dyadspark.spec.results import COLUMNS
 from tests.support import analyze, random_experiment
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dyadspark as ds
-from dyadspark.result import COLUMNS
+from dyadspark.spec.results import COLUMNS
 from dyadspark.storage import record
 from dyadspark.storage.history import open_store
 from tests.support import ROOT

@@ -1,0 +1,29 @@
+"""The columns of a row, and a result as plain data: what reports show and stores keep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+Row = dict[str, Any]
+
+_FIGURES = (
+    "control_mean treatment_mean effect effect_se effect_ci_lower effect_ci_upper "
+    "rel_effect rel_effect_se rel_effect_ci_lower rel_effect_ci_upper pvalue pvalue_adjusted "
+    "sample_size_multiplier delta launch_effect launch_effect_se variance_reduction"
+)
+_NAMES = "experiment run_date metric segment control treatment estimator variance"
+COLUMNS: dict[str, type] = {
+    **dict.fromkeys(_NAMES.split(), str),
+    **dict.fromkeys(["primary", "cuped"], bool),
+    **dict.fromkeys(_FIGURES.split(), float),
+    **dict.fromkeys(["note", "failed_gates"], str),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class ResultData:
+    rows: list[Row]
+    diagnostics: dict[str, Any]
+    _job: dict[str, Any] = field(default_factory=dict)
+    _kind: ClassVar[str] = "run"
