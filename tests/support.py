@@ -9,7 +9,7 @@ import yaml
 
 import dyadspark as ds
 from dyadspark.inference.rows import Inference
-from dyadspark.moments.in_memory import produce
+from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
@@ -89,7 +89,7 @@ class InMemory:
         self.request = self.analysis.request(self.inference.readouts)
 
     def moments(self, network, nodes, arm_of):
-        return produce(network, nodes, np.asarray(arm_of), self.request)
+        return moments_in_memory(network, nodes, np.asarray(arm_of), self.request)
 
     def rows(self, network, nodes, arm_of):
         return self.inference.all_rows({None: self.moments(network, nodes, arm_of)})

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dyadspark.errors import Problems
-from dyadspark.moments.counts import Census
+from dyadspark.moments.counts import NodeCounts
 from dyadspark.spec.design import Design
 
 
 def check_counts(
     design: Design,
-    census: Census,
+    node_counts: NodeCounts,
     variants: Sequence[str],
     strata: Sequence[str | None],
     counted_weights: bool,
@@ -22,21 +22,21 @@ def check_counts(
     """`left_out` units were in two variants, and may be missing from any count."""
     problems, noun = Problems(), "clusters" if design.cluster else "units"
     # An arm that is empty altogether is no fault of a stratum: its rows get nulls and a note.
-    thin = np.argwhere((census.nodes < 2) & census.nodes.any(axis=1, keepdims=True))
+    thin = np.argwhere((node_counts.nodes < 2) & node_counts.nodes.any(axis=1, keepdims=True))
     if design.stratum and counted_weights and len(thin):
         arm, stratum = thin[0]
         problems.add(
-            f"design.stratum: the stratum {strata[stratum]!r} has {census.nodes[arm, stratum]} {noun} in the "
+            f"design.stratum: the stratum {strata[stratum]!r} has {node_counts.nodes[arm, stratum]} {noun} in the "
             f"variant {variants[arm]!r}, and needs at least two ({len(thin):,} such). Merge it with another."
         )
     # Rounding each arm's count can leave one arm off by one for each of the others.
-    off = np.argwhere(np.abs(census.nodes - census.expected) > len(variants) - 1 + left_out + 1e-6)
+    off = np.argwhere(np.abs(node_counts.nodes - node_counts.expected) > len(variants) - 1 + left_out + 1e-6)
     if design.kind == "complete" and len(off):
         arm, stratum = off[0]
         where = f" in the stratum {strata[stratum]!r}" if design.stratum else ""
         problems.add(
-            f"design.kind is complete, but the variant {variants[arm]!r} has {census.nodes[arm, stratum]:,} "
-            f"{noun}{where} where the split gives {census.expected[arm, stratum]:,.1f}. "
+            f"design.kind is complete, but the variant {variants[arm]!r} has {node_counts.nodes[arm, stratum]:,} "
+            f"{noun}{where} where the split gives {node_counts.expected[arm, stratum]:,.1f}. "
             "Correct the split, or use kind: bernoulli if each was assigned by chance."
         )
     problems.raise_any()

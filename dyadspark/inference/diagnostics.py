@@ -12,7 +12,7 @@ import numpy as np
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.rows import Inference, critical_value
-from dyadspark.moments.counts import AssignmentCounts, Census, Tally
+from dyadspark.moments.counts import AssignmentCounts, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
 
 SRM_THRESHOLD = 0.001
@@ -23,22 +23,26 @@ Json = dict[str, Any]
 
 
 def diagnose(
-    inference: Inference, moments: Moments, census: Census, assignments: AssignmentCounts, tally: Tally
+    inference: Inference,
+    moments: Moments,
+    node_counts: NodeCounts,
+    assignments: AssignmentCounts,
+    scan_counts: ScanCounts,
 ) -> Json:
     analysis, variants = inference.analysis, inference.variants
     arms = moments.planned or moments.counted
     # A variant may share its name with a reason for dropping a row.
-    arm_keys = [f"variant {name}" if name in tally.dropped_rows else name for name in variants]
-    found: Json = history_diagnostics(census, assignments, tally) | {
-        "units": _by_variant(variants, census.units.sum(axis=1).tolist()),
-        "rows": _by_variant(arm_keys, tally.arm_rows) | dict(tally.dropped_rows),
-        "clusters": _by_variant(variants, census.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
-        "srm_pvalue": srm_pvalue(census),
+    arm_keys = [f"variant {name}" if name in scan_counts.dropped_rows else name for name in variants]
+    found: Json = history_diagnostics(node_counts, assignments, scan_counts) | {
+        "units": _by_variant(variants, node_counts.units.sum(axis=1).tolist()),
+        "rows": _by_variant(arm_keys, scan_counts.arm_rows) | dict(scan_counts.dropped_rows),
+        "clusters": _by_variant(variants, node_counts.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
+        "srm_pvalue": srm_pvalue(node_counts),
         "degrees": {
             name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
             for name, arm in zip(variants, arms, strict=True)
         },
-        "partners": _by_variant(variants, tally.partners),
+        "partners": _by_variant(variants, scan_counts.partners),
         "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
         "sensitivity": list(_sensitivity(inference, moments)),
         "alpha": analysis.alpha,
@@ -52,14 +56,14 @@ def diagnose(
     return found
 
 
-def history_diagnostics(census: Census, assignments: AssignmentCounts, tally: Tally) -> Json:
+def history_diagnostics(node_counts: NodeCounts, assignments: AssignmentCounts, scan_counts: ScanCounts) -> Json:
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
-        "units": int(census.units.sum()),
+        "units": int(node_counts.units.sum()),
         "assignments": asdict(assignments),
-        "rows": {"used": sum(tally.arm_rows), **tally.dropped_rows},
-        "pre_window_rows": tally.pre_window_rows,
-        "null_values": dict(tally.null_values),
+        "rows": {"used": sum(scan_counts.arm_rows), **scan_counts.dropped_rows},
+        "pre_window_rows": scan_counts.pre_window_rows,
+        "null_values": dict(scan_counts.null_values),
         "caps": {
             name: {
                 "cap": cap.value,
@@ -67,9 +71,9 @@ def history_diagnostics(census: Census, assignments: AssignmentCounts, tally: Ta
                 "capped_pairs": cap.capped_pairs,
                 "share_capped": cap.capped_pairs / cap.pairs if cap.pairs else None,
             }
-            for name, cap in tally.caps.items()
+            for name, cap in scan_counts.caps.items()
         },
-        "warnings": _as_warnings(_data_warnings(assignments, tally)),
+        "warnings": _as_warnings(_data_warnings(assignments, scan_counts)),
     }
 
 
@@ -85,12 +89,12 @@ def concentration_warnings(effective: dict[str, float | None], noun: str) -> lis
     )
 
 
-def srm_pvalue(census: Census) -> float:
+def srm_pvalue(node_counts: NodeCounts) -> float:
     """Chi-square of the node counts against the plan, over every variant, empty ones too."""
-    observed, expected = census.nodes.sum(axis=1), census.expected.sum(axis=1)
+    observed, expected = node_counts.nodes.sum(axis=1), node_counts.expected.sum(axis=1)
     if len(observed) == 2:
         # Pearson's statistic where all share one chance, and still exact in its variance where they do not.
-        return math.erfc(abs(observed[1] - expected[1]) / math.sqrt(2 * census.count_variance[1].sum()))
+        return math.erfc(abs(observed[1] - expected[1]) / math.sqrt(2 * node_counts.count_variance[1].sum()))
     from scipy.special import chdtrc
 
     return float(chdtrc(len(observed) - 1, ((observed - expected) ** 2 / expected).sum()))
@@ -155,7 +159,7 @@ def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
         )
 
 
-def _data_warnings(assignments: AssignmentCounts, tally: Tally) -> Iterator[tuple[str, str]]:
+def _data_warnings(assignments: AssignmentCounts, scan_counts: ScanCounts) -> Iterator[tuple[str, str]]:
     if conflicted := assignments.conflicted_units:
         yield (
             "conflicted_units",
@@ -163,14 +167,14 @@ def _data_warnings(assignments: AssignmentCounts, tally: Tally) -> Iterator[tupl
         )
     for code, count, what in (
         ("null_unit", assignments.null_id, "assignments with no unit id"),
-        ("null_id", tally.dropped_rows["null_id"], "dyads with no id at one end"),
-        ("null_time", tally.dropped_rows["null_time"], "dyads with no time"),
+        ("null_id", scan_counts.dropped_rows["null_id"], "dyads with no id at one end"),
+        ("null_time", scan_counts.dropped_rows["null_time"], "dyads with no time"),
     ):
         if count:
             yield code, f"Rows of the {what}: {count:,}. They were left out."
-    if not tally.enrolled_rows:
+    if not scan_counts.enrolled_rows:
         yield "no_data", "No row in the window has two enrolled ends."
-    if tally.pre_window_rows == 0:
+    if scan_counts.pre_window_rows == 0:
         yield "empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing."
 
 

@@ -12,7 +12,7 @@ DROPS = ("mixed", "unassigned", "self_loop", "null_id", "null_time")
 
 
 @dataclass(frozen=True)
-class Census:
+class NodeCounts:
     """The enrolled nodes. Each array is by arm and stratum."""
 
     nodes: Ints
@@ -40,7 +40,7 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class Tally:
+class ScanCounts:
     arm_rows: Sequence[int]
     dropped_rows: Mapping[str, int]
     # Rows with two enrolled ends, in the window and in the pre-period.

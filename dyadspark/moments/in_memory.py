@@ -33,7 +33,7 @@ class _Weights:
     size: Floats  # what a node's residual is in proportion to
 
 
-def produce(network: Network, nodes: Nodes, arm_of: Ints, request: Request) -> Moments:
+def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Request) -> Moments:
     arms = range(len(nodes.chances))
     counts = np.array([np.bincount(nodes.stratum[arm_of == arm], minlength=nodes.strata) for arm in arms])
 

@@ -15,7 +15,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import history_diagnostics
 from dyadspark.log import step
-from dyadspark.moments.in_memory import produce
+from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries, randomize
 from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import inference_for, prepare, require_rows
@@ -25,7 +25,7 @@ from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import Pairs
 from dyadspark.spark.sums.collect import count_pairs, node_pairs
 from dyadspark.spark.units.count import Chances
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.results import Row
 
@@ -41,20 +41,20 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
     problems.raise_any()
     analysis = replace(analysis, variant=None, segments=())
     with data_faults():
-        inputs, enrolment, plan = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
-        inference = inference_for(analysis, enrolment)
+        inputs, enrolled, plan = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
+        inference = inference_for(analysis, enrolled)
         request = analysis.request(inference.readouts)
-        summed = node_pairs(inputs, enrolment, analysis, request, plan)
+        summed = node_pairs(inputs, enrolled, analysis, request, plan)
         with _kept(summed.pairs.frame):
-            pair_count, tally = count_pairs(summed, enrolment, analysis.layout)
-            require_rows(tally, inputs, analysis)
-            size = (pair_count + enrolment.census.nodes.sum()) * (3 + len(analysis.layout.products))
+            pair_count, scan_counts = count_pairs(summed, enrolled, analysis.layout)
+            require_rows(scan_counts, inputs, analysis)
+            size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
             engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
             step("Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine])
             draw = _in_numpy if engine == "numpy" else _in_spark
-            draws = draw(summed.pairs, enrolment, request, analysis.design.kind, repeats, seed)
+            draws = draw(summed.pairs, enrolled, request, analysis.design.kind, repeats, seed)
             rows = _summarize(map(inference.rows, draws), analysis.alpha)
-    found = history_diagnostics(enrolment.census, enrolment.counts, tally)
+    found = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts)
     found |= {
         "pairs": pair_count,
         "repeats": repeats,
@@ -66,18 +66,18 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
 
 
 def _in_numpy(
-    pairs: Pairs, enrolment: Enrolment, request: Request, kind: str, repeats: int, seed: int
+    pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str, repeats: int, seed: int
 ) -> Iterator[Moments]:
-    network, nodes = collect_network(pairs, enrolment, request.layout)
+    network, nodes = collect_network(pairs, enrolled, request.layout)
     rng = np.random.default_rng(seed)
-    return (produce(network, nodes, randomize(nodes, kind, rng), request) for _ in range(repeats))
+    return (moments_in_memory(network, nodes, randomize(nodes, kind, rng), request) for _ in range(repeats))
 
 
 def _in_spark(
-    pairs: Pairs, enrolment: Enrolment, request: Request, kind: str, repeats: int, seed: int
+    pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str, repeats: int, seed: int
 ) -> Iterator[Moments]:
-    boundaries = fixed_boundaries(enrolment.census.expected) if kind == "complete" else None
-    return moments_of_draws(pairs, enrolment, request, boundaries, repeats, seed)
+    boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
+    return moments_of_draws(pairs, enrolled, request, boundaries, repeats, seed)
 
 
 @contextmanager

@@ -9,17 +9,17 @@ from pyspark.sql import DataFrame
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import Pairs
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.metrics import Layout
 
 
-def collect_network(pairs: Pairs, enrolment: Enrolment, layout: Layout) -> tuple[Network, Nodes]:
+def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes]:
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
-    listed = _to_pandas(enrolment.nodes).sort_values("node")
-    factors = [1 - listed["chance"], listed["chance"]] if enrolment.chances.per_node else [np.ones(len(listed))]
+    listed = _to_pandas(enrolled.nodes).sort_values("node")
+    factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]
     nodes = Nodes(
-        chances=enrolment.chances.constants[:, None] * np.array(factors),
-        stratum=listed["cell"].to_numpy(np.int64) // enrolment.chances.arms,
+        chances=enrolled.chances.constants[:, None] * np.array(factors),
+        stratum=listed["cell"].to_numpy(np.int64) // enrolled.chances.arms,
         size=listed["size"].to_numpy(float),
     )
     table = _to_pandas(pairs.frame.where("kind >= 0").select("lo", "hi", "link", *pairs.totals))

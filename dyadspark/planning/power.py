@@ -41,9 +41,9 @@ def run_power(
     analysis = replace(analysis, design=design, variant=None, segments=())
     request = Request(analysis.layout)
     with data_faults():
-        inputs, enrolment, plan = prepare(dyads, units, analysis, Chances.certain())
-        segments, tally = produce(node_pairs(inputs, enrolment, analysis, request, plan), enrolment, request)
-        require_rows(tally, inputs, analysis)
+        inputs, enrolled, plan = prepare(dyads, units, analysis, Chances.certain())
+        segments, scan_counts = produce(node_pairs(inputs, enrolled, analysis, request, plan), enrolled, request)
+        require_rows(scan_counts, inputs, analysis)
     history, rows = segments[None], []
     (control, control_share), *treatments = planned_shares(design).items()
     for metric in analysis.metrics:
@@ -57,7 +57,7 @@ def run_power(
                 "treatment": treatment,
             }
             rows += [names | row for row in _rows(planner, shares, mde)]
-    found: Json = history_diagnostics(enrolment.census, enrolment.counts, tally) | {
+    found: Json = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
         "alpha": analysis.alpha,
         "power": power,
     }

@@ -15,8 +15,8 @@ from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spark.pairs.totals import Pairs
 from dyadspark.spark.sql import Collected, aggregate, double, pick
 from dyadspark.spark.sums.collect import produce_draws
-from dyadspark.spark.units.count import CensusQuery
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.count import NodeCountsQuery
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Request
 
 DRAWS_PER_PASS = 25
@@ -25,36 +25,38 @@ MOST_CELLS_PER_PASS = 4_000
 
 
 def moments_of_draws(
-    pairs: Pairs, enrolment: Enrolment, request: Request, boundaries: Floats | None, repeats: int, seed: int
+    pairs: Pairs, enrolled: EnrolledUnits, request: Request, boundaries: Floats | None, repeats: int, seed: int
 ) -> Iterator[Moments]:
     """`boundaries`, for complete randomization, has the rank at which each arm but the last ends in each stratum."""
-    per_pass = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // enrolment.cells))
+    per_pass = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // enrolled.cells))
     for first in range(0, repeats, per_pass):
-        draws = _Pass(enrolment, seed, first, min(per_pass, repeats - first))
+        draws = _Pass(enrolled, seed, first, min(per_pass, repeats - first))
         yield from draws.moments(pairs, request, boundaries)
 
 
 @dataclass(frozen=True)
 class _Pass:
-    enrolment: Enrolment
+    enrolled: EnrolledUnits
     seed: int
     first: int
     count: int
 
     def moments(self, pairs: Pairs, request: Request, boundaries: Floats | None) -> list[Moments]:
-        chances, cells = self.enrolment.chances, self.enrolment.cells
-        nodes = self._repeated(self.enrolment.nodes)
+        chances, cells = self.enrolled.chances, self.enrolled.cells
+        nodes = self._repeated(self.enrolled.nodes)
         cuts = None if boundaries is None else self._cuts(nodes, boundaries)
-        query = CensusQuery(chances, len(self.enrolment.strata), "size")
+        query = NodeCountsQuery(chances, len(self.enrolled.strata), "size")
         assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop("cell")
         counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], query.sums.aliased)
         rows = Collected.of(counted.collect(), counted.columns)
-        censuses = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
+        counts_by_draw = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
         lo = self._cell("lo", f"kind DIV {cells}", "lo_chance", cuts)
         hi = self._cell("hi", f"kind % {cells}", "hi_chance", cuts)
         frame = self._repeated(pairs.frame.where("kind >= 0")).selectExpr("*", f"{lo} * {cells} + {hi} AS drawn")
         frame = frame.drop("kind").withColumnRenamed("drawn", "kind")
-        return produce_draws(replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, censuses)
+        return produce_draws(
+            replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, counts_by_draw
+        )
 
     def _repeated(self, frame: DataFrame) -> DataFrame:
         return frame.selectExpr("*", f"explode(sequence(0, {self.count - 1})) AS draw")
@@ -64,9 +66,9 @@ class _Pass:
 
     def _cell(self, node: str, old_cell: str, chance: str, cuts: Floats | None) -> str:
         """Every node comes in arm 0 of its stratum, and moves up one arm for each cut that it reaches."""
-        chances = self.enrolment.chances
+        chances = self.enrolled.chances
         if cuts is not None:
-            index = f"draw * {len(self.enrolment.strata)} + ({old_cell}) DIV {chances.arms}"
+            index = f"draw * {len(self.enrolled.strata)} + ({old_cell}) DIV {chances.arms}"
             limits = [pick(table, index) for table in cuts]
         elif chances.per_node:
             limits = [chances.factor(0, chance)]
@@ -77,12 +79,12 @@ class _Pass:
 
     def _cuts(self, nodes: DataFrame, boundaries: Floats) -> Floats:
         """By boundary, draw and stratum, the hash of the node at that rank."""
-        stratum = f"cell DIV {self.enrolment.chances.arms} AS stratum"
+        stratum = f"cell DIV {self.enrolled.chances.arms} AS stratum"
         ranked = nodes.selectExpr("draw", stratum, f"{self._uniform('node')} AS u").selectExpr(
             "*", "row_number() OVER (PARTITION BY draw, stratum ORDER BY u) - 1 AS rank"
         )
         firsts = [f"min(if(rank >= {pick(ranks, 'stratum')}, u, 2D)) AS cut{i}" for i, ranks in enumerate(boundaries)]
-        cuts = np.zeros((len(boundaries), self.count, len(self.enrolment.strata)))
+        cuts = np.zeros((len(boundaries), self.count, len(self.enrolled.strata)))
         for row in aggregate(ranked, ["draw", "stratum"], firsts).collect():
             cuts[:, row["draw"], row["stratum"]] = row[2:]
         return cuts

@@ -11,7 +11,7 @@ from dyadspark.engines.spark import is_sail, setting
 from dyadspark.errors import InputError
 from dyadspark.spark.lookup.flat_array import has_flat_arrays
 from dyadspark.spark.lookup.sieve import sieve_words
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis
 
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
@@ -37,18 +37,18 @@ def bits_per_unit(cells: int) -> int:
     return next(bits for bits in (2, 4, 8, 16, 32) if cells < 2**bits)
 
 
-def choose_plan(enrolment: Enrolment, analysis: Analysis) -> Plan:
-    units, asked = int(enrolment.census.units.sum()), analysis.strategy
-    span = enrolment.id_range[1] - enrolment.id_range[0] + 1 if enrolment.id_range else None
-    packable = span is not None and not enrolment.attributes
+def choose_plan(enrolled: EnrolledUnits, analysis: Analysis) -> Plan:
+    units, asked = int(enrolled.node_counts.units.sum()), analysis.strategy
+    span = enrolled.id_range[1] - enrolled.id_range[0] + 1 if enrolled.id_range else None
+    packable = span is not None and not enrolled.attributes
     if asked.lookup == "packed" and not packable:
         raise InputError(
             "strategy.lookup: packed needs integer ids and a design with no clusters or probability column. "
             "Use auto, broadcast or shuffle."
         )
-    budget = _broadcast_budget(enrolment.units.sparkSession)
-    words = span * bits_per_unit(enrolment.cells) / 64 + 1 if span and packable else float("inf")
-    table_bytes = units * (BYTES_PER_ENTRY + enrolment.id_bytes + 24 * len(enrolment.attributes))
+    budget = _broadcast_budget(enrolled.units.sparkSession)
+    words = span * bits_per_unit(enrolled.cells) / 64 + 1 if span and packable else float("inf")
+    table_bytes = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes))
     if asked.lookup != "auto":
         lookup, reason = asked.lookup, "set by the user"
     elif words < units and words * BYTES_PER_ENTRY <= budget:
@@ -59,10 +59,10 @@ def choose_plan(enrolment: Enrolment, analysis: Analysis) -> Plan:
     density = units / span if span and units / span >= SPARSEST_SERIAL_IDS else 1
     sparse = (analysis.design.traffic or density) < SPARSE_ENROLMENT if asked.precombine is None else asked.precombine
     # Beside a broadcast, a sieve saves nothing: either way a row waits for one read from memory.
-    sifts = sparse and lookup == "shuffle" and has_flat_arrays(enrolment.units)
+    sifts = sparse and lookup == "shuffle" and has_flat_arrays(enrolled.units)
     sieve = sieve_words(units, budget / BYTES_PER_ENTRY) if sifts else 0
     # Only a sieve drops rows ahead of a shuffle lookup. Sail sums early only while that pays, so asking is free.
-    pays = (sparse and lookup != "shuffle") or sieve > 0 or is_sail(enrolment.units.sparkSession)
+    pays = (sparse and lookup != "shuffle") or sieve > 0 or is_sail(enrolled.units.sparkSession)
     return Plan(lookup, pays if asked.precombine is None else asked.precombine, sieve, reason)
 
 

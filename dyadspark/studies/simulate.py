@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dyadspark.inference.rows import Inference
-from dyadspark.moments.in_memory import produce
+from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.moments.sums import Ints, Moments
 from dyadspark.spec.analysis import Analysis
@@ -73,7 +73,7 @@ class Experiment:
         return Nodes.alike(count, [1 - self.p, self.p])
 
     def moments(self, network: Network, nodes: Nodes, arm_of: Ints) -> Moments:
-        return produce(network, nodes, arm_of, self._request)
+        return moments_in_memory(network, nodes, arm_of, self._request)
 
     def rows(self, moments: Moments) -> list[Row]:
         return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self._inference.rows(moments)]

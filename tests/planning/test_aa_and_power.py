@@ -8,7 +8,7 @@ from scipy import stats
 
 import dyadspark as ds
 from dyadspark.inputs.frames import to_spark
-from dyadspark.moments.in_memory import produce
+from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, prepare
 from dyadspark.planning.collect import collect_network
@@ -31,20 +31,20 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
 )
 def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
     analysis = Analysis(design=design, **NAMES)
-    inputs, enrolment, plan = prepare(*to_spark(*random_experiment()), analysis, Chances.of(design))
-    inference = inference_for(analysis, enrolment)
+    inputs, enrolled, plan = prepare(*to_spark(*random_experiment()), analysis, Chances.of(design))
+    inference = inference_for(analysis, enrolled)
     request = analysis.request(inference.readouts)
-    pairs = node_pairs(inputs, enrolment, analysis, request, plan).pairs
-    boundaries = fixed_boundaries(enrolment.census.expected) if design.kind == "complete" else None
-    network, nodes = collect_network(pairs, enrolment, analysis.layout)
-    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolment, request, boundaries, 3, seed=5)):
-        hashed = enrolment.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
+    pairs = node_pairs(inputs, enrolled, analysis, request, plan).pairs
+    boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
+    network, nodes = collect_network(pairs, enrolled, analysis.layout)
+    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, boundaries, 3, seed=5)):
+        hashed = enrolled.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
         uniform = np.array([row[0] % 2**64 / 2**64 for row in hashed])
         if design.kind == "complete":
             rank = pd.Series(uniform).groupby(nodes.stratum).rank().to_numpy() - 0.5
             uniform = (rank - 1e-9) / np.bincount(nodes.stratum)[nodes.stratum]
         arm_of = (uniform >= np.cumsum(nodes.chances, axis=0)[:-1]).sum(axis=0)
-        assert_same_rows(inference.rows(moments), inference.rows(produce(network, nodes, arm_of, request)))
+        assert_same_rows(inference.rows(moments), inference.rows(moments_in_memory(network, nodes, arm_of, request)))
 
 
 @pytest.mark.parametrize("engine, repeats", [("numpy", 1000), ("spark", 75)])

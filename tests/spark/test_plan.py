@@ -85,8 +85,8 @@ def test_cross_products_grow_linearly_with_the_metrics():
 
 def test_rows_sum_to_unordered_pairs(spark):
     analysis = Analysis(design=EVEN, metrics={"x": ds.Sum("x")}, variant="arm", **NAMES)
-    inputs, enrolment, plan = prepare(*to_spark(*small()), analysis, Chances.of(EVEN))
-    pairs = sum_to_pairs(inputs, enrolment, analysis, Request(analysis.layout), plan).frame
+    inputs, enrolled, plan = prepare(*to_spark(*small()), analysis, Chances.of(EVEN))
+    pairs = sum_to_pairs(inputs, enrolled, analysis, Request(analysis.layout), plan).frame
     expected = spark.sql(
         "SELECT * FROM VALUES (1L, 2L, 4D), (1L, 3L, 2D), (5L, 6L, 4D), (5L, 7L, 8D), (7L, 8L, 3D) AS t(lo, hi, s0)"
     )

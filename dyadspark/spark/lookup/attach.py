@@ -9,23 +9,23 @@ from pyspark.sql import functions as F
 
 from dyadspark.spark.lookup.flat_array import MOST_FLAT_WORDS, FlatWords, has_flat_arrays, merge_words
 from dyadspark.spark.plan import bits_per_unit
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 
 ENDS = ("lo", "hi")
 # With fewer words than this, a join's hash table fits the CPU's cache too.
 FEWEST_FLAT_WORDS = 10_000
 
 
-def attach_cells(frame: DataFrame, enrolment: Enrolment, lookup: str) -> DataFrame:
+def attach_cells(frame: DataFrame, enrolled: EnrolledUnits, lookup: str) -> DataFrame:
     """Adds `lo_cell` and `hi_cell`, −1 where the end is not enrolled, and each end's attributes.
 
     Where `lo` is not enrolled the row is dropped anyway, and `hi` may be left unsought.
     """
     if lookup == "packed":
-        return _Packed(enrolment).attach(frame)
+        return _Packed(enrolled).attach(frame)
     for end in ENDS:
-        renamed = [f"{name} AS {end}_{name}" for name in enrolment.attributes]
-        units = enrolment.units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *renamed)
+        renamed = [f"{name} AS {end}_{name}" for name in enrolled.attributes]
+        units = enrolled.units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *renamed)
         # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
         units, key = (F.broadcast(units), _sought(end)) if lookup == "broadcast" else (units.hint("merge"), end)
         joined = frame.join(units, F.expr(f"{key} = {end}_id"), how="left")
@@ -41,11 +41,11 @@ def _sought(end: str) -> str:
 class _Packed:
     """Neighbouring ids share one 64-bit word, which makes the table many times smaller."""
 
-    enrolment: Enrolment
+    enrolled: EnrolledUnits
 
     def attach(self, frame: DataFrame) -> DataFrame:
         code = f"shiftleft(CAST(cell + 1 AS BIGINT), {self._offset('id')}) AS codes"
-        codes = self.enrolment.units.selectExpr(f"{self._word('id')} AS word", code)
+        codes = self.enrolled.units.selectExpr(f"{self._word('id')} AS word", code)
         array = FlatWords(codes, span) if (span := self._flat_span(frame)) else None
         for end in ENDS:
             if array:
@@ -58,14 +58,14 @@ class _Packed:
 
     def _flat_span(self, frame: DataFrame) -> range | None:
         """The words' numbers, if they are to go in an array."""
-        if (ids := self.enrolment.exact_ids) is None:
+        if (ids := self.enrolled.exact_ids) is None:
             return None
         span = range(ids[0] >> self._shift, (ids[-1] >> self._shift) + 1)
         return span if FEWEST_FLAT_WORDS <= len(span) <= MOST_FLAT_WORDS and has_flat_arrays(frame) else None
 
     @property
     def _bits(self) -> int:
-        return bits_per_unit(self.enrolment.cells)
+        return bits_per_unit(self.enrolled.cells)
 
     @property
     def _shift(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dyadspark.moments.counts import DROPS
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 
 
 @dataclass(frozen=True)
@@ -15,10 +15,10 @@ class PairKey:
     kind_bits: int
 
     @classmethod
-    def fitting(cls, enrolment: Enrolment, least_span: int) -> PairKey | None:
-        if (ids := enrolment.exact_ids) is None:
+    def fitting(cls, enrolled: EnrolledUnits, least_span: int) -> PairKey | None:
+        if (ids := enrolled.exact_ids) is None:
             return None
-        key = cls(ids[0], max(len(ids) - 1, least_span).bit_length(), (enrolment.cells**2 + len(DROPS)).bit_length())
+        key = cls(ids[0], max(len(ids) - 1, least_span).bit_length(), (enrolled.cells**2 + len(DROPS)).bit_length())
         return key if 2 * key.id_bits + key.kind_bits <= 63 else None
 
     @property

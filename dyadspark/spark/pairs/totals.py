@@ -26,7 +26,7 @@ from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import probe_segments, segment_keys
 from dyadspark.spark.sql import aggregate
-from dyadspark.spark.units.enrol import Enrolment
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis, Request
 
 # Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
@@ -53,27 +53,27 @@ def drop_kind(reason: str) -> int:
     return -1 - DROPS.index(reason)
 
 
-def sum_to_pairs(inputs: Inputs, enrolment: Enrolment, analysis: Analysis, request: Request, plan: Plan) -> Pairs:
+def sum_to_pairs(inputs: Inputs, enrolled: EnrolledUnits, analysis: Analysis, request: Request, plan: Plan) -> Pairs:
     has_mixed = request.mixed_pairs or any(metric.cap for metric in analysis.layout.additive.values())
-    events = _events(inputs, long_ids=enrolment.id_range is not None)
+    events = _events(inputs, long_ids=enrolled.id_range is not None)
     slices = ["segment"] if inputs.segments else []
     if slices:
         probe_segments(events, analysis.segments)
     totals, counters = _pair_sums(inputs, request)
     sums = [f"{sql} AS {name}" for name, sql in (totals | counters).items()]
-    ends = [f"{end}_{name}" for end in ENDS for name in enrolment.attributes]
+    ends = [f"{end}_{name}" for end in ENDS for name in enrolled.attributes]
 
     def classify(frame: DataFrame) -> DataFrame:
-        return _classify(attach_cells(frame, enrolment, plan.lookup), enrolment, analysis.keeps_loops, has_mixed)
+        return _classify(attach_cells(frame, enrolled, plan.lookup), enrolled, analysis.keeps_loops, has_mixed)
 
-    rows, spread = _screen(events, enrolment, plan), None if plan.precombine else "source, target"
+    rows, spread = _screen(events, enrolled, plan), None if plan.precombine else "source, target"
     if plan.lookup == "shuffle":
         # Pairs are fewer than rows, and a hub has at most one with each partner.
         frame = _sum(_forget_dropped(rows, [], spread), ENDS, ["kind"], sums, plan)
         frame = _forget_dropped(classify(frame), ends, "lo, hi")
     else:
         rows = _forget_dropped(classify(rows), ends, spread)
-        if key := PairKey.fitting(enrolment, _SPREAD):
+        if key := PairKey.fitting(enrolled, _SPREAD):
             frame = _sum(rows.selectExpr("*", f"{key.packed} AS pair"), ["pair"], ends, sums, plan)
             frame = frame.selectExpr("*", *key.unpacked).drop("pair")
         else:
@@ -84,7 +84,7 @@ def sum_to_pairs(inputs: Inputs, enrolment: Enrolment, analysis: Analysis, reque
     # A plain count is the row counter too, which spares every later step a column.
     plain = [f"s{k}" for k, metric in enumerate(analysis.layout.additive.values()) if not metric.cap]
     columns = {name: next((s for s in plain if totals[s] == sql), name) for name, sql in counters.items()}
-    return Pairs(frame, slices, enrolment.attributes, names, columns, has_mixed, analysis.keeps_loops)
+    return Pairs(frame, slices, enrolled.attributes, names, columns, has_mixed, analysis.keeps_loops)
 
 
 def collapse_clusters(pairs: Pairs, cells: int) -> Pairs:
@@ -142,11 +142,11 @@ def _pair_sums(inputs: Inputs, request: Request) -> tuple[dict[str, str], dict[s
     return totals, counters
 
 
-def _screen(events: DataFrame, enrolment: Enrolment, plan: Plan) -> DataFrame:
+def _screen(events: DataFrame, enrolled: EnrolledUnits, plan: Plan) -> DataFrame:
     """Adds `kind`: why a row is dropped, where that shows before the lookup. Other rows get 0, and ordered ends."""
     reasons = {"null_time": "undated", "null_id": "source IS NULL OR target IS NULL"}
     if plan.sieve_words:
-        events, reasons["unassigned"] = sift(events, enrolment.units, plan.sieve_words), "NOT passes"
+        events, reasons["unassigned"] = sift(events, enrolled.units, plan.sieve_words), "NOT passes"
     return events.selectExpr("*", f"CASE {_drops(reasons)} ELSE 0 END AS kind").selectExpr(
         "*",
         "if(kind < 0, NULL, least(source, target)) AS lo",
@@ -155,14 +155,14 @@ def _screen(events: DataFrame, enrolment: Enrolment, plan: Plan) -> DataFrame:
     )
 
 
-def _classify(frame: DataFrame, enrolment: Enrolment, keeps_loops: bool, has_mixed: bool) -> DataFrame:
-    arms = enrolment.chances.arms
+def _classify(frame: DataFrame, enrolled: EnrolledUnits, keeps_loops: bool, has_mixed: bool) -> DataFrame:
+    arms = enrolled.chances.arms
     reasons = {
         "unassigned": "lo_cell < 0 OR hi_cell < 0",
         "self_loop": "false" if keeps_loops else "lo = hi",
         "mixed": "false" if has_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
     }
-    kind = f"CASE WHEN kind < 0 THEN kind {_drops(reasons)} ELSE lo_cell * {enrolment.cells} + hi_cell END"
+    kind = f"CASE WHEN kind < 0 THEN kind {_drops(reasons)} ELSE lo_cell * {enrolled.cells} + hi_cell END"
     return frame.withColumn("kind", F.expr(kind))
 
 

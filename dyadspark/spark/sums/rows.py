@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from dyadspark.moments.counts import DROPS, Cap, Census, Tally
+from dyadspark.moments.counts import DROPS, Cap, NodeCounts, ScanCounts
 from dyadspark.spark.pairs.totals import drop_kind
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.stages import NodeQuery
 from dyadspark.spec.metrics import Layout
 
 
-class TallyQuery:
+class ScanCountsQuery:
     def __init__(self, query: NodeQuery, layout: Layout) -> None:
         self._layout, self._nodes = layout, query.count
         self._counters = {name: query.total(query.over_ends(column)) for name, column in query.pairs.counters.items()}
@@ -22,18 +22,18 @@ class TallyQuery:
         enrolled = _enrolled(cells)
         return self._count(enrolled, "rows") - self._count(enrolled, "pre_rows")
 
-    def read(self, cells: Collected, census: Census, caps: dict[str, float]) -> Tally:
-        cell, arms = cells.whole("cell"), len(census.nodes)
+    def read(self, cells: Collected, node_counts: NodeCounts, caps: dict[str, float]) -> ScanCounts:
+        cell, arms = cells.whole("cell"), len(node_counts.nodes)
         by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
         arm_rows = [self._count(own, "arm_rows") for own in by_arm]
         dropped = {reason: self._count(cells.where(cell == drop_kind(reason)), "rows") for reason in DROPS}
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.additive)}
         partners = []
-        for own, nodes in zip(by_arm, census.nodes.sum(axis=1), strict=True):
+        for own, nodes in zip(by_arm, node_counts.nodes.sum(axis=1), strict=True):
             counts = np.bincount(own.whole("octave"), own[self._nodes], 1).astype(int)
             partners.append([int(nodes - counts[1:].sum()), *counts[1:].tolist()])
-        return Tally(
+        return ScanCounts(
             arm_rows=arm_rows,
             dropped_rows=dropped,
             enrolled_rows=self.window_rows(cells),

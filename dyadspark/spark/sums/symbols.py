@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dyadspark.moments.counts import Census
+from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.sums import (
     ArmSums,
     Degrees,
@@ -27,29 +27,31 @@ from dyadspark.spec.metrics import Product
 
 
 class MomentsQuery:
-    def __init__(self, query: NodeQuery, request: Request, chances: Chances, censuses: Sequence[Census]) -> None:
+    def __init__(
+        self, query: NodeQuery, request: Request, chances: Chances, counts_by_draw: Sequence[NodeCounts]
+    ) -> None:
         self._query, self._request, self._arms = query, request, chances.arms
         layout = request.layout
         self._columns = [f"s{k}" for k in range(layout.width)]
         self._outcomes = range(len(layout.additive))
         planned = Planned(chances)
         self._planned = self._arm_sums(planned) if request.planned else None
-        self._counted = self._arm_sums(Counted([c.nodes for c in censuses])) if request.counted else None
+        self._counted = self._arm_sums(Counted([c.nodes for c in counts_by_draw])) if request.counted else None
         self._grand = [query.total(query.over_ends(s)) for s in self._columns] if request.null else None
         self._comparators = self._unit_sums(planned) if request.comparators else {}
 
-    def read(self, cells: Collected, census: Census) -> Moments:
+    def read(self, cells: Collected, node_counts: NodeCounts) -> Moments:
         cells, arms = cells.where(cells["cell"] >= 0), range(self._arms)
         return Moments(
-            units=int(census.units.sum()),
-            nodes=census.nodes,
-            planned=[self._planned(cells, census, arm) for arm in arms] if self._planned else (),
-            counted=[self._counted(cells, census, arm) for arm in arms] if self._counted else (),
+            units=int(node_counts.units.sum()),
+            nodes=node_counts.nodes,
+            planned=[self._planned(cells, node_counts, arm) for arm in arms] if self._planned else (),
+            counted=[self._counted(cells, node_counts, arm) for arm in arms] if self._counted else (),
             grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
-            comparators={name: [read(cells, census, a) for a in arms] for name, read in self._comparators.items()},
+            comparators={name: [read(cells, node_counts, a) for a in arms] for name, read in self._comparators.items()},
         )
 
-    def _arm_sums(self, weights: Weights) -> Callable[[Collected, Census, int], ArmSums]:
+    def _arm_sums(self, weights: Weights) -> Callable[[Collected, NodeCounts, int], ArmSums]:
         query, products, w = self._query, self._request.layout.products, self._query.value(weights.node())
 
         def weighted(sql: str, power: int) -> str:
@@ -83,28 +85,28 @@ class MomentsQuery:
         wedges = query.total(f"({square(degree)} - {weighted('link', 2)}) / {w}")
         nulls = [self._null_sums(weights, arm) for arm in range(self._arms)] if self._request.null else None
 
-        def read(cells: Collected, census: Census, arm: int) -> ArmSums:
-            own_cells, n = cells.where(cells["cell"] % self._arms == arm), census.units.sum()
+        def read(cells: Collected, node_counts: NodeCounts, arm: int) -> ArmSums:
+            own_cells, n = cells.where(cells["cell"] % self._arms == arm), node_counts.units.sum()
             if weights.counted:
-                weight = census.nodes[arm] * counted_weights(census.nodes)[0][arm] ** 2
+                weight = node_counts.nodes[arm] * counted_weights(node_counts.nodes)[0][arm] ** 2
             else:
-                weight = census.weighted_size_squares[arm]
+                weight = node_counts.weighted_size_squares[arm]
             links = own_cells[degree_sum].sum()
             return ArmSums(
-                size=float(n if weights.counted else census.weighted_size[arm].sum()),
-                nodes=self._scatter(own_cells, nodes, weight, census.nodes[arm], products),
+                size=float(n if weights.counted else node_counts.weighted_size[arm].sum()),
+                nodes=self._scatter(own_cells, nodes, weight, node_counts.nodes[arm], products),
                 degrees=Degrees(
                     float(links / n),
                     float((links + own_cells[wedges].sum()) / n),
                     float(own_cells[largest].max(initial=0)),
                 ),
-                null=nulls[arm](cells, census) if nulls else None,
+                null=nulls[arm](cells, node_counts) if nulls else None,
                 **{name: own_cells[columns].sum(axis=0) for name, columns in names.items()},
             )
 
         return read
 
-    def _null_sums(self, weights: Weights, arm: int) -> Callable[[Collected, Census], NullSums]:
+    def _null_sums(self, weights: Weights, arm: int) -> Callable[[Collected, NodeCounts], NullSums]:
         query, products = self._query, self._request.layout.products
         size = "1D" if weights.counted else query.size
         xs = [f"({query.in_any_pair(s)} + {query.in_loop(s)}) / {size}" for s in self._columns]
@@ -119,14 +121,18 @@ class MomentsQuery:
             for product in (f"s{left} * s{right}" for left, right in products)
         ]
 
-        def read(cells: Collected, census: Census) -> NullSums:
-            everyone = census.nodes.sum(axis=0)
-            weight = everyone * counted_weights(census.nodes)[0][arm] if weights.counted else census.null_weight[arm]
+        def read(cells: Collected, node_counts: NodeCounts) -> NullSums:
+            everyone = node_counts.nodes.sum(axis=0)
+            weight = (
+                everyone * counted_weights(node_counts.nodes)[0][arm]
+                if weights.counted
+                else node_counts.null_weight[arm]
+            )
             return NullSums(self._scatter(cells, nodes, weight, everyone, products), cells[pairs].sum(axis=0) / 2)
 
         return read
 
-    def _unit_sums(self, weights: Planned) -> dict[str, Callable[[Collected, Census, int], UnitSums]]:
+    def _unit_sums(self, weights: Planned) -> dict[str, Callable[[Collected, NodeCounts, int], UnitSums]]:
         query, diagonal = self._query, [(k, k) for k in self._outcomes]
         outcomes = {
             "unit_total": [f"({query.in_any_pair(f's{k}')} + {query.in_loop(f's{k}')})" for k in self._outcomes],
@@ -134,12 +140,12 @@ class MomentsQuery:
             "unit_up": [query.over_ends(f"if(is_lo, s{k} - f{k}, f{k})") for k in self._outcomes],
         }
 
-        def reader(ys: list[str]) -> Callable[[Collected, Census, int], UnitSums]:
+        def reader(ys: list[str]) -> Callable[[Collected, NodeCounts, int], UnitSums]:
             totals = [query.total(f"{weights.node()} * {y}") for y in ys]
             spread = query.scatter(ys, "1D", False, diagonal)
 
-            def read(cells: Collected, census: Census, arm: int) -> UnitSums:
-                own_cells, count = cells.where(cells["cell"] % self._arms == arm), census.nodes[arm]
+            def read(cells: Collected, node_counts: NodeCounts, arm: int) -> UnitSums:
+                own_cells, count = cells.where(cells["cell"] % self._arms == arm), node_counts.nodes[arm]
                 by_stratum = self._scatter(own_cells, spread, count.astype(float), count, diagonal)
                 return UnitSums(own_cells[totals].sum(axis=0), by_stratum.pooled(0 * count, 1).squares[0])
 

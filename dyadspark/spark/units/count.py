@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.moments.counts import Census
+from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.sums import Floats
 from dyadspark.spark.sql import Collected, Named
 from dyadspark.spec.design import Design, planned_shares
@@ -42,12 +42,12 @@ class Chances:
         return chance if arm else f"(1D - {chance})"
 
 
-class CensusQuery:
+class NodeCountsQuery:
     """The aggregates for a frame of nodes grouped by `cell`, and how to read them."""
 
     def __init__(self, chances: Chances, strata: int, size: str) -> None:
         self._chances, self._strata = chances, strata
-        self.sums = Named("census")
+        self.sums = Named("count")
         factors = [chances.factor(arm) for arm in range(chances.arms)]
         self._nodes, self._units = self.sums("count(1)"), self.sums(f"sum({size})")
         self._by_arm = {
@@ -61,7 +61,7 @@ class CensusQuery:
             }.items()
         }
 
-    def read(self, cells: Collected) -> Census:
+    def read(self, cells: Collected) -> NodeCounts:
         arms, constant = self._chances.arms, self._chances.constants[:, None]
 
         def by_cell(name: str) -> Floats:
@@ -74,7 +74,7 @@ class CensusQuery:
             return np.array([by_cell(column).sum(axis=0) for column in self._by_arm[name]])
 
         expected = whole_stratum("chance") * constant
-        return Census(
+        return NodeCounts(
             nodes=by_cell(self._nodes).astype(np.int64),
             units=by_cell(self._units).astype(np.int64),
             expected=expected,

@@ -11,23 +11,23 @@ from pyspark.sql import functions as F
 from dyadspark.errors import InputError, Problems, listing
 from dyadspark.inputs.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
 from dyadspark.inputs.resolve import Inputs
-from dyadspark.moments.counts import AssignmentCounts, Census
+from dyadspark.moments.counts import AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate
-from dyadspark.spark.units.count import CensusQuery, Chances
+from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spec.design import Design
 
 _ENROLLED, _NULL_ID, _CONFLICTED, _FIRST_FAULT = range(4)
 
 
 @dataclass(frozen=True)
-class Enrolment:
+class EnrolledUnits:
     units: DataFrame  # id, cell, and as the design has them: chance, node, size
     nodes: DataFrame  # node, cell, size, and as the design has it: chance
     variants: list[str]
     strata: list[str | None]
     chances: Chances
-    census: Census
-    counts: AssignmentCounts
+    node_counts: NodeCounts
+    assignment_counts: AssignmentCounts
     chances_vary: bool  # within a stratum
     id_range: tuple[float, float] | None  # None for text ids
     id_bytes: float
@@ -56,12 +56,12 @@ class _Fault:
     message: str
 
 
-def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
+def enrol(inputs: Inputs, design: Design, chances: Chances) -> EnrolledUnits:
     listed = list_assignments(inputs, design)
     faults = _unit_faults(design)
     details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
     seen = _summarize(listed.rows, "id", details, chances.arms, faults)
-    query = CensusQuery(chances, len(listed.strata), "1D")
+    query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
     groups = _count(seen, query, extent, design)
     _refuse_faults(groups, seen, listed, "id", faults)
@@ -85,10 +85,10 @@ def enrol(inputs: Inputs, design: Design, chances: Chances) -> Enrolment:
         units = listed.rows.where("id IS NOT NULL").selectExpr("id", cell, *details)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
-        query = CensusQuery(chances, len(listed.strata), "size")
+        query = NodeCountsQuery(chances, len(listed.strata), "size")
         nodes, by_node = _clusters(units, listed, design, chances, query)
         units = units.join(nodes.select("node", "size"), "node", how="inner")
-    return Enrolment(
+    return EnrolledUnits(
         units,
         nodes,
         listed.variants,
@@ -134,7 +134,7 @@ def _summarize(rows: DataFrame, key: str, details: list[str], arms: int, faults:
     return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 
 
-def _count(seen: DataFrame, query: CensusQuery, extra: list[str], design: Design) -> Collected:
+def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: Design) -> Collected:
     """At most one row for each status, arm and stratum reaches the driver."""
     sums = [*query.sums.aliased, *extra, "count(1) AS members", "sum(listings) AS listings"]
     if design.probability:
@@ -166,7 +166,7 @@ def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listed, key: str,
 
 
 def _clusters(
-    units: DataFrame, listed: Listed, design: Design, chances: Chances, query: CensusQuery
+    units: DataFrame, listed: Listed, design: Design, chances: Chances, query: NodeCountsQuery
 ) -> tuple[DataFrame, Collected]:
     faults = [_Fault("arm != top_arm", "variant", "is in two variants ({}). A cluster is randomized as one")]
     if design.stratum:
