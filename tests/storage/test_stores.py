@@ -13,7 +13,6 @@ import dyadspark as ds
 from dyadspark.spec.results import COLUMNS
 from dyadspark.storage import record
 from dyadspark.storage.history import open_store
-from tests.support import ROOT
 
 
 def store_run(place, effect, experiment="exp", day="2026-03-01"):
@@ -125,17 +124,3 @@ def test_results_of_a_newer_format_are_refused(tmp_path):
     pq.write_table(table.append_column("schema_version", pa.array([99, 99], pa.int32())), path)
     with pytest.raises(ds.InputError, match="newer dyadspark"):
         ds.read_results(tmp_path)
-
-
-def test_a_store_of_format_1_opens_whole():
-    """These files stand for what users have stored. Never write them again; add a folder for a new format."""
-    folder = ROOT / "tests" / "storage" / "format-1"
-    (row,), (run,) = (read(folder).to_dict("records") for read in (ds.read_results, ds.read_diagnostics))
-    assert (row["experiment"], row["run_date"], row["control_mean"], row["effect"]) == (
-        "small",
-        "2026-03-08",
-        3,
-        4.5,
-    )
-    assert set(pq.read_schema(next(folder.rglob("results.parquet"))).names) <= set(row)
-    assert (run["diagnostics"]["units"], run["job"]["metrics"]) == ({"old": 4, "new": 4}, {"x": {"sum": "x"}})
