@@ -22,8 +22,8 @@ ON_SAIL = os.environ.get("DYADSPARK_TEST_ENGINE") == "sail"
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
+    from dyadspark.engines.sail import sail_session
     from dyadspark.engines.spark import get_session
-    from dyadspark.engines.start import sail_session
 
     # Neither the host's zone nor Spark's is UTC, so that a dependence on either shows.
     os.environ["TZ"] = "America/Sao_Paulo"
@@ -45,6 +45,13 @@ def spark(tmp_path_factory):
     session.sparkContext.setLogLevel("OFF")
     yield session
     session.stop()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames or {"place", "format_1"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.engine)
 
 
 @pytest.fixture

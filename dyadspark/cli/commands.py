@@ -30,7 +30,7 @@ class Format(str, Enum):
     csv = "csv"
 
 
-class Engine(str, Enum):
+class EngineName(str, Enum):
     spark = "spark"
     sail = "sail"
 
@@ -45,7 +45,7 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY.PATH=VALUE", help="Overrides a key; may be repeated."),
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
-EngineOption = Annotated[Engine, typer.Option(help="sail runs on one machine, without Java.")]
+EngineOption = Annotated[EngineName, typer.Option(help="sail runs on one machine, without Java.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
 Page = Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write a page with a chart.")]
 
@@ -72,7 +72,7 @@ def run(
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = Format.table,
-    engine: EngineOption = Engine.spark,
+    engine: EngineOption = EngineName.spark,
     quiet: Quiet = False,
 ) -> None:
     """Estimate the effect of launching to everyone."""
@@ -80,10 +80,10 @@ def run(
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or (), output)
-        from dyadspark.engines.start import engine_session
         from dyadspark.job.run import run_job
+        from dyadspark.job.session import job_session
 
-        with engine_session(engine, job.keys) as spark:
+        with job_session(engine, job.keys) as spark:
             result = run_job(spark, job)
             _show(result, form)
         for failure in result.diagnostics["failed_gates"]:
@@ -95,18 +95,18 @@ def run(
 @app.command()
 def demo(
     folder: Annotated[Path, typer.Option("--dir", help="Where to put its files.")] = Path("dyadspark-demo"),
-    engine: EngineOption = Engine.spark,
+    engine: EngineOption = EngineName.spark,
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
     with _command(quiet=False):
         from dyadspark.cli.demo import compare_with_truth, write_demo
-        from dyadspark.engines.start import engine_session
         from dyadspark.job.load import load_job
         from dyadspark.job.run import run_job
+        from dyadspark.job.session import job_session
 
         truth = write_demo(folder)
         job = load_job(folder / "job.yaml")
-        with engine_session(engine, job.keys) as spark:
+        with job_session(engine, job.keys) as spark:
             result = run_job(spark, job)
         _show(result, Format.table)
         if truth:
@@ -116,17 +116,17 @@ def demo(
 
 @app.command()
 def check(
-    job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = Engine.spark
+    job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = EngineName.spark
 ) -> None:
     """Check a job and its inputs' columns, without scanning them."""
     with _command(quiet=False):
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or ())
-        from dyadspark.engines.start import engine_session
         from dyadspark.job.run import check_job
+        from dyadspark.job.session import job_session
 
-        with engine_session(engine, job.keys) as spark:
+        with job_session(engine, job.keys) as spark:
             check_job(spark, job)
         clear_progress()
         print(f"{job_file}: the job and its inputs' columns are valid.")
@@ -141,7 +141,7 @@ def aa(
     overrides: Overrides = None,
     form: FormatOption = Format.table,
     page: Page = None,
-    engine: EngineOption = Engine.spark,
+    engine: EngineOption = EngineName.spark,
     quiet: Quiet = False,
 ) -> None:
     """Measure each read-out's false positives on your own data."""
@@ -149,11 +149,11 @@ def aa(
         from dyadspark.job.load import load_job
 
         job = load_job(job_file, date, overrides or (), command="aa")
-        from dyadspark.engines.start import engine_session
-        from dyadspark.inputs.files.read import read_inputs
+        from dyadspark.job.run import read_inputs
+        from dyadspark.job.session import job_session
         from dyadspark.planning.aa import run_aa
 
-        with engine_session(engine, job.keys) as spark:
+        with job_session(engine, job.keys) as spark:
             _show(job.stamp(run_aa(*read_inputs(spark, job), job.analysis, repeats, seed)), form, page)
 
 
@@ -167,7 +167,7 @@ def power(
     overrides: Overrides = None,
     form: FormatOption = Format.table,
     page: Page = None,
-    engine: EngineOption = Engine.spark,
+    engine: EngineOption = EngineName.spark,
     quiet: Quiet = False,
 ) -> None:
     """Plan from history how much traffic a test needs."""
@@ -178,11 +178,11 @@ def power(
         shares = None if traffic is None else parse_shares(traffic)
         check_targets(shares, mde, chance)
         job = load_job(job_file, date, overrides or (), command="power")
-        from dyadspark.engines.start import engine_session
-        from dyadspark.inputs.files.read import read_inputs
+        from dyadspark.job.run import read_inputs
+        from dyadspark.job.session import job_session
         from dyadspark.planning.power import run_power
 
-        with engine_session(engine, job.keys) as spark:
+        with job_session(engine, job.keys) as spark:
             _show(job.stamp(run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)), form, page)
 
 

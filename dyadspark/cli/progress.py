@@ -10,12 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dyadspark.job.redact import redact
-from dyadspark.log import log
+from dyadspark.log import log, terminal_lock
 from dyadspark.report.formats import printable
 
 HEARTBEAT_SECONDS = 30
-
-_drawing = threading.RLock()
 
 
 class _Progress(logging.Handler):
@@ -28,7 +26,7 @@ class _Progress(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = redact(record.getMessage())
-        with _drawing:
+        with terminal_lock:
             self._step = text if getattr(record, "step", False) else ""
             self._since = self._reported = time.monotonic()
             if self.is_terminal and self._step:
@@ -37,7 +35,7 @@ class _Progress(logging.Handler):
                 self._line(record.levelname, text)
 
     def tick(self) -> None:
-        with _drawing:
+        with terminal_lock:
             now = time.monotonic()
             if self._step and self.is_terminal:
                 status = f"{now - self._since:3.0f} s  {self._step.split(' (')[0]}{_tasks()}"
@@ -48,7 +46,7 @@ class _Progress(logging.Handler):
                 self._line("INFO", f"{self._step.split(' (')[0]}: {now - self._since:.0f} s so far{_tasks()}")
 
     def clear(self) -> None:
-        with _drawing:
+        with terminal_lock:
             self._step = ""
             if self.is_terminal:
                 sys.stderr.write("\r\x1b[K")
@@ -91,12 +89,6 @@ def clear_progress() -> None:
     for handler in log.handlers:
         if isinstance(handler, _Progress):
             handler.clear()
-
-
-@contextmanager
-def paused() -> Iterator[None]:
-    with _drawing:
-        yield
 
 
 def _tasks() -> str:

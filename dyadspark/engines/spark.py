@@ -15,7 +15,6 @@ from pyspark.sql import SparkSession
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
 
-ENGINE_KEY = "spark.dyadspark.engine"
 GIB = 2**30
 MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20
@@ -26,17 +25,6 @@ _FLAG_SETTINGS = {
     "--driver-memory": "spark.driver.memory",
     "--driver-java-options": "spark.driver.extraJavaOptions",
 }
-
-
-def is_sail(spark: SparkSession) -> bool:
-    return setting(spark, ENGINE_KEY, "spark") == "sail"
-
-
-def setting(spark: SparkSession, key: str, default: str) -> str:
-    try:
-        return spark.conf.get(key, None) or default
-    except Exception:  # managed platforms hide some settings, each with an error of its own
-        return default
 
 
 def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | None = None) -> SparkSession:

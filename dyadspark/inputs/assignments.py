@@ -1,4 +1,11 @@
-"""Assignment rows in our own columns: `id`, `arm`, `stratum`, `chance` and `node`, beside their labels."""
+"""The assignments in our own columns: one row for each of theirs, so a unit may have several.
+
+id                       long or text; null where there is none
+arm, variant             0 for the control, UNKNOWN_ARM for a variant outside the design; and its name in the data
+stratum, stratum_label   its number from 0, and its name (only with strata)
+chance                   of the treatment (only with a probability column)
+node                     the cluster (only with clusters)
+"""
 
 from __future__ import annotations
 
@@ -11,7 +18,7 @@ from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, listing
 from dyadspark.inputs.fields import Field, as_id, as_label, as_number
-from dyadspark.inputs.resolve import Inputs
+from dyadspark.inputs.resolve import Resolved
 from dyadspark.spec.design import Design, label, planned_shares
 
 MAX_STRATA = 1_000
@@ -20,18 +27,18 @@ _BOOLEANS = (("true", "on", "yes"), ("false", "off", "no"))
 
 
 @dataclass(frozen=True)
-class Listed:
+class Listings:
     rows: DataFrame
     variants: list[str]  # the control first
     strata: list[str | None]
     long_ids: bool
 
 
-def list_assignments(inputs: Inputs, design: Design) -> Listed:
+def list_assignments(resolved: Resolved, design: Design) -> Listings:
     """With no variant column, as for an A/A test or planning, every unit is put in arm 0."""
-    fields, frame = inputs.fields, inputs.assignments
-    long_ids = _has_long_ids(inputs)
-    variants = list(planned_shares(design)) or [design.control, _treatment_name(inputs, design)]
+    fields, frame = resolved.fields, resolved.assignments
+    long_ids = _has_long_ids(resolved)
+    variants = list(planned_shares(design)) or [design.control, _treatment_name(resolved, design)]
     columns = [as_id(fields["unit"], long_ids).alias("id")]
     if "variant" in fields:
         columns += [
@@ -46,10 +53,10 @@ def list_assignments(inputs: Inputs, design: Design) -> Listed:
         cluster = fields["cluster"]
         columns.append(as_id(cluster, cluster.fits_long).alias("node"))
     if not design.stratum:
-        return Listed(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], long_ids)
+        return Listings(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], long_ids)
     rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
     strata = _strata(rows, design.stratum)
-    return Listed(_number_strata(rows, strata), variants, strata, long_ids)
+    return Listings(_number_strata(rows, strata), variants, strata, long_ids)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
@@ -57,14 +64,14 @@ def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | N
     return sorted(values, key=lambda value: (value is None, value))
 
 
-def _has_long_ids(inputs: Inputs) -> bool:
+def _has_long_ids(resolved: Resolved) -> bool:
     """Ids are compared as integers only where that gives what comparing them as text would."""
-    unit = inputs.fields["unit"]
-    if not (inputs.fields["source"].fits_long and inputs.fields["target"].fits_long):
+    unit = resolved.fields["unit"]
+    if not (resolved.fields["source"].fits_long and resolved.fields["target"].fits_long):
         return False
     if unit.fits_long:
         return True
-    ids = inputs.assignments.select(as_id(unit, as_long=False).alias("id"))
+    ids = resolved.assignments.select(as_id(unit, as_long=False).alias("id"))
     return not ids.where("NOT (id <=> CAST(try_cast(id AS BIGINT) AS STRING))").take(1)
 
 
@@ -83,12 +90,12 @@ def _arm(field: Field, variants: list[str]) -> Column:
     return arm.otherwise(UNKNOWN_ARM)
 
 
-def _treatment_name(inputs: Inputs, design: Design) -> str:
+def _treatment_name(resolved: Resolved, design: Design) -> str:
     """With a probability for each unit there is no split, so the data names the treatment."""
     others: list[str] = []
-    if "variant" in inputs.fields:
-        field = inputs.fields["variant"]
-        rest = inputs.assignments.where(_arm(field, [design.control]) == UNKNOWN_ARM)
+    if "variant" in resolved.fields:
+        field = resolved.fields["variant"]
+        rest = resolved.assignments.where(_arm(field, [design.control]) == UNKNOWN_ARM)
         seen = distinct_values(rest, as_label(field), 20)
         others = list(dict.fromkeys(label(value) for value in seen if value is not None))
     if len(others) > 1:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from dyadspark.engines.spark import get_session
 from dyadspark.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,8 +24,6 @@ def to_spark(*frames: Any) -> list[DataFrame]:
         if not (isinstance(frame, pd.DataFrame) or hasattr(type(frame), "sparkSession")):
             raise InputError(f"expected a Spark or pandas DataFrame, and got {type(frame).__name__}.")
     if not sessions:
-        from dyadspark.engines.spark import get_session
-
         sessions = [get_session()]
     return [from_arrow(sessions[0], _to_arrow(f)) if isinstance(f, pd.DataFrame) else f for f in frames]
 

@@ -16,7 +16,7 @@ from dyadspark.spec.metrics import Count, Sum
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Resolved:
     dyads: DataFrame
     assignments: DataFrame
     fields: dict[str, Field]  # by role: source, target, time, unit, variant, probability, stratum, cluster
@@ -25,9 +25,9 @@ class Inputs:
     within: dict[str, Column]  # by the window's name
 
 
-def resolve_inputs(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Inputs:
+def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Resolved:
     problems, design = Problems(), analysis.design
-    inputs = Inputs(dyads, assignments, {}, [], {}, {})
+    resolved = Resolved(dyads, assignments, {}, [], {}, {})
     for frame, section, owner, roles in (
         (dyads, "dyads", analysis, ("source", "target", "time")),
         (assignments, "assignments", analysis, ("unit", "variant")),
@@ -36,20 +36,20 @@ def resolve_inputs(dyads: DataFrame, assignments: DataFrame, analysis: Analysis)
         for role in roles:
             if getattr(owner, role) is not None or role in ("source", "target", "unit"):
                 with problems.gather():
-                    inputs.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}")
+                    resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}")
     for name in analysis.segments:
         with problems.gather():
-            inputs.segments.append(resolve(dyads, name, "segments"))
+            resolved.segments.append(resolve(dyads, name, "segments"))
     for name, metric in analysis.layout.additive.items():
         with problems.gather():
-            inputs.values[name] = _row_value(dyads, name, metric)
+            resolved.values[name] = _row_value(dyads, name, metric)
     for name in ("window", "pre_window"):
         span = analysis.span(name)
-        if span and "time" in inputs.fields:
+        if span and "time" in resolved.fields:
             with problems.gather():
-                inputs.within[name] = is_within(inputs.fields["time"], span, analysis.time_unit)
+                resolved.within[name] = is_within(resolved.fields["time"], span, analysis.time_unit)
     problems.raise_any()
-    return inputs
+    return resolved
 
 
 def _row_value(dyads: DataFrame, name: str, metric: Sum | Count) -> Column | None:

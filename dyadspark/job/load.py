@@ -11,7 +11,8 @@ from typing import Any
 
 from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.files.local import check_local, locate
-from dyadspark.inputs.files.usage import Usage, assignments_usage, dyads_usage
+from dyadspark.inputs.files.usage import Usage
+from dyadspark.job.column_usage import assignments_usage, dyads_usage
 from dyadspark.job.document import read_document
 from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
 from dyadspark.job.redact import redact

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.inputs.files.read import read_inputs
-from dyadspark.inputs.resolve import resolve_inputs
+from dyadspark.errors import Problems
+from dyadspark.inputs.files.read import read_source
+from dyadspark.inputs.resolve import resolve_columns
 from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
 from dyadspark.log import log, step
@@ -18,11 +19,20 @@ from dyadspark.storage.history import open_store
 from dyadspark.storage.record import Run, Store, current_results, save
 
 
+def read_inputs(spark: SparkSession, job: Job) -> tuple[DataFrame, DataFrame]:
+    problems, frames = Problems(), []
+    for source, usage in ((job.keys.dyads, job.dyads_usage), (job.keys.assignments, job.assignments_usage)):
+        with problems.gather(f"{usage.section}: "):
+            frames.append(read_source(spark, source, usage))
+    problems.raise_any()
+    return frames[0], frames[1]
+
+
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
     _checked_store(job)
     with data_faults():
-        resolve_inputs(*read_inputs(spark, job), job.analysis)
+        resolve_columns(*read_inputs(spark, job), job.analysis)
 
 
 def run_job(spark: SparkSession, job: Job) -> Result:

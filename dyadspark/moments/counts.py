@@ -4,11 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 from dyadspark.moments.sums import Floats, Ints
 
-# Why a row went to no arm.
-DROPS = ("mixed", "unassigned", "self_loop", "null_id", "null_time")
+
+class Dropped(IntEnum):
+    """Why a row went to no arm. In a frame, 0 stands for a row that is kept."""
+
+    mixed = 1
+    unassigned = 2
+    self_loop = 3
+    null_id = 4
+    null_time = 5
 
 
 @dataclass(frozen=True)

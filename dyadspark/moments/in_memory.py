@@ -20,6 +20,7 @@ from dyadspark.moments.sums import (
     outer,
     sum_by,
 )
+from dyadspark.moments.symbols import Symbols
 from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Product
 
@@ -64,30 +65,29 @@ def _counted(network: Network, nodes: Nodes, counts: Ints, arm: int) -> _Weights
 
 def _arm_sums(network: Network, nodes: Nodes, member: np.ndarray, weights: _Weights, request: Request) -> ArmSums:
     products, outcomes = request.layout.products, len(request.layout.additive)
-    w, w_pair = weights.node, weights.pair * (member[network.lo] & member[network.hi])
-    squares = outer(network.totals, products)
-    a = network.at_ends(w_pair[:, None] * network.totals)
-    own = (w * member)[:, None] * network.loops
-    r, scale, unseen = a + own, w * weights.size, 1 - 1 / w
-    degree = network.at_ends(w_pair * network.linked)
-    wedges = (degree**2 - network.at_ends(w_pair**2 * network.linked)) / w
-    n = nodes.size.sum()
+    w, squares = weights.node, outer(network.totals, products)
+    s = Symbols(network, squares, w * member, weights.pair * (member[network.lo] & member[network.hi]))
+    (whole, parts), unseen, r_squared = s.triads(outcomes), 1 - 1 / w, s.R[:, :outcomes] ** 2
+    scale, n, links = w * weights.size, nodes.size.sum(), s.degree.sum()
     return ArmSums(
         size=float((w * nodes.size)[member].sum()),
-        total=a.sum(axis=0) / 2 + own.sum(axis=0),
-        nodes=_scatter(r / scale[:, None], scale**2 * member, nodes, products),
-        pair_p=w_pair**2 @ squares,
-        pair_q=w_pair @ squares,
-        triad_nodes=(r**2 - a**2 / w[:, None]).sum(axis=0)[:outcomes],
-        triad_pairs=((unseen[network.lo] + unseen[network.hi]) * w_pair**2 @ squares)[:outcomes],
-        fourth_powers=np.square(r * r).sum(axis=0)[:outcomes],
-        degrees=Degrees(float(degree.sum() / n), float((degree + wedges).sum() / n), float(degree.max())),
-        null=NullSums(
-            _scatter(network.node_totals / weights.size[:, None], weights.size**2 * w, nodes, products),
-            ((w - 1)[network.lo] * (w - 1)[network.hi] - 1) @ squares,
-        )
-        if request.null
-        else None,
+        total=s.T,
+        pair_p=s.P,
+        pair_q=s.Q,
+        triad_nodes=unseen @ whole + (r_squared - whole).sum(axis=0),
+        triad_pairs=unseen @ parts,
+        fourth_powers=(r_squared**2).sum(axis=0),
+        nodes=_scatter(s.R / scale[:, None], scale**2 * member, nodes, products),
+        degrees=Degrees(float(links / n), float((links + s.wedges(w).sum()) / n), float(s.degree.max())),
+        null=_null_sums(network, nodes, weights, squares, products) if request.null else None,
+    )
+
+
+def _null_sums(network: Network, nodes: Nodes, weights: _Weights, squares: Floats, products: list[Product]) -> NullSums:
+    odds = weights.node - 1
+    return NullSums(
+        _scatter(network.node_totals / weights.size[:, None], weights.size**2 * weights.node, nodes, products),
+        (odds[network.lo] * odds[network.hi] - 1) @ squares,
     )
 
 

@@ -18,12 +18,13 @@ from dyadspark.log import step
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries, randomize
 from dyadspark.moments.sums import Moments
-from dyadspark.pipeline import inference_for, prepare, require_rows
+from dyadspark.pipeline import inference_for, node_pairs, prepare, require_rows
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import Pairs
-from dyadspark.spark.sums.collect import count_pairs, node_pairs
+from dyadspark.spark.plan import Plan
+from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis, Request
@@ -44,15 +45,15 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
         inputs, enrolled, plan = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
         inference = inference_for(analysis, enrolled)
         request = analysis.request(inference.readouts)
-        summed = node_pairs(inputs, enrolled, analysis, request, plan)
-        with _kept(summed.pairs.frame):
-            pair_count, scan_counts = count_pairs(summed, enrolled, analysis.layout)
+        pairs = node_pairs(inputs.events, enrolled, request, plan)
+        with _kept(pairs.frame):
+            pair_count, scan_counts = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
             require_rows(scan_counts, inputs, analysis)
             size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
             engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
             step("Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine])
             draw = _in_numpy if engine == "numpy" else _in_spark
-            draws = draw(summed.pairs, enrolled, request, analysis.design.kind, repeats, seed)
+            draws = draw(pairs, enrolled, request, plan, analysis.design.kind, repeats, seed)
             rows = _summarize(map(inference.rows, draws), analysis.alpha)
     found = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts)
     found |= {
@@ -66,7 +67,7 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
 
 
 def _in_numpy(
-    pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str, repeats: int, seed: int
+    pairs: Pairs, enrolled: EnrolledUnits, request: Request, plan: Plan, kind: str, repeats: int, seed: int
 ) -> Iterator[Moments]:
     network, nodes = collect_network(pairs, enrolled, request.layout)
     rng = np.random.default_rng(seed)
@@ -74,10 +75,10 @@ def _in_numpy(
 
 
 def _in_spark(
-    pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str, repeats: int, seed: int
+    pairs: Pairs, enrolled: EnrolledUnits, request: Request, plan: Plan, kind: str, repeats: int, seed: int
 ) -> Iterator[Moments]:
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-    return moments_of_draws(pairs, enrolled, request, boundaries, repeats, seed)
+    return moments_of_draws(pairs, enrolled, request, plan, boundaries, repeats, seed)
 
 
 @contextmanager

@@ -22,11 +22,11 @@ def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tu
         stratum=listed["cell"].to_numpy(np.int64) // enrolled.chances.arms,
         size=listed["size"].to_numpy(float),
     )
-    table = _to_pandas(pairs.frame.where("kind >= 0").select("lo", "hi", "link", *pairs.totals))
+    table = _to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *pairs.totals))
     table = table.sort_values(["lo", "hi"])
     lo, hi = (pd.Index(listed["node"]).get_indexer(table[end]) for end in ("lo", "hi"))
-    totals, pair = table[[f"s{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
-    forward = table[[name for name in pairs.totals if name.startswith("f")]].to_numpy(float)
+    totals, pair = table[[f"S{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
+    forward = table[[name for name in pairs.totals if name.startswith("forward")]].to_numpy(float)
     loops = sum_by(lo[~pair], totals[~pair], nodes.count)
     return Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair]), nodes
 

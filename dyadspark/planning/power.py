@@ -12,10 +12,10 @@ from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
-from dyadspark.pipeline import prepare, require_rows
+from dyadspark.pipeline import node_pairs, prepare, require_rows
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
-from dyadspark.spark.sums.collect import node_pairs, produce
+from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.design import planned_shares
@@ -42,7 +42,8 @@ def run_power(
     request = Request(analysis.layout)
     with data_faults():
         inputs, enrolled, plan = prepare(dyads, units, analysis, Chances.certain())
-        segments, scan_counts = produce(node_pairs(inputs, enrolled, analysis, request, plan), enrolled, request)
+        pairs = node_pairs(inputs.events, enrolled, request, plan)
+        segments, scan_counts = collect_moments(pairs, enrolled.node_counts, enrolled.chances, request, plan)
         require_rows(scan_counts, inputs, analysis)
     history, rows = segments[None], []
     (control, control_share), *treatments = planned_shares(design).items()

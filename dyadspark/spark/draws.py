@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spark.pairs.totals import Pairs
-from dyadspark.spark.sql import Collected, aggregate, double, pick
-from dyadspark.spark.sums.collect import produce_draws
+from dyadspark.spark.plan import Plan
+from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
+from dyadspark.spark.sums.collect import collect_draws
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Request
@@ -25,13 +27,19 @@ MOST_CELLS_PER_PASS = 4_000
 
 
 def moments_of_draws(
-    pairs: Pairs, enrolled: EnrolledUnits, request: Request, boundaries: Floats | None, repeats: int, seed: int
+    pairs: Pairs,
+    enrolled: EnrolledUnits,
+    request: Request,
+    plan: Plan,
+    boundaries: Floats | None,
+    repeats: int,
+    seed: int,
 ) -> Iterator[Moments]:
     """`boundaries`, for complete randomization, has the rank at which each arm but the last ends in each stratum."""
     per_pass = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // enrolled.cells))
     for first in range(0, repeats, per_pass):
         draws = _Pass(enrolled, seed, first, min(per_pass, repeats - first))
-        yield from draws.moments(pairs, request, boundaries)
+        yield from draws.moments(pairs, request, plan, boundaries)
 
 
 @dataclass(frozen=True)
@@ -41,22 +49,19 @@ class _Pass:
     first: int
     count: int
 
-    def moments(self, pairs: Pairs, request: Request, boundaries: Floats | None) -> list[Moments]:
-        chances, cells = self.enrolled.chances, self.enrolled.cells
+    def moments(self, pairs: Pairs, request: Request, plan: Plan, boundaries: Floats | None) -> list[Moments]:
+        chances = self.enrolled.chances
         nodes = self._repeated(self.enrolled.nodes)
         cuts = None if boundaries is None else self._cuts(nodes, boundaries)
         query = NodeCountsQuery(chances, len(self.enrolled.strata), "size")
         assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop("cell")
-        counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], query.sums.aliased)
+        counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], aliased(query.sums.table))
         rows = Collected.of(counted.collect(), counted.columns)
         counts_by_draw = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
-        lo = self._cell("lo", f"kind DIV {cells}", "lo_chance", cuts)
-        hi = self._cell("hi", f"kind % {cells}", "hi_chance", cuts)
-        frame = self._repeated(pairs.frame.where("kind >= 0")).selectExpr("*", f"{lo} * {cells} + {hi} AS drawn")
-        frame = frame.drop("kind").withColumnRenamed("drawn", "kind")
-        return produce_draws(
-            replace(pairs, frame=frame, slices=["draw"], has_mixed=True), request, chances, counts_by_draw
-        )
+        drawn = {f"{end}_cell": F.expr(self._cell(end, f"{end}_cell", f"{end}_chance", cuts)) for end in ("lo", "hi")}
+        frame = self._repeated(pairs.frame.where("dropped = 0")).withColumns(drawn)
+        pairs = replace(pairs, frame=frame, slices=["draw"], has_mixed=True)
+        return collect_draws(pairs, counts_by_draw, chances, request, plan)
 
     def _repeated(self, frame: DataFrame) -> DataFrame:
         return frame.selectExpr("*", f"explode(sequence(0, {self.count - 1})) AS draw")

@@ -4,21 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, listing
-from dyadspark.inputs.fields import Field, as_label
+from dyadspark.inputs.events import WHOLE
 
 MAX_VALUES = 50
 PROBED_ROWS = 100_000
-WHOLE = ""
-
-
-def segment_keys(fields: Sequence[Field]) -> Column:
-    """The whole, then `index=value` for each column, or the bare index where the value is null."""
-    keys = [F.concat_ws("=", F.lit(str(index)), as_label(field)) for index, field in enumerate(fields)]
-    return F.array(F.lit(WHOLE), *keys)
 
 
 def probe_segments(events: DataFrame, names: Sequence[str]) -> None:

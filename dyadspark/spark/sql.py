@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,8 +29,16 @@ class Named:
         return [self(template.format(value)) for value in values]
 
     @property
-    def aliased(self) -> list[str]:
-        return [f"{sql} AS {name}" for sql, name in self._names.items()]
+    def table(self) -> dict[str, str]:
+        return {name: sql for sql, name in self._names.items()}
+
+
+def aliased(table: Mapping[str, str]) -> list[str]:
+    return [f"{sql} AS {name}" for name, sql in table.items()]
+
+
+def square(sql: str) -> str:
+    return f"({sql} * {sql})"
 
 
 def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:

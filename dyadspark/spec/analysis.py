@@ -43,10 +43,16 @@ class Request:
     counted: bool = False
     null: bool = False
     comparators: bool = False
+    self_loops: bool = False
+
+    @property
+    def directed_columns(self) -> int:
+        """How many of the layout's columns are also needed by direction."""
+        return len(self.layout.additive) if self.comparators else 0
 
     @property
     def mixed_pairs(self) -> bool:
-        return self.null or self.comparators
+        return self.null or self.comparators or bool(self.layout.capped)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +122,7 @@ class Analysis:
             counted=complete or any(uses_counted_weights(r.estimator, self.design) for r in readouts),
             null=any(r.variance == "guarded" or (r.is_ours and self.pre_window) for r in readouts),
             comparators=comparators,
+            self_loops=self.keeps_loops,
         )
 
     def describe(self) -> dict[str, Any]:

@@ -91,6 +91,12 @@ class Layout:
     def width(self) -> int:
         return len(self.additive) * (2 if self.has_covariates else 1)
 
+    @property
+    def capped(self) -> list[int]:
+        """The columns that have a cap, in either period."""
+        names = [name for name, metric in self.additive.items() if metric.cap is not None]
+        return [column for name in names for column in self.outcomes(name) + self.covariates(name)]
+
     def outcomes(self, name: str) -> list[int]:
         metric = self.metrics[name]
         parts = [metric.numerator, metric.denominator] if isinstance(metric, Ratio) else [name]

@@ -11,6 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
 from dyadspark.inputs.frames import from_arrow
@@ -64,7 +65,7 @@ class UriStore:
 
     def _hadoop(self, uri: str) -> tuple[Any, Any]:
         """Hadoop's file system and path. Spark Connect has neither, so replaced runs stay there, unread."""
-        if "connect" in type(self._spark).__module__:
+        if not Engine.of(self._spark).has_jvm:
             return None, None
         spark: Any = self._spark
         path = spark._jvm.org.apache.hadoop.fs.Path(uri)

@@ -13,9 +13,9 @@ from scipy.sparse import coo_array
 from dyadspark.errors import InputError, suggest
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.files.local import read_head
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import detect_form, is_comment, split_rows
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.job.keys import Source
 from dyadspark.log import log as logger
 from dyadspark.moments.sums import Ints
 from dyadspark.studies.population import Graph

@@ -8,9 +8,9 @@ import pytest
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
-from dyadspark.inputs.files.read import read_inputs
 from dyadspark.inputs.frames import to_spark
 from dyadspark.job.load import load_job
+from dyadspark.job.run import read_inputs
 from tests.support import SMALL_MEANS, means, small, write_job
 
 CLEAN = "a,b,x\n007,Zoë,1.5\n7,€9,-2\n"

@@ -10,10 +10,9 @@ import dyadspark as ds
 from dyadspark.inputs.frames import to_spark
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
-from dyadspark.pipeline import inference_for, prepare
+from dyadspark.pipeline import inference_for, node_pairs, prepare
 from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
-from dyadspark.spark.sums.collect import node_pairs
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis
 from tests.support import EVEN, assert_same_rows, random_experiment, small
@@ -29,15 +28,16 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
     ],
     ids=["complete", "clusters"],
 )
+@pytest.mark.slow
 def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
     analysis = Analysis(design=design, **NAMES)
     inputs, enrolled, plan = prepare(*to_spark(*random_experiment()), analysis, Chances.of(design))
     inference = inference_for(analysis, enrolled)
     request = analysis.request(inference.readouts)
-    pairs = node_pairs(inputs, enrolled, analysis, request, plan).pairs
+    pairs = node_pairs(inputs.events, enrolled, request, plan)
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
     network, nodes = collect_network(pairs, enrolled, analysis.layout)
-    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, boundaries, 3, seed=5)):
+    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, plan, boundaries, 3, seed=5)):
         hashed = enrolled.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
         uniform = np.array([row[0] % 2**64 / 2**64 for row in hashed])
         if design.kind == "complete":
@@ -48,6 +48,7 @@ def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
 
 
 @pytest.mark.parametrize("engine, repeats", [("numpy", 1000), ("spark", 75)])
+@pytest.mark.slow
 def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypatch, engine, repeats):
     if engine == "spark":
         monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 100)
@@ -72,6 +73,7 @@ def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypa
     assert row["false_positive_ci_lower"] == pytest.approx(stats.beta.ppf(0.025, found, repeats - found + 1))
 
 
+@pytest.mark.slow
 def test_aa_exposes_the_plugin_variance_on_the_copenhagen_sms_log(spark, shared, tmp_path, cli):
     path = shared / "data" / "copenhagen-sms.csv"
     pd.DataFrame({"user": np.unique(pd.read_csv(path)[["sender", "recipient"]])}).to_csv(

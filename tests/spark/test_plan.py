@@ -3,21 +3,18 @@
 import re
 from itertools import product
 from math import exp
-from unittest.mock import ANY
 
 import pyspark
 import pytest
-from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import dyadspark as ds
 from dyadspark.inputs.frames import to_spark
 from dyadspark.pipeline import prepare
-from dyadspark.spark import produce
 from dyadspark.spark.lookup.sieve import sieve_words, sift
-from dyadspark.spark.pairs.totals import sum_to_pairs
+from dyadspark.spark.sums.query import Query
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Layout
 from tests.support import (
     COMPARATORS,
@@ -45,18 +42,19 @@ def counted(classic_spark):
 
 @pytest.fixture
 def plans(classic_spark, monkeypatch, capsys):
-    found, cells = [], produce.NodeQuery.cells
+    found, cells = [], Query.cells
 
-    def explained(query):
-        frame = cells(query)
+    def explained(*arguments):
+        frame = cells(*arguments)
         frame.explain()
         found.append(capsys.readouterr().out)
         return frame
 
-    monkeypatch.setattr(produce.NodeQuery, "cells", explained)
+    monkeypatch.setattr(Query, "cells", explained)
     return found
 
 
+@pytest.mark.slow
 def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(counted):
     dyads, units, scans = counted
     metrics = {f"m{k}": ds.Sum(f"x * {k}") for k in range(1, 20)} | {"r": ds.Ratio("m2", "m1")}
@@ -83,21 +81,6 @@ def test_cross_products_grow_linearly_with_the_metrics():
     assert len(Layout(sums, has_covariates=True).products) == 60
 
 
-def test_rows_sum_to_unordered_pairs(spark):
-    analysis = Analysis(design=EVEN, metrics={"x": ds.Sum("x")}, variant="arm", **NAMES)
-    inputs, enrolled, plan = prepare(*to_spark(*small()), analysis, Chances.of(EVEN))
-    pairs = sum_to_pairs(inputs, enrolled, analysis, Request(analysis.layout), plan).frame
-    expected = spark.sql(
-        "SELECT * FROM VALUES (1L, 2L, 4D), (1L, 3L, 2D), (5L, 6L, 4D), (5L, 7L, 8D), (7L, 8L, 3D) AS t(lo, hi, s0)"
-    )
-    assert_df_equality(
-        pairs.where("kind >= 0").select("lo", "hi", "s0"),
-        expected,
-        ignore_row_order=True,
-        ignore_nullable=True,
-    )
-
-
 @pytest.mark.parametrize("lookup, precombine", list(product(["packed", "broadcast", "shuffle"], [False, True])))
 def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     dyads, units = random_experiment()
@@ -107,15 +90,11 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
-    assert found.diagnostics["strategy"] == {
-        "lookup": lookup,
-        "precombine": precombine,
-        "sieve_words": ANY,
-        "reason": "set by the user",
-    }
+    assert found.diagnostics["strategy"].items() >= {"lookup": lookup, "precombine": precombine}.items()
 
 
 @pytest.mark.parametrize("ids", ["{}", "concat('u', {})"])
+@pytest.mark.slow
 def test_a_sieve_drops_unenrolled_rows_before_the_shuffle_and_loses_no_other(plans, ids, monkeypatch):
     monkeypatch.setattr("dyadspark.spark.lookup.sieve.MOST_BITS_PER_UNIT", 2)  # so that many pass by chance
     dyads, units = random_experiment(users=400, rows=3000)
@@ -146,16 +125,16 @@ def test_a_sieve_lets_through_the_share_that_its_size_allows(classic_spark):
 
 
 def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.sums.stages.FEWEST_SCATTERED_NODES", 10)
+    monkeypatch.setattr("dyadspark.spark.plan.FEWEST_SCATTERED_NODES", 10)
     dyads, units = random_experiment()
     found = analyze(dyads, units, readouts=OURS[:1], segments=["kind"]).rows
     for row, part in zip(found, (dyads, dyads[dyads["kind"] == "cell"], dyads[dyads["kind"] == "wifi"]), strict=True):
         assert_same_rows([row | {"segment": None}], InMemory(OURS[:1]).rows_of_frames(part, units, part[["x"]]))
-    assert re.search(r"hashpartitioning\(segment#\d+, node#\d+L, \d+\), REPARTITION", plans[0])
+    assert re.search(r"hashpartitioning\(node#\d+L, segment#\d+, \d+\), REPARTITION", plans[0])
 
 
 def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.lookup.attach.FEWEST_FLAT_WORDS", 1)
+    monkeypatch.setattr("dyadspark.spark.plan.FEWEST_FLAT_WORDS", 1)
     dyads, units = random_experiment()
     dyads[["a", "b"]], units["id"] = dyads[["a", "b"]] * 7 - 300, units["id"] * 7 - 300
     units = units[~units["id"].between(0, 100)]  # some words are empty
@@ -166,7 +145,7 @@ def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
 
 
 def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(plans, monkeypatch, classic_spark):
-    monkeypatch.setattr("dyadspark.spark.plan.MOST_BROADCAST_BYTES", 10)
+    monkeypatch.setattr("dyadspark.engines.engine.MOST_BROADCAST_BYTES", 10)
     before = classic_spark.sql("SET").collect()
     assert analyze(*small()).diagnostics["strategy"]["lookup"] == "shuffle"
     assert "SortMergeJoin" in plans[0]

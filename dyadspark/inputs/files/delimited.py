@@ -11,14 +11,14 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import refuse
-from dyadspark.engines.spark import is_sail
 from dyadspark.inputs.fields import quoted
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import TextForm
 from dyadspark.inputs.files.text_types import typed_columns
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark
-from dyadspark.job.keys import Source
 
 _HIGH_BYTES = bytes(range(128, 256))
 
@@ -28,7 +28,7 @@ def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: Text
     raw = _raw_fields(spark, source, form)
     fields = [F.col(f"_field{index}") for index in range(width + 1)]
     rows = raw.where(_is_data(fields, form, usage, _spans_lines(form) or "multiLine" in source.options))
-    if is_sail(spark):
+    if Engine.of(spark).reorders_filters:
         # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
         rows = spark.sql(f"SELECT * FROM {{rows}} LIMIT {2**63 - 1}", rows=rows)
     samples = {name: [row[i] for row in form.sample if i < len(row)] for i, name in enumerate(form.names)}

@@ -12,11 +12,11 @@ from pyspark.sql import types as T
 from dyadspark.errors import InputError
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import quoted
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import decode_head, detect_encoding
 from dyadspark.inputs.files.text_types import typed_columns
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark
-from dyadspark.job.keys import Source
 
 
 def read_json(spark: SparkSession, source: Source, usage: Usage, head: bytes) -> DataFrame:

@@ -14,10 +14,10 @@ from pathlib import Path
 
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import HEAD_BYTES, TextForm, detect_form
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import is_uri
-from dyadspark.job.keys import Source
 
 FILES_COMPARED = 20
 _FORMATS = {"tsv": "csv", "txt": "csv", "jsonl": "json", "ndjson": "json", "pq": "parquet"}

@@ -8,30 +8,25 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.failures import data_faults, first_line
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError
 from dyadspark.inputs.fields import resolve
 from dyadspark.inputs.files.delimited import read_delimited
 from dyadspark.inputs.files.json_lines import read_json
 from dyadspark.inputs.files.local import content_format, local_files, local_form, local_format, named_format, read_head
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import HEAD_BYTES, detect_form
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, is_uri
-from dyadspark.job.keys import Source
-from dyadspark.job.load import Job
 
 HEAD_LINES = 2_000
 
 
-def read_inputs(spark: SparkSession, job: Job) -> tuple[DataFrame, DataFrame]:
-    problems, frames = Problems(), []
-    for source, usage in ((job.keys.dyads, job.dyads_usage), (job.keys.assignments, job.assignments_usage)):
-        with problems.gather(f"{usage.section}: "), data_faults():
-            try:
-                frames.append(_filtered(_open(spark, source, usage), source.where))
-            except PySparkException as error:
-                raise InputError(f"Spark cannot open it. {first_line(error)}") from None
-    problems.raise_any()
-    return frames[0], frames[1]
+def read_source(spark: SparkSession, source: Source, usage: Usage) -> DataFrame:
+    with data_faults():
+        try:
+            return _filtered(_open(spark, source, usage), source.where)
+        except PySparkException as error:
+            raise InputError(f"Spark cannot open it. {first_line(error)}") from None
 
 
 def _filtered(frame: DataFrame, where: str | None) -> DataFrame:

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.job.keys import Source
 
 HEAD_BYTES = 2**17
 DELIMITERS = "\t;|, "

@@ -12,8 +12,8 @@ from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError, suggest
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import MISSING, parse_number
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.job.keys import Source
 
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[0-9.,][0-9., '\u00a0\u202f]*([eE][+-]?[0-9]+)?")
 # 1.234 or 1,234: a fraction in one country, and over a thousand in another.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from dyadspark.inputs.column_names import find_name
 
@@ -38,26 +37,6 @@ class Usage:
         # Compared with quoted text, version 1.10 must not equal 1.1.
         quoted = (name for text in self.texts.values() for name in _COMPARED_WITH_TEXT.findall(text))
         return named | self.id_columns(names) | _mentioned([*spelled, *quoted], names)
-
-
-def dyads_usage(sections: Mapping[str, Any]) -> Usage:
-    labels = _given(sections, "dyads", "source", "target", "time")
-    labels |= {f"segments.{index}": name for index, name in enumerate(sections.get("segments", ()))}
-    values = _given(sections, "dyads", "where")
-    for name, metric in sections.get("metrics", {}).items():
-        if (metric.sum or metric.count or "*") != "*":
-            values[f"metrics.{name}"] = metric.sum or metric.count
-    return Usage("dyads", labels, values)
-
-
-def assignments_usage(sections: Mapping[str, Any], has_variants: bool) -> Usage:
-    labels = _given(sections, "assignments", "unit", *(["variant"] if has_variants else []))
-    values = _given(sections, "assignments", "where") | _given(sections, "design", "probability")
-    return Usage("assignments", labels | _given(sections, "design", "stratum", "cluster"), values)
-
-
-def _given(sections: Mapping[str, Any], section: str, *keys: str) -> dict[str, str]:
-    return {f"{section}.{key}": text for key in keys if (text := getattr(sections.get(section), key, None))}
 
 
 def _mentioned(texts: Iterable[str], names: Sequence[str]) -> set[str]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.engines.spark import is_sail
 from dyadspark.spark.sql import aggregate
 
 # One task gathers a flat array, and every task gets a copy.
@@ -15,12 +14,6 @@ MOST_FLAT_WORDS = 2**22
 def merge_words(codes: DataFrame) -> DataFrame:
     """From `word` and `codes` for each unit to the same for each word."""
     return aggregate(codes, ["word"], ["bit_or(codes) AS codes"])
-
-
-def has_flat_arrays(frame: DataFrame) -> bool:
-    """They take Spark 4's scalar subqueries, in the client and in the server."""
-    spark = frame.sparkSession
-    return hasattr(type(frame), "scalar") and not spark.version.startswith("3.") and not is_sail(spark)
 
 
 class FlatWords:

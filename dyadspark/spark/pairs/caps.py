@@ -16,7 +16,12 @@ from dyadspark.spec.metrics import Layout, Quantile
 BINS_PER_E_FOLD = 10_000
 
 
-def cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
+def cap_pairs(pairs: Pairs, layout: Layout) -> Pairs:
+    caps = _cap_values(pairs, layout)
+    return _apply_caps(pairs, layout, caps) if caps else pairs
+
+
+def _cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
     """Each capped metric's cap. All quantiles together take one more pass over the dyads."""
     caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
     levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
@@ -34,25 +39,25 @@ def cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
     return values
 
 
-def apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
+def _apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
     changes: dict[str, str] = {}
     counters: dict[str, str] = {}
     for name, value in caps.items():
         k, cap = layout.outcomes(name)[0], double(value)
-        changes |= {f"s{column}": f"least(s{column}, {cap})" for column in [k, *layout.covariates(name)]}
-        if f"f{k}" in pairs.totals:
-            changes[f"f{k}"] = f"if(s{k} > {cap}, f{k} * {cap} / s{k}, f{k})"
-        counters[f"active{k}"] = f"if(kind >= 0 AND s{k} != 0, 1D, 0D)"
-        counters[f"capped{k}"] = f"if(kind >= 0 AND s{k} > {cap}, 1D, 0D)"
+        changes |= {f"S{column}": f"least(S{column}, {cap})" for column in [k, *layout.covariates(name)]}
+        if f"forward{k}" in pairs.totals:
+            changes[f"forward{k}"] = f"if(S{k} > {cap}, forward{k} * {cap} / S{k}, forward{k})"
+        counters[f"active{k}"] = f"if(dropped = 0 AND S{k} != 0, 1D, 0D)"
+        counters[f"capped{k}"] = f"if(dropped = 0 AND S{k} > {cap}, 1D, 0D)"
     frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})
-    return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters})
+    return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters}, caps=caps)
 
 
 def _quantiles(pairs: Pairs, levels: dict[int, float]) -> dict[int, float]:
     """The smallest total that the given share of the non-zero totals do not exceed, to the top of its bin."""
-    whole = pairs.frame.where("kind >= 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
+    whole = pairs.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
     columns = list(levels)
-    stacked = whole.select(F.posexplode(F.array(*(f"s{k}" for k in columns))).alias("slot", "total"))
+    stacked = whole.select(F.posexplode(F.array(*(f"S{k}" for k in columns))).alias("slot", "total"))
     binned = stacked.where("total != 0").selectExpr(
         "slot", "total", "total > 0 AS positive", f"floor(ln(abs(total)) * {BINS_PER_E_FOLD}) AS bin"
     )

@@ -1,36 +1,59 @@
-"""Both ends and the kind in one long, where the ids leave room. Shuffles and hash tables then carry less."""
+"""A pair's key in as few columns as will hold it. Shuffles and hash tables then carry less."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dyadspark.moments.counts import DROPS
-from dyadspark.spark.units.enrol import EnrolledUnits
+from pyspark.sql import DataFrame
+
+from dyadspark.moments.counts import Dropped
+
+# Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
+DROPPED_KEYS = 256
+_REASONS = len(Dropped) + 1
 
 
 @dataclass(frozen=True)
 class PairKey:
-    first_id: int
-    id_bits: int
-    kind_bits: int
+    """`dropped`, `lo_cell` and `hi_cell` become one number. With `ids`, a range that fits, both ends join it."""
 
-    @classmethod
-    def fitting(cls, enrolled: EnrolledUnits, least_span: int) -> PairKey | None:
-        if (ids := enrolled.exact_ids) is None:
-            return None
-        key = cls(ids[0], max(len(ids) - 1, least_span).bit_length(), (enrolled.cells**2 + len(DROPS)).bit_length())
-        return key if 2 * key.id_bits + key.kind_bits <= 63 else None
+    cells: int
+    ids: range | None = None
 
     @property
-    def packed(self) -> str:
-        """A dropped row has no ids, but at most a small number in `lo`."""
-        ends = f"shiftleft(lo - ({self.first_id}L), {self.id_bits}) + (hi - ({self.first_id}L))"
-        return f"shiftleft(if(kind < 0, coalesce(lo, 0L), {ends}), {self.kind_bits}) + (kind + {len(DROPS)})"
+    def fits(self) -> bool:
+        return self.ids is not None and 2 * self._id_bits + self._cell_bits <= 63
 
     @property
-    def unpacked(self) -> list[str]:
-        return [
-            f"shiftright(pair, {self.kind_bits + self.id_bits}) + ({self.first_id}L) AS lo",
-            f"(shiftright(pair, {self.kind_bits}) & {2**self.id_bits - 1}L) + ({self.first_id}L) AS hi",
-            f"CAST(pair & {2**self.kind_bits - 1}L AS INT) - {len(DROPS)} AS kind",
+    def columns(self) -> list[str]:
+        return ["pair_key"] if self.ids else ["lo", "hi", "pair_key"]
+
+    def pack(self, rows: DataFrame) -> DataFrame:
+        key = f"if(dropped > 0, dropped, lo_cell * {self.cells} + hi_cell + {_REASONS})"
+        if self.ids:
+            first = f"({self.ids[0]}L)"
+            ends = f"shiftleft(lo - {first}, {self._id_bits}) + (hi - {first})"
+            # A dropped row has no ids, but at most a small number in `lo`.
+            key = f"shiftleft(if(dropped > 0, coalesce(lo, 0L), {ends}), {self._cell_bits}) + {key}"
+        return rows.selectExpr("*", f"{key} AS pair_key")
+
+    def unpack(self, pairs: DataFrame) -> DataFrame:
+        low = f"CAST(pair_key & {2**self._cell_bits - 1}L AS INT)"
+        columns = [
+            f"if({low} < {_REASONS}, {low}, 0) AS dropped",
+            f"CAST(({low} - {_REASONS}) DIV {self.cells} AS INT) AS lo_cell",
+            f"({low} - {_REASONS}) % {self.cells} AS hi_cell",
         ]
+        if self.ids:
+            first = f"({self.ids[0]}L)"
+            columns.append(f"shiftright(pair_key, {self._cell_bits + self._id_bits}) + {first} AS lo")
+            columns.append(f"(shiftright(pair_key, {self._cell_bits}) & {2**self._id_bits - 1}L) + {first} AS hi")
+        return pairs.selectExpr("*", *columns).drop("pair_key")
+
+    @property
+    def _id_bits(self) -> int:
+        return max(len(self.ids or ()) - 1, DROPPED_KEYS).bit_length()
+
+    @property
+    def _cell_bits(self) -> int:
+        return (self.cells**2 + _REASONS).bit_length()

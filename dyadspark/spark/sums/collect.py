@@ -1,94 +1,89 @@
-"""The Spark producer of Moments: pairs, then nodes, then one small collect."""
+"""The Spark producer of Moments: one query over the pairs, and one small collect."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from dyadspark.errors import InputError
-from dyadspark.inputs.resolve import Inputs
+from dyadspark.inputs.events import WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
-from dyadspark.spark.pairs.caps import apply_caps, cap_values
-from dyadspark.spark.pairs.totals import Pairs, collapse_clusters, sum_to_pairs
+from dyadspark.spark.pairs.totals import Pairs
 from dyadspark.spark.plan import Plan
-from dyadspark.spark.segments import WHOLE, check_segments, segment_name
+from dyadspark.spark.segments import check_segments, segment_name
 from dyadspark.spark.sql import Collected
+from dyadspark.spark.sums.arms import ArmQuery
+from dyadspark.spark.sums.comparators import unit_queries
+from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.rows import ScanCountsQuery
-from dyadspark.spark.sums.stages import NodeQuery
-from dyadspark.spark.sums.symbols import MomentsQuery
+from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
-from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Layout
 
 MAX_COLLECTED_NUMBERS = 20_000_000
 
 
-@dataclass(frozen=True)
-class NodePairs:
-    """Capped totals between nodes: what every later sum starts from."""
+class MomentsQuery:
+    def __init__(self, query: Query, request: Request, chances: Chances, counts_by_draw: Sequence[NodeCounts]) -> None:
+        layout, planned, counted = request.layout, Planned(chances), Counted([c.nodes for c in counts_by_draw])
+        self._planned = ArmQuery(query, planned, layout, request.null) if request.planned else None
+        self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
+        self._grand = [query.over_nodes(query.over_ends(f"S{k}")) for k in range(layout.width)] if request.null else []
+        self._comparators = unit_queries(query, planned, len(layout.additive)) if request.comparators else {}
 
-    pairs: Pairs
-    caps: dict[str, float]
+    def read(self, cells: Collected, counts: NodeCounts) -> Moments:
+        cells = cells.where(cells["cell"] >= 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Moments(
+                units=int(counts.units.sum()),
+                nodes=counts.nodes,
+                planned=self._planned.read(cells, counts) if self._planned else (),
+                counted=self._counted.read(cells, counts) if self._counted else (),
+                grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
+                comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
+            )
 
 
-def node_pairs(inputs: Inputs, enrolled: EnrolledUnits, analysis: Analysis, request: Request, plan: Plan) -> NodePairs:
-    pairs = sum_to_pairs(inputs, enrolled, analysis, request, plan)
-    caps = cap_values(pairs, request.layout)
-    if caps:
-        pairs = apply_caps(pairs, request.layout, caps)
-    return NodePairs(collapse_clusters(pairs, enrolled.cells) if analysis.design.cluster else pairs, caps)
-
-
-def produce(
-    summed: NodePairs, enrolled: EnrolledUnits, request: Request, segments: Sequence[str] = ()
+def collect_moments(
+    pairs: Pairs, counts: NodeCounts, chances: Chances, request: Request, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
-    node_counts = enrolled.node_counts
-    query = _node_query(summed.pairs, node_counts)
-    moments, scan_counts = (
-        MomentsQuery(query, request, enrolled.chances, [node_counts]),
-        ScanCountsQuery(query, request.layout),
-    )
-    cells, keys = _collect(query, segments)
-    with np.errstate(over="ignore", invalid="ignore"):
-        by_segment = {
-            segment_name(key, segments): moments.read(cells.where(keys == key), node_counts)
-            for key in sorted({WHOLE, *keys})
-            if key == WHOLE or scan_counts.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
-        }
-    return by_segment, scan_counts.read(cells.where(keys == WHOLE), node_counts, summed.caps)
+    query = Query(pairs, chances.arms)
+    moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
+    cells, keys = _collect(query, counts, plan, segments)
+    by_segment = {
+        segment_name(key, segments): moments.read(cells.where(keys == key), counts)
+        for key in sorted({WHOLE, *keys})
+        if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
+    }
+    return by_segment, rows.read(cells.where(keys == WHOLE), counts)
 
 
-def count_pairs(summed: NodePairs, enrolled: EnrolledUnits, layout: Layout) -> tuple[int, ScanCounts]:
-    """How many pairs and self-loops were kept, and where the rows went."""
-    query = _node_query(summed.pairs, enrolled.node_counts)
-    scan_counts, ends = ScanCountsQuery(query, layout), query.total(query.over_ends("if(kind >= 0, 1D, 0D)"))
-    cells, _ = _collect(query, ())
-    return round(cells[ends].sum() / 2), scan_counts.read(cells, enrolled.node_counts, summed.caps)
-
-
-def produce_draws(
-    pairs: Pairs, request: Request, chances: Chances, counts_by_draw: Sequence[NodeCounts]
+def collect_draws(
+    pairs: Pairs, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
 ) -> list[Moments]:
     """Moments for each `draw` of the assignment, all in one pass."""
-    query = _node_query(pairs, counts_by_draw[0])
+    query = Query(pairs, chances.arms)
     moments = MomentsQuery(query, request, chances, counts_by_draw)
-    cells, _ = _collect(query, ())
-    return [
-        moments.read(cells.where(cells["draw"] == draw), node_counts) for draw, node_counts in enumerate(counts_by_draw)
-    ]
+    cells, _ = _collect(query, counts_by_draw[0], plan)
+    return [moments.read(cells.where(cells["draw"] == draw), counts) for draw, counts in enumerate(counts_by_draw)]
 
 
-def _node_query(pairs: Pairs, node_counts: NodeCounts) -> NodeQuery:
-    return NodeQuery(pairs, len(node_counts.nodes), node_counts.nodes.size, int(node_counts.nodes.sum()))
+def count_pairs(pairs: Pairs, counts: NodeCounts, layout: Layout, plan: Plan) -> tuple[int, ScanCounts]:
+    """How many pairs and self-loops were kept, and where the rows went."""
+    query = Query(pairs, len(counts.nodes))
+    rows, ends = ScanCountsQuery(query, layout), query.over_nodes(query.over_ends("1D", "dropped = 0"))
+    cells, _ = _collect(query, counts, plan)
+    return round(cells[ends].sum() / 2), rows.read(cells, counts)
 
 
-def _collect(query: NodeQuery, segments: Sequence[str]) -> tuple[Collected, np.ndarray]:
-    cells = query.cells()
+def _collect(
+    query: Query, counts: NodeCounts, plan: Plan, segments: Sequence[str] = ()
+) -> tuple[Collected, np.ndarray]:
+    cells = query.cells(int(counts.nodes.sum()), plan.precombine_nodes)
     names = [name for name in cells.columns if name != "segment"]
     most = MAX_COLLECTED_NUMBERS // len(names)
     rows = cells.limit(most + 1).collect()

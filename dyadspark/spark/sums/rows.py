@@ -4,34 +4,35 @@ from __future__ import annotations
 
 import numpy as np
 
-from dyadspark.moments.counts import DROPS, Cap, NodeCounts, ScanCounts
-from dyadspark.spark.pairs.totals import drop_kind
+from dyadspark.moments.counts import Cap, Dropped, NodeCounts, ScanCounts
 from dyadspark.spark.sql import Collected
-from dyadspark.spark.sums.stages import NodeQuery
+from dyadspark.spark.sums.query import Query
 from dyadspark.spec.metrics import Layout
 
 
 class ScanCountsQuery:
-    def __init__(self, query: NodeQuery, layout: Layout) -> None:
-        self._layout, self._nodes = layout, query.count
-        self._counters = {name: query.total(query.over_ends(column)) for name, column in query.pairs.counters.items()}
-        self._counters["arm_rows"] = query.total(query.in_arm_or_loop(query.pairs.counters["rows"]))
+    def __init__(self, query: Query, layout: Layout) -> None:
+        self._layout, self._nodes, self._caps = layout, query.active_nodes, query.pairs.caps
+        self._counters = {
+            name: query.over_nodes(query.over_ends(column)) for name, column in query.pairs.counters.items()
+        }
+        self._counters["arm_rows"] = query.over_nodes(query.over_arm_and_loop(query.pairs.counters["rows"]))
 
     def window_rows(self, cells: Collected) -> int:
         """Rows in the main window whose ends are both enrolled."""
         enrolled = _enrolled(cells)
         return self._count(enrolled, "rows") - self._count(enrolled, "pre_rows")
 
-    def read(self, cells: Collected, node_counts: NodeCounts, caps: dict[str, float]) -> ScanCounts:
+    def read(self, cells: Collected, node_counts: NodeCounts) -> ScanCounts:
         cell, arms = cells.whole("cell"), len(node_counts.nodes)
         by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
         arm_rows = [self._count(own, "arm_rows") for own in by_arm]
-        dropped = {reason: self._count(cells.where(cell == drop_kind(reason)), "rows") for reason in DROPS}
+        dropped = {reason.name: self._count(cells.where(cell == -reason), "rows") for reason in Dropped}
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.additive)}
         partners = []
         for own, nodes in zip(by_arm, node_counts.nodes.sum(axis=1), strict=True):
-            counts = np.bincount(own.whole("octave"), own[self._nodes], 1).astype(int)
+            counts = np.bincount(own.whole("partner_band"), own[self._nodes], 1).astype(int)
             partners.append([int(nodes - counts[1:].sum()), *counts[1:].tolist()])
         return ScanCounts(
             arm_rows=arm_rows,
@@ -41,7 +42,7 @@ class ScanCountsQuery:
             null_values={name: self._count(cells, f"nulls{k}") for name, k in column.items()},
             caps={
                 name: Cap(cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped")))
-                for name, cap in caps.items()
+                for name, cap in self._caps.items()
             },
             partners=partners,
         )
@@ -51,4 +52,4 @@ class ScanCountsQuery:
 
 
 def _enrolled(cells: Collected) -> Collected:
-    return cells.where((cells["cell"] >= 0) | (cells["cell"] == drop_kind("mixed")))
+    return cells.where((cells["cell"] >= 0) | (cells["cell"] == -Dropped.mixed))

@@ -9,10 +9,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, Problems, listing
-from dyadspark.inputs.assignments import UNKNOWN_ARM, Listed, distinct_values, list_assignments
-from dyadspark.inputs.resolve import Inputs
+from dyadspark.inputs.assignments import UNKNOWN_ARM, Listings, distinct_values
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts
-from dyadspark.spark.sql import Collected, aggregate
+from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spec.design import Design
 
@@ -56,8 +55,7 @@ class _Fault:
     message: str
 
 
-def enrol(inputs: Inputs, design: Design, chances: Chances) -> EnrolledUnits:
-    listed = list_assignments(inputs, design)
+def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
     faults = _unit_faults(design)
     details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
     seen = _summarize(listed.rows, "id", details, chances.arms, faults)
@@ -136,7 +134,7 @@ def _summarize(rows: DataFrame, key: str, details: list[str], arms: int, faults:
 
 def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: Design) -> Collected:
     """At most one row for each status, arm and stratum reaches the driver."""
-    sums = [*query.sums.aliased, *extra, "count(1) AS members", "sum(listings) AS listings"]
+    sums = [*aliased(query.sums.table), *extra, "count(1) AS members", "sum(listings) AS listings"]
     if design.probability:
         sums += ["min(chance) AS least_chance", "max(chance) AS most_chance"]
         # A faulty chance is reported from its status, and must not stop the sums by dividing by zero.
@@ -145,7 +143,7 @@ def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: De
     return Collected.of(groups.collect(), groups.columns)
 
 
-def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listed, key: str, faults: list[_Fault]) -> None:
+def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listings, key: str, faults: list[_Fault]) -> None:
     problems, noun = Problems(), "unit" if key == "id" else "cluster"
     for code, fault in enumerate(faults, _FIRST_FAULT):
         count = int(groups["members"][groups["status"] == code].sum())
@@ -166,7 +164,7 @@ def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listed, key: str,
 
 
 def _clusters(
-    units: DataFrame, listed: Listed, design: Design, chances: Chances, query: NodeCountsQuery
+    units: DataFrame, listed: Listings, design: Design, chances: Chances, query: NodeCountsQuery
 ) -> tuple[DataFrame, Collected]:
     faults = [_Fault("arm != top_arm", "variant", "is in two variants ({}). A cluster is randomized as one")]
     if design.stratum:

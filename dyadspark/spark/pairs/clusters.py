@@ -1,0 +1,23 @@
+"""Pairs of units to pairs of clusters. A pair inside one cluster becomes that cluster's self-loop."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from dyadspark.spark.lookup.attach import ENDS
+from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.sql import aggregate, aliased
+
+
+def collapse_clusters(pairs: Pairs) -> Pairs:
+    attributes = [name for name in pairs.attributes if name != "node"]
+    ends = {}
+    for end, other in (ENDS, ENDS[::-1]):
+        for name in ("node", "cell", *attributes):
+            ordered = f"if(dropped > 0 OR lo_node <= hi_node, {end}_{name}, {other}_{name})"
+            ends[end if name == "node" else f"{end}_{name}"] = ordered
+    added = list(dict.fromkeys([*pairs.totals, *pairs.counters.values()]))
+    frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added)
+    sums = ["max(link) AS link", *(f"sum({name}) AS {name}" for name in added)]
+    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], sums)
+    return replace(pairs, frame=frame, attributes=attributes, has_loops=True)
