@@ -28,6 +28,15 @@ SMALL_UNITS = [(user, "old" if user < 5 else "new") for user in range(1, 9)]
 SMALL_MEANS = (3.0, 7.5)
 
 
+def one_quick(cases):
+    """A sweep of which `make test` runs the first case, and `make test-all` every one."""
+    first, *rest = cases
+    return [
+        first,
+        *(pytest.param(*case if isinstance(case, tuple) else [case], marks=pytest.mark.slow) for case in rest),
+    ]
+
+
 def small():
     return pd.DataFrame(SMALL_ROWS, columns=["a", "b", "x"]), pd.DataFrame(SMALL_UNITS, columns=["id", "arm"])
 

@@ -40,6 +40,7 @@ def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
     assert {path.name for path in tmp_path.rglob("*.html")} == {"report.html", "aa.html", "power.html"}
 
 
+@pytest.mark.slow
 def test_the_python_examples(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -49,6 +49,7 @@ def nodes_for(name, design, rng):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_the_default_interval_covers_for_sums_counts_ratios_and_cuped(name):
     rng, design = np.random.default_rng(1), DESIGNS[name]
     edges, values = history(rng, loops=name == "self-loops")
@@ -83,6 +84,7 @@ def everyone(network, analysis):
 
 @pytest.mark.parametrize("cuped", [False, True])
 @pytest.mark.parametrize("traffic", [1, 0.4])
+@pytest.mark.slow
 def test_the_planner_predicts_the_spread_of_simulated_experiments(traffic, cuped):
     rng = np.random.default_rng(2)
     edges, values = history(rng)

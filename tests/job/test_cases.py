@@ -5,11 +5,13 @@ import json
 import pandas as pd
 import pytest
 
+from tests.support import one_quick
+
 CASES = "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level"
 KEYS = ["metric", "treatment", "estimator", "variance"]
 
 
-@pytest.mark.parametrize("case", CASES.split())
+@pytest.mark.parametrize("case", one_quick(CASES.split()))
 def test_case(spark, shared, cli, case):
     code, out, err = cli("run", shared / "cases" / case / "job.yaml", "--format", "json")
     assert code == 0, err

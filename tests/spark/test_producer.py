@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dyadspark as ds
-from tests.support import COMPARATORS, OURS, PAPERS, InMemory, analyze, assert_same_rows, random_experiment
+from tests.support import COMPARATORS, OURS, PAPERS, InMemory, analyze, assert_same_rows, one_quick, random_experiment
 
 METRICS = {"x": ds.Sum("x"), "n": ds.Count(), "r": ds.Ratio("x", "n")}
 WINDOWS = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
@@ -34,7 +34,7 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", one_quick(DESIGNS))
 def test_spark_and_numpy_agree(spark, name):
     design, readouts, options = DESIGNS[name]
     dyads, units = random_experiment(arms=tuple(design.split or ("old", "new")))
@@ -49,6 +49,7 @@ def test_spark_and_numpy_agree(spark, name):
 
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), partitions=st.integers(1, 5), rename=st.sampled_from([-7, 2**40]))
+@pytest.mark.slow
 def test_order_partitioning_splitting_direction_and_renaming_change_nothing(spark, seed, partitions, rename):
     from dyadspark.inputs.frames import to_spark
 

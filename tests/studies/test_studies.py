@@ -9,6 +9,7 @@ from dyadspark.studies.simulate import Settings
 from tests.support import random_experiment
 
 
+@pytest.mark.slow
 def test_every_study_writes_a_table_and_a_figure(tmp_path, cli):
     random_experiment()[0].to_csv(tmp_path / "log.csv", index=False)
     flags = [
@@ -28,6 +29,7 @@ def test_every_study_writes_a_table_and_a_figure(tmp_path, cli):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_sampled_pairs_and_units_estimate_the_effect_and_a_matching_does_not():
     table = STUDIES["subsampling"](Settings(repeats=60)).table
     matched = table["readout"] == "matching"
