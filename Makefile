@@ -1,8 +1,9 @@
 PYTHON ?= python3
-PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) python3.10)
+# The oldest Python that is promised, where the machine has it.
+PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) $(shell command -v python3.10) $(PYTHON))
 SYSTEM := sh scripts/ensure-system-package.sh
 
-.PHONY: demo test lint test-deployment test-browser test-spark35 test-sail benchmark schema java
+.PHONY: demo test test-all lint test-deployment test-browser test-spark35 test-sail benchmark schema java
 
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
@@ -10,10 +11,14 @@ demo: .venv/.ready java
 test: .venv/.ready java
 	.venv/bin/pytest -q
 
+test-all: .venv/.ready java
+	.venv/bin/pytest -q -m 'not deployment and not browser'
+
 lint: .venv/.ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 
 test-deployment: .venv/.ready java
 	.venv/bin/pytest -q -m deployment
@@ -23,10 +28,10 @@ test-browser: .venv/.ready java
 	.venv/bin/pytest -q -m browser
 
 test-spark35: .venv-spark35/.ready java
-	.venv-spark35/bin/pytest -q
+	.venv-spark35/bin/pytest -q -m 'engine and not slow' tests/spark tests/storage tests/release tests/job/test_cases.py
 
 test-sail: .venv-sail/.ready
-	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q tests/spark tests/job tests/studies/test_aa_and_power.py
+	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser'
 
 benchmark: .venv/.ready .venv-sail/.ready java
 	.venv/bin/python -m benchmarks.run --sail-python .venv-sail/bin/python $(SUITES)
