@@ -30,6 +30,8 @@ def refuse(before: str, value: Column, after: str) -> Column:
 def first_line(error: Exception) -> str:
     """Spark's message without the query plan or stack that follows it."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
+    if lines[0].startswith("An error occurred while calling") and len(lines) > 1:  # Py4J's preamble
+        lines = [re.sub(r"^: ([\w.$]+(Exception|Error): )?", "", lines[1])]
     return re.split(r" ?SQLSTATE|; line \d", lines[0])[0][:400]
 
 

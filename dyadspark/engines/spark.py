@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
 
+HIVE = {"spark.sql.catalogImplementation": "hive"}  # a catalog that outlives the process
 GIB = 2**30
 MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.spark import HIVE
 from dyadspark.engines.start import engine_session
 from dyadspark.inputs.files.local import local_files
 from dyadspark.inputs.paths import is_uri
@@ -14,7 +15,7 @@ from dyadspark.job.keys import JobKeys
 
 
 def job_session(engine: str, keys: JobKeys) -> AbstractContextManager[SparkSession]:
-    settings = ({"spark.sql.catalogImplementation": "hive"} if _uses_catalog(keys) else {}) | keys.spark
+    settings = (HIVE if _uses_catalog(keys) else {}) | keys.spark
     return engine_session(engine, settings, _input_bytes(keys))
 
 

@@ -23,10 +23,11 @@ def open_store(path: Place, table: str | None) -> Store:
         from dyadspark.storage.local import LocalStore
 
         return LocalStore(os.fspath(path))
-    from dyadspark.engines.spark import get_session
-    from dyadspark.storage.through_spark import TableStore, UriStore
+    from dyadspark.engines.spark import HIVE, get_session
+    from dyadspark.storage.table import TableStore
+    from dyadspark.storage.uri import UriStore
 
-    return UriStore(get_session(), str(path)) if table is None else TableStore(get_session(), table)
+    return UriStore(get_session(), str(path)) if table is None else TableStore(get_session(HIVE), table)
 
 
 def read_results(path: Place = None, *, table: str | None = None, experiment: str | None = None) -> pd.DataFrame:

@@ -5,6 +5,10 @@ from __future__ import annotations
 import os
 import secrets
 import tempfile
+import time
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,8 +16,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dyadspark.errors import InputError
-from dyadspark.storage.record import KEYS, SCHEMAS, Run
+from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.storage.record import KEYS, LONGEST_SAVE, SCHEMAS, Run, as_parquet
+
+_RESULTS = "results.parquet"
+_FILES = "**/[!._]*.parquet"  # a run on Spark Connect has a folder of its own
 
 
 class LocalStore:
@@ -27,28 +34,33 @@ class LocalStore:
         except OSError as error:
             raise InputError(f"output: cannot write under {self._root}: {error.strerror}.") from None
 
-    def earlier(self, dataset: str, run: Run) -> list[Path]:
-        own = self._file(dataset, run)  # the rename replaces this one
-        return [path for pattern in ("*.parquet", ".*.tmp") for path in own.parent.glob(pattern) if path != own]
+    def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
+        tables = _tables((self._root / dataset / run.folder).glob(_FILES))
+        return Counter(run_id for _, table in tables for run_id in table["run_id"].to_pylist())
 
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
-        content = pa.BufferOutputStream()
-        pq.write_table(rows.drop_columns(KEYS), content)
-        write_atomically(self._file(dataset, run), content.getvalue().to_pybytes())
+        name = _RESULTS if dataset == "results" else f"{run.run_id}.parquet"
+        write_atomically(self._root / dataset / run.folder / name, as_parquet(rows))
 
-    def remove(self, dataset: str, earlier: list[Path]) -> None:
-        for path in earlier:
-            path.unlink(missing_ok=True)
+    def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
+        folder = self._root / dataset / run.folder
+        for path, table in _tables(folder.glob(_FILES)):
+            # Only a rename replaces that one file, as another run may take its name at any moment.
+            if path.name != _RESULTS and set(table["run_id"].to_pylist()) <= set(run_ids):
+                path.unlink(missing_ok=True)
+        for draft in folder.glob(".*.tmp"):
+            with suppress(FileNotFoundError):
+                if time.time() - draft.stat().st_mtime > LONGEST_SAVE.total_seconds():
+                    draft.unlink()
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         base = self._root / dataset
         if not base.is_dir():
             raise InputError(f"{self._root} has no {dataset} folder. Give the path that was the job's output.")
         tables = [SCHEMAS[dataset].empty_table()]
-        for path in sorted(base.glob("experiment=*/run_date=*/[!._]*.parquet")):
-            keys = [unquote(part.partition("=")[2]) for part in path.parts[-3:-1]]
-            if experiment in (None, keys[0]):
-                table = pq.ParquetFile(path).read()
+        for folder in sorted(base.glob("experiment=*/run_date=*")):
+            keys = [unquote(part.partition("=")[2]) for part in folder.parts[-2:]]
+            for _, table in _tables(folder.glob(_FILES) if experiment in (None, keys[0]) else ()):
                 for name, value in zip(KEYS, keys, strict=True):
                     table = table.append_column(name, pa.repeat(value, table.num_rows))
                 tables.append(table)
@@ -59,8 +71,12 @@ class LocalStore:
         write_atomically(path, page.encode())
         return str(path)
 
-    def _file(self, dataset: str, run: Run) -> Path:
-        return self._root / dataset / run.folder / f"{'results' if dataset == 'results' else run.run_id}.parquet"
+
+def _tables(paths: Iterable[Path]) -> Iterator[tuple[Path, pa.Table]]:
+    for path in sorted(paths):
+        if "_temporary" not in path.parts[-6:]:
+            with suppress(FileNotFoundError):  # a rerun has just removed it
+                yield path, pq.ParquetFile(pa.BufferReader(path.read_bytes())).read()
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -71,4 +87,6 @@ def write_atomically(path: Path, content: bytes) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+    if draft.read_bytes() != content:
+        raise DyadsparkError(f"{draft} did not read back as it was written, so {path} was left as it is.")
     os.replace(draft, path)

@@ -1,8 +1,8 @@
 """The stored format, and the order of writes that makes a rerun safe to kill.
 
-A run adds its diagnostics, then its results in one step, and only then removes what it replaces. Each
-row names its run, so a reader takes the newest results of a date and the diagnostics that match them.
-What it replaces is what was there before it began, so two runs at once cannot remove each other.
+A run adds its diagnostics, then its results in one step, reads both back, and only then removes what it replaces.
+Each row names its run, so a reader takes the newest results of a date and the diagnostics that match them. What a
+run replaces is the runs whose results were whole before it began, so two runs at once cannot remove each other.
 """
 
 from __future__ import annotations
@@ -10,20 +10,25 @@ from __future__ import annotations
 import json
 import re
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import datetime, timezone
-from typing import Any, Protocol
+from datetime import datetime, timedelta, timezone
+from typing import Protocol
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from dyadspark.errors import InputError
+from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.spec.results import COLUMNS, ResultData
 from dyadspark.version import VERSION
 
 SCHEMA_VERSION = 1
 MAX_HISTORY_ROWS = 2_000_000
 KEYS = ["experiment", "run_date"]
+# What is still unfinished after this long was left by a run that was killed.
+LONGEST_SAVE = timedelta(days=1)
+_ID_TIME = "%Y%m%dT%H%M%S%f"
 _TYPES = {str: pa.string(), bool: pa.bool_(), float: pa.float64()}
 _STAMP = [("run_id", pa.string()), ("schema_version", pa.int32()), ("package_version", pa.string())]
 SCHEMAS = {
@@ -49,12 +54,13 @@ class Store(Protocol):
     def check(self) -> None:
         """Fails before the scan if a write would fail after it, where that can be known."""
 
-    def earlier(self, dataset: str, run: Run) -> list[Any]:
-        """What is stored for the run's experiment and date, in the form that `remove` takes."""
+    def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
+        """By run id, the rows that a reader now finds for the run's experiment and date."""
 
-    def add(self, dataset: str, run: Run, rows: pa.Table) -> None: ...
+    def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
+        """Writes in a place that no other run uses. The rows appear all at once."""
 
-    def remove(self, dataset: str, earlier: list[Any]) -> None: ...
+    def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None: ...
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame: ...
 
@@ -63,17 +69,36 @@ class Store(Protocol):
 
 
 def save(store: Store, result: ResultData, experiment: str, run_date: str) -> Run:
-    run_id = f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S%f}-{secrets.token_hex(4)}"
+    now = datetime.now(timezone.utc)
+    run_id = f"{now:{_ID_TIME}}-{secrets.token_hex(4)}"
     run = Run(experiment, run_date, run_id)
     stamp = {"run_id": run_id, "schema_version": SCHEMA_VERSION, "package_version": VERSION}
     stamp |= {"experiment": experiment, "run_date": run_date}
     details = {"diagnostics": json.dumps(result.diagnostics, allow_nan=False), "job": json.dumps(result._job)}
-    earlier = {dataset: store.earlier(dataset, run) for dataset in ("results", "diagnostics")}
+    earlier = set(store.row_counts("results", run))
+    found = {}
     for dataset, rows in (("diagnostics", [details]), ("results", result.rows)):
         store.add(dataset, run, pa.Table.from_pylist([row | stamp for row in rows], SCHEMAS[dataset]))
-    for dataset, replaced in earlier.items():
-        store.remove(dataset, replaced)
+        counts = found[dataset] = store.row_counts(dataset, run)
+        overtaken = dataset == "results" and run_id not in counts and counts.keys() - earlier
+        if counts.get(run_id) != len(rows) and not overtaken:
+            store.remove(dataset, run, [run_id])
+            raise DyadsparkError(
+                f"{len(rows):,} rows of {dataset} were written, but {counts.get(run_id, 0):,} read back. "
+                "Earlier runs were left as they are. Check the output, and run the job again."
+            )
+    long_ago = f"{now - LONGEST_SAVE:{_ID_TIME}}"
+    abandoned = {other for other in found["diagnostics"].keys() - found["results"].keys() if other < long_ago}
+    store.remove("results", run, earlier)
+    store.remove("diagnostics", run, earlier | abandoned)
     return run
+
+
+def as_parquet(rows: pa.Table) -> bytes:
+    """A file for a folder whose path has the keys."""
+    content = pa.BufferOutputStream()
+    pq.write_table(rows.drop_columns(KEYS), content)
+    return content.getvalue().to_pybytes()
 
 
 def current_results(store: Store, experiment: str | None) -> pd.DataFrame:
@@ -87,7 +112,11 @@ def current_results(store: Store, experiment: str | None) -> pd.DataFrame:
 
 
 def current_diagnostics(store: Store, experiment: str | None) -> pd.DataFrame:
-    rows = store.read("diagnostics", experiment)
-    rows = rows[rows["run_id"].isin(current_results(store, experiment)["run_id"])]
+    for _ in range(3):  # a rerun may finish between the two reads
+        current = set(current_results(store, experiment)["run_id"])
+        rows = store.read("diagnostics", experiment)
+        rows = rows[rows["run_id"].isin(current)]
+        if len(rows) >= len(current):
+            break
     rows = rows.assign(**{name: rows[name].map(json.loads) for name in ("diagnostics", "job")})
     return rows.sort_values(KEYS).reset_index(drop=True)[SCHEMAS["diagnostics"].names]

@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 import uuid
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count
 
 import pyarrow as pa
@@ -10,9 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import dyadspark as ds
+from dyadspark.engines.spark import get_session
 from dyadspark.spec.results import COLUMNS
 from dyadspark.storage import record
 from dyadspark.storage.history import open_store
+from dyadspark.storage.spark_rows import as_frame, column_list
 
 
 def store_run(place, effect, experiment="exp", day="2026-03-01"):
@@ -82,6 +85,95 @@ def test_two_runs_that_overlap_do_not_remove_each_other(place, monkeypatch):
     assert stored(place) == {("exp", "2026-03-01"): 3}
 
 
+def test_a_run_that_began_first_and_ends_last_keeps_its_diagnostics(place, monkeypatch):
+    kind = type(open_store(place.get("path"), place.get("table")))
+    original = kind.add
+
+    def with_another_run_before_the_results(self, dataset, *rest):
+        if dataset == "results":
+            monkeypatch.setattr(kind, "add", original)
+            store_run(place, 3)
+        original(self, dataset, *rest)
+
+    monkeypatch.setattr(kind, "add", with_another_run_before_the_results)
+    store_run(place, 2)
+    assert stored(place)["exp", "2026-03-01"] in (2, 3)
+
+
+def test_rows_that_do_not_read_back_fail_the_run_and_cost_no_earlier_one(place, monkeypatch):
+    store_run(place, 1)
+    kind = type(open_store(place.get("path"), place.get("table")))
+    original = kind.add
+    monkeypatch.setattr(kind, "add", lambda self, name, *rest: name == "results" or original(self, name, *rest))
+    with pytest.raises(ds.DyadsparkError, match="2 rows of results were written, but 0 read back"):
+        store_run(place, 2)
+    assert stored(place) == {("exp", "2026-03-01"): 1}
+
+
+OVERLAPPING = [(1, "a"), (2, "b"), (3, "c"), (4, "c")]
+
+
+def assert_every_experiment_stands(place):
+    found = {experiment: effect for (experiment, _), effect in stored(place).items()}
+    assert found in ({"a": 1, "b": 2, "c": 3}, {"a": 1, "b": 2, "c": 4})
+
+
+@pytest.mark.slow
+def test_runs_in_threads_lose_nothing(place):
+    for _ in range(2):
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda run: store_run(place, *run), OVERLAPPING))
+        assert_every_experiment_stands(place)
+
+
+def store_from_a_process(place, run, barrier, tables):
+    if "table" in place or isinstance(place["path"], str):
+        for name in ("PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS"):
+            os.environ.pop(name, None)
+        get_session({"spark.master": "local[1]", "spark.driver.memory": "1g"}, input_bytes=0)
+    share_tables(place, tables)
+    for _ in range(3):
+        barrier.wait(300)
+        store_run(place, *run)
+
+
+def share_tables(place, folder):
+    """Derby serves one process, so each has a catalog of its own over the same files."""
+    for dataset, suffix in (("results", ""), ("diagnostics", "_diagnostics")) if "table" in place else ():
+        (folder / dataset).mkdir(exist_ok=True)
+        table, columns = place["table"] + suffix, column_list(record.SCHEMAS[dataset])
+        location = f"LOCATION '{folder / dataset}'"
+        get_session().sql(f"CREATE TABLE {table} ({columns}) USING parquet PARTITIONED BY (run_id) {location}")
+        get_session().catalog.recoverPartitions(table)
+
+
+@pytest.mark.deployment
+def test_runs_in_separate_processes_lose_nothing(place, tmp_path):
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, ProcessPoolExecutor(3, context) as pool:
+        barrier = manager.Barrier(3)
+        for job in [pool.submit(store_from_a_process, place, run, barrier, tmp_path) for run in OVERLAPPING[1:]]:
+            job.result()
+    share_tables(place, tmp_path)
+    store_run(place, *OVERLAPPING[0])
+    assert_every_experiment_stands(place)
+
+
+def test_check_really_writes_to_a_uri(classic_spark, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ds.InputError, match="cannot write under .*right to write"):
+        open_store((tmp_path / "file" / "out").as_uri(), None).check()
+    open_store((tmp_path / "out").as_uri(), None).check()
+    assert list((tmp_path / "out").iterdir()) == []
+
+
+def test_storing_starts_no_python_on_the_executors(classic_spark, capsys):
+    frame = as_frame(classic_spark, pa.table({"x": [0.1 + 0.2], "text": ["é\n'${x}"]}))
+    frame.explain()
+    assert "RDD" not in capsys.readouterr().out
+    assert frame.collect() == [(0.1 + 0.2, "é\n'${x}")]
+
+
 def killed_at_line(place, line):
     lines = count()
 
@@ -95,6 +187,7 @@ def killed_at_line(place, line):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.slow
 def test_a_run_killed_at_any_line_costs_no_result(tmp_path):
     seen = []
     for line in count():

@@ -1,0 +1,47 @@
+"""A run's few rows into a Spark frame, and stored ones back out."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import TypeVar
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from dyadspark.storage.record import MAX_HISTORY_ROWS, SCHEMAS
+
+Found = TypeVar("Found")
+ATTEMPTS = 4
+_SQL_TYPES = {pa.string(): "STRING", pa.bool_(): "BOOLEAN", pa.float64(): "DOUBLE", pa.int32(): "INT"}
+
+
+def column_list(schema: pa.Schema) -> str:
+    return ", ".join(f"`{field.name}` {_SQL_TYPES[field.type]}" for field in schema)
+
+
+def as_frame(spark: SparkSession, rows: pa.Table) -> DataFrame:
+    """One partition, made from a constant: Spark 3.5 would start Python on an executor to read a list."""
+    text = F.lit(json.dumps(rows.to_pylist()))
+    parsed = F.from_json(text, f"ARRAY<STRUCT<{column_list(rows.schema).replace('` ', '`: ')}>>")
+    return spark.range(0, 1, 1, 1).select(F.inline(parsed))
+
+
+def to_pandas(frame: DataFrame, dataset: str, experiment: str | None) -> pd.DataFrame:
+    if experiment is not None:
+        frame = frame.where(F.col("experiment") == experiment)
+    rows = [row.asDict() for row in frame.limit(MAX_HISTORY_ROWS + 1).collect()]
+    return pa.Table.from_pylist(rows, SCHEMAS[dataset]).to_pandas()
+
+
+def despite_reruns(read: Callable[[], Found]) -> Found:
+    """Another run may remove a file between its listing and its reading."""
+    for _ in range(ATTEMPTS - 1):
+        try:
+            return read()
+        except Exception as error:
+            if not any(sign in str(error) for sign in ("FileNotFound", "FILE_NOT_EXIST", "NoSuchFile", "not exist")):
+                raise
+    return read()

@@ -1,0 +1,91 @@
+"""Runs in two catalog tables, with one partition for each run."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from dyadspark.engines.failures import first_line
+from dyadspark.errors import InputError
+from dyadspark.storage.record import SCHEMAS, Run
+from dyadspark.storage.spark_rows import as_frame, column_list, despite_reruns, to_pandas
+
+# Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
+_FILE_FORMATS = ("parquet", "orc")
+
+
+class TableStore:
+    def __init__(self, spark: SparkSession, table: str) -> None:
+        self._spark = spark
+        self._tables = {"results": table, "diagnostics": re.sub(r"(`?)$", r"_diagnostics\1", table, count=1)}
+
+    def check(self) -> None:
+        for dataset, table in self._tables.items():
+            database = re.sub(r"(^|\.)(\w+|`[^`]+`)$", "", table)
+            if database and not self._spark.catalog.databaseExists(database):
+                raise InputError(f"output.table: there is no database {database}. Create it first.")
+            if self._spark.catalog.tableExists(table) and set(self._fresh(dataset).columns) != set(
+                SCHEMAS[dataset].names
+            ):
+                raise InputError(f"output.table: {table} exists with other columns. Choose another name.")
+
+    def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
+        if not self._spark.catalog.tableExists(self._tables[dataset]):
+            return {}
+        same_day = (F.col("experiment") == run.experiment) & (F.col("run_date") == run.run_date)
+        ours = F.col("run_id").rlike(r"^[\w-]+\z")
+        counts = despite_reruns(lambda: self._fresh(dataset).where(same_day & ours).groupBy("run_id").count().collect())
+        return {row["run_id"]: row["count"] for row in counts}
+
+    def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
+        table, frame = self._tables[dataset], as_frame(self._spark, rows)
+        self._create(dataset)
+        details = {row[0]: row[1] for row in self._spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
+        provider = details.get("Provider", "").lower()
+        if provider not in _FILE_FORMATS:
+            frame.select(*self._fresh(dataset).columns).write.insertInto(table)
+            return
+        frame.drop("run_id").write.format(provider).save(f"{details['Location']}/run_id={run.run_id}")
+        self._spark.sql(f"ALTER TABLE {table} ADD IF NOT EXISTS PARTITION (run_id = '{run.run_id}')").collect()
+
+    def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
+        table = self._tables[dataset]
+        for run_id in run_ids:
+            try:
+                self._spark.sql(f"DELETE FROM {table} WHERE run_id = '{run_id}'").collect()
+            except PySparkException:  # only table formats such as Delta and Iceberg can delete rows
+                self._spark.sql(f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')").collect()
+
+    def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
+        try:
+            return despite_reruns(lambda: to_pandas(self._fresh(dataset), dataset, experiment))
+        except PySparkException as error:
+            raise InputError(
+                f"cannot read {self._tables[dataset]}. {first_line(error)} Use a session with the job's catalog: "
+                "one with Hive support and, for a local job, started in the folder where the job ran."
+            ) from None
+
+    def write_report(self, run: Run, page: str) -> None:
+        return None
+
+    def _fresh(self, dataset: str) -> DataFrame:
+        self._spark.catalog.refreshTable(self._tables[dataset])
+        return self._spark.table(self._tables[dataset])
+
+    def _create(self, dataset: str) -> None:
+        table = self._tables[dataset]
+        if self._spark.catalog.tableExists(table):
+            return
+        provider = self._spark.conf.get("spark.sql.sources.default")
+        columns = column_list(SCHEMAS[dataset])
+        try:
+            self._spark.sql(f"CREATE TABLE {table} ({columns}) USING {provider} PARTITIONED BY (run_id)").collect()
+        except PySparkException:
+            if not self._spark.catalog.tableExists(table):  # else another run has just made it
+                raise
