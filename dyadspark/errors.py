@@ -24,11 +24,16 @@ class InputError(DyadsparkError, ValueError):
         return f"{len(self.problems)} problems:\n" + "\n".join(f"  - {text}" for text in self.problems)
 
 
+class EngineRefusal(InputError):
+    """The engine would not take an input or an expression, which another engine might."""
+
+
 class Problems:
     """Gathers faults, so that the user can mend them all in one go."""
 
     def __init__(self) -> None:
         self.found: list[str] = []
+        self._kind = InputError
 
     def add(self, message: str) -> None:
         self.found.append(message)
@@ -42,11 +47,13 @@ class Problems:
         try:
             yield
         except InputError as error:
+            if isinstance(error, EngineRefusal):
+                self._kind = EngineRefusal
             self.found.extend(prefix + text for text in error.problems)
 
     def raise_any(self) -> None:
         if self.found:
-            raise InputError(*dict.fromkeys(self.found))
+            raise self._kind(*dict.fromkeys(self.found))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 ENGINE_KEY = "spark.dyadspark.engine"
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
@@ -17,19 +17,38 @@ MOST_BROADCAST_BYTES = 2**30
 class Engine:
     name: str  # spark or sail
     has_jvm: bool  # in reach of this process, which on Spark Connect it is not
-    has_scalar_subqueries: bool
+    broadcasts_arrays: bool  # a join can read a broadcast array without copying it for each row
     drops_useless_partial_sums: bool  # so asking for a sum before a shuffle costs nothing
     reorders_filters: bool  # a later filter may run first, and meet rows that an earlier one removes
     broadcast_bytes: float
+    keeps_by_checkpoint: bool  # and takes no notice of persist()
+    is_local: bool  # its tasks see this process's files
+    reads_zstd: bool
+    reads_nanoseconds: bool  # as times; otherwise only as longs
+    reads_any_text: bool  # in any encoding, and with any line end
+    takes_base_path: bool  # finds the partitions of files that are named one by one
+    lists_any_folder: bool  # even one with partitions beside plain files
+    escapes_globs: bool
+    names_files: bool  # a query can tell which file a row is from
 
     @classmethod
     def of(cls, spark: SparkSession) -> Engine:
         is_sail = _setting(spark, ENGINE_KEY, "spark") == "sail"
-        is_spark_4 = hasattr(DataFrame, "scalar") and not spark.version.startswith("3.")
+        version = tuple(map(int, re.findall(r"\d+", spark.version)[:2]))
+        has_jvm = "connect" not in type(spark).__module__
         return cls(
             name="sail" if is_sail else "spark",
-            has_jvm="connect" not in type(spark).__module__,
-            has_scalar_subqueries=is_spark_4 and not is_sail,
+            has_jvm=has_jvm,
+            is_local=is_sail or (has_jvm and _setting(spark, "spark.master", "").startswith("local")),
+            keeps_by_checkpoint=is_sail,
+            reads_zstd=is_sail or version >= (4, 1),
+            reads_nanoseconds=is_sail,
+            reads_any_text=not is_sail,
+            takes_base_path=not is_sail,
+            lists_any_folder=not is_sail,
+            escapes_globs=not is_sail,
+            names_files=not is_sail,
+            broadcasts_arrays=not is_sail,
             drops_useless_partial_sums=is_sail,
             reorders_filters=is_sail,
             broadcast_bytes=float("inf") if is_sail else _broadcast_bytes(spark),  # Sail holds the only copy

@@ -10,20 +10,41 @@ from contextlib import contextmanager
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.errors import DyadsparkError, EngineRefusal, InputError
 
 _OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
-# Spark's own error classes that mean the data or an expression is at fault, not the cluster.
-_DATA_FAULT = re.compile(
-    r"\[(?:DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|\w*OVERFLOW\w*|CAST_INVALID_INPUT|NUMERIC_VALUE_OUT_OF_RANGE"
-    r"|MALFORMED_\w+|CANNOT_PARSE_\w+|INVALID_ARRAY_INDEX\w*|CANNOT_READ_FILE_FOOTER"
-    r"|FAILED_READ_FILE\.(?:CANNOT_READ_FILE_FOOTER|PARQUET_COLUMN_DATA_TYPE_MISMATCH))[^\n]*"
-)
+# What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
+_REMEDIES = {
+    r"\[(DIVIDE|REMAINDER)_BY_ZERO|Divi(de|sion) by zero": "Write the division as try_divide(a, b).",
+    r"\[\w*OVERFLOW|\[NUMERIC_VALUE_OUT_OF_RANGE|[Oo]verflow(?!Error)": "Cast the expression's inputs to DOUBLE.",
+    r"\[CAST_INVALID_INPUT|Cannot cast |Cast error": "Use try_cast in the expression, or filter those rows with where.",
+    r"\[CANNOT_PARSE_|\[INCONSISTENT_BEHAVIOR|\[INVALID_DATETIME|DateTimeException|Error parsing (timestamp|date)": (
+        "Mend the time's pattern, or use try_to_timestamp."
+    ),
+    r"\[INVALID_ARRAY_INDEX|\[INVALID_INDEX_OF_ZERO": "Use get(array, index) or try_element_at.",
+    r"\[INVALID_PARAMETER_VALUE|PatternSyntaxException|regex parse error|\[USER_RAISED": "Mend the expression.",
+    r"\[FAILED_READ_FILE\.FILE_NOT_EXIST|FileNotFoundException: File \S+ does not": (
+        "An input changed during the run. Run it again, on a snapshot."
+    ),
+    r"PARQUET_COLUMN_DATA_TYPE_MISMATCH|Parquet column cannot be converted|Fail to merge schema|\[CANNOT_MERGE": (
+        "The files differ in a column's type. Write them alike, or join them with casts in sql."
+    ),
+    r"\[PARQUET_TYPE_ILLEGAL": "Give the files as a path, which reads this type, or write the column as text.",
+    r"Csv error|CSV (parse )?error|TextParsingException": (
+        "A line has too many fields or a stray quote. Mend it, or set delimiter."
+    ),
+    r"\[MALFORMED_|Json error|CANNOT_READ_FILE_FOOTER|Parquet error|ParquetDecodingException|not a Parquet file"
+    r"|EOFException: Unexpected end of input|ZipException|[Zz]std\w*Exception"
+    r"|invalid gzip|unexpected end of file|incomplete frame": (
+        "A file is damaged or cut short. Write it again, or remove it."
+    ),
+    r"StackOverflowError|FAILED_TO_PARSE_TOO_COMPLEX": "An expression is nested too deeply. Simplify it.",
+}
 
 
-def refuse(before: str, value: Column, after: str) -> Column:
+def refuse(before: str, value: Column, after: str, most: int = 80) -> Column:
     """Stops the job with a message around the value, in the rows where it is evaluated."""
-    shown = F.substring(F.coalesce(value.cast("string"), F.lit("null")), 1, 80)
+    shown = F.substring(F.coalesce(value.cast("string"), F.lit("null")), 1, most)
     return F.raise_error(F.concat(F.lit(f"{_OPEN}{before} '"), shown, F.lit(f"'{after}{_CLOSE}")))
 
 
@@ -58,9 +79,16 @@ def data_faults() -> Iterator[None]:
         text = str(error)
         if refused := re.search(f"{_OPEN}(.*?){_CLOSE}", text, re.DOTALL):
             raise InputError(refused[1]) from None
-        if fault := _DATA_FAULT.search(text):
-            cause = fault[0].split("SQLSTATE")[0][:400]
-            raise InputError(f"Spark could not read or evaluate the data: {cause}") from None
+        if "Resources exhausted" in text:
+            raise DyadsparkError(
+                "Sail ran out of the memory that it may use. Run the job on Spark, which spills every step to disk, "
+                "or raise SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE (in bytes)."
+            ) from None
+        for sign, remedy in _REMEDIES.items():
+            if fault := re.search(f"({sign})[^\n]*", text):
+                file = re.search(r"while reading file (\S+?)\.?\s", text)
+                cause = fault[0].split("SQLSTATE")[0][:400].strip() + (f" (in {file[1]})" if file else "")
+                raise EngineRefusal(f"Spark could not read or evaluate the data: {cause} {remedy}") from None
         raise
     finally:
         for logger, was_disabled in zip(loggers, were_disabled, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from pathlib import Path
 
 
 def is_uri(path: str) -> bool:
@@ -15,8 +16,12 @@ def literal_path(path: str) -> str:
     return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)
 
 
-def for_spark(path: str) -> str:
+def for_spark(path: str, exists: bool = False, escape: bool = True) -> str:
     """A local path as a URI, with the glob characters of a name that exists taken literally."""
-    if is_uri(path):
-        return path
-    return "file://" + (literal_path(path) if os.path.exists(path) else path)
+    plain = literal_path(path) if escape and (exists or os.path.exists(path)) else path
+    return plain if is_uri(path) else f"file://{plain}"
+
+
+def locate(path: str, base: Path) -> str:
+    """A path with no scheme is local, whatever Spark's default file system is."""
+    return path if is_uri(path) else os.path.abspath(base / os.path.expanduser(path))

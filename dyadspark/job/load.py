@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from dyadspark.errors import InputError, Problems
-from dyadspark.inputs.files.local import check_local, locate
+from dyadspark.inputs.files.headers import check_local
 from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.paths import for_spark, locate
 from dyadspark.job.column_usage import assignments_usage, dyads_usage
 from dyadspark.job.document import read_document
 from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
@@ -63,6 +66,8 @@ def load_job(
             sections[name] = sections[name].model_copy(update={"path": locate(sections[name].path, path.parent)})
             with problems.gather():
                 check_local(sections[name], usage)
+        elif name in sections and sections[name].sql:
+            sections[name] = sections[name].model_copy(update={"sql": _locate_in_sql(sections[name].sql, path.parent)})
     if command == "run" and "assignments" in sections:
         problems.require(sections["assignments"].variant, "assignments.variant is missing.")
     sections["output"] = _output(sections.get("output"), output, path.parent, problems)
@@ -75,6 +80,19 @@ def load_job(
     problems.raise_any()
     assert analysis is not None
     return Job(JobKeys.model_construct(**sections), analysis, experiment, day, *usages.values())
+
+
+def _locate_in_sql(sql: str, base: Path) -> str:
+    """A path that is not beside the job file, but is in the working folder, stays as it is."""
+
+    def located(match: re.Match[str]) -> str:
+        path = locate(match[2], base)
+        is_elsewhere = not (os.path.exists(path) or glob.glob(path)) and glob.glob(match[2])
+        if match[2].startswith("/") or is_elsewhere:
+            return match[0]
+        return f"{match[1]}.`{for_spark(path).replace('`', '``')}`"
+
+    return re.sub(r"(?i)\b(parquet|orc|csv|json|avro|text|delta)\.`([^`]+)`", located, sql)
 
 
 def _run_date(text: str | None) -> date:
@@ -112,7 +130,7 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
             break
     parts["time"] = "faulty"
     for name, wanted in (
-        ("dyads", {"source", "target", "time", "time_unit", "self_loops"}),
+        ("dyads", {"source", "target", "time", "time_unit", "self_loops", "target_separator", "event_id"}),
         ("assignments", {"unit", "variant"}),
         ("analysis", None),
     ):

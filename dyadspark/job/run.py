@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inputs.files.read import read_source
-from dyadspark.inputs.resolve import resolve_columns
+from dyadspark.inputs.resolve import in_any_window, resolve_columns
+from dyadspark.inputs.table import Table
 from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
 from dyadspark.log import log, step
@@ -19,20 +21,25 @@ from dyadspark.storage.history import open_store
 from dyadspark.storage.record import Run, Store, current_results, save
 
 
-def read_inputs(spark: SparkSession, job: Job) -> tuple[DataFrame, DataFrame]:
-    problems, frames = Problems(), []
-    for source, usage in ((job.keys.dyads, job.dyads_usage), (job.keys.assignments, job.assignments_usage)):
+def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Table, Table]:
+    """Without `scans`, files that lack a column are not searched for rows."""
+    problems, tables = Problems(), []
+    for source, usage, matters in (
+        (job.keys.dyads, job.dyads_usage, lambda frame: in_any_window(frame, job.analysis)),
+        (job.keys.assignments, job.assignments_usage, lambda _: F.lit(True)),
+    ):
         with problems.gather(f"{usage.section}: "):
-            frames.append(read_source(spark, source, usage))
+            tables.append(read_source(spark, source, usage, matters if scans else None))
     problems.raise_any()
-    return frames[0], frames[1]
+    return tables[0], tables[1]
 
 
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
     _checked_store(job)
     with data_faults():
-        resolve_columns(*read_inputs(spark, job), job.analysis)
+        dyads, assignments = read_inputs(spark, job, scans=False)
+        resolve_columns(dyads.frame, assignments.frame, job.analysis)
 
 
 def run_job(spark: SparkSession, job: Job) -> Result:

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from dyadspark.errors import InputError, suggest
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.files.local import read_head
+from dyadspark.inputs.files.file_systems import File, LocalFiles
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import detect_form, is_comment, split_rows
 from dyadspark.inputs.files.usage import Usage
@@ -38,8 +38,8 @@ def read_graph(path: Path) -> Graph:
 
 def read_log(path: Path, columns: str) -> Log:
     """Matrix Market, or delimited text whose `columns` are the two ends and, if given, the time."""
-    head = read_head(path)
-    if path.stat().st_size > MAX_FILE_BYTES or path.suffix in (".gz", ".bz2"):
+    head = LocalFiles().head(File(str(path), 0))
+    if path.stat().st_size > MAX_FILE_BYTES or path.suffix in (".gz", ".bz2", ".zst"):
         raise InputError(f"{path}: a study reads uncompressed files up to {MAX_FILE_BYTES >> 20} MiB. Use aa for more.")
     try:
         log = _matrix_market(path) if head.startswith(b"%%MatrixMarket") else _delimited(path, head, columns)
@@ -58,7 +58,11 @@ def _matrix_market(path: Path) -> Log:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError("the matrix is not square, so it is no graph of users.")
     # A symmetric file lists each edge once, and the reader mirrors it.
-    once = matrix.row >= matrix.col if b"symmetric" in read_head(path).split(b"\n")[0] else slice(None)
+    once = (
+        matrix.row >= matrix.col
+        if b"symmetric" in LocalFiles().head(File(str(path), 0)).split(b"\n")[0]
+        else slice(None)
+    )
     return Log(matrix.shape[0], matrix.row[once].astype(np.int64), matrix.col[once].astype(np.int64))
 
 

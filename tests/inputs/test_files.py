@@ -6,17 +6,18 @@ import json
 import pytest
 
 import dyadspark as ds
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
-from dyadspark.inputs.frames import to_spark
 from dyadspark.job.load import load_job
 from dyadspark.job.run import read_inputs
-from tests.support import SMALL_MEANS, means, small, write_job
+from tests.support import SMALL_MEANS, means, small, to_spark, write_job
 
 CLEAN = "a,b,x\n007,Zoë,1.5\n7,€9,-2\n"
 ROWS = [("007", "Zoë", 1.5), ("7", "€9", -2)]
 BODY = CLEAN.partition("\n")[2]
 NAMED = {"columns": ["a", "b", "x"]}
+JSON_ARRAY = {"format": "json", "options": {"multiLine": True}}
 FORMS = {
     "clean": (CLEAN, {}),
     "byte-order mark": (CLEAN.encode("utf-8-sig"), {}),
@@ -39,6 +40,10 @@ FORMS = {
     "header despite columns": (CLEAN, NAMED),
     "trailing delimiters": (CLEAN.replace("\n", ",\n"), {}),
     "quoted newline": ('note,a,b,x\n"one\n""two"", three",007,Zoë,1.5\n,7,€9,-2\n', {}),
+    "as Spark writes it": ('note,a,b,x\n"say \\"hi\\", then",007,Zoë,1.5\n"",7,€9,-2\n', {}),
+    "a backslash that escapes nothing": ('note,a,b,x\n"C:\\",007,Zoë,1.5\n,7,€9,-2\n', {}),
+    "json objects with commas": ('{"a": "007", "b": "Zoë", "x": 1.5},{"x": -2, "a": 7, "b": "€9"}\n', {}),
+    "a json array": ('[{"a": "007", "b": "Zoë",\n"x": 1.5},\n{"x": -2, "a": 7, "b": "€9"}]', JSON_ARRAY),
     "json lines": ('{"a": "007", "b": "Zoë", "x": 1.5}\n\n{"x": -2, "a": 7, "b": "€9"}\n', {}),
 }
 
@@ -46,25 +51,25 @@ FORMS = {
 def read(spark, folder, content, path="input", **keys):
     if content is not None:
         (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
-    dyads, _ = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))
+    dyads = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))[0].frame
     with data_faults():
         return sorted(map(tuple, dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect()))
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_text_form_gives_the_clean_rows(classic_spark, tmp_path, form):
+def test_a_text_form_gives_the_clean_rows(spark, tmp_path, form):
     content, keys = FORMS[form]
-    assert read(classic_spark, tmp_path, content, **keys) == ROWS
+    assert read(spark, tmp_path, content, **keys) == ROWS
 
 
 @pytest.mark.parametrize("form", ["title", "utf-16", "json lines"])
-def test_the_same_through_a_uri(classic_spark, tmp_path, form):
-    read(classic_spark, tmp_path, FORMS[form][0])
-    assert read(classic_spark, tmp_path, None, path=(tmp_path / "input").as_uri()) == ROWS
+def test_the_same_through_a_uri(spark, tmp_path, form):
+    read(spark, tmp_path, FORMS[form][0])
+    assert read(spark, tmp_path, None, path=(tmp_path / "input").as_uri()) == ROWS
 
 
-def test_gzip_and_a_name_that_looks_like_a_glob(classic_spark, tmp_path):
-    assert read(classic_spark, tmp_path, gzip.compress(CLEAN.encode()), path="calls [1] 5%.csv.gz") == ROWS
+def test_gzip_and_a_name_that_looks_like_a_glob(spark, tmp_path):
+    assert read(spark, tmp_path, gzip.compress(CLEAN.encode()), path="calls [1] 5%.csv.gz") == ROWS
 
 
 LONG = "a,b,x\n" + "1,2,3\n" * 30_000  # longer than the head
@@ -83,6 +88,7 @@ LONG_NOTES, BROKEN_NOTE = "a,b,note,x\n" + "1,2,,3\n" * 30_000, '4,5,"one\ntwo",
         (LONG_NOTES + BROKEN_NOTE.replace("two", "two, three"), {}, "line break inside quotes"),
         (LONG + "b,a,x\n", {}, "another order"),
         (LONG + "a,x,b\n", {}, "another order"),
+        ('{"a": 1, "b": 2, "x": 3}\n' * 9000 + '{"a": 1, "b": 2}{"a": 3}\n', {}, "is not one JSON object"),
         ("a,b,x,x\n1,2,3,4\n", {}, "'x' twice"),
         ("1,2,3\n4,5,6\n", {}, "no header"),
         ("1,2\n3,4\n", NAMED, "columns gives 3 names"),
@@ -93,13 +99,16 @@ LONG_NOTES, BROKEN_NOTE = "a,b,note,x\n" + "1,2,,3\n" * 30_000, '4,5,"one\ntwo",
     ],
     ids=lambda value: value[:25] if isinstance(value, str) else "",
 )
-def test_an_ambiguous_or_broken_file_is_refused(classic_spark, tmp_path, content, keys, message):
+def test_an_ambiguous_or_broken_file_is_refused(spark, tmp_path, content, keys, message):
+    if "line break" in message and Engine.of(spark).name == "sail":  # which reads it whole
+        assert read(spark, tmp_path, content) == [("1", "2", 3)] * 30_000 + [("4", "5", 6)]
+        return
     with pytest.raises(ds.InputError, match=message):
-        read(classic_spark, tmp_path, content, **keys)
+        read(spark, tmp_path, content, **keys)
 
 
-def test_a_late_line_break_inside_quotes_is_read_once_the_job_allows_it(classic_spark, tmp_path):
-    rows = read(classic_spark, tmp_path, LONG_NOTES + BROKEN_NOTE, options={"multiLine": True})
+def test_a_late_line_break_inside_quotes_is_read_once_the_job_allows_it(spark, tmp_path):
+    rows = read(spark, tmp_path, LONG_NOTES + BROKEN_NOTE, options={"multiLine": True})
     assert rows == [("1", "2", 3)] * 30_000 + [("4", "5", 6)]
 
 
@@ -112,25 +121,27 @@ def test_a_late_line_break_inside_quotes_is_read_once_the_job_allows_it(classic_
         (["1,234", "2.5"], {}, [1234, 2.5]),
     ],
 )
-def test_decimal_marks(classic_spark, tmp_path, values, keys, expected):
+def test_decimal_marks(spark, tmp_path, values, keys, expected):
     content = "a;b;x\n" + "".join(f"{index};#b;{value}\n" for index, value in enumerate(values))
-    assert [row[2] for row in read(classic_spark, tmp_path, content, **keys)] == expected
+    assert [row[2] for row in read(spark, tmp_path, content, **keys)] == expected
 
 
-def test_long_ids_stay_whole_in_json_and_an_id_may_start_with_a_hash(classic_spark, tmp_path):
+def test_long_ids_stay_whole_in_json_and_an_id_may_start_with_a_hash(spark, tmp_path):
     content = '{"a": 18446744073709551615, "b": 1.0, "x": 1}\n'
-    assert read(classic_spark, tmp_path, content) == [("18446744073709551615", "1.0", 1)]
-    assert read(classic_spark, tmp_path, "a,b,x\n#1,#2,1\n") == [("#1", "#2", 1)]
+    assert read(spark, tmp_path, content) == [("18446744073709551615", "1.0", 1)]
+    assert read(spark, tmp_path, "a,b,x\n#1,#2,1\n") == [("#1", "#2", 1)]
 
 
-def test_a_partitioned_folder_of_text_files_is_pruned_by_where(classic_spark, tmp_path):
+def test_a_partitioned_folder_of_text_files_is_pruned_by_where(spark, tmp_path):
     for day, content in ((1, CLEAN), (2, CLEAN + "1,2,3,4,5\n")):
         (tmp_path / "calls" / f"day={day}").mkdir(parents=True)
         (tmp_path / "calls" / f"day={day}" / "part.csv").write_text(content, encoding="utf-8")
-    assert read(classic_spark, tmp_path, None, path="calls", where="day = 1 AND x < 10") == ROWS
+    assert read(spark, tmp_path, None, path="calls", where="day = 1 AND x < 10") == ROWS
     (tmp_path / "calls" / "day=2" / "part.csv").write_text("b,a,x\n1,2,3\n")
+    assert read(spark, tmp_path, None, path="calls", where="day = 2") == [("2", "1", 3)]
+    (tmp_path / "calls" / "day=2" / "part.csv").write_text("4,5,6\n")
     with pytest.raises(ds.InputError, match="differ in their header"):
-        read(classic_spark, tmp_path, None, path="calls")
+        read(spark, tmp_path, None, path="calls")
 
 
 @pytest.mark.parametrize("origin", ["parquet", "orc", "table", "sql"])
@@ -145,17 +156,17 @@ def test_typed_sources(classic_spark, tmp_path, cli, origin):
     assert means(json.loads(out)["results"][0]) == SMALL_MEANS
 
 
-def test_rows_that_only_resemble_a_header_or_a_comment_are_data(classic_spark, tmp_path):
-    assert read(classic_spark, tmp_path, "a,b,x\na,b,1\nb,a,2\n") == [("a", "b", 1), ("b", "a", 2)]
-    assert read(classic_spark, tmp_path, "text,a,b,x\n# hello,1,2,3\n# a comment\n") == [("1", "2", 3)]
+def test_rows_that_only_resemble_a_header_or_a_comment_are_data(spark, tmp_path):
+    assert read(spark, tmp_path, "a,b,x\na,b,1\nb,a,2\n") == [("a", "b", 1), ("b", "a", 2)]
+    assert read(spark, tmp_path, "text,a,b,x\n# hello,1,2,3\n# a comment\n") == [("1", "2", 3)]
 
 
-def test_ids_and_times_stay_text_inside_an_expression(classic_spark, tmp_path):
+def test_ids_and_times_stay_text_inside_an_expression(spark, tmp_path):
     keys = {"source": "coalesce(a, b)", "time": "to_date(x, 'yyyyMMdd')"}
     content = "a,b,x\n1,2,20260301\n"
-    assert read(classic_spark, tmp_path, content, **keys) == [("1", "2", "20260301")]
+    assert read(spark, tmp_path, content, **keys) == [("1", "2", "20260301")]
 
 
 @pytest.mark.parametrize("where", ["version = '1.10'", "version NOT IN ('1.1')"])
-def test_a_column_compared_with_text_stays_text(classic_spark, tmp_path, where):
-    assert read(classic_spark, tmp_path, "a,b,x,version\n1,2,3,1.1\n4,5,6,1.10\n", where=where) == [("4", "5", 6)]
+def test_a_column_compared_with_text_stays_text(spark, tmp_path, where):
+    assert read(spark, tmp_path, "a,b,x,version\n1,2,3,1.1\n4,5,6,1.10\n", where=where) == [("4", "5", 6)]

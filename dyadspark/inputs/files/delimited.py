@@ -4,60 +4,72 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import and_, or_
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import refuse
 from dyadspark.inputs.fields import quoted
-from dyadspark.inputs.files.source import Source
+from dyadspark.inputs.files.batches import Batch
+from dyadspark.inputs.files.file_systems import File
+from dyadspark.inputs.files.headers import text_forms
+from dyadspark.inputs.files.partitions import load_files
+from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.text_form import TextForm
-from dyadspark.inputs.files.text_types import typed_columns
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.inputs.paths import for_spark
 
 _HIGH_BYTES = bytes(range(128, 256))
 
 
-def read_delimited(spark: SparkSession, source: Source, usage: Usage, form: TextForm) -> DataFrame:
-    width = len(form.names)
-    raw = _raw_fields(spark, source, form)
-    fields = [F.col(f"_field{index}") for index in range(width + 1)]
-    rows = raw.where(_is_data(fields, form, usage, _spans_lines(form) or "multiLine" in source.options))
-    if Engine.of(spark).reorders_filters:
-        # Sail would move a later filter before this one, and so read the header as data. A limit stops that.
-        rows = spark.sql(f"SELECT * FROM {{rows}} LIMIT {2**63 - 1}", rows=rows)
-    samples = {name: [row[i] for row in form.sample if i < len(row)] for i, name in enumerate(form.names)}
-    columns = typed_columns(dict(zip(form.names, fields, strict=False)), samples, source, usage, form.delimiter)
-    partitions = [name for name in raw.columns if not name.startswith("_field") and name not in form.names]
-    return rows.select(*columns, *map(quoted, partitions))
+def delimited_batches(reading: Reading) -> list[Batch]:
+    return [
+        Batch(files, partial(_read, reading, form), form.names, form.samples, form.delimiter)
+        for form, files in text_forms(reading.listed, reading.file_system, reading.source, reading.usage)
+    ]
 
 
-def _raw_fields(spark: SparkSession, source: Source, form: TextForm) -> DataFrame:
+def _read(reading: Reading, form: TextForm, files: Sequence[File]) -> DataFrame:
+    raw = _raw_fields(reading, form, files)
+    fields = [F.col(f"_field{index}") for index in range(len(form.names) + 1)]
+    is_data = _is_data(fields, form, reading.usage, _spans_lines(form) or "multiLine" in reading.options)
+    rows = raw.where(is_data)
+    if reading.engine.reorders_filters:
+        # A later filter may run before this one, and must not read the header as data.
+        fields = [F.when(is_data, field) for field in fields]
+    partitions = [quoted(name) for name in raw.columns if not name.startswith("_field")]
+    return rows.select(*(field.alias(name) for field, name in zip(fields, form.names, strict=False)), *partitions)
+
+
+def _raw_fields(reading: Reading, form: TextForm, files: Sequence[File]) -> DataFrame:
     """Every line as text fields, with one more than the header has, to catch a line that is too long."""
-    assert source.path is not None
-    width, code_page = len(form.names), _code_page(form.encoding)
+    recodes = not reading.engine.reads_any_text and not form.is_plain_utf8
+    width, encoding = len(form.names), "utf-8" if recodes else form.encoding
+    code_page = _code_page(encoding)
     # A last column that nothing reads makes Spark pad short lines, where it would call each one malformed.
     count = 1 if form.has_padding else width + 2
     options = {
         "sep": "\x01" if form.has_padding else form.delimiter,
-        "escape": '"',
-        "encoding": "ISO-8859-1" if code_page else form.encoding.upper().replace("-LE", "LE").replace("-BE", "BE"),
+        "escape": form.escape,
+        "encoding": "ISO-8859-1" if code_page else encoding.upper().replace("-LE", "LE").replace("-BE", "BE"),
         "multiLine": str(_spans_lines(form)).lower(),
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
         "allowTruncatedRows": "true",  # Sail's way to pad short lines
-        **source.options,
+        **reading.options,
         "header": "false",
     }
-    schema = T.StructType([T.StructField(f"_field{index}", T.StringType()) for index in range(count)])
-    raw = spark.read.format("csv").schema(schema).options(**options).load(for_spark(source.path))
+    schema = [T.StructField(f"_field{index}", T.StringType()) for index in range(count)]
+
+    def load(paths: list[str], partitions: list[T.StructField], more: dict[str, str]) -> DataFrame:
+        reader = reading.spark.read.format("csv").schema(T.StructType(schema + partitions))
+        return reader.options(**options | more).load(paths)
+
+    raw = load_files(reading.listed, files, form.names, load, reading.engine, form.encoding * recodes)
     if form.has_padding:
-        parts = F.split(F.col("_field0"), r"[ \t]+")
+        parts = F.split(F.trim("_field0"), r"[ \t]+")
         raw = raw.withColumns({f"_field{index}": F.get(parts, index) for index in range(width + 1)})
     fields = {f"_field{index}": F.trim(f"_field{index}") for index in range(width + 1)}
     if code_page:
@@ -113,6 +125,7 @@ def _is_data(fields: list[Column], form: TextForm, usage: Usage, trusts_quotes: 
     too_long = refuse(
         f"a line of the {usage.section} has more than {width} fields, among them",
         line,
-        ". Put quotes around values that hold the delimiter.",
+        ". Put quotes around values that hold the delimiter. "
+        'If a quote inside them is written \\", set options: {escape: \\}.',
     )
     return verdict.when(overflow.isNotNull(), too_long).otherwise(True)

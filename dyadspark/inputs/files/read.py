@@ -1,32 +1,149 @@
-"""A job's inputs as Spark DataFrames."""
+"""A job's input as a Spark DataFrame, with an account of its files."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+from urllib.parse import unquote, urlparse
+
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults, first_line
-from dyadspark.errors import InputError
+from dyadspark.errors import EngineRefusal, InputError, listing
+from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import resolve
-from dyadspark.inputs.files.delimited import read_delimited
-from dyadspark.inputs.files.json_lines import read_json
-from dyadspark.inputs.files.local import content_format, local_files, local_form, local_format, named_format, read_head
+from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
+from dyadspark.inputs.files.columnar import columnar_batches
+from dyadspark.inputs.files.delimited import delimited_batches
+from dyadspark.inputs.files.file_systems import File, FileSystem, LocalFiles, SparkFiles
+from dyadspark.inputs.files.json_lines import json_batches
+from dyadspark.inputs.files.listing import Listing, list_files
+from dyadspark.inputs.files.partitions import partition_columns, type_partitions
+from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.source import Source
-from dyadspark.inputs.files.text_form import HEAD_BYTES, detect_form
+from dyadspark.inputs.files.text_types import type_text
 from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.paths import for_spark, is_uri
+from dyadspark.inputs.table import SAMPLED_ROWS, Table
 
-HEAD_LINES = 2_000
+SAMPLED_FILES = 8
+# Below this size the first rows are most of them, and need no spreading.
+LEAST_SPREAD_BYTES = 2**19
+_TEXT_READERS = {"csv": delimited_batches, "json": json_batches, "workbook": workbook_batches}
+_WHY_SKIPPED = {
+    "empty": "are empty. If a write failed, their rows are missing",
+    "hidden": "have a name or a folder that starts with _ or a dot. Rename any that should count",
+    "not_data": "are not data, by their names",
+}
+
+# Which rows of a frame the analysis will look at.
+Matters = Callable[[DataFrame], Column]
 
 
-def read_source(spark: SparkSession, source: Source, usage: Usage) -> DataFrame:
+def read_source(spark: SparkSession, source: Source, usage: Usage, matters: Matters | None = None) -> Table:
+    """With `matters`, files that lack a column are searched for a row that would need it."""
     with data_faults():
         try:
-            return _filtered(_open(spark, source, usage), source.where)
+            if source.path is None:
+                return Table(_filtered(_open_named(spark, source), source.where))
+            engine, path = Engine.of(spark), source.path
+            if path.startswith("file:") and not engine.lists_any_folder:
+                path = unquote(urlparse(path).path)
+                source = source.model_copy(update={"path": path})
+            file_system: FileSystem = SparkFiles(spark, source.options) if is_uri(path) else LocalFiles()
+            listed = list_files(source, file_system)
+            if not listed.files:
+                return Table(_filtered(_open_whole(spark, source, listed), source.where))
+            return _Files(Reading(spark, engine, file_system, listed, source, usage)).table(matters)
         except PySparkException as error:
-            raise InputError(f"Spark cannot open it. {first_line(error)}") from None
+            if "<<dyadspark:" in str(error):
+                raise
+            raise EngineRefusal(
+                f"Spark cannot open it. {first_line(error)} Check its address, its format and your access to it."
+            ) from None
+
+
+@dataclass
+class _Files:
+    reading: Reading
+    batches: list[Batch] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.batches = _TEXT_READERS.get(self.reading.listed.format, columnar_batches)(self.reading)
+        self._frames = [batch.read(batch.files) for batch in self.batches]
+        self._schema = common_schema(self.batches, self._frames, self.reading.usage)
+        self._own = list(dict.fromkeys(name for batch in self.batches for name in batch.columns))
+        self._partitions = {k: v for k, v in partition_columns(self.reading.listed).items() if k not in self._own}
+
+    def table(self, matters: Matters | None) -> Table:
+        listed, where = self.reading.listed, self.reading.source.where
+        frame = _filtered(self._typed(self._frames), where)
+        if matters and not self.reading.is_set("mergeSchema"):
+            self._refuse_gaps(matters)
+        counts: dict[str, Any] = {
+            "read": len(listed.files),
+            **{why: len(files) for why, files in listed.skipped.items()},
+        }
+        return Table(frame, counts, self._warnings(), listed.format in _TEXT_READERS, self._spread_sample)
+
+    def _typed(self, frames: Sequence[DataFrame]) -> DataFrame:
+        reading = self.reading
+        frame = reduce(lambda a, b: a.union(b), (conform(frame, self._schema) for frame in frames))
+        if reading.listed.format in _TEXT_READERS:
+            samples: dict[str, list[str]] = {}
+            for batch in self.batches:
+                for name, values in batch.samples.items():
+                    samples.setdefault(find_name(name, self._schema.names) or name, []).extend(values)
+            frame = type_text(frame, self._own, samples, reading.source, reading.usage, self.batches[0].delimiter)
+        texts = {name for name, kind in reading.source.types.items() if kind == "text"}
+        return type_partitions(frame, self._partitions, reading.usage.label_columns(list(self._partitions)) | texts)
+
+    def _spread_sample(self) -> DataFrame | None:
+        """The first rows of a few files, from the first to the last."""
+        files = [(batch, file) for batch in self.batches for file in batch.files]
+        if len(files) == 1 or sum(file.size for _, file in files) < LEAST_SPREAD_BYTES:
+            return None
+        chosen = files[:: -max(1, -(-len(files) // SAMPLED_FILES))]
+        heads = [batch.read([file]).limit(SAMPLED_ROWS // len(chosen)) for batch, file in chosen]
+        return _filtered(self._typed(heads), self.reading.source.where)
+
+    def _refuse_gaps(self, matters: Matters) -> None:
+        for batch, frame in zip(self.batches, self._frames, strict=True):
+            missing, files = lacking(frame, self._schema, self.reading.usage), batch.files
+            if not (missing and self._has_rows(batch, files, matters)):
+                continue
+            while len(files) > 1:
+                half = files[: len(files) // 2]
+                files = half if self._has_rows(batch, half, matters) else files[len(half) :]
+            raise InputError(
+                f"{files[0].path} has rows for this job, but not the column {listing(missing)} that other files have. "
+                "Narrow the window or the path; or set options: {mergeSchema: true} to read it as null there, "
+                "and for a renamed column write coalesce(old, new)."
+            )
+
+    def _has_rows(self, batch: Batch, files: Sequence[File], matters: Matters) -> bool:
+        frame, where = self._typed([batch.read(files)]), self.reading.source.where
+        # A condition on the missing column is null, and that excuses no row.
+        undecided = F.lit(True) if where is None else ~resolve(frame, where, "where").column.eqNullSafe(False)
+        return bool(frame.where(undecided & matters(frame)).select(F.lit(1)).take(1))
+
+    def _warnings(self) -> list[dict[str, str]]:
+        listed, section = self.reading.listed, self.reading.usage.section
+        return [
+            {
+                "code": "skipped_files",
+                "message": f"Files of the {section} that were not read: {len(files):,}, such as "
+                f"{'/'.join(listed.below_root(files[0]))}. They {_WHY_SKIPPED[why]}.",
+            }
+            for why, files in listed.skipped.items()
+        ]
 
 
 def _filtered(frame: DataFrame, where: str | None) -> DataFrame:
@@ -39,44 +156,21 @@ def _filtered(frame: DataFrame, where: str | None) -> DataFrame:
     return frame.where(condition.column)
 
 
-def _open(spark: SparkSession, source: Source, usage: Usage) -> DataFrame:
+def _open_named(spark: SparkSession, source: Source) -> DataFrame:
     if source.sql:
         return spark.sql(source.sql)
-    if source.table:
-        return spark.read.options(**source.options).table(source.table)
-    if not source.path:
-        return spark.read.format(source.format or "").options(**source.options).load()
-    remote = is_uri(source.path)
-    kind = _remote_format(spark, source) if remote else local_format(source)
-    if kind == "csv":
-        form = detect_form(_remote_head(spark, source), source, usage) if remote else local_form(source, usage)
-        return read_delimited(spark, source, usage, form)
-    if kind == "json":
-        local_heads = (read_head(path) for path in local_files(source.path))
-        head = _remote_head(spark, source) if remote else next(filter(None, local_heads), b"")
-        return read_json(spark, source, usage, head)
-    return spark.read.format(kind).options(**source.options).load(for_spark(source.path))
+    reader = spark.read.options(**source.options)
+    return reader.table(source.table) if source.table else reader.format(source.format or "").load()
 
 
-def _remote_format(spark: SparkSession, source: Source) -> str:
-    assert source.path is not None
-    if named := named_format(source, source.path):
-        return named
-    delta_log = spark.read.format("binaryFile")
+def _open_whole(spark: SparkSession, source: Source, listed: Listing) -> DataFrame:
+    """A table format, or any other that keeps its own account of its files."""
     try:
-        if delta_log.load(source.path.rstrip("/") + "/_delta_log/*.json").select("path").take(1):
-            return "delta"
-    except PySparkException:
-        pass  # there is no such folder
-    first = _remote_lines(spark, source).inputFiles()[:1]
-    return named_format(source, "".join(first)) or content_format(_remote_head(spark, source))
-
-
-def _remote_lines(spark: SparkSession, source: Source) -> DataFrame:
-    return spark.read.format("text").options(**source.options).load(source.path)
-
-
-def _remote_head(spark: SparkSession, source: Source) -> bytes:
-    """The first lines of a file as they are stored, read by Spark since only it knows the file system."""
-    lines = _remote_lines(spark, source).select(F.col("value").cast("binary")).take(HEAD_LINES)
-    return b"\n".join(bytes(line[0]) for line in lines)[:HEAD_BYTES]
+        frame = spark.read.format(listed.format).options(**source.options).load(for_spark(listed.root))
+        _ = frame.schema
+    except Exception as error:  # a missing package shows as a Java error
+        raise EngineRefusal(
+            f"{listed.root} is a {listed.format.capitalize()} table, and this session cannot read it. "
+            f"{first_line(error)} Add that format's package to Spark, or export a snapshot as Parquet."
+        ) from None
+    return frame

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.files.file_systems import HEAD_BYTES
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 
-HEAD_BYTES = 2**17
 DELIMITERS = "\t;|, "
 MOST_TITLE_ROWS = 50
 ROWS_COMPARED = 100
@@ -31,25 +31,34 @@ class TextForm:
     titles: Sequence[Fields]  # the rows above the header or the data
     sample: Sequence[Fields]
     has_quoted_newlines: bool
+    is_plain_utf8: bool  # and its lines end in a line feed
+    escape: str  # what comes before a quote inside quotes: another quote or, as Spark writes it, a backslash
     has_padding: bool  # runs of spaces or tabs line the columns up
+
+    @property
+    def samples(self) -> dict[str, list[str]]:
+        return {name: [row[i] for row in self.sample if i < len(row)] for i, name in enumerate(self.names)}
 
     def merged(self, forms: Sequence[TextForm]) -> TextForm:
         """This form, with all that the heads of the other files showed."""
         return replace(
             self,
-            titles=[row for form in forms for row in (*form.titles, form.header or ()) if row],
+            titles=list({tuple(row) for form in forms for row in (*form.titles, form.header or ()) if row}),
+            is_plain_utf8=all(form.is_plain_utf8 for form in forms),
+            escape=max(form.escape for form in forms),
             sample=[row for form in forms for row in form.sample],
             has_quoted_newlines=any(form.has_quoted_newlines for form in forms),
             has_padding=any(form.has_padding for form in forms),
         )
 
 
-def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
+def detect_form(head: bytes, source: Source, usage: Usage, name: str = "") -> TextForm:
     encoding = detect_encoding(head, source.encoding)
     text = decode_head(head, encoding)
+    escape = source.options.get("escape") or _detect_escape(text, name)
     candidates = []
     for delimiter in source.delimiter or DELIMITERS:
-        rows = split_rows(text, delimiter)
+        rows = split_rows(text, delimiter, escape)
         for start in range(min(len(rows), MOST_TITLE_ROWS)):
             score = _fit_as_data(rows, start, source.columns) if source.columns else _fit_as_header(rows, start, usage)
             candidates.append((score, delimiter, rows, start))
@@ -75,6 +84,8 @@ def detect_form(head: bytes, source: Source, usage: Usage) -> TextForm:
         titles=rows[:start],
         sample=sample,
         has_quoted_newlines=any("\n" in field or "\r" in field for row in rows[start:] for field in row),
+        is_plain_utf8=encoding == "utf-8" and "\ufffd" not in text and not re.search("\r[^\n]", text),
+        escape=escape,
         has_padding=padded,
     )
 
@@ -102,7 +113,15 @@ def decode_head(head: bytes, encoding: str) -> str:
     return text[: max(text.rfind("\n"), text.rfind("\r")) + 1] if len(head) >= HEAD_BYTES else text
 
 
-def split_rows(text: str, delimiter: str) -> list[list[str]]:
+def _detect_escape(text: str, name: str) -> str:
+    """A backslash before a field's closing quote, as in a Windows path, escapes nothing."""
+    if re.search(r'[^\\,;|\t\r\n"]""|"""', text.replace('\\"', "")):
+        return '"'
+    is_from_spark = re.search(r"part-\d{5}-[0-9a-f-]{36}[-.]c\d{3}", name)
+    return "\\" if is_from_spark or re.search(r'\\"[^,;|\t\r\n]', text) else '"'
+
+
+def split_rows(text: str, delimiter: str, escape: str = '"') -> list[list[str]]:
     if delimiter == " " and '"' not in text:
         return [line.split() for line in re.split(r"[\r\n]+", text) if line.strip()]
     # A stray quote in a comment must not swallow the lines below it.
@@ -110,7 +129,9 @@ def split_rows(text: str, delimiter: str) -> list[list[str]]:
     try:
         rows = [
             [field.strip(" \t") for field in row]
-            for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            for row in csv.reader(
+                lines, delimiter=delimiter, skipinitialspace=True, escapechar=None if escape == '"' else escape[:1]
+            )
         ]
     except csv.Error:
         return []

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError, suggest
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.fields import MISSING, parse_number
+from dyadspark.inputs.fields import MISSING, parse_number, quoted
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 
@@ -20,18 +21,19 @@ _LOOKS_NUMERIC = re.compile(r"[-+−]?[0-9.,][0-9., '\u00a0\u202f]*([eE][+-]?[0-
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
-def typed_columns(
-    columns: Mapping[str, Column],
+def type_text(
+    frame: DataFrame,
+    own: Sequence[str],
     samples: Mapping[str, Sequence[str]],
     source: Source,
     usage: Usage,
     delimiter: str,
-) -> list[Column]:
-    """`samples` has each column's values in the file's head. A later value that does not fit is refused."""
-    names = list(columns)
+) -> DataFrame:
+    """Types the `own` columns, nested fields too. `samples` has the heads' values; a later misfit is refused."""
+    names = [name for field in frame.schema if field.name in own for name in _leaf_names(field.dataType, field.name)]
     used, labels, declared = usage.columns(names), usage.label_columns(names), {}
     for wanted, kind in source.types.items():
-        if (name := find_name(wanted, names)) is None:
+        if (name := find_name(wanted, [*names, *frame.columns])) is None:
             raise InputError(f"types: there is no column {wanted!r}. {suggest(wanted, names)}")
         if kind == "number" and name in usage.id_columns(names):
             raise InputError(f"types: {wanted!r} holds ids, which must stay text.")
@@ -41,18 +43,33 @@ def typed_columns(
     kinds = {name: _kind(seen[name], name in summed) for name in used - labels} | declared
     numbers = [value for name, kind in kinds.items() if kind == "number" for value in seen.get(name, ())]
     mark = source.decimal or _decimal_mark(numbers, delimiter)
-    typed = []
-    for name, column in columns.items():
+
+    def typed(column: Column, kind: T.DataType, name: str) -> Column:
         description = f"the column {name!r} of the {usage.section}"
+        if not isinstance(kind, T.StringType):
+            if all(kinds.get(leaf, "text") == "text" for leaf in _leaf_names(kind, name)):
+                return column
+            if isinstance(kind, T.ArrayType):
+                return F.transform(column, lambda element: typed(element, kind.elementType, name))
+            assert isinstance(kind, T.StructType)
+            parts = (typed(column[part.name], part.dataType, f"{name}.{part.name}").alias(part.name) for part in kind)
+            return F.when(column.isNotNull(), F.struct(*parts))
         if kinds.get(name) == "number":
-            column = _number(column, description, mark)
-        elif kinds.get(name) == "boolean":
-            column = parse_number(column, description) != 0
-        elif name in used:
-            garbled = refuse(f"{description} holds", column, ", which is not UTF-8. Set encoding, such as cp1252.")
-            column = F.when(F.contains(column, F.lit("\ufffd")), garbled).otherwise(column)
-        typed.append(column.alias(name))
-    return typed
+            return _number(column, description, mark)
+        if kinds.get(name) == "boolean":
+            return parse_number(column, description) != 0
+        garbled = refuse(f"{description} holds", column, ", which is not UTF-8. Set encoding, such as cp1252.")
+        return F.when(F.contains(column, F.lit("\ufffd")), garbled).otherwise(column) if name in used else column
+
+    columns = {field.name: quoted(field.name) for field in frame.schema}
+    columns |= {f.name: typed(columns[f.name], f.dataType, f.name).alias(f.name) for f in frame.schema if f.name in own}
+    return frame.select(*columns.values())
+
+
+def _leaf_names(kind: T.DataType, name: str) -> list[str]:
+    if isinstance(kind, T.StructType):
+        return [leaf for part in kind for leaf in _leaf_names(part.dataType, f"{name}.{part.name}")]
+    return _leaf_names(kind.elementType, name) if isinstance(kind, T.ArrayType) else [name]
 
 
 def _kind(values: Sequence[str], is_summed: bool) -> str:

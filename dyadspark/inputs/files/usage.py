@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 from dyadspark.inputs.column_names import find_name
 
-_ID_KEYS = (".source", ".target", ".unit")
-_COMPARED_WITH_TEXT = re.compile(r"""(?i)(`[^`]+`|\w+)\s*(?:==?|!=|<>|<=>|\s(?:not\s+)?(?:in\s*\(|[ir]?like))\s*['"]""")
+_ID_KEYS = (".source", ".target", ".unit", ".event_id")
+_NAME = r"`[^`]+`|\w+"
+_CHAIN = rf"(?:{_NAME})(?:\.(?:{_NAME}))*"
+_COMPARED_WITH_TEXT = re.compile(rf"""(?i)({_CHAIN})\s*(?:==?|!=|<>|<=>|\s(?:not\s+)?(?:in\s*\(|[ir]?like))\s*['"]""")
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Usage:
         named = {name for text in self.labels.values() if (name := find_name(text, names))}
         spelled = (text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster")))
         # Compared with quoted text, version 1.10 must not equal 1.1.
-        quoted = (name for text in self.texts.values() for name in _COMPARED_WITH_TEXT.findall(text))
+        quoted = (name for text in self.texts.values() for name in _COMPARED_WITH_TEXT.findall(_dotted(text)))
         return named | self.id_columns(names) | _mentioned([*spelled, *quoted], names)
 
 
@@ -43,6 +45,17 @@ def _mentioned(texts: Iterable[str], names: Sequence[str]) -> set[str]:
     """The columns that are named outright, or in an expression."""
     words = []
     for text in texts:
-        tokens = re.findall(r"'[^']*'|\"[^\"]*\"|`([^`]+)`|(\w+)", text)
-        words += [text] if find_name(text, names) else [quoted or bare for quoted, bare in tokens]
+        if find_name(text, names):
+            words.append(text)
+            continue
+        for chain in re.findall(rf"""'[^']*'|"[^"]*"|({_CHAIN})""", _dotted(text)):
+            parts = [part.strip("`") for part in re.findall(_NAME, chain)]
+            words += [".".join(parts[:length]) for length in range(1, len(parts) + 1)]
+            # Inside a lambda, as in `x -> x.secs`, a field goes by its own name.
+            words += [name for name in names if "->" in text and parts and name.endswith(f".{parts[-1]}")]
     return {name for word in words if word and (name := find_name(word, names))}
+
+
+def _dotted(text: str) -> str:
+    """`call['secs']` and `calls[0].secs` as the dotted paths of those fields."""
+    return re.sub(r"""\[\s*(?:\d+|['"](\w+)['"])\s*\]""", lambda index: f".{index[1]}" if index[1] else "", text)

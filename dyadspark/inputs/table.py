@@ -1,0 +1,20 @@
+"""An input that still has the user's columns, with what its reader knows about it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+
+SAMPLED_ROWS = 16_000
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: DataFrame
+    files: Mapping[str, int] | None = None  # how many were read, and how many skipped for each reason
+    warnings: Sequence[Mapping[str, str]] = ()
+    is_text: bool = False  # so that even counting its rows means parsing them all
+    # A bounded number of rows from all over the input, where its reader can pick them cheaply.
+    spread_sample: Callable[[], DataFrame | None] = lambda: None

@@ -1,0 +1,159 @@
+"""Every data file under a path is read exactly once, or the job says why not."""
+
+import gzip
+import uuid
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import dyadspark as ds
+from dyadspark.engines.failures import data_faults
+from dyadspark.inputs.files.listing import group_by_trait
+from dyadspark.job.load import load_job
+from dyadspark.job.run import read_inputs
+from tests.support import one_quick, write_job
+
+
+def save(folder, files):
+    """A number stands for one row with that x."""
+    for name, content in files.items():
+        path = folder / "in" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        content = {"a": [1], "b": [2], "x": [content]} if isinstance(content, int) else content
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        elif ".parquet" in name:
+            pq.write_table(pa.table(content), path)
+        elif ".json" in name:
+            pd.DataFrame(content).to_json(path, orient="records", lines=True)
+        else:
+            pd.DataFrame(content).to_csv(path, index=False)
+
+
+def read(spark, folder, files, select="x", uri=False, path="in", sections=None, **keys):
+    save(folder, files)
+    path = (folder / path).as_uri().replace("%3D", "=") if uri else path
+    job = write_job(folder, dyads={"path": path, **keys}, **sections or {})
+    table = read_inputs(spark, load_job(job))[0]
+    with data_faults():
+        return sorted((row[0] for row in table.frame.selectExpr(select).collect()), key=str), table
+
+
+@pytest.mark.parametrize(
+    "kind, uri", one_quick([("parquet", False), ("parquet", True), ("csv", False), ("csv", True), ("json", False)])
+)
+def test_files_at_any_depth_are_read_once(spark, tmp_path, kind, uri):
+    files = {f"a.{kind}": 1, f"old/b.{kind}": 2, f"2026/03/01/c.{kind}": 3, f"day=1/late/d.{kind}": 4}
+    assert read(spark, tmp_path, files | {"_SUCCESS": b"", f"empty.{kind}": b""}, uri=uri)[0] == [1, 2, 3, 4]
+
+
+def test_what_is_skipped_is_counted_and_named(spark, tmp_path):
+    files = {
+        "a.csv": 1,
+        "_late/b.csv": 2,
+        "c.csv": b"",
+        "README.md": b"hello",
+        "_temporary/0/d.csv": 3,
+        "_SUCCESS": b"",
+    }
+    rows, table = read(spark, tmp_path, files)
+    assert (rows, table.files) == ([1], {"read": 1, "hidden": 1, "empty": 1, "not_data": 1})
+    assert any("_late/b.csv" in warning["message"] for warning in table.warnings)
+
+
+def test_a_link_to_a_file_that_is_read_anyway_counts_once(spark, tmp_path):
+    save(tmp_path, {"day=1/a.parquet": 1})
+    (tmp_path / "in" / "day=2").symlink_to(tmp_path / "in" / "day=1")
+    assert read(spark, tmp_path, {})[0] == [1]
+
+
+@pytest.mark.parametrize("uri", [False, True])
+@pytest.mark.parametrize(
+    "mark, path, message",
+    [
+        ("_delta_log/0.json", "in/day=1", "is a Delta table, whose bare files"),
+        (".hoodie/hoodie.properties", "in/day=1/a.parquet", "is a Hudi table, whose bare files"),
+        ("metadata/v1.metadata.json", "in/day=1", "Iceberg table"),
+        ("day=1/_delta_log/0.json", "in", "is a Delta table, whose bare files"),
+    ],
+)
+def test_a_part_of_a_table_is_refused(classic_spark, tmp_path, mark, path, message, uri):
+    with pytest.raises(ds.InputError, match=message):
+        read(classic_spark, tmp_path, {"day=1/a.parquet": 1, mark: b"{}"}, path=path, uri=uri)
+
+
+@pytest.mark.parametrize(
+    "files, message",
+    [
+        ({"a.csv": 1, "a.csv.gz": gzip.compress(b"a,b,x\n1,2,1\n")}, "would count twice"),
+        ({"a.csv": 1, "b.parquet": 2}, "several formats"),
+        ({"a.parquet": 1, "b.parquet": b"PAR1 cut short"}, "b.parquet cannot be read as Parquet"),
+        ({"a.parquet": 1, "b.parquet": {"a": [1], "b": [2], "y": [2]}}, "b.parquet has rows .* not the column 'x'"),
+        ({"a.csv": {"a": [1], "b": [2]}, "b.csv": 2}, "a.csv has rows .* not the column 'x'"),
+        ({"a.parquet": 1, "b.parquet": {"a": [1], "b": [2], "x": [True]}}, "'x' is bigint in .* and boolean in"),
+    ],
+)
+def test_a_folder_that_cannot_be_trusted_is_refused(spark, tmp_path, files, message):
+    with pytest.raises(ds.InputError, match=message):
+        read(spark, tmp_path, files)
+
+
+@pytest.mark.parametrize("uri", one_quick([False, True]))
+def test_later_files_may_widen_add_and_reorder_columns(spark, tmp_path, uri):
+    files = {
+        "day=1/a.parquet": {"a": [1], "b": [2], "x": pa.array([1], pa.int32()), "unused": [1]},
+        "day=2/a.parquet": {"x": [2**40], "b": [2], "a": ["u1"], "unused": [[1]]},
+        "day=3/a.parquet": {"a": [1], "b": [2], "X": [0.5], "more": [1]},
+    }
+    assert read(spark, tmp_path, files, "x * day", uri)[0] == [1, 1.5, 2**41]
+
+
+def test_a_missing_column_is_null_once_the_job_allows_it(spark, tmp_path):
+    files = {"a.parquet": {"a": [1], "b": [2], "old": [1]}, "b.parquet": 2}
+    assert read(spark, tmp_path, files, "coalesce(x, old)", options={"mergeSchema": True})[0] == [1, 2]
+
+
+@pytest.mark.parametrize("uri", one_quick([False, True]))
+def test_nanoseconds_and_uuids_are_read_and_an_unused_column_stops_nothing(spark, tmp_path, uri):
+    at = pa.array([1_772_323_200_123_456_789], pa.timestamp("ns"))
+    table = {"a": pa.array([uuid.UUID(int=1).bytes], pa.binary(16)), "b": [2], "x": [1], "at": at}
+    table |= {"zoned": at.cast(pa.timestamp("ns", "UTC")), "unused": pa.array([1], pa.time64("ns"))}
+    both = "concat(at, ' ', unix_micros(zoned))"
+    assert read(spark, tmp_path, {"a.parquet": table}, both, uri)[0] == ["2026-03-01 00:00:00.123456 1772323200123456"]
+
+
+def test_partition_values_stay_apart_and_hours_have_no_zone(spark, tmp_path):
+    files = {"v=1.1/hour=2026-03-01 10%3A00%3A00/a.parquet": 1, "v=1.10/hour=2026-03-01 11%3A00%3A00/a.parquet": 2}
+    rows, table = read(spark, tmp_path, files, "concat(v, ' ', hour)")
+    assert rows == ["1.1 2026-03-01 10:00:00", "1.10 2026-03-01 11:00:00"]
+    assert dict(table.frame.dtypes)["hour"] == "timestamp_ntz"
+
+
+@pytest.mark.parametrize("options", [{}, {"allowComments": True}])
+def test_json_numbers_compare_as_numbers_at_any_depth(spark, tmp_path, options):
+    files = {"a.json": b'{"a": 1, "b": 2, "x": 9, "y": 10, "call": {"secs": 9, "quota": 10}, "parts": [9, 10]}\n'}
+    less = "x < y AND call.secs < call['quota'] AND parts[0] < parts[1]"
+    assert read(spark, tmp_path, files, less, sections={"metrics": {"x": {"count": less}}}, options=options)[0] == [
+        True
+    ]
+
+
+def test_zstd_text_and_a_workbook(spark, tmp_path):
+    packed = pa.compress(b"a,b,x\n1,2,n/a\n1,2,3\n", "zstd", asbytes=True)
+    assert read(spark, tmp_path, {"a.csv.zst": packed})[0] == [3, None]
+    pd.DataFrame({"a": [1.0, 2.0], "b": ["007", "8"], "x": [1.234, 2]}).to_excel(
+        tmp_path / "b.xlsx", index=False, startrow=2
+    )
+    assert read(spark, tmp_path, {}, "concat(a, b, x)", path="b.xlsx")[0] == ["10071.234", "282.0"]
+
+
+def test_a_path_in_sql_is_relative_to_the_job_file(spark, tmp_path):
+    assert read(spark, tmp_path, {"a.parquet": 1}, path=None, sql="SELECT * FROM parquet.`in`")[0] == [1]
+
+
+def test_few_probes_find_where_a_schema_changes():
+    probed = []
+    groups = group_by_trait(range(1000), lambda file: probed.append(file) or file >= 637, most_probes=5)
+    assert groups == {False: list(range(637)), True: list(range(637, 1000))} and len(probed) < 15
