@@ -35,7 +35,7 @@ def diagnose(
     arm_keys = [f"variant {name}" if name in scan_counts.dropped_rows else name for name in variants]
     found: Json = history_diagnostics(node_counts, assignments, scan_counts) | {
         "units": _by_variant(variants, node_counts.units.sum(axis=1).tolist()),
-        "rows": _by_variant(arm_keys, scan_counts.arm_rows) | dict(scan_counts.dropped_rows),
+        "rows": _by_variant(arm_keys, scan_counts.arm_rows) | _dropped(scan_counts),
         "clusters": _by_variant(variants, node_counts.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
         "srm_pvalue": srm_pvalue(node_counts),
         "degrees": {
@@ -61,8 +61,10 @@ def history_diagnostics(node_counts: NodeCounts, assignments: AssignmentCounts, 
     return {
         "units": int(node_counts.units.sum()),
         "assignments": asdict(assignments),
-        "rows": {"used": sum(scan_counts.arm_rows), **scan_counts.dropped_rows},
+        "rows": {"used": sum(scan_counts.arm_rows), **_dropped(scan_counts)},
         "pre_window_rows": scan_counts.pre_window_rows,
+        "other_time_unit_rows": scan_counts.dropped_rows["other_unit"],
+        "extra_recipient_rows": scan_counts.extra_recipients,
         "null_values": dict(scan_counts.null_values),
         "caps": {
             name: {
@@ -172,10 +174,21 @@ def _data_warnings(assignments: AssignmentCounts, scan_counts: ScanCounts) -> It
     ):
         if count:
             yield code, f"Rows of the {what}: {count:,}. They were left out."
+    if misplaced := scan_counts.dropped_rows["other_unit"]:
+        yield (
+            "time_unit",
+            f"Rows whose time is outside the windows, but inside in another unit than time_unit: {misplaced:,}. "
+            "They were left out. Give time as an expression that brings all to one unit, "
+            "such as if(ts > 1e11, ts / 1000, ts).",
+        )
     if not scan_counts.enrolled_rows:
         yield "no_data", "No row in the window has two enrolled ends."
     if scan_counts.pre_window_rows == 0:
         yield "empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing."
+
+
+def _dropped(scan_counts: ScanCounts) -> Json:
+    return {reason: count for reason, count in scan_counts.dropped_rows.items() if reason != "other_unit"}
 
 
 def _as_warnings(found: Iterable[tuple[str, str]]) -> list[Json]:

@@ -17,7 +17,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, listing
-from dyadspark.inputs.fields import Field, as_id, as_label, as_number
+from dyadspark.inputs.fields import Field, as_label, as_number
+from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
 from dyadspark.spec.design import Design, label, planned_shares
 
@@ -34,12 +35,11 @@ class Listings:
     long_ids: bool
 
 
-def list_assignments(resolved: Resolved, design: Design) -> Listings:
+def list_assignments(resolved: Resolved, design: Design, ids: IdForm) -> Listings:
     """With no variant column, as for an A/A test or planning, every unit is put in arm 0."""
     fields, frame = resolved.fields, resolved.assignments
-    long_ids = _has_long_ids(resolved)
     variants = list(planned_shares(design)) or [design.control, _treatment_name(resolved, design)]
-    columns = [as_id(fields["unit"], long_ids).alias("id")]
+    columns = [as_id(fields["unit"], ids).alias("id")]
     if "variant" in fields:
         columns += [
             _arm(fields["variant"], variants).alias("arm"),
@@ -51,28 +51,17 @@ def list_assignments(resolved: Resolved, design: Design) -> Listings:
         columns.append(as_number(fields["probability"]).cast("double").alias("chance"))
     if design.cluster:
         cluster = fields["cluster"]
-        columns.append(as_id(cluster, cluster.fits_long).alias("node"))
+        columns.append(as_id(cluster, IdForm(cluster.fits_long)).alias("node"))
     if not design.stratum:
-        return Listings(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], long_ids)
+        return Listings(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], ids.as_long)
     rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
     strata = _strata(rows, design.stratum)
-    return Listings(_number_strata(rows, strata), variants, strata, long_ids)
+    return Listings(_number_strata(rows, strata), variants, strata, ids.as_long)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
     values = [row[0] for row in frame.select(column).distinct().limit(most).collect()]
     return sorted(values, key=lambda value: (value is None, value))
-
-
-def _has_long_ids(resolved: Resolved) -> bool:
-    """Ids are compared as integers only where that gives what comparing them as text would."""
-    unit = resolved.fields["unit"]
-    if not (resolved.fields["source"].fits_long and resolved.fields["target"].fits_long):
-        return False
-    if unit.fits_long:
-        return True
-    ids = resolved.assignments.select(as_id(unit, as_long=False).alias("id"))
-    return not ids.where("NOT (id <=> CAST(try_cast(id AS BIGINT) AS STRING))").take(1)
 
 
 def _arm(field: Field, variants: list[str]) -> Column:
@@ -81,6 +70,8 @@ def _arm(field: Field, variants: list[str]) -> Column:
     for index, name in enumerate(variants[1:], 1):
         arm = arm.when(text == name, index)
     for index, name in enumerate(variants):
+        if sum(other.lower() == name.lower() for other in variants) == 1 and name.lower() != name.upper():
+            arm = arm.when(F.lower(text) == name.lower(), index)
         # YAML, pandas and SQL each spell a boolean in their own way.
         for spellings in _BOOLEANS:
             if name.lower() in spellings and sum(other.lower() in spellings for other in variants) == 1:
@@ -97,7 +88,7 @@ def _treatment_name(resolved: Resolved, design: Design) -> str:
         field = resolved.fields["variant"]
         rest = resolved.assignments.where(_arm(field, [design.control]) == UNKNOWN_ARM)
         seen = distinct_values(rest, as_label(field), 20)
-        others = list(dict.fromkeys(label(value) for value in seen if value is not None))
+        others = list({label(value).lower(): label(value) for value in seen if value is not None}.values())
     if len(others) > 1:
         raise InputError(
             f"design.probability allows one variant beside the control {design.control!r}, but the "

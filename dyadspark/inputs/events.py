@@ -2,9 +2,12 @@
 
 source, target   long or text, as the assignments' `id` is; null where there is no id
 undated          the row has no time
+other_unit       the row is in no window, but would be if its epoch time had another unit (only where that can be)
 pre              the row is in the pre-period (only with one)
 value0, ...      what the row adds to each sum or count; a plain count of rows has no column
 segments         the keys under which the row counts (only with segments)
+extra_recipient  the row is not the first that came from a list of recipients (only with such lists)
+event_id         null where the row has none (only with an event id)
 """
 
 from __future__ import annotations
@@ -16,25 +19,33 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.fields import Field, as_id, as_label
-from dyadspark.inputs.resolve import Resolved
+from dyadspark.inputs.fields import Field, as_label
+from dyadspark.inputs.ids import IdForm, as_id
+from dyadspark.inputs.resolve import POSITION, Resolved
 from dyadspark.inputs.times import is_undated
 
 WHOLE = ""  # the segment that every row is in
 
 
-def list_events(resolved: Resolved, long_ids: bool) -> DataFrame:
+def list_events(resolved: Resolved, ids: IdForm) -> DataFrame:
     dyads, fields, within = resolved.dyads, resolved.fields, resolved.within
-    undated = is_undated(fields["time"]) if within else F.lit(False)
+    columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
+    columns |= {f"value{k}": value for k, value in enumerate(resolved.values.values()) if value is not None}
+    undated = columns["undated"] = is_undated(fields["time"]) if within else F.lit(False)
     if within:
-        dyads = dyads.where(reduce(or_, within.values()) | undated)
-    columns = [as_id(fields[end], long_ids).alias(end) for end in ("source", "target")]
-    columns += [value.alias(f"value{k}") for k, value in enumerate(resolved.values.values()) if value is not None]
+        dyads = dyads.where(reduce(or_, [*within.values(), undated, *resolved.other_unit]))
+    if resolved.other_unit:
+        columns["other_unit"] = reduce(or_, resolved.other_unit).eqNullSafe(True)
     if "pre_window" in within:
-        columns.append((within["pre_window"] & ~undated).alias("pre"))
+        columns["pre"] = within["pre_window"] & ~undated
     if resolved.segments:
-        columns.append(_segment_keys(resolved.segments).alias("segments"))
-    return dyads.select(*columns, undated.alias("undated"))
+        columns["segments"] = _segment_keys(resolved.segments)
+    if POSITION in dyads.columns:
+        columns["extra_recipient"] = F.coalesce(F.col(POSITION), F.lit(0)) > 0
+    if "event_id" in fields:
+        event = fields["event_id"]
+        columns["event_id"] = as_id(event, IdForm(event.fits_long))
+    return dyads.select(*(column.alias(name) for name, column in columns.items()))
 
 
 def _segment_keys(fields: Sequence[Field]) -> Column:

@@ -10,11 +10,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.failures import first_line, refuse
-from dyadspark.errors import InputError, suggest
+from dyadspark.errors import EngineRefusal, InputError, suggest
 from dyadspark.inputs.column_names import find_name
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-MISSING = ["", "null", "nan", "na", "\\n"]
+MISSING = ["", "null", "nan", "na", "n/a", "#n/a", "\\n"]
 _INFINITY = float("inf")
 
 
@@ -25,6 +25,7 @@ class Field:
     column: Column
     type: T.DataType
     description: str
+    is_padded: bool = False  # CHAR(n)
 
     @property
     def is_text(self) -> bool:
@@ -45,7 +46,7 @@ def quoted(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def resolve(frame: DataFrame, text: str, role: str) -> Field:
+def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False) -> Field:
     """A column's name wins over reading the text as an expression."""
     if not isinstance(text, str):
         raise InputError(f"{role} is {text!r}; give a column's name as text.")
@@ -58,39 +59,20 @@ def resolve(frame: DataFrame, text: str, role: str) -> Field:
     except (PySparkException, ValueError) as error:
         if text.replace(" ", "_").isidentifier():
             raise InputError(f"{role}: there is no column {text!r}. {suggest(text, frame.columns)}") from None
-        raise InputError(
-            f"{role}: {text!r} is neither a column nor an expression of one row. {first_line(error)}"
+        raise EngineRefusal(
+            f"{role}: {text!r} is neither a column nor an expression of one row. {first_line(error)} "
+            "Write a Spark SQL expression with no aggregate, and put odd names in backticks."
         ) from None
-    if isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
+    single = field.dataType.elementType if allows_array and isinstance(field.dataType, T.ArrayType) else field.dataType
+    if isinstance(single, T.ArrayType | T.MapType | T.StructType):
         raise InputError(f"{role}: {text!r} is {field.dataType.simpleString()}; pick one value out of it.")
-    return Field(column, field.dataType, f"{role} ({text})")
-
-
-def as_id(field: Field, as_long: bool) -> Column:
-    """An id as a long or as text, and null where it is empty."""
-    column = field.column
-    if field.is_float:
-        # pandas turns integers into floats beside a missing value. That loses nothing while they are small.
-        exact = 2.0 ** (24 if isinstance(field.type, T.FloatType) else 53)
-        lossy = refuse(f"{field.description} holds the float", column, ". Store ids as integers or text.")
-        column = (
-            F.when(column.isNull() | F.isnan(column), None)
-            .when(F.abs(column) >= exact, lossy)
-            .when(column != F.floor(column), lossy)
-            .otherwise(column.cast("long"))
-        )
-    elif isinstance(field.type, T.BinaryType):
-        column = F.lower(F.hex(column))
-    elif isinstance(field.type, T.DecimalType) and field.type.scale:
-        column = as_label(field)
-    elif field.is_text:
-        column = F.when(column.cast("string") != "", column.cast("string"))
-    return column.cast("long" if as_long else "string")
+    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
+    return Field(column, field.dataType, f"{role} ({text})", declared.startswith("char"))
 
 
 def as_label(field: Field) -> Column:
     """A variant, stratum or segment as text: 1.0 reads 1, and NaN is null."""
-    text = field.column.cast("string")
+    text = F.rtrim(field.column) if field.is_padded else field.column.cast("string")
     if field.is_float or isinstance(field.type, T.DecimalType):
         return F.when(text != "NaN", F.regexp_replace(text, r"\.0*$|(\.[0-9]*[1-9])0+$", "$1"))
     return text
@@ -104,6 +86,8 @@ def as_number(field: Field) -> Column:
         return field.column.cast("int")
     if isinstance(field.type, T.DecimalType):
         return field.column.cast("double")
+    if isinstance(field.type, T.DayTimeIntervalType):
+        return field.column.cast(T.DayTimeIntervalType()).cast("decimal(25, 6)").cast("double")  # in seconds
     if not (field.is_float or field.is_text):
         raise InputError(f"{field.description} is of the type {field.type.simpleString()}, not a number.")
     value = field.column.cast("double") if field.is_float else parse_number(field.column, field.description)

@@ -1,77 +1,123 @@
-"""The caller's frames, pandas or Spark, as Spark DataFrames of one session."""
+"""The caller's frames as Spark DataFrames of one session: Spark's own, pandas', or any that narwhals knows."""
 
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
+import pandas as pd
+import pyarrow as pa
+import pyspark
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
 
-from dyadspark.engines.spark import get_session
+from dyadspark.engines.engine import Engine
+from dyadspark.engines.start import Done, Needs, on_engine
 from dyadspark.errors import InputError
+from dyadspark.inputs.arrow_types import spark_type
+from dyadspark.inputs.table import SAMPLED_ROWS, Table
+from dyadspark.log import log
 
-if TYPE_CHECKING:
-    import pandas as pd
-    import pyarrow as pa
 
+def with_tables(engine: str, frames: Sequence[Any], work: Callable[..., Done]) -> Done:
+    """Frames in memory go to the session of a Spark frame beside them, or else to the chosen engine."""
+    tables = [frame if is_spark_frame(frame) else _to_arrow(frame) for frame in frames]
 
-def to_spark(*frames: Any) -> list[DataFrame]:
-    """pandas frames go to the session of a Spark frame beside them, or else to the active or a new session."""
-    import pandas as pd
+    def on(spark: SparkSession) -> Done:
+        return work(*(Table(table) if is_spark_frame(table) else _in_memory(spark, table) for table in tables))
 
-    sessions = [frame.sparkSession for frame in frames if hasattr(type(frame), "sparkSession")]
-    for frame in frames:
-        if not (isinstance(frame, pd.DataFrame) or hasattr(type(frame), "sparkSession")):
-            raise InputError(f"expected a Spark or pandas DataFrame, and got {type(frame).__name__}.")
+    sessions = [frame.sparkSession for frame in frames if is_spark_frame(frame)]
     if not sessions:
-        sessions = [get_session()]
-    return [from_arrow(sessions[0], _to_arrow(f)) if isinstance(f, pd.DataFrame) else f for f in frames]
+        return on_engine(engine, Needs(), on)
+    if engine not in ("auto", "spark", Engine.of(sessions[0]).name):
+        raise InputError(f"engine is {engine!r}, but a Spark frame stays on its own session. Use auto or spark.")
+    log.info("Engine: the session of the frames")
+    return on(sessions[0])
+
+
+def _in_memory(spark: SparkSession, table: pa.Table) -> Table:
+    return Table(from_arrow(spark, table), spread_sample=partial(_spread, spark, table))
+
+
+def _spread(spark: SparkSession, table: pa.Table) -> DataFrame | None:
+    stride = -(-table.num_rows // SAMPLED_ROWS)
+    return from_arrow(spark, table.take(list(range(0, table.num_rows, stride)))) if stride > 1 else None
+
+
+def is_spark_frame(frame: Any) -> bool:
+    return hasattr(type(frame), "sparkSession")
 
 
 def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
-    import pyspark
-    from pyspark.sql.pandas.types import from_arrow_type
-    from pyspark.sql.types import StructField, StructType
-
-    # A time with no zone stays a wall-clock time, which the window's zone then places.
-    schema = StructType([StructField(f.name, from_arrow_type(f.type, True)) for f in table.schema])
+    """A column that Spark has no type for is left out, so that it stops only a job that names it."""
+    typed = [(name, _plain(column)) for name, column in zip(table.column_names, table.columns, strict=True)]
+    kept = [(name, column, kind) for name, column in typed if (kind := spark_type(column.type))]
+    schema = T.StructType([T.StructField(f"c{index}", kind) for index, (_, _, kind) in enumerate(kept)])
+    plain, names = pa.table([column for _, column, _ in kept], names=schema.names), [name for name, _, _ in kept]
     if pyspark.__version__.startswith("3.") or not table.num_rows:
-        rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
-        return spark.createDataFrame(list(rows), schema)
+        rows = zip(*(column.to_pylist() for column in plain.columns), strict=True)
+        return spark.createDataFrame(list(rows), schema).toDF(*names)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        plain = StructType([StructField(f"c{i}", field.dataType) for i, field in enumerate(schema)])
-        return spark.createDataFrame(table.rename_columns(plain.names), plain).toDF(*schema.names)
+        return spark.createDataFrame(plain, schema).toDF(*names)
 
 
-def _to_arrow(frame: pd.DataFrame) -> pa.Table:
-    import pyarrow as pa
+def _to_arrow(frame: Any) -> pa.Table:
+    if isinstance(frame, pd.DataFrame):
+        levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        columns = [frame.iloc[:, index] for index in range(frame.shape[1])]
+        columns += [frame.index.get_level_values(name).to_series() for name in levels]
+        return pa.table(list(map(_to_array, columns)), names=[str(name) for name in (*frame.columns, *levels)])
+    import narwhals as nw
 
-    names = [str(name) for name in frame.columns]
-    return pa.table([_to_array(frame.iloc[:, index]) for index in range(len(names))], names=names)
+    try:
+        return nw.from_native(frame).lazy().collect().to_arrow()
+    except TypeError:
+        raise InputError(f"expected a Spark, pandas, polars or Arrow frame, and got {type(frame).__name__}.") from None
 
 
 def _to_array(series: pd.Series) -> pa.Array:
-    import pyarrow as pa
-
     try:
         array = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         array = None
-    if array is None or isinstance(array.type, pa.BaseExtensionType):
-        # Mixed types, UUIDs and integers beyond 64 bits are all exact as text.
-        return pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
-    if pa.types.is_dictionary(array.type):
-        array = array.cast(array.type.value_type)
-    kind = array.type
+    if array is not None and "extension" not in str(array.type):
+        return array
+    # Mixed types, UUIDs and integers beyond 64 bits are all exact as text.
+    values = series.astype(object)
+    if values.dropna().map(pd.api.types.is_list_like).all():
+        lists = values.map(lambda items: [None if pd.isna(i) is True else str(i) for i in items], na_action="ignore")
+        return pa.array(lists, pa.list_(pa.string()), from_pandas=True)
+    return pa.array(values.map(str, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The same values in the types that every engine takes."""
+    kind = _plain_type(column.type)
+    return column if kind == column.type else column.cast(kind, safe=False)
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.storage_type if pa.types.is_nested(kind.storage_type) else _plain_type(kind.storage_type)
+    if pa.types.is_dictionary(kind):
+        return _plain_type(kind.value_type)
+    if pa.types.is_struct(kind):
+        return pa.struct([(part.name, _plain_type(part.type)) for part in kind])
+    if "list<" in str(kind).partition(":")[0]:
+        return pa.list_(_plain_type(kind.value_type))
+    if pa.types.is_nested(kind):
+        return kind
     if pa.types.is_timestamp(kind):
-        return array.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
+        return pa.timestamp("us", kind.tz and "UTC")
     if pa.types.is_duration(kind):
-        return array.cast(pa.duration("us"), safe=False)
+        return pa.duration("us")
     if pa.types.is_unsigned_integer(kind):
-        return array.cast(pa.decimal128(20, 0) if kind == pa.uint64() else pa.int64())
-    if pa.types.is_float16(kind):
-        return array.cast(pa.float32())
-    if pa.types.is_null(kind) or pa.types.is_large_string(kind) or pa.types.is_time(kind):
-        return array.cast(pa.string())
-    return array
+        return pa.decimal128(20, 0) if kind == pa.uint64() else pa.int64()
+    if pa.types.is_null(kind) or pa.types.is_time(kind) or "string" in str(kind):
+        return pa.string()
+    return (
+        pa.binary() if "binary" in str(kind) else {pa.float16(): pa.float32(), pa.date64(): pa.date32()}.get(kind, kind)
+    )

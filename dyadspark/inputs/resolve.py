@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -10,9 +12,11 @@ from pyspark.sql import types as T
 
 from dyadspark.errors import Problems
 from dyadspark.inputs.fields import Field, as_number, resolve
-from dyadspark.inputs.times import is_within
+from dyadspark.inputs.times import is_in_other_unit, is_undated, is_within
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Sum
+
+POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,21 @@ class Resolved:
     segments: list[Field]
     values: dict[str, Column | None]  # what each row adds to each sum or count; None counts the row
     within: dict[str, Column]  # by the window's name
+    other_unit: list[Column]  # true for a row that would be in a window if its time had another unit
 
 
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Resolved:
     problems, design = Problems(), analysis.design
-    resolved = Resolved(dyads, assignments, {}, [], {}, {})
+    resolved = Resolved(dyads, assignments, {}, [], {}, {}, [])
     for frame, section, owner, roles in (
-        (dyads, "dyads", analysis, ("source", "target", "time")),
+        (dyads, "dyads", analysis, ("source", "target", "time", "event_id")),
         (assignments, "assignments", analysis, ("unit", "variant")),
         (assignments, "design", design, ("probability", "stratum", "cluster")),
     ):
         for role in roles:
             if getattr(owner, role) is not None or role in ("source", "target", "unit"):
                 with problems.gather():
-                    resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}")
+                    resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}", role == "target")
     for name in analysis.segments:
         with problems.gather():
             resolved.segments.append(resolve(dyads, name, "segments"))
@@ -48,8 +53,35 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
         if span and "time" in resolved.fields:
             with problems.gather():
                 resolved.within[name] = is_within(resolved.fields["time"], span, analysis.time_unit)
+                other_unit = is_in_other_unit(resolved.fields["time"], span, analysis.time_unit)
+                resolved.other_unit.extend([] if other_unit is None else [other_unit])
     problems.raise_any()
-    return resolved
+    return _one_recipient_a_row(resolved, analysis.target_separator)
+
+
+def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
+    """True for the rows that the analysis looks at: those in a window, and those with no time."""
+    spans = [span for name in ("window", "pre_window") if (span := analysis.span(name))]
+    if not (spans and analysis.time):
+        return F.lit(True)
+    time = resolve(dyads, analysis.time, "dyads.time")
+    return reduce(or_, (is_within(time, span, analysis.time_unit) for span in spans), is_undated(time))
+
+
+def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
+    """A row with an empty list stays one row, with no id."""
+    target = resolved.fields["target"]
+    if isinstance(target.type, T.ArrayType):
+        recipients, kind = target.column, target.type.elementType
+    elif separator and target.is_text:
+        mark = "".join(f"\\x{{{ord(char):X}}}" for char in separator)
+        recipients, kind = F.array_remove(F.split(F.trim(target.column), f" *{mark} *"), ""), T.StringType()
+    else:
+        return resolved
+    dyads = resolved.dyads.select("*", F.posexplode_outer(recipients).alias(POSITION, _RECIPIENT))
+    return replace(
+        resolved, dyads=dyads, fields=resolved.fields | {"target": Field(F.col(_RECIPIENT), kind, target.description)}
+    )
 
 
 def _row_value(dyads: DataFrame, name: str, metric: Sum | Count) -> Column | None:

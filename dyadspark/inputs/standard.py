@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 
 from dyadspark.errors import listing
 from dyadspark.inputs.assignments import Listings, list_assignments
 from dyadspark.inputs.events import list_events
+from dyadspark.inputs.ids import choose_id_form
 from dyadspark.inputs.resolve import Resolved, resolve_columns
+from dyadspark.inputs.table import SAMPLED_ROWS, Table
 from dyadspark.spec.analysis import Analysis
+
+FEWEST_SAMPLED_ROWS = 1_000
 
 
 @dataclass(frozen=True)
 class Inputs:
     events: DataFrame  # see events.py
     listings: Listings  # see assignments.py
+    sample: list[Row]  # a bounded number of events: `source`, `target` and any `segments`
+    is_text: bool  # the dyads must be parsed even to be counted
+    files: dict[str, Mapping[str, int]]  # by input
+    warnings: list[Mapping[str, str]]
     _resolved: Resolved
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.sample) < FEWEST_SAMPLED_ROWS
 
     def examples(self, role: str) -> str:
         """The first `source`, `time` or `unit` values as the user's table has them, for a message."""
@@ -26,7 +39,25 @@ class Inputs:
         return listing(row[0] for row in values) or "nothing"
 
 
-def standardize(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Inputs:
-    resolved = resolve_columns(dyads, assignments, analysis)
-    listings = list_assignments(resolved, analysis.design)
-    return Inputs(list_events(resolved, listings.long_ids), listings, resolved)
+def standardize(dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
+    resolved = resolve_columns(dyads.frame, assignments.frame, analysis)
+    ids = choose_id_form(resolved)
+    events, sample = list_events(resolved, ids), []
+    if (spread := dyads.spread_sample()) is not None:
+        sample = _first_rows(list_events(resolve_columns(spread, assignments.frame, analysis), ids))
+    return Inputs(
+        events,
+        list_assignments(resolved, analysis.design, ids),
+        sample if len(sample) >= FEWEST_SAMPLED_ROWS else _first_rows(events),
+        dyads.is_text,
+        {name: table.files for name, table in (("dyads", dyads), ("assignments", assignments)) if table.files},
+        [*dyads.warnings, *assignments.warnings],
+        resolved,
+    )
+
+
+def _first_rows(events: DataFrame) -> list[Row]:
+    """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
+    return events.select(*(name for name in ("source", "target", "segments") if name in events.columns)).take(
+        SAMPLED_ROWS
+    )

@@ -5,8 +5,11 @@ A typed column is compared bare with constants, so that the source can skip part
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from datetime import time
+from functools import reduce
+from operator import or_
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -20,6 +23,9 @@ from dyadspark.spec.window import MICROS_PER_UNIT, Span
 _CLOCK = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
 _DAY = r"^[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}"
 _ZONE = r" ?(Z|UTC|[+-][0-9]{2}(:?[0-9]{2})?)$"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# From 1990 to 2200, in microseconds. Within those years a number's size tells its unit, or that it is 20260301.
+_MODERN = (631_152_000 * 10**6, 7_258_118_400 * 10**6)
 
 
 def is_undated(field: Field) -> Column:
@@ -30,7 +36,7 @@ def is_undated(field: Field) -> Column:
 
 def is_within(field: Field, span: Span, time_unit: str) -> Column:
     """True inside the span, and false or null outside it or where there is no time."""
-    column, per_unit = field.column, MICROS_PER_UNIT[time_unit]
+    column = field.column
     if isinstance(field.type, T.TimestampType):
         return _between(column, span, _instant)
     if isinstance(field.type, T.TimestampNTZType):
@@ -39,30 +45,84 @@ def is_within(field: Field, span: Span, time_unit: str) -> Column:
         if not _is_whole_days(span):
             raise InputError(f"{field.description} holds dates, so the window must start and end at midnight.")
         return _between(column, span, lambda micros: F.lit(span.wall_clock(micros).date().isoformat()).cast("date"))
-    if isinstance(field.type, T.IntegralType):
-        return _between(column, span, lambda micros: F.lit(-(-micros // per_unit)).cast("long"))
     if isinstance(field.type, T.NumericType):
-        return _between(column, span, lambda micros: F.lit(micros / per_unit)) & ~is_undated(field)
+        inside = _number_within(column, isinstance(field.type, T.IntegralType), span, time_unit)
+        return inside & ~is_undated(field) if field.is_float else inside
     if field.is_text:
-        return _text_within(field, span, per_unit)
+        return _text_within(field, span, time_unit)
     raise InputError(f"{field.description} is of the type {field.type.simpleString()}, which is not a time.")
 
 
-def _text_within(field: Field, span: Span, per_unit: int) -> Column:
-    text = F.translate(F.trim(field.column.cast("string")), "/", "-")
+def is_in_other_unit(field: Field, span: Span, time_unit: str) -> Column | None:
+    """True for an epoch number that would be inside the span in another unit. None where there can be none."""
+    if not (_is_modern(span) and (field.is_text or isinstance(field.type, T.NumericType))):
+        return None
+    number = F.when(F.trim(field.column).rlike(NUMBER), field.column.cast("double")) if field.is_text else field.column
+    return _in_other_units(number, isinstance(field.type, T.IntegralType), _clipped(span), time_unit)
+
+
+def _number_within(number: Column, is_whole: bool, span: Span, time_unit: str) -> Column:
+    inside = _epoch_between(number, is_whole, span, time_unit)
+    if not _is_modern(span):
+        return inside
+    if (clipped := _clipped(span)) != span:  # an open window would take in numbers of every other unit
+        modern = Span(*_MODERN, span.zone)
+        inside &= ~(_in_other_units(number, is_whole, modern, time_unit) | _compact_between(number, modern))
+    return inside | _compact_between(number, clipped) if _is_whole_days(span) else inside
+
+
+def _epoch_between(number: Column, is_whole: bool, span: Span, time_unit: str) -> Column:
+    per_unit = MICROS_PER_UNIT[time_unit]
+    if is_whole:
+        return _between(number, span, lambda micros: F.lit(min(math.ceil(micros / per_unit), 2**63 - 1)).cast("long"))
+    return _between(number, span, lambda micros: F.lit(float(micros / per_unit)))
+
+
+def _in_other_units(number: Column, is_whole: bool, span: Span, time_unit: str) -> Column:
+    return reduce(or_, (_epoch_between(number, is_whole, span, unit) for unit in MICROS_PER_UNIT if unit != time_unit))
+
+
+def _compact_between(number: Column, span: Span) -> Column:
+    return _between(number, span, lambda micros: F.lit(int(f"{span.wall_clock(micros):%Y%m%d}")))
+
+
+def _is_modern(span: Span) -> bool:
+    return _MODERN[0] <= next(bound for bound in (span.start, span.end) if bound is not None) < _MODERN[1]
+
+
+def _clipped(span: Span) -> Span:
+    return Span(span.start or _MODERN[0], min(span.end or _MODERN[1], _MODERN[1]), span.zone)
+
+
+def _as_iso(column: Column) -> Column:
+    """2026/03/12, 12.03.2026 and 12 Mar 2026 as 2026-03-12, with any time of day kept. 12/03/2026 is never guessed."""
+    text = F.trim(column.cast("string"))
+    named = r"^([0-9]{1,2})[ -]([A-Za-z]{3})[a-z]*[ -]([0-9]{4}),?(.*)$"
+    year, name, day, clock = (F.regexp_extract(text, named, group) for group in (3, 2, 1, 4))
+    month = F.array_position(F.array(*map(F.lit, _MONTHS)), F.lower(name)).cast("string")
+    return (
+        F.when(text.rlike("^[0-9]{4}"), F.translate(text, "/", "-"))
+        .when(text.rlike(named), F.concat(year, F.lit("-"), month, F.lit("-"), day, clock))
+        .otherwise(F.regexp_replace(text, r"^([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4}),?", "$3-$2-$1"))
+    )
+
+
+def _text_within(field: Field, span: Span, time_unit: str) -> Column:
+    text = _as_iso(field.column)
     unreadable = refuse(
         f"{field.description} holds",
         field.column,
         ", which is not an ISO time or an epoch number. For another form, give time as an expression "
         "such as to_timestamp_ntz(column, 'dd/MM/yyyy HH:mm').",
     )
-    in_epoch = _between(text.cast("double"), span, lambda micros: F.lit(micros / per_unit))
+    plain = F.trim(field.column.cast("string"))
+    in_epoch = _number_within(plain.cast("double"), False, span, time_unit)
     in_instants = _between(_try_cast(text, "timestamp"), span, _instant)
     in_wall_clock = _between(_try_cast(text, "timestamp_ntz"), span, lambda micros: _wall_clock(span, micros))
-    cut_day = refuse(f"{field.description} holds the date", text, ", so the window must start and end at midnight.")
+    cut_day = refuse(f"{field.description} holds the date", plain, ", so the window must start and end at midnight.")
     inside = (
         F.when(is_undated(field), False)
-        .when(text.rlike(NUMBER), in_epoch)
+        .when(plain.rlike(NUMBER), in_epoch)
         .when(text.rlike(_DAY + _CLOCK + _ZONE), in_instants)
         .when(text.rlike(_DAY + _CLOCK + "$"), in_wall_clock)
         .when(text.rlike(_DAY + "$"), in_wall_clock if _is_whole_days(span) else cut_day)

@@ -9,7 +9,7 @@ from dyadspark.inputs.files.usage import Usage
 
 
 def dyads_usage(sections: Mapping[str, Any]) -> Usage:
-    labels = _given(sections, "dyads", "source", "target", "time")
+    labels = _given(sections, "dyads", "source", "target", "time", "event_id")
     labels |= {f"segments.{index}": name for index, name in enumerate(sections.get("segments", ()))}
     values = _given(sections, "dyads", "where")
     for name, metric in sections.get("metrics", {}).items():

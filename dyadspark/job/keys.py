@@ -15,8 +15,10 @@ class Dyads(Source):
     source: str = Field(description="The column with the user who acted.")
     target: str = Field(description="The column with the other user.")
     time: str | None = Field(None, description="The time column, which windows need.")
-    time_unit: Literal["s", "ms", "us"] = Field("s", description="The unit of epoch numbers.")
+    time_unit: Literal["s", "ms", "us", "ns"] = Field("s", description="The unit of epoch numbers.")
     self_loops: Literal["drop", "include"] = "drop"
+    target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
+    event_id: str | None = Field(None, description="Rows with the same id and ends count once.")
 
 
 class Assignments(Source):

@@ -17,6 +17,8 @@ class Dropped(IntEnum):
     self_loop = 3
     null_id = 4
     null_time = 5
+    other_unit = 6  # in no window, so counted apart from the rest
+    duplicate = 7
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class ScanCounts:
     caps: Mapping[str, Cap]
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
+    extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
 
     @property
     def rows(self) -> int:

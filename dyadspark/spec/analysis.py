@@ -23,7 +23,7 @@ class Strategy:
 
     Args:
         lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
-        precombine: Whether to drop and sum rows before the first shuffle, which pays when few are enrolled.
+        precombine: Whether to drop unenrolled rows first and count them apart, which pays when few are enrolled.
     """
 
     lookup: str = "auto"
@@ -68,6 +68,8 @@ class Analysis:
     window: Window | None = None
     pre_window: Window | None = None
     self_loops: str = "drop"
+    target_separator: str | None = None
+    event_id: str | None = None
     segments: Sequence[str] = ()
     readouts: Sequence[str] | None = None
     alpha: float = 0.05
@@ -86,6 +88,11 @@ class Analysis:
             problems.require(value in choices, f"{name} is {value!r}. {suggest(value, choices)}")
         problems.require(is_between(self.alpha, 0, 1), f"alpha is {self.alpha!r}; it must lie between 0 and 1.")
         problems.require(self.source != self.target, f"source and target are both the column {self.source!r}.")
+        separator = self.target_separator
+        problems.require(
+            separator is None or (isinstance(separator, str) and separator),
+            f"target_separator is {separator!r}; give a mark such as ';'.",
+        )
         for name in {self.source, self.target}.intersection(self.segments):
             problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
         with problems.gather():

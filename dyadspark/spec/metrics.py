@@ -11,6 +11,8 @@ from itertools import combinations_with_replacement
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import is_between
 
+MAX_METRICS = 1_000
+
 
 @dataclass(frozen=True)
 class Quantile:
@@ -62,6 +64,8 @@ Product = tuple[int, int]
 def check_metrics(metrics: Mapping[str, Metric]) -> None:
     if not isinstance(metrics, Mapping) or not metrics:
         raise InputError("metrics must map at least one name to a count, a sum or a ratio.")
+    if len(metrics) > MAX_METRICS:
+        raise InputError(f"there are {len(metrics):,} metrics, and the limit is {MAX_METRICS:,}. Split the job.")
     problems = Problems()
     for name, metric in metrics.items():
         problems.require(isinstance(name, str), f"the metric name {name!r} is not text.")
@@ -96,6 +100,10 @@ class Layout:
         """The columns that have a cap, in either period."""
         names = [name for name, metric in self.additive.items() if metric.cap is not None]
         return [column for name in names for column in self.outcomes(name) + self.covariates(name)]
+
+    @property
+    def has_quantiles(self) -> bool:
+        return any(isinstance(metric.cap, Quantile) for metric in self.additive.values())
 
     def outcomes(self, name: str) -> list[int]:
         metric = self.metrics[name]

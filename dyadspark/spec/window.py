@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone
 from fractions import Fraction
+from itertools import product
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dyadspark.errors import InputError, Problems
@@ -14,7 +16,7 @@ from dyadspark.spec.design import is_between
 
 Bound = str | float | date | None
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
-MICROS_PER_UNIT = {"s": 1_000_000, "ms": 1_000, "us": 1}
+MICROS_PER_UNIT = {"s": Fraction(10**6), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000)}
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,24 @@ class Span:
 
 def settle(window: Window, time_unit: str, default_zone: str | None = None) -> Span:
     zone = _zone(window.timezone or default_zone)
-    start, end = (_micros(_parse(bound), zone, time_unit) for bound in (window.start, window.end))
+    start, end = (_micros(bound, zone, time_unit) for bound in _parse_together(window.start, window.end))
     if start is not None and end is not None and start >= end:
         raise InputError(f"start ({window.start}) must come before end ({window.end}), which is left out.")
     return Span(start, end, zone)
+
+
+def _parse_together(*bounds: Bound) -> list[datetime | Fraction | None]:
+    """20260301 is a date, unless the other bound shows that these are epoch numbers."""
+    days = [_compact_date(bound) for bound in bounds]
+    are_dates = all(day or not isinstance(_parse(bound), Fraction) for day, bound in zip(days, bounds, strict=True))
+    return [day if day and are_dates else _parse(bound) for day, bound in zip(days, bounds, strict=True)]
+
+
+def _compact_date(bound: Bound) -> datetime | None:
+    with suppress(ValueError):
+        if re.fullmatch(r"(199|2[01]\d)\d{5}", text := str(bound).strip()):
+            return datetime.strptime(text, "%Y%m%d")
+    return None
 
 
 def _micros(bound: datetime | Fraction | None, zone: ZoneInfo, time_unit: str) -> int | None:
@@ -79,6 +95,9 @@ def _parse(bound: Bound) -> datetime | Fraction | None:
     text = str(bound).strip()
     if is_between(bound, -math.inf, math.inf) or re.fullmatch(r"-?\d+(\.\d+)?", text):
         return Fraction(text)
+    for day, clock in product(("%d.%m.%Y", "%d %b %Y", "%d %B %Y"), ("", " %H:%M", " %H:%M:%S")):
+        with suppress(ValueError):
+            return datetime.strptime(text, day + clock)
     try:
         return datetime.fromisoformat(re.sub("Z$", "+00:00", text))
     except ValueError:

@@ -6,15 +6,16 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import as_number, resolve
-from dyadspark.inputs.frames import to_spark
 from dyadspark.inputs.times import is_within
 from dyadspark.spec.window import settle
-from tests.support import SMALL_MEANS, analyze, means, small
+from tests.support import SMALL_MEANS, analyze, means, one_quick, small, to_spark
 
 EXTREMES = [-(2**63), -(2**63) + 1, -1, 0, 2**53, 2**53 + 1, 2**63 - 2, 2**63 - 1]
 IDS = {
@@ -28,7 +29,7 @@ IDS = {
 }
 
 
-@pytest.mark.parametrize("kind", IDS)
+@pytest.mark.parametrize("kind", one_quick(IDS))
 def test_ids_of_any_type(spark, kind):
     dyads, units = small()
     in_dyads, in_units = IDS[kind]
@@ -53,6 +54,7 @@ def test_a_float_id_that_may_have_lost_digits_is_refused(spark):
     [
         ((False, True), (False, True), ("false", "true")),
         ((0.0, 1.5), (0, 1.5), ("0", "1.5")),
+        (("OLD", "New"), ("old", "new"), ("old", "new")),
         (("False", "True"), ("off", "on"), ("off", "on")),
         (("it's", 'a "b" \\ ${x}'),) * 3,
     ],
@@ -149,6 +151,10 @@ TIMES = {
     "text with Z": INSTANTS.dt.strftime("%Y-%m-%dT%H:%M:%SZ"),
     "text with offset": LOCAL.map(pd.Timestamp.isoformat),
     "ms": SECONDS * 1000,
+    "compact dates": LOCAL.dt.strftime("%Y%m%d").astype(int),
+    "compact text": LOCAL.dt.strftime("%Y%m%d"),
+    "month names": LOCAL.dt.strftime("%d %b %Y"),
+    "dots": LOCAL.dt.strftime("%d.%m.%Y %H:%M"),
 }
 
 
@@ -186,3 +192,45 @@ def test_rows_with_no_time_are_counted_and_an_empty_window_is_explained(spark):
     assert (found["rows"]["null_time"], found["rows"]["mixed"]) == (1, 0)
     with pytest.raises(ds.InputError, match="no row of the dyads is left in the window.*'5.0'.*time_unit"):
         analyze(dyads, units, time="t", window=ds.Window("2026-01-01"))
+
+
+@pytest.mark.parametrize("start, end", [(20260329, "20260330"), ("29.03.2026", "30 Mar 2026")])
+def test_other_ways_to_write_a_windows_dates(start, end):
+    assert settle(ds.Window(start, end), "s") == settle(ds.Window(date(2026, 3, 29), date(2026, 3, 30)), "s")
+
+
+def test_epoch_numbers_that_only_resemble_dates_stay_numbers():
+    assert settle(ds.Window(0, 20260330), "s").end == 20260330 * 10**6
+
+
+@pytest.mark.parametrize("end, as_text", one_quick([("2026-03-30", False), (None, False), ("2026-03-30", True)]))
+def test_rows_in_another_epoch_unit_are_counted_and_warned_of(spark, end, as_text):
+    dyads, units = small()
+    second = int(SECONDS[2])
+    strays = pd.DataFrame({"a": 1, "b": 2, "x": 100, "t": [second * 10**3, second * 10**9, (second - 10**6) * 10**3]})
+    dyads = pd.concat([dyads.assign(t=second), strays]).astype({"t": str if as_text else int})
+    result = analyze(dyads, units, time="t", window=ds.Window("2026-03-29", end))
+    assert means(result.rows[0]) == SMALL_MEANS
+    assert (result.diagnostics["other_time_unit_rows"], sum(result.diagnostics["rows"].values())) == (2, 7)
+    assert "time_unit" in [warning["code"] for warning in result.diagnostics["warnings"]]
+
+
+@pytest.mark.parametrize("library", one_quick(["polars", "arrow", "pandas"]))
+def test_other_libraries_frames_an_index_and_durations(spark, library):
+    dyads, units = small()
+    dyads = dyads.assign(x=pd.to_timedelta(dyads["x"], unit="s"), b=[[end] for end in dyads["b"]])
+    units = units.astype({"arm": "category"})
+    if library == "pandas":
+        frames = dyads.assign(unused=[object()] * 7), units.set_index("id")
+    else:
+        frames = map({"polars": pl.from_pandas, "arrow": pa.table}[library], (dyads, units))
+    assert means(analyze(*frames).rows[0]) == SMALL_MEANS
+
+
+@pytest.mark.parametrize(
+    "expression, remedy",
+    [("x / (a - a)", "try_divide"), ("CAST(concat('w', a) AS INT)", "try_cast")],
+)
+def test_an_engines_error_comes_with_a_remedy(spark, expression, remedy):
+    with pytest.raises(ds.InputError, match=remedy):
+        analyze(*small(), metrics={"x": ds.Sum(expression)})
