@@ -70,6 +70,7 @@ def test_help_imports_nothing_heavy():
         ({"metrics": {"r": {"ratio": "x/y"}}}, r"a list, as in \[x, y\]"),
         ({"segments": "os"}, r"a list, as in \[os\]"),
         ({"design": {"traffic": "7%"}}, r"write 0\.07\.$"),
+        ({"metrics": {f"m{k}": {"sum": "x"} for k in range(1000)}}, "1,001 metrics, and the limit is 1,000"),
         ({"segments": ["a"]}, "holds users' ids"),
         ({"output": {"table": "t; DROP TABLE u"}}, "not a table's name"),
     ],
@@ -85,7 +86,12 @@ def test_a_faulty_job_names_its_cause(tmp_path, sections, message):
         ("a: 1\na: 2", "line 2.*given twice"),
         ("m: {count: *}", "Put \\* in quotes"),
         ("- 1", "not a job file"),
+        ("a: " + "[" * 5000, "past the limits"),
+        ("a: &a [*a]", "past the limits"),
+        ("a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)), "past the limits"),
+        ("#" * 2**20 + "\na: 1", "over 1 MiB"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_faulty_yaml(tmp_path, text, message):
     (tmp_path / "job.yaml").write_text(text)
