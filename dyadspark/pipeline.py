@@ -2,70 +2,105 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-
-from pyspark.sql import DataFrame
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
 
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults
+from dyadspark.engines.keep import kept
 from dyadspark.errors import InputError
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.standard import Inputs, standardize
+from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.result import Result
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters
 from dyadspark.spark.pairs.totals import Pairs
-from dyadspark.spark.plan import Plan, choose_plan
+from dyadspark.spark.plan import Dyads, Plan, choose_plan
+from dyadspark.spark.row_total import complete_counts
+from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
-from dyadspark.spark.segments import probe_segments
+from dyadspark.spark.segments import check_segments
 from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Analysis, Request, Strategy
 from dyadspark.spec.readouts import choose_readouts
 
 
-def run_analysis(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, allow_empty: bool = False) -> Result:
+@dataclass(frozen=True)
+class Prepared:
+    """All that is known before the scan of the dyads."""
+
+    inputs: Inputs
+    enrolled: EnrolledUnits
+    sample: SampleFindings
+    engine: Engine
+
+    def plan(self, request: Request, asked: Strategy) -> Plan:
+        inputs = self.inputs
+        dyads = Dyads(self.sample.surviving, inputs.is_small, inputs.is_text, "event_id" in inputs.events.columns)
+        plan = choose_plan(dyads, self.enrolled, request, self.engine, asked)
+        log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
+        return plan
+
+    def with_input_notes(self, diagnostics: dict[str, Any]) -> dict[str, Any]:
+        warnings = [*self.sample.warnings, *diagnostics["warnings"], *self.inputs.warnings]
+        return diagnostics | {
+            "warnings": warnings,
+            "files": self.inputs.files,
+        }
+
+
+def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_empty: bool = False) -> Result:
     if analysis.variant is None:
         raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
-    design = analysis.design
     with data_faults():
-        inputs, enrolled, plan = prepare(dyads, assignments, analysis, Chances.of(design))
-        inference = inference_for(analysis, enrolled)
+        prepared = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
+        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
         request, nodes, listed = analysis.request(inference.readouts), enrolled.node_counts, enrolled.assignment_counts
-        check_counts(design, nodes, enrolled.variants, enrolled.strata, request.counted, listed.conflicted_units)
-        pairs = node_pairs(inputs.events, enrolled, request, plan)
-        moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segments)
+        check_counts(
+            analysis.design, nodes, enrolled.variants, enrolled.strata, request.counted, listed.conflicted_units
+        )
+        plan = prepared.plan(request, analysis.strategy)
+        with node_pairs(prepared, request, plan) as pairs:
+            moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segments)
+        scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
         if not allow_empty:
-            require_rows(scanned, inputs, analysis)
-    diagnostics = diagnose(inference, moments[None], nodes, listed, scanned)
-    return Result(inference.all_rows(moments), diagnostics | {"strategy": asdict(plan)}, analysis.describe())
+            require_rows(scanned, prepared, analysis)
+    diagnostics = prepared.with_input_notes(diagnose(inference, moments[None], nodes, listed, scanned))
+    return Result(inference.all_rows(moments), diagnostics | {"strategy": plan.describe()}, analysis.describe())
 
 
-def prepare(
-    dyads: DataFrame, assignments: DataFrame, analysis: Analysis, chances: Chances
-) -> tuple[Inputs, EnrolledUnits, Plan]:
-    """All that comes before the scan of the dyads."""
-    step("Counting the assignments")
+def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chances) -> Prepared:
+    step("Sampling the dyads and counting the assignments")
     inputs = standardize(dyads, assignments, analysis)
+    check_segments(
+        (key for row in inputs.sample for key in row["segments"]) if analysis.segments else (), analysis.segments
+    )
     enrolled = enrol(inputs.listings, analysis.design, chances)
-    if analysis.segments:
-        probe_segments(inputs.events, analysis.segments)
-    plan = choose_plan(enrolled, Engine.of(dyads.sparkSession), analysis.strategy, analysis.design.traffic)
-    log.info("Plan: %s (%s)", plan, plan.reason)
+    sample = examine_sample(inputs.sample, enrolled.units, inputs.listings.long_ids, inputs.is_small)
+    return Prepared(inputs, enrolled, sample, Engine.of(dyads.frame.sparkSession))
+
+
+@contextmanager
+def node_pairs(prepared: Prepared, request: Request, plan: Plan, reused: bool = False) -> Iterator[Pairs]:
+    """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
     step("Summing the dyads")
-    return inputs, enrolled, plan
-
-
-def node_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> Pairs:
-    """Capped totals between nodes: what every later sum starts from."""
-    pairs = scan_to_pairs(events, enrolled, request, plan)
-    pairs = cap_pairs(pairs, request.layout)
-    return collapse_clusters(pairs) if "node" in pairs.attributes else pairs
+    pairs = scan_to_pairs(prepared.inputs.events, prepared.enrolled, request, plan)
+    with (
+        kept(pairs.frame, prepared.engine)
+        if reused or request.layout.has_quantiles
+        else nullcontext(pairs.frame) as frame
+    ):
+        pairs = cap_pairs(replace(pairs, frame=frame), request.layout)
+        yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
 
 
 def inference_for(analysis: Analysis, enrolled: EnrolledUnits) -> Inference:
@@ -78,15 +113,17 @@ def inference_for(analysis: Analysis, enrolled: EnrolledUnits) -> Inference:
     return Inference(analysis, readouts, enrolled.variants)
 
 
-def require_rows(scan_counts: ScanCounts, inputs: Inputs, analysis: Analysis) -> None:
+def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis) -> None:
     """Explains a scan that found nothing to analyse, with examples from the data."""
     if scan_counts.enrolled_rows:
         return
+    inputs, likely_causes = prepared.inputs, [warning["message"] for warning in prepared.sample.warnings]
     if scan_counts.dropped_rows["unassigned"] and not scan_counts.pre_window_rows:
         raise InputError(
             f"no row of the dyads matches enrolled units at both ends ({scan_counts.dropped_rows['unassigned']:,} rows "
             f"are unassigned). The dyads have ids such as {inputs.examples('source')}, and the assignments "
             f"{inputs.examples('unit')}. Check source, target and unit, and how the ids are written."
+            + "".join(f" {cause}" for cause in likely_causes)
         )
     counts = ", ".join(f"{count:,} {reason}" for reason, count in scan_counts.dropped_rows.items() if count)
     dropped = f" (dropped: {counts})" if counts else ""

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from pyspark import StorageLevel
-from pyspark.sql import DataFrame
 from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import history_diagnostics
+from dyadspark.inputs.table import Table
 from dyadspark.log import step
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries, randomize
@@ -24,6 +22,7 @@ from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import Pairs
 from dyadspark.spark.plan import Plan
+from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -35,20 +34,21 @@ MAX_NUMBERS_IN_MEMORY = 20_000_000
 _NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator", "variance", "primary")
 
 
-def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats: int, seed: int) -> AAResult:
+def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, seed: int) -> AAResult:
     problems = Problems()
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = replace(analysis, variant=None, segments=())
     with data_faults():
-        inputs, enrolled, plan = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
-        inference = inference_for(analysis, enrolled)
+        prepared = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
+        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
         request = analysis.request(inference.readouts)
-        pairs = node_pairs(inputs.events, enrolled, request, plan)
-        with _kept(pairs.frame):
+        plan = prepared.plan(request, analysis.strategy)
+        with node_pairs(prepared, request, plan, reused=True) as pairs:
             pair_count, scan_counts = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
-            require_rows(scan_counts, inputs, analysis)
+            scan_counts = complete_counts(scan_counts, prepared.inputs.events, plan.subtracted)
+            require_rows(scan_counts, prepared, analysis)
             size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
             engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
             step("Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine])
@@ -63,7 +63,7 @@ def run_aa(dyads: DataFrame, assignments: DataFrame, analysis: Analysis, repeats
         "alpha": analysis.alpha,
         "engine": engine,
     }
-    return AAResult(rows, found, analysis.describe())
+    return AAResult(rows, prepared.with_input_notes(found), analysis.describe())
 
 
 def _in_numpy(
@@ -79,20 +79,6 @@ def _in_spark(
 ) -> Iterator[Moments]:
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
     return moments_of_draws(pairs, enrolled, request, plan, boundaries, repeats, seed)
-
-
-@contextmanager
-def _kept(frame: DataFrame) -> Iterator[None]:
-    """Spares later passes the rows. Where an engine cannot keep a frame, they only take longer."""
-    try:
-        frame.persist(StorageLevel.MEMORY_AND_DISK)
-    except Exception:  # serverless platforms refuse, each with an error of its own
-        yield
-        return
-    try:
-        yield
-    finally:
-        frame.unpersist()
 
 
 def _summarize(draws: Iterator[list[Row]], alpha: float) -> list[Row]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pyspark.sql import DataFrame
-
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
+from dyadspark.inputs.table import Table
 from dyadspark.pipeline import node_pairs, prepare, require_rows
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
+from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis, Request
@@ -26,8 +26,8 @@ FEWEST_EXPECTED = 30
 
 
 def run_power(
-    dyads: DataFrame,
-    units: DataFrame,
+    dyads: Table,
+    units: Table,
     analysis: Analysis,
     traffic: Sequence[float] | None,
     mde: float | None,
@@ -41,10 +41,12 @@ def run_power(
     analysis = replace(analysis, design=design, variant=None, segments=())
     request = Request(analysis.layout)
     with data_faults():
-        inputs, enrolled, plan = prepare(dyads, units, analysis, Chances.certain())
-        pairs = node_pairs(inputs.events, enrolled, request, plan)
-        segments, scan_counts = collect_moments(pairs, enrolled.node_counts, enrolled.chances, request, plan)
-        require_rows(scan_counts, inputs, analysis)
+        prepared = prepare(dyads, units, analysis, Chances.certain())
+        enrolled, plan = prepared.enrolled, prepared.plan(request, analysis.strategy)
+        with node_pairs(prepared, request, plan) as pairs:
+            segments, scan_counts = collect_moments(pairs, enrolled.node_counts, enrolled.chances, request, plan)
+        scan_counts = complete_counts(scan_counts, prepared.inputs.events, plan.subtracted)
+        require_rows(scan_counts, prepared, analysis)
     history, rows = segments[None], []
     (control, control_share), *treatments = planned_shares(design).items()
     for metric in analysis.metrics:
@@ -64,7 +66,7 @@ def run_power(
     }
     effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
     found["warnings"] += concentration_warnings(effective, "units")
-    return PowerResult(rows, found, analysis.describe())
+    return PowerResult(rows, prepared.with_input_notes(found), analysis.describe())
 
 
 def _check_design(analysis: Analysis) -> None:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pyspark.sql import DataFrame
 
-from dyadspark.spark.lookup.attach import WordPacking, join_packed, join_units
-from dyadspark.spark.lookup.sieve import sift
-from dyadspark.spark.pairs.dropping import blank_dropped, mark_dropped, order_ends
+from dyadspark.moments.counts import Dropped
+from dyadspark.spark.lookup.attach import ENDS, WordPacking, join_packed, join_units
+from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import Pairs, PairSums, sum_to_pairs
 from dyadspark.spark.plan import Plan
@@ -16,13 +16,19 @@ from dyadspark.spec.analysis import Request
 
 def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> Pairs:
     sums = PairSums.of(request, events.columns)
-    rows = order_ends(sift(events, enrolled.units, plan.sieve_words) if plan.sieve_words else events)
-    if plan.lookup == "shuffle":
-        # Pairs are fewer than rows, and a hub has at most one with each partner.
-        pairs = sum_to_pairs(blank_dropped(rows, spread=not plan.precombine), sums, None, plan.precombine)
-        pairs = blank_dropped(_look_up(pairs, enrolled, request, plan), spread=True)
+    # Being nondeterministic, `task` also stops Spark from working each row's columns out anew inside the sieve.
+    rows, spread_by = (
+        (events, None) if plan.precombine else (events.selectExpr("*", "spark_partition_id() AS task"), "task")
+    )
+    if plan.sieve:
+        spared = " OR ".join([*dropping.faults(rows.columns).values(), dropping.has_null_value(rows.columns)])
+        rows = plan.sieve.sift(rows, enrolled.units, spared)
+    rows = dropping.order_ends(rows)
+    if plan.sums_before_lookup:
+        pairs = sum_to_pairs(dropping.blank_dropped(rows, spread_by), sums, None, plan.precombine)
+        pairs = dropping.blank_dropped(_look_up(pairs, enrolled, request, plan), "spark_partition_id()")
     else:
-        rows = blank_dropped(_look_up(rows, enrolled, request, plan), spread=not plan.precombine)
+        rows = dropping.blank_dropped(_look_up(rows, enrolled, request, plan), spread_by)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, sums, key, plan.precombine)
     return Pairs(
@@ -31,15 +37,23 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=sums.counter_columns(request.layout.capped),
+        reasons=[reason for reason in Dropped if reason is not Dropped.duplicate or "event_id" in events.columns],
         has_mixed=request.mixed_pairs,
         has_loops=request.self_loops,
     )
 
 
 def _look_up(frame: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> DataFrame:
-    if plan.lookup == "packed":
-        flat_ids = enrolled.exact_ids if plan.flat_array else None
-        frame = join_packed(frame, enrolled.units, WordPacking(enrolled.cells), flat_ids)
-    else:
-        frame = join_units(frame, enrolled.units, broadcast=plan.lookup == "broadcast")
-    return mark_dropped(frame, enrolled.chances.arms, request.self_loops, request.mixed_pairs)
+    """Adds what each end's unit has, and completes `dropped`."""
+    for end in ENDS:
+        if plan.lookup == "packed":
+            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
+        else:
+            frame = join_units(frame, end, enrolled.units, broadcast=plan.lookup == "broadcast")
+        frame = dropping.mark(frame, {Dropped.unassigned: f"{end}_cell < 0"})
+        if plan.subtracted is Dropped.unassigned:
+            frame = dropping.leave_out(frame, plan.subtracted)
+    if "event_id" in frame.columns:
+        frame = dropping.mark_repeats(frame)
+    frame = dropping.mark_outside_arms(frame, enrolled.chances.arms, request.self_loops, request.mixed_pairs)
+    return dropping.leave_out(frame, Dropped.mixed) if plan.subtracted is Dropped.mixed else frame

@@ -4,20 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from dyadspark.errors import InputError, listing
 from dyadspark.inputs.events import WHOLE
 
 MAX_VALUES = 50
-PROBED_ROWS = 100_000
-
-
-def probe_segments(events: DataFrame, names: Sequence[str]) -> None:
-    """Refuses a column of ids or free text from the first rows, before the scan is paid for."""
-    keys = events.select("segments").limit(PROBED_ROWS).select(F.explode("segments")).distinct()
-    check_segments([row[0] for row in keys.limit(len(names) * MAX_VALUES + 2).collect()], names)
 
 
 def check_segments(keys: Iterable[str], names: Sequence[str]) -> None:

@@ -7,7 +7,6 @@ import yaml
 from scipy import stats
 
 import dyadspark as ds
-from dyadspark.inputs.frames import to_spark
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
 from dyadspark.pipeline import inference_for, node_pairs, prepare
@@ -15,7 +14,7 @@ from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis
-from tests.support import EVEN, assert_same_rows, random_experiment, small
+from tests.support import EVEN, as_tables, assert_same_rows, random_experiment, small
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
 
@@ -29,12 +28,14 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
     ids=["complete", "clusters"],
 )
 @pytest.mark.slow
-def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
+def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
     analysis = Analysis(design=design, **NAMES)
-    inputs, enrolled, plan = prepare(*to_spark(*random_experiment()), analysis, Chances.of(design))
-    inference = inference_for(analysis, enrolled)
+    prepared = prepare(*as_tables(*random_experiment()), analysis, Chances.of(design))
+    enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
     request = analysis.request(inference.readouts)
-    pairs = node_pairs(inputs.events, enrolled, request, plan)
+    plan = prepared.plan(request, analysis.strategy)
+    with node_pairs(prepared, request, plan) as pairs:
+        pass
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
     network, nodes = collect_network(pairs, enrolled, analysis.layout)
     for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, plan, boundaries, 3, seed=5)):
@@ -49,7 +50,7 @@ def test_draws_in_spark_equal_the_same_draws_in_numpy(classic_spark, design):
 
 @pytest.mark.parametrize("engine, repeats", [("numpy", 1000), ("spark", 75)])
 @pytest.mark.slow
-def test_welchs_test_on_normal_data_has_its_nominal_rate(classic_spark, monkeypatch, engine, repeats):
+def test_welchs_test_on_normal_data_has_its_nominal_rate(spark, monkeypatch, engine, repeats):
     if engine == "spark":
         monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 100)
     frame = pd.DataFrame(

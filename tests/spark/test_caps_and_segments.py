@@ -64,6 +64,6 @@ def test_too_many_segments_are_refused_before_the_scan(spark):
 
 
 def test_segments_that_the_first_rows_do_not_show_are_refused_too(spark, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.segments.PROBED_ROWS", 5)
+    monkeypatch.setattr("dyadspark.inputs.standard.SAMPLED_ROWS", 5)
     with pytest.raises(ds.InputError, match="'x' has more than 50 values"):
         analyze(*random_experiment(), segments=["x"])

@@ -1,20 +1,23 @@
 """The shape of the work: one scan, no Python, and the same numbers from every strategy."""
 
 import re
+from collections import Counter
 from itertools import product
 from math import exp
 
-import pyspark
+import numpy as np
 import pytest
 from pyspark.sql import functions as F
 
 import dyadspark as ds
-from dyadspark.inputs.frames import to_spark
+from dyadspark.engines.engine import Engine
+from dyadspark.inputs.table import Table
 from dyadspark.pipeline import prepare
-from dyadspark.spark.lookup.sieve import sieve_words, sift
+from dyadspark.spark.lookup.sieve import Sieve
+from dyadspark.spark.pairs.dropping import blank_dropped
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.analysis import Analysis, Request
 from dyadspark.spec.metrics import Layout
 from tests.support import (
     COMPARATORS,
@@ -23,8 +26,10 @@ from tests.support import (
     InMemory,
     analyze,
     assert_same_rows,
+    one_quick,
     random_experiment,
     small,
+    to_spark,
 )
 
 NAMES = {"source": "a", "target": "b", "unit": "id"}
@@ -32,11 +37,12 @@ WINDOWS = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 
 
 
 @pytest.fixture
-def counted(classic_spark):
-    """An experiment whose dyads tell how many times they were read."""
+def counted(classic_spark, monkeypatch):
+    """An experiment whose dyads tell how many times they were read, beside the sample."""
     dyads, units = to_spark(*random_experiment(rows=200))
     reads = classic_spark.sparkContext.accumulator(0)
     seen = F.udf(lambda: reads.add(1) or True, "boolean").asNondeterministic()
+    monkeypatch.setattr("dyadspark.inputs.standard._first_rows", lambda events: [])
     return dyads.where(seen()), units, lambda: reads.value / 200
 
 
@@ -64,14 +70,14 @@ def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(count
     assert effects[:19] == pytest.approx([effects[0] * k for k in range(1, 20)])
 
 
-def test_a_quantile_takes_one_more_scan_and_planning_or_an_aa_test_one(counted):
+def test_quantiles_planning_and_an_aa_test_take_one_scan_each(counted):
     dyads, units, scans = counted
     analyze(dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))})
-    assert scans() == 2
+    assert scans() == 1
     ds.power(dyads, units, **NAMES, metrics={"x": ds.Sum("x")})
-    assert scans() == 3
+    assert scans() == 2
     ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
-    assert scans() == 4
+    assert scans() == 3
 
 
 def test_cross_products_grow_linearly_with_the_metrics():
@@ -81,7 +87,7 @@ def test_cross_products_grow_linearly_with_the_metrics():
     assert len(Layout(sums, has_covariates=True).products) == 60
 
 
-@pytest.mark.parametrize("lookup, precombine", list(product(["packed", "broadcast", "shuffle"], [False, True])))
+@pytest.mark.parametrize("lookup, precombine", one_quick(product(["packed", "broadcast", "shuffle"], [True, False])))
 def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     dyads, units = random_experiment()
     dyads[["a", "b"]] -= 70
@@ -90,38 +96,100 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
-    assert found.diagnostics["strategy"].items() >= {"lookup": lookup, "precombine": precombine}.items()
+    plan = found.diagnostics["strategy"]
+    assert (plan["lookup"], plan["subtracted"]) == (lookup, "unassigned" if precombine else None)
 
 
-@pytest.mark.parametrize("ids", ["{}", "concat('u', {})"])
-@pytest.mark.slow
-def test_a_sieve_drops_unenrolled_rows_before_the_shuffle_and_loses_no_other(plans, ids, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.lookup.sieve.MOST_BITS_PER_UNIT", 2)  # so that many pass by chance
+def sparse_experiment(ids="{}"):
+    """A third of the users are enrolled, and some rows have no id, no time or no value."""
     dyads, units = random_experiment(users=400, rows=3000)
-    units = units[units["id"] % 3 == 0]
-    enrolled = dyads["a"].isin(units["id"]) & dyads["b"].isin(units["id"])
+    dyads, units = dyads.astype({"a": "Int64", "t": "Int64"}), units[units["id"] % 3 == 0]
+    dyads.loc[:6, "a"], dyads.loc[10:20, "t"], dyads.loc[30:99, "x"] = None, None, np.nan
+    dyads.loc[7, "a"], dyads.loc[8, "b"] = -(2**40), 2**40
     rows, listed = to_spark(dyads, units)
-    rows = rows.unionByName(rows.selectExpr("NULL AS a", "b").limit(7), allowMissingColumns=True)
-    found = analyze(
+    renamed = (
         rows.withColumns({end: F.expr(ids.format(end)) for end in "ab"}),
         listed.withColumn("id", F.expr(ids.format("id"))),
-        design=ds.Design(control="old", split={"old": 1, "new": 1}, traffic=0.3),
-        readouts=OURS[:1],
-        strategy=ds.Strategy(lookup="shuffle"),
     )
-    no_launch = [row | {"launch_effect": None, "launch_effect_se": None} for row in found.rows]
-    assert_same_rows(no_launch, InMemory(OURS[:1]).rows_of_frames(dyads, units, dyads[["x"]]))
-    assert (found.diagnostics["rows"]["unassigned"], found.diagnostics["rows"]["null_id"]) == ((~enrolled).sum(), 7)
-    assert ("xxhash64" in plans[0]) == found.diagnostics["strategy"]["precombine"] == (pyspark.__version__ >= "4")
+    return dyads, units, renamed
 
 
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="needs scalar subqueries")
+@pytest.mark.parametrize(
+    "lookup, ids",
+    one_quick([("packed", "{}"), ("broadcast", "concat('u', {})"), ("shuffle", "{} * 100003"), ("shuffle", "{}")]),
+)
+def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(spark, lookup, ids, monkeypatch):
+    monkeypatch.setattr("dyadspark.spark.plan.FEWEST_SIFTED_UNITS", 1)
+    monkeypatch.setattr("dyadspark.spark.lookup.sieve.WANTED_BITS_PER_UNIT", 2)  # so that many pass by chance
+    dyads, units, frames = sparse_experiment(ids)
+    options = {"readouts": OURS[:1], "time": "t", "window": ds.Window(0, 20)}
+    found = analyze(*frames, **options, strategy=ds.Strategy(lookup=lookup))
+    whole = dyads.dropna(subset=["a", "t"])
+    assert_same_rows(found.rows, InMemory(OURS[:1]).rows_of_frames(whole, units, whole[["x"]].fillna(0)))
+    unassigned = (~(whole["a"].isin(units["id"]) & whole["b"].isin(units["id"]))).sum()
+    assert found.diagnostics["rows"].items() >= {"unassigned": unassigned, "null_id": 7, "null_time": 11}.items()
+    assert (sum(found.diagnostics["rows"].values()), found.diagnostics["null_values"]) == (3000, {"x": 70})
+    plan = found.diagnostics["strategy"]
+    assert (plan["subtracted"], plan["sieve_words"] > 0) == ("unassigned", Engine.of(spark).broadcasts_arrays)
+
+
+def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
+    dyads, units = random_experiment(rows=2000)
+    dyads.loc[:49, "x"] = np.nan
+    found, carried = (analyze(dyads, units, strategy=ds.Strategy(precombine=flag)) for flag in (None, False))
+    assert [run.diagnostics.pop("strategy")["subtracted"] for run in (found, carried)] == ["mixed", None]
+    arm_a, arm_b = (dyads[end].map(units.set_index("id")["arm"]) for end in "ab")
+    assert found.diagnostics["rows"]["mixed"] == ((arm_a != arm_b) & arm_a.notna() & arm_b.notna()).sum()
+    assert_same_rows(found.rows, carried.rows)
+    assert all(found.diagnostics[key] == carried.diagnostics[key] for key in ("rows", "null_values", "warnings"))
+
+
 def test_a_sieve_lets_through_the_share_that_its_size_allows(classic_spark):
     units = classic_spark.range(2000)
     rows = classic_spark.range(2000, 42_000).selectExpr("0L AS source", "id AS target")
-    words = sieve_words(2000, most_words=125)
-    assert sift(rows, units, words).where("passes").count() / 40_000 == pytest.approx(1 - exp(-2000 / 8000), abs=0.015)
-    assert sieve_words(2000, most_words=62) == 0
+    passed = Sieve.sized(2000, None, most_words=128).sift(rows, units, "false").count()
+    assert passed / 40_000 == pytest.approx(1 - exp(-2000 / 8192), abs=0.015)
+    assert Sieve.sized(2000, range(2000), most_words=128).sift(rows, units, "false").count() == 0
+    assert Sieve.sized(2000, None, most_words=62) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["quantile, segments and CUPED", "event ids", "draws"])
+def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
+    """Its array takes 8 MB here. Copied into a task even once, it would pass the limit."""
+    monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 0)
+    monkeypatch.setattr(Sieve, "sized", lambda *_: Sieve(2**20, None))
+    sizes, collect = [], type(classic_spark.range(1)).collect
+
+    def measured(frame):
+        rows, jvm = collect(frame), classic_spark._jvm
+        serializer = jvm.org.apache.spark.SparkEnv.get().closureSerializer().newInstance()
+        anything = jvm.scala.reflect.ClassTag.Any()
+        pending = [frame._jdf.queryExecution().toRdd()]
+        while pending:
+            rdd = pending.pop()
+            sizes.append(serializer.serialize(rdd, anything).limit())
+            dependencies = [rdd.dependencies().apply(index) for index in range(rdd.dependencies().size())]
+            pending += [dependency.rdd() for dependency in dependencies]
+        return rows
+
+    frames = sparse_experiment()[2]
+    monkeypatch.setattr(type(frames[0]), "collect", measured)
+    options = {"strategy": ds.Strategy(precombine=True), "metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9))}}
+    if feature == "draws":
+        ds.aa(*frames, **NAMES, design=EVEN, repeats=2, **options)
+    else:
+        analyze(
+            *frames, **options, **({"event_id": "t"} if feature == "event ids" else {"segments": ["kind"], **WINDOWS})
+        )
+    assert 10**4 < max(sizes) < 2 * 10**6
+
+
+@pytest.mark.slow
+def test_at_2000_partitions_no_task_gets_the_dropped_rows_of_many(classic_spark):
+    rows = classic_spark.range(0, 2000, 1, 2000).selectExpr("1L AS lo", "1 AS dropped", "spark_partition_id() AS task")
+    reducers = blank_dropped(rows, "task").selectExpr("pmod(hash(lo), 2000)").collect()
+    assert max(Counter(reducers).values()) < 10
 
 
 def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(plans, monkeypatch):
@@ -131,17 +199,6 @@ def test_many_nodes_are_shuffled_before_they_are_summed_and_give_the_same_rows(p
     for row, part in zip(found, (dyads, dyads[dyads["kind"] == "cell"], dyads[dyads["kind"] == "wifi"]), strict=True):
         assert_same_rows([row | {"segment": None}], InMemory(OURS[:1]).rows_of_frames(part, units, part[["x"]]))
     assert re.search(r"hashpartitioning\(node#\d+L, segment#\d+, \d+\), REPARTITION", plans[0])
-
-
-def test_packed_words_in_a_flat_array_give_the_same_rows(plans, monkeypatch):
-    monkeypatch.setattr("dyadspark.spark.plan.FEWEST_FLAT_WORDS", 1)
-    dyads, units = random_experiment()
-    dyads[["a", "b"]], units["id"] = dyads[["a", "b"]] * 7 - 300, units["id"] * 7 - 300
-    units = units[~units["id"].between(0, 100)]  # some words are empty
-    dyads.loc[0, "a"], dyads.loc[1, "b"] = -(2**63), 2**63 - 1
-    found = analyze(dyads, units, readouts=OURS[:1])
-    assert_same_rows(found.rows, InMemory(OURS[:1]).rows_of_frames(dyads, units, dyads[["x"]]))
-    assert ("Subquery" in plans[0]) == (pyspark.__version__ >= "4")
 
 
 def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(plans, monkeypatch, classic_spark):
@@ -154,20 +211,15 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(p
 
 
 @pytest.mark.parametrize(
-    "ids, traffic, expected",
-    [
-        ("id", None, ("packed", False)),
-        ("id", 0.1, ("packed", True)),
-        ("id * 10", None, ("packed", True)),
-        ("id * 1000003", None, ("broadcast", False)),
-        ("concat('u', id)", None, ("broadcast", False)),
-    ],
+    "ids, expected", [("id * 10", "packed"), ("id * 1000003", "broadcast"), ("concat('u', id)", "broadcast")]
 )
-def test_the_strategy_follows_the_ids(classic_spark, ids, traffic, expected):
-    design = ds.Design(control="old", split={"old": 1, "new": 1}, traffic=traffic)
-    frame = classic_spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b")
-    *_, plan = prepare(frame, frame, Analysis(design=design, metrics={"n": ds.Count()}, **NAMES), Chances.of(design))
-    assert (plan.lookup, plan.precombine) == expected
+def test_the_lookup_follows_the_ids(spark, ids, expected):
+    table = Table(spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b"))
+    analysis = Analysis(design=EVEN, metrics={"n": ds.Count()}, **NAMES)
+    assert (
+        prepare(table, table, analysis, Chances.of(EVEN)).plan(Request(analysis.layout), ds.Strategy()).lookup
+        == expected
+    )
 
 
 def test_a_window_skips_partitions(classic_spark, tmp_path):
@@ -177,5 +229,5 @@ def test_a_window_skips_partitions(classic_spark, tmp_path):
     (tmp_path / "day=2026-03-02" / "part.parquet").write_text("reading this would fail")
     dyads = classic_spark.read.schema(dyads.schema).parquet(str(tmp_path))
     assert analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-02")).rows[0]["effect"] == 4.5
-    with pytest.raises(Exception, match="part.parquet"):
+    with pytest.raises(ds.InputError, match="part.parquet"):
         analyze(dyads, units, time="day", window=ds.Window("2026-03-01", "2026-03-03"))

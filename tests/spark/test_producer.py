@@ -51,7 +51,7 @@ def test_spark_and_numpy_agree(spark, name):
 @given(seed=st.integers(0, 1000), partitions=st.integers(1, 5), rename=st.sampled_from([-7, 2**40]))
 @pytest.mark.slow
 def test_order_partitioning_splitting_direction_and_renaming_change_nothing(spark, seed, partitions, rename):
-    from dyadspark.inputs.frames import to_spark
+    from tests.support import to_spark
 
     dyads, units = random_experiment(seed)
     readouts, rng = ["conditional/guarded", "hajek/degree_max"], np.random.default_rng(seed)

@@ -22,7 +22,7 @@ def cap_pairs(pairs: Pairs, layout: Layout) -> Pairs:
 
 
 def _cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
-    """Each capped metric's cap. All quantiles together take one more pass over the dyads."""
+    """Each capped metric's cap. All quantiles together take one pass over the pairs."""
     caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
     levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
     quantiles = _quantiles(pairs, levels) if levels else {}

@@ -1,12 +1,12 @@
-"""Which rows go to no arm. They keep a number in `dropped` that says why, and 0 means that a row is kept.
+"""Which rows go to no arm. They get a number in `dropped` that says why, and 0 means that a row is kept.
 
-A dropped row is counted by the same sums as the rest. Counters that Spark keeps beside a query would count a
-retried task twice.
+A dropped row is counted by the same sums as the rest, as counters that Spark keeps beside a query would count a
+retried task twice. The plan may instead leave the rows of one reason out, and count them by subtraction.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -15,12 +15,21 @@ from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import DROPPED_KEYS
 
 
+def faults(columns: Sequence[str]) -> dict[Dropped, str]:
+    """The reasons that show in the events themselves."""
+    found = {Dropped.null_time: "undated", Dropped.other_unit: "other_unit" if "other_unit" in columns else "false"}
+    return found | {Dropped.null_id: "source IS NULL OR target IS NULL"}
+
+
+def has_null_value(columns: Sequence[str]) -> str:
+    """Such a row is never left out, so that the count of nulls covers every row. It serves for rows and for pairs."""
+    tests = [f"{name} IS NULL" for name in columns if name.startswith("value")]
+    return " OR ".join(tests + [f"{name} > 0" for name in columns if name.startswith("nulls")]) or "false"
+
+
 def order_ends(events: DataFrame) -> DataFrame:
     """Adds `lo` and `hi`, `forward` (the row went from `lo` to `hi`), and `dropped` as far as it shows by now."""
-    reasons = {Dropped.null_time: "undated", Dropped.null_id: "source IS NULL OR target IS NULL"}
-    if "passes" in events.columns:
-        reasons[Dropped.unassigned] = "NOT passes"
-    return events.selectExpr("*", f"CASE {_first_of(reasons)} ELSE 0 END AS dropped").selectExpr(
+    return events.selectExpr("*", f"CASE {_first_of(faults(events.columns))} ELSE 0 END AS dropped").selectExpr(
         "*",
         "if(dropped > 0, NULL, least(source, target)) AS lo",
         "if(dropped > 0, NULL, greatest(source, target)) AS hi",
@@ -28,22 +37,37 @@ def order_ends(events: DataFrame) -> DataFrame:
     )
 
 
-def mark_dropped(frame: DataFrame, arms: int, keeps_loops: bool, keeps_mixed: bool) -> DataFrame:
-    """Completes `dropped`, for rows or pairs whose ends have been looked up."""
-    reasons = {
-        Dropped.unassigned: "lo_cell < 0 OR hi_cell < 0",
-        Dropped.self_loop: "false" if keeps_loops else "lo = hi",
-        Dropped.mixed: "false" if keeps_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
-    }
+def mark(frame: DataFrame, reasons: Mapping[Dropped, str]) -> DataFrame:
+    """A row keeps the first reason that it meets."""
     return frame.withColumn("dropped", F.expr(f"CASE WHEN dropped > 0 THEN dropped {_first_of(reasons)} ELSE 0 END"))
 
 
-def blank_dropped(frame: DataFrame, spread: bool) -> DataFrame:
-    """Dropped rows lose what tells them apart, so that they merge and compress. `spread` leaves them a few keys."""
+def mark_repeats(rows: DataFrame) -> DataFrame:
+    """Of rows with the same event id and ends, the one of the earlier period counts, and then the least in value."""
+    order = ["dropped > 0", *(["pre DESC"] if "pre" in rows.columns else [])]
+    order += [name for name in rows.columns if name == "time"]
+    order += [f"{name} NULLS LAST" for name in rows.columns if name.startswith("value") or name == "segments"]
+    copy = f"row_number() OVER (PARTITION BY event_id, source, target ORDER BY {', '.join(order)}) AS copy"
+    return mark(rows.selectExpr("*", copy), {Dropped.duplicate: "copy > 1 AND event_id IS NOT NULL"}).drop("copy")
+
+
+def mark_outside_arms(frame: DataFrame, arms: int, keeps_loops: bool, keeps_mixed: bool) -> DataFrame:
+    reasons = {
+        Dropped.self_loop: "false" if keeps_loops else "lo = hi",
+        Dropped.mixed: "false" if keeps_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
+    }
+    return mark(frame, reasons)
+
+
+def leave_out(frame: DataFrame, reason: Dropped) -> DataFrame:
+    return frame.where(f"dropped != {reason.value} OR {has_null_value(frame.columns)}")
+
+
+def blank_dropped(frame: DataFrame, spread_by: str | None) -> DataFrame:
+    """Dropped rows lose what tells them apart, so that they merge and compress. `spread_by` gives them a key."""
     blanks = {name: "NULL" for name in frame.columns if name.startswith(("lo", "hi")) and name[2:3] in ("", "_")}
-    if spread:
-        ids = "source, target" if "source" in frame.columns else "lo, hi"
-        blanks["lo"] = f"CAST(hash({ids}) & {DROPPED_KEYS - 1} AS {frame.schema['lo'].dataType.simpleString()})"
+    if spread_by:
+        blanks["lo"] = f"CAST({spread_by} & {DROPPED_KEYS - 1} AS {frame.schema['lo'].dataType.simpleString()})"
     blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in frame.columns if name.startswith("value")}
     if "segments" in frame.columns:
         blanks["segments"] = "slice(segments, 1, 1)"

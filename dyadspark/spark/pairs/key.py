@@ -8,8 +8,8 @@ from pyspark.sql import DataFrame
 
 from dyadspark.moments.counts import Dropped
 
-# Dropped rows go through the shuffle under this many keys, so that no one task gets them all.
-DROPPED_KEYS = 256
+# Dropped rows go through the shuffle under the number of their task, so that no one task gets those of many.
+DROPPED_KEYS = 2**20
 _REASONS = len(Dropped) + 1
 
 
@@ -52,7 +52,7 @@ class PairKey:
 
     @property
     def _id_bits(self) -> int:
-        return max(len(self.ids or ()) - 1, DROPPED_KEYS).bit_length()
+        return max(len(self.ids or ()) - 1, DROPPED_KEYS - 1).bit_length()
 
     @property
     def _cell_bits(self) -> int:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.sql import aggregate, aliased
 from dyadspark.spec.analysis import Request
@@ -29,6 +30,7 @@ class Pairs:
     attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
     totals: list[str]
     counters: dict[str, str]  # what is added up for the diagnostics, and the column that has it
+    reasons: list[Dropped]  # those that can occur
     has_mixed: bool
     has_loops: bool
     caps: dict[str, float] = field(default_factory=dict)  # those applied, by metric

@@ -13,6 +13,7 @@ from dyadspark.spec.metrics import Layout
 class ScanCountsQuery:
     def __init__(self, query: Query, layout: Layout) -> None:
         self._layout, self._nodes, self._caps = layout, query.active_nodes, query.pairs.caps
+        self._reasons = query.pairs.reasons
         self._counters = {
             name: query.over_nodes(query.over_ends(column)) for name, column in query.pairs.counters.items()
         }
@@ -27,7 +28,8 @@ class ScanCountsQuery:
         cell, arms = cells.whole("cell"), len(node_counts.nodes)
         by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
         arm_rows = [self._count(own, "arm_rows") for own in by_arm]
-        dropped = {reason.name: self._count(cells.where(cell == -reason), "rows") for reason in Dropped}
+        dropped = {reason.name: self._count(cells.where(cell == -reason), "rows") for reason in self._reasons}
+        in_windows = cells.where(cell != -Dropped.other_unit)
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.additive)}
         partners = []
@@ -39,7 +41,7 @@ class ScanCountsQuery:
             dropped_rows=dropped,
             enrolled_rows=self.window_rows(cells),
             pre_window_rows=self._count(_enrolled(cells), "pre_rows") if self._layout.has_covariates else None,
-            null_values={name: self._count(cells, f"nulls{k}") for name, k in column.items()},
+            null_values={name: self._count(in_windows, f"nulls{k}") for name, k in column.items()},
             caps={
                 name: Cap(cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped")))
                 for name, cap in self._caps.items()

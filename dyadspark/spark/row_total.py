@@ -1,0 +1,32 @@
+"""A second, narrow pass over the dyads, which only counts. From Parquet it needs little more than the footers."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+
+from dyadspark.errors import InputError
+from dyadspark.moments.counts import Dropped, ScanCounts
+
+
+def complete_counts(scanned: ScanCounts, events: DataFrame, subtracted: Dropped | None) -> ScanCounts:
+    """Adds the rows that the scan left out, and those that came from lists of recipients."""
+    has_lists = "extra_recipient" in events.columns
+    if not (subtracted or has_lists):
+        return scanned
+    ((total, extra),) = events.selectExpr("count(1)", "count_if(extra_recipient)" if has_lists else "0").collect()
+    left_out = total - scanned.rows
+    if left_out < 0 or (left_out and not subtracted):
+        raise InputError(
+            f"the dyads changed during the run: one pass found {scanned.rows:,} rows and the next {total:,}. "
+            "Name a snapshot or a closed window, and use no unseeded rand() or limit."
+        )
+    scanned = replace(scanned, extra_recipients=extra if has_lists else None)
+    if not subtracted:
+        return scanned
+    return replace(
+        scanned,
+        dropped_rows={**scanned.dropped_rows, subtracted.name: scanned.dropped_rows[subtracted.name] + left_out},
+        enrolled_rows=scanned.enrolled_rows + left_out * (subtracted is Dropped.mixed),
+    )
