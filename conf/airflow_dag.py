@@ -5,6 +5,9 @@ from datetime import datetime, timezone
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG
 
+# A run that is started by hand may have no logical date.
+DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"
+
 with DAG(
     dag_id="noise_cancellation",
     schedule="0 6 * * *",
@@ -16,7 +19,10 @@ with DAG(
         task_id="analyse",
         conn_id="spark_default",
         application="/opt/dyadspark/jobs/run_experiment.py",
-        application_args=["/opt/dyadspark/conf/daily.yaml", "--date", "{{ data_interval_end | ds }}"],
-        properties_file="/opt/dyadspark/conf/spark-defaults.conf",
-        retries=1,
+        application_args=["/opt/dyadspark/conf/daily.yaml", "--date", DAY],
+        # These add to the site's spark-defaults.conf, which a properties_file would replace.
+        conf={"spark.sql.ansi.enabled": "true", "spark.sql.codegen.maxFields": "400"},
+        driver_memory="8g",
+        executor_memory="12g",
+        retries=0,  # a failed gate would only fail again; Spark retries lost tasks by itself
     )
