@@ -30,8 +30,8 @@ test-browser: .venv/.ready java
 test-spark35: .venv-spark35/.ready java
 	.venv-spark35/bin/pytest -q -m 'engine and not slow' tests/spark tests/storage tests/release tests/job/test_cases.py
 
-test-sail: .venv-sail/.ready
-	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser'
+test-sail: .venv-sail/.ready java
+	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser and not deployment'
 
 benchmark: .venv/.ready .venv-sail/.ready java
 	.venv/bin/python -m benchmarks.run --sail-python .venv-sail/bin/python $(SUITES)

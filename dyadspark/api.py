@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dyadspark.result import Result
@@ -28,17 +29,20 @@ def analyze(
     window: Window | None = None,
     pre_window: Window | None = None,
     self_loops: str = "drop",
+    target_separator: str | None = None,
+    event_id: str | None = None,
     segments: Sequence[str] = (),
     readouts: Sequence[str] | None = None,
     alpha: float = 0.05,
     correction: str = "none",
     strategy: Strategy = Strategy(),
     experiment: str | None = None,
+    engine: str = "auto",
 ) -> Result:
     """Estimates what launching each treatment to everyone would do to each metric.
 
     Args:
-        dyads: A Spark or pandas DataFrame with one row for each event between two users.
+        dyads: A Spark, pandas, polars or Arrow frame with one row for each event between two users.
         assignments: The same with the enrolled units, idle ones too. Repeated rows count once.
         source: The dyads' column with the user who acted.
         target: The dyads' column with the other user.
@@ -47,16 +51,19 @@ def analyze(
         design: How the units were randomized.
         metrics: A `Count`, `Sum` or `Ratio` for each name.
         time: The dyads' time column, which windows need.
-        time_unit: `s`, `ms` or `us`, where times are epoch numbers.
+        time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.
         pre_window: A period before the experiment, which turns CUPED on.
         self_loops: `drop` or `include` the rows from a user to themself.
+        target_separator: The mark between several ids in a text `target`. An array needs none.
+        event_id: The dyads' column by which rows with the same two ends count once.
         segments: Columns of the dyads, each value of which gets rows of its own.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: One less the intervals' level.
         correction: `holm`, `bh` or `none`, over the primary rows.
         strategy: Overrides for the Spark plan.
         experiment: A name for the rows and the report.
+        engine: `spark`, `sail`, or `auto`: Sail where it is installed and nothing calls for Spark.
 
     Raises:
         InputError: The arguments or the data are wrong. It lists every fault found.
@@ -65,12 +72,12 @@ def analyze(
         source=source, target=target, unit=unit, variant=variant, design=design, metrics=metrics,
         time=time, time_unit=time_unit, window=window, pre_window=pre_window, self_loops=self_loops,
         segments=segments, readouts=readouts, alpha=alpha, correction=correction, strategy=strategy,
+        target_separator=target_separator, event_id=event_id,
     )  # fmt: skip
-    from dyadspark.inputs.frames import to_spark
+    from dyadspark.inputs.frames import with_tables
     from dyadspark.pipeline import run_analysis
 
-    dyads, assignments = to_spark(dyads, assignments)
-    result = run_analysis(dyads, assignments, analysis)
+    result = with_tables(engine, (dyads, assignments), partial(run_analysis, analysis=analysis))
     return replace(result, rows=[row | {"experiment": experiment} for row in result.rows])
 
 
@@ -85,6 +92,7 @@ def aa(
     metrics: Mapping[str, Metric],
     repeats: int = 1000,
     seed: int = 0,
+    engine: str = "auto",
     **options: Any,
 ) -> Result:
     """Re-randomizes the units `repeats` times, and counts how often each read-out finds an effect.
@@ -92,11 +100,10 @@ def aa(
     `options` are the other arguments of `analyze`. The real variants and the segments play no part.
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.inputs.frames import to_spark
+    from dyadspark.inputs.frames import with_tables
     from dyadspark.planning.aa import run_aa
 
-    dyads, assignments = to_spark(dyads, assignments)
-    return run_aa(dyads, assignments, analysis, repeats, seed)
+    return with_tables(engine, (dyads, assignments), partial(run_aa, analysis=analysis, repeats=repeats, seed=seed))
 
 
 def power(
@@ -111,6 +118,7 @@ def power(
     traffic: Sequence[float] | None = None,
     mde: float | None = None,
     power: float = 0.8,
+    engine: str = "auto",
     **options: Any,
 ) -> Result:
     """Gives the relative effect that each share of `traffic` can detect, or the traffic that `mde` needs.
@@ -118,11 +126,11 @@ def power(
     `dyads` and `units` are history for the whole user base. `options` are the other arguments of `analyze`.
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.inputs.frames import to_spark
+    from dyadspark.inputs.frames import with_tables
     from dyadspark.planning.power import run_power
 
-    dyads, units = to_spark(dyads, units)
-    return run_power(dyads, units, analysis, traffic, mde, power)
+    plan = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power)
+    return with_tables(engine, (dyads, units), plan)
 
 
 def _without_variants(options: dict[str, Any], **required: Any) -> Analysis:

@@ -9,6 +9,7 @@ import yaml
 
 import dyadspark as ds
 from dyadspark.inference.rows import Inference
+from dyadspark.inputs.frames import with_tables
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.spec.analysis import Analysis
@@ -39,6 +40,14 @@ def one_quick(cases):
 
 def small():
     return pd.DataFrame(SMALL_ROWS, columns=["a", "b", "x"]), pd.DataFrame(SMALL_UNITS, columns=["id", "arm"])
+
+
+def as_tables(*frames):
+    return with_tables("auto", frames, lambda *tables: tables)
+
+
+def to_spark(*frames):
+    return [table.frame for table in as_tables(*frames)]
 
 
 def means(row):

@@ -31,6 +31,7 @@ class Format(str, Enum):
 
 
 class EngineName(str, Enum):
+    auto = "auto"
     spark = "spark"
     sail = "sail"
 
@@ -45,7 +46,9 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY.PATH=VALUE", help="Overrides a key; may be repeated."),
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
-EngineOption = Annotated[EngineName, typer.Option(help="sail runs on one machine, without Java.")]
+EngineOption = Annotated[
+    EngineName, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
 Page = Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write a page with a chart.")]
 
@@ -72,7 +75,7 @@ def run(
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = Format.table,
-    engine: EngineOption = EngineName.spark,
+    engine: EngineOption = EngineName.auto,
     quiet: Quiet = False,
 ) -> None:
     """Estimate the effect of launching to everyone."""
@@ -81,11 +84,10 @@ def run(
 
         job = load_job(job_file, date, overrides or (), output)
         from dyadspark.job.run import run_job
-        from dyadspark.job.session import job_session
+        from dyadspark.job.session import on_job_engine
 
-        with job_session(engine, job.keys) as spark:
-            result = run_job(spark, job)
-            _show(result, form)
+        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job))
+        _show(result, form)
         for failure in result.diagnostics["failed_gates"]:
             log.error("The gate %s failed. %s", failure["gate"], failure["message"])
         if result.diagnostics["failed_gates"]:
@@ -95,19 +97,18 @@ def run(
 @app.command()
 def demo(
     folder: Annotated[Path, typer.Option("--dir", help="Where to put its files.")] = Path("dyadspark-demo"),
-    engine: EngineOption = EngineName.spark,
+    engine: EngineOption = EngineName.auto,
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
     with _command(quiet=False):
         from dyadspark.cli.demo import compare_with_truth, write_demo
         from dyadspark.job.load import load_job
         from dyadspark.job.run import run_job
-        from dyadspark.job.session import job_session
+        from dyadspark.job.session import on_job_engine
 
         truth = write_demo(folder)
         job = load_job(folder / "job.yaml")
-        with job_session(engine, job.keys) as spark:
-            result = run_job(spark, job)
+        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job))
         _show(result, Format.table)
         if truth:
             print("\n" + compare_with_truth(result, truth))
@@ -116,7 +117,7 @@ def demo(
 
 @app.command()
 def check(
-    job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = EngineName.spark
+    job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = EngineName.auto
 ) -> None:
     """Check a job and its inputs' columns, without scanning them."""
     with _command(quiet=False):
@@ -124,10 +125,9 @@ def check(
 
         job = load_job(job_file, date, overrides or ())
         from dyadspark.job.run import check_job
-        from dyadspark.job.session import job_session
+        from dyadspark.job.session import on_job_engine
 
-        with job_session(engine, job.keys) as spark:
-            check_job(spark, job)
+        on_job_engine(engine.value, job.keys, lambda spark: check_job(spark, job))
         clear_progress()
         print(f"{job_file}: the job and its inputs' columns are valid.")
 
@@ -141,7 +141,7 @@ def aa(
     overrides: Overrides = None,
     form: FormatOption = Format.table,
     page: Page = None,
-    engine: EngineOption = EngineName.spark,
+    engine: EngineOption = EngineName.auto,
     quiet: Quiet = False,
 ) -> None:
     """Measure each read-out's false positives on your own data."""
@@ -150,11 +150,13 @@ def aa(
 
         job = load_job(job_file, date, overrides or (), command="aa")
         from dyadspark.job.run import read_inputs
-        from dyadspark.job.session import job_session
+        from dyadspark.job.session import on_job_engine
         from dyadspark.planning.aa import run_aa
 
-        with job_session(engine, job.keys) as spark:
-            _show(job.stamp(run_aa(*read_inputs(spark, job), job.analysis, repeats, seed)), form, page)
+        result = on_job_engine(
+            engine.value, job.keys, lambda spark: run_aa(*read_inputs(spark, job), job.analysis, repeats, seed)
+        )
+        _show(job.stamp(result), form, page)
 
 
 @app.command()
@@ -167,7 +169,7 @@ def power(
     overrides: Overrides = None,
     form: FormatOption = Format.table,
     page: Page = None,
-    engine: EngineOption = EngineName.spark,
+    engine: EngineOption = EngineName.auto,
     quiet: Quiet = False,
 ) -> None:
     """Plan from history how much traffic a test needs."""
@@ -179,11 +181,13 @@ def power(
         check_targets(shares, mde, chance)
         job = load_job(job_file, date, overrides or (), command="power")
         from dyadspark.job.run import read_inputs
-        from dyadspark.job.session import job_session
+        from dyadspark.job.session import on_job_engine
         from dyadspark.planning.power import run_power
 
-        with job_session(engine, job.keys) as spark:
-            _show(job.stamp(run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)), form, page)
+        result = on_job_engine(
+            engine.value, job.keys, lambda spark: run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)
+        )
+        _show(job.stamp(result), form, page)
 
 
 @app.command()

@@ -3,41 +3,76 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 
+import pyspark
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import ENGINE_KEY
+from dyadspark.engines.quiet import mute_version_notice
+from dyadspark.engines.spark import memory_bytes
 from dyadspark.errors import InputError
-from dyadspark.log import step
+
+# Sail spills, or stops, past this share of the machine's memory. It does not count all that it holds.
+MEMORY_SHARE = 0.5
+
+
+def why_not_sail() -> str | None:
+    if find_spec("pysail") is None:
+        return "Sail is not installed"
+    if tuple(map(int, pyspark.__version__.split(".")[:2])) > (4, 1):
+        return f"Sail does not work with pyspark {pyspark.__version__}"
+    return None
 
 
 @contextmanager
 def sail_session() -> Iterator[SparkSession]:
-    import pyspark
+    """It leaves no trace, so a notebook can go on to start a Spark of its own."""
+    if obstacle := why_not_sail():
+        raise InputError(f'{obstacle}. Run pip install ".[sail]" in the checkout, or use the engine spark.')
+    mute_version_notice()
+    from pysail.spark import SparkConnectServer
+    from pyspark.sql.connect.session import SparkSession as ConnectSession
 
-    os.environ.setdefault("RUST_LOG", "off")
-    # More partitions than cores keep each hash table small, and large batches still fill them all.
-    os.environ.setdefault("SAIL_EXECUTION__DEFAULT_PARALLELISM", str(max(32, os.cpu_count() or 1)))
-    os.environ.setdefault("SAIL_EXECUTION__BATCH_SIZE", "32768")
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dyadspark-"))
+        stack.enter_context(_environment_defaults(_settings(scratch)))
+        server = SparkConnectServer("127.0.0.1", 0)
+        server.start()
+        stack.callback(server.stop)
+        assert server.listening_address is not None
+        spark = ConnectSession.builder.remote(f"sc://127.0.0.1:{server.listening_address[1]}").create()
+        stack.callback(spark.stop)
+        spark.conf.set(ENGINE_KEY, "sail")
+        spark.conf.set("spark.sql.session.timeZone", "UTC")  # as local Spark has, so that expressions agree
+        yield spark  # type: ignore[misc]
+
+
+def _settings(scratch: str) -> dict[str, str]:
+    return {
+        "RUST_LOG": "off",
+        "SPARK_CONNECT_MODE_ENABLED": "1",
+        # More partitions than cores keep each hash table small, and large batches still fill them all.
+        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(32, os.cpu_count() or 1)),
+        "SAIL_EXECUTION__BATCH_SIZE": "32768",
+        "SAIL_EXECUTION__CHECKPOINT__PATH": f"file://{scratch}",
+        "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
+        "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(memory_bytes() * MEMORY_SHARE)),
+    }
+
+
+@contextmanager
+def _environment_defaults(defaults: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in (*defaults, "SPARK_REMOTE")}
+    os.environ.update({name: value for name, value in defaults.items() if name not in os.environ})
     try:
-        from pysail.spark import SparkConnectServer
-    except ImportError:
-        raise InputError('--engine sail needs the extra: pip install ".[sail]" in the checkout.') from None
-    if tuple(map(int, pyspark.__version__.split(".")[:2])) > (4, 1):
-        raise InputError(f'Sail does not work with pyspark {pyspark.__version__}. Run pip install ".[sail]".')
-    step("Starting Sail")
-    server = SparkConnectServer("127.0.0.1", 0)
-    server.start()
-    try:
-        address = server.listening_address
-        assert address is not None
-        spark = SparkSession.builder.remote(f"sc://127.0.0.1:{address[1]}").getOrCreate()
-        try:
-            spark.conf.set(ENGINE_KEY, "sail")
-            yield spark
-        finally:
-            spark.stop()
+        yield
     finally:
-        server.stop()
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

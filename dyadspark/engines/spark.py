@@ -12,19 +12,23 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.class_archive import archive_options
+from dyadspark.engines.quiet import mute_version_notice, quiet_start
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
+from dyadspark.log import log
 
 HIVE = {"spark.sql.catalogImplementation": "hive"}  # a catalog that outlives the process
 GIB = 2**30
 MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20
 SMALL_INPUT_BYTES = 8 * 2**20
+_JAVA_KEY = "spark.driver.extraJavaOptions"
 _JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages"
 _FLAG_SETTINGS = {
     "--master": "spark.master",
     "--driver-memory": "spark.driver.memory",
-    "--driver-java-options": "spark.driver.extraJavaOptions",
+    "--driver-java-options": _JAVA_KEY,
 }
 
 
@@ -34,6 +38,7 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     if active is not None:
         return active
     wanted = dict(settings or {})
+    mute_version_notice()
     if is_submitted():
         submitted = _submitted_settings()
         wanted = {key: value for key, value in wanted.items() if key not in (*submitted, "spark.remote")}
@@ -42,25 +47,36 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     if "SPARK_REMOTE" in os.environ:
         wanted["spark.remote"] = os.environ["SPARK_REMOTE"]
     if is_submitted() or "spark.remote" in wanted:
+        # The heap is fixed by now. As a setting it would only mislead the budget for broadcasts.
+        if wanted.pop("spark.driver.memory", None):
+            log.warning("spark.driver.memory is ignored, as the driver is running. Give it to spark-submit.")
         return _build(wanted)
-    _require_java()
+    java = _require_java()
     given = _environment_settings()
     master = given.get("spark.master") or wanted.get("spark.master") or "local"
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        wanted = local_settings() | _sized_to_input(input_bytes) | wanted
+        ours = local_settings() | _sized_to_input(input_bytes)
+        if _JAVA_KEY not in given | wanted:
+            ours[_JAVA_KEY] += f" {archive_options(java)}"
+        wanted = ours | wanted
     wanted.setdefault("spark.app.name", "dyadspark")
-    return _build({key: value for key, value in wanted.items() if key not in given})
+    with quiet_start():
+        return _build({key: value for key, value in wanted.items() if key not in given})
+
+
+def has_site_settings() -> bool:
+    return bool(_environment_settings())
 
 
 def local_settings() -> dict[str, str]:
     """Local Spark, sized to this machine. docs/performance.md gives the reason for each."""
-    heap_mib = max(1024, min(_memory_bytes() // 2, MOST_HEAP_GIB * GIB) // 2**20)
+    heap_mib = max(1024, min(memory_bytes() // 2, MOST_HEAP_GIB * GIB) // 2**20)
     return {
         "spark.master": "local[*]",
         "spark.driver.memory": f"{heap_mib}m",
-        "spark.driver.extraJavaOptions": _JAVA_OPTIONS,
+        _JAVA_KEY: _JAVA_OPTIONS,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.ansi.enabled": "true",
@@ -88,7 +104,7 @@ def _sized_to_input(input_bytes: int | None) -> dict[str, str]:
     }
     if input_bytes < SMALL_INPUT_BYTES:
         # Such a job is over before the optimizing compiler has repaid its work.
-        settings["spark.driver.extraJavaOptions"] = f"{_JAVA_OPTIONS} -XX:TieredStopAtLevel=1"
+        settings[_JAVA_KEY] = f"{_JAVA_OPTIONS} -XX:TieredStopAtLevel=1"
     return settings
 
 
@@ -130,7 +146,7 @@ def _environment_settings() -> dict[str, str]:
     return given
 
 
-def _memory_bytes() -> int:
+def memory_bytes() -> int:
     """The machine's memory, or the container's limit where that is lower."""
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * GIB]
     for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
@@ -139,11 +155,18 @@ def _memory_bytes() -> int:
     return min(sizes)
 
 
-def _require_java() -> None:
+def find_java() -> str | None:
     home = os.environ.get("JAVA_HOME")
-    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+    return shutil.which("java", path=os.path.join(home, "bin") if home else None)
+
+
+def _require_java() -> str:
+    if (java := find_java()) is None:
+        home = os.environ.get("JAVA_HOME")
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
         raise DyadsparkError(
             f"Spark needs Java 17 or later, and there is none {where}. Install it with "
-            "`apt-get install openjdk-17-jre-headless` or `brew install openjdk@17`, or use --engine sail."
+            "`apt-get install openjdk-17-jre-headless` or `brew install openjdk@17`, or do without it: "
+            'pip install ".[sail]".'
         )
+    return java

@@ -1,66 +1,75 @@
-"""The command line's session: started without Spark's noise, and stopped if it was ours."""
+"""Choosing the engine, and doing a piece of work on it."""
 
 from __future__ import annotations
 
 import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
 
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from dyadspark.engines.sail import sail_session
-from dyadspark.engines.spark import get_session
+from dyadspark.engines.sail import sail_session, why_not_sail
+from dyadspark.engines.spark import find_java, get_session, has_site_settings
 from dyadspark.engines.submitted import is_submitted
-from dyadspark.errors import DyadsparkError
-from dyadspark.log import step, terminal_lock
+from dyadspark.errors import EngineRefusal, InputError, suggest
+from dyadspark.log import log, step
+
+ENGINES = ("auto", "spark", "sail")
+Done = TypeVar("Done")
 
 
-@contextmanager
-def engine_session(engine: str, settings: dict[str, str], input_bytes: int | None) -> Iterator[SparkSession]:
-    if engine == "sail":
-        with sail_session() as spark:
-            yield spark
-        return
-    if (active := SparkSession.getActiveSession()) is not None:
-        yield active
-        return
+@dataclass(frozen=True)
+class Needs:
+    why_spark: str | None = None  # what about the inputs or the output rules Sail out
+    settings: Mapping[str, str] = field(default_factory=dict)
+    input_bytes: int | None = None
+    stops_spark: bool = False  # afterwards, if it was started here. A notebook keeps it for its next call
+
+
+def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
+    """Under `auto`, work that Sail turns out unable to do is begun again on Spark."""
+    if choice not in ENGINES:
+        raise InputError(f"engine is {choice!r}. {suggest(choice, ENGINES)}")
+    reason = "asked for" if choice != "auto" else _why_spark(needs)
+    if choice == "sail" or reason is None:
+        log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
+        try:
+            with sail_session() as spark:
+                return work(spark)
+        except Exception as error:
+            is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(error, EngineRefusal)
+            if choice == "sail" or is_users_fault or not find_java():
+                raise
+            reason = f"Sail could not do it: {str(error).strip().partition(chr(10))[0][:200]}"
+    log.info("Engine: spark (%s)", reason)
+    return _on_spark(needs, work)
+
+
+def _why_spark(needs: Needs) -> str | None:
+    if _running_session() is not None:
+        return "a session is running"
+    if is_submitted() or "SPARK_REMOTE" in os.environ:
+        return "started by spark-submit, or with SPARK_REMOTE"
+    return needs.why_spark or ("the environment has Spark settings" if has_site_settings() else why_not_sail())
+
+
+def _on_spark(needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
+    if (running := _running_session()) is not None:
+        return work(running)
     step("Starting Spark")
-    if is_submitted() or "SPARK_REMOTE" in os.environ or os.environ.get("DYADSPARK_SPARK_LOG"):
-        spark = get_session(settings, input_bytes)
-    else:
-        spark = _start_quietly(settings, input_bytes)
+    spark = get_session(needs.settings, needs.input_bytes)
     try:
-        yield spark
+        return work(spark)
     finally:
-        if "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # there the session belongs to the cluster
+        if needs.stops_spark and "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # there it belongs to the cluster
             spark.stop()
 
 
-def _start_quietly(settings: dict[str, str], input_bytes: int | None) -> SparkSession:
-    """The JVM inherits a scratch file in place of the terminal."""
-    with tempfile.TemporaryFile() as scratch:
-        try:
-            with _output_to(scratch):
-                return get_session(settings, input_bytes)
-        except DyadsparkError:
-            raise
-        except Exception as error:
-            scratch.seek(0)
-            said = scratch.read().decode(errors="replace")[-2000:].strip()
-            raise DyadsparkError(f"Spark did not start; it needs Java 17 or 21. {str(error)[:500]}\n{said}") from None
-
-
-@contextmanager
-def _output_to(file: IO[bytes]) -> Iterator[None]:
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    with terminal_lock:
-        try:
-            for descriptor in saved:
-                os.dup2(file.fileno(), descriptor)
-            yield
-        finally:
-            for descriptor, original in saved.items():
-                os.dup2(original, descriptor)
-                os.close(original)
+def _running_session() -> SparkSession | None:
+    """Another thread's too."""
+    try:
+        return SparkSession.active()
+    except PySparkException:
+        return None

@@ -3,20 +3,39 @@
 from __future__ import annotations
 
 import re
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.spark import HIVE
-from dyadspark.engines.start import engine_session
-from dyadspark.inputs.files.local import local_files
+from dyadspark.engines.start import Done, Needs, on_engine
+from dyadspark.inputs.files.file_systems import LocalFiles
+from dyadspark.inputs.files.listing import list_files
 from dyadspark.inputs.paths import is_uri
 from dyadspark.job.keys import JobKeys
 
+_SAIL_FORMATS = ("parquet", "csv", "json", "workbook")
 
-def job_session(engine: str, keys: JobKeys) -> AbstractContextManager[SparkSession]:
+
+def on_job_engine(engine: str, keys: JobKeys, work: Callable[[SparkSession], Done]) -> Done:
     settings = (HIVE if _uses_catalog(keys) else {}) | keys.spark
-    return engine_session(engine, settings, _input_bytes(keys))
+    return on_engine(engine, Needs(_why_spark(keys), settings, _input_bytes(keys), stops_spark=True), work)
+
+
+def _why_spark(keys: JobKeys) -> str | None:
+    sources = (keys.dyads, keys.assignments)
+    if keys.spark or _uses_catalog(keys):
+        return "the job has Spark settings" if keys.spark else "the job uses a catalog"
+    places = [keys.output and keys.output.path, *(source.path for source in sources)]
+    if any(place and is_uri(place) for place in places) or any(
+        re.search(r"`(?!file:)\w+://", s.sql or "") for s in sources
+    ):
+        return "the job has a URI"
+    # Sail would pass over an option that it does not know, and read the files in another way.
+    if any(source.options for source in sources):
+        return "an input has reader options"
+    formats = {list_files(source, LocalFiles()).format for source in sources if source.path} - set(_SAIL_FORMATS)
+    return f"an input is {formats.pop()}" if formats else None
 
 
 def _uses_catalog(keys: JobKeys) -> bool:
@@ -29,4 +48,4 @@ def _input_bytes(keys: JobKeys) -> int | None:
     paths = [source.path for source in (keys.dyads, keys.assignments)]
     if any(path is None or is_uri(path) for path in paths):
         return None
-    return sum(file.stat().st_size for path in paths if path for file in local_files(path))
+    return sum(file.size for path in paths if path for file in LocalFiles().files(path))
