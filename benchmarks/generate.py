@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 ROWS_PER_FILE = 5_000_000
+FIRST_DAY = np.datetime64("2026-02-22")
 # Drawing this many rows per candidate pair leaves two rows for each pair that gets any.
 DRAWS_PER_PAIR = 1.594
 SCATTER = 2_654_435_761  # a prime, so that busy users are spread over the id range
@@ -28,10 +29,17 @@ class Table:
     ids: str = "dense"  # dense, random or text
     hub_share: float = 0.0
     seed: int = 1
+    days: int = 0  # with any, the files go in date partitions and have a column to segment by
 
     @property
     def name(self) -> str:
-        return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}"
+        return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}" + f"-days{self.days}" * bool(
+            self.days
+        )
+
+    @property
+    def rows_per_file(self) -> int:
+        return min(ROWS_PER_FILE, self.rows // max(self.days, 1))
 
 
 def write_dyads(table: Table, root: Path) -> Path:
@@ -39,7 +47,7 @@ def write_dyads(table: Table, root: Path) -> Path:
     if not (folder / "_SUCCESS").exists():
         folder.mkdir(parents=True, exist_ok=True)
         with ThreadPoolExecutor(2) as pool:
-            starts = range(0, table.rows, ROWS_PER_FILE)
+            starts = range(0, table.rows, table.rows_per_file)
             list(pool.map(lambda start: _write_part(table, start, folder), starts))
         (folder / "_SUCCESS").touch()
     return folder
@@ -52,13 +60,16 @@ def write_assignments(table: Table, root: Path, enrolled: float) -> Path:
         rng = np.random.default_rng([table.seed, 0])
         users = rng.permutation(np.flatnonzero(rng.random(table.users) < enrolled))
         variants = pa.array(["control", "treatment"]).take(rng.integers(0, 2, len(users)))
-        pq.write_table(pa.table({"user_id": _label(users, table.ids), "variant": variants}), path)
+        columns = {"user_id": _label(users, table.ids), "variant": variants}
+        if table.days:  # users enter over the later half of the days
+            columns["first_seen"] = pa.array(FIRST_DAY + rng.integers(table.days // 2, table.days, len(users)))
+        pq.write_table(pa.table(columns), path)
     return path
 
 
 def _write_part(table: Table, start: int, folder: Path) -> None:
     rng = np.random.default_rng([table.seed, 1, start])
-    size = min(ROWS_PER_FILE, table.rows - start)
+    size = min(table.rows_per_file, table.rows - start)
     pair = rng.integers(0, int(table.rows / DRAWS_PER_PAIR), size, dtype=np.uint64)
     first, second = (_skewed_user(pair * np.uint64(2) + np.uint64(end), table) for end in (0, 1))
     if table.hub_share:
@@ -70,8 +81,12 @@ def _write_part(table: Table, start: int, folder: Path) -> None:
         "duration": rng.exponential(90, size).astype(np.int32),
         "shares": rng.integers(0, 4, size, dtype=np.int32),
     }
-    path = folder / f"part-{start // ROWS_PER_FILE:05}.parquet"
-    pq.write_table(pa.table(part), path, use_dictionary=["duration", "shares"])
+    if table.days:
+        part["network_type"] = pa.array(["wifi", "cell", "wired"]).take(rng.integers(0, 3, size))
+        folder /= f"day={FIRST_DAY + start // table.rows_per_file % table.days}"
+        folder.mkdir(exist_ok=True)
+    path = folder / f"part-{start // table.rows_per_file:05}.parquet"
+    pq.write_table(pa.table(part), path, use_dictionary=["duration", "shares", "network_type"])
 
 
 def _skewed_user(key: Words, table: Table) -> Users:

@@ -37,7 +37,7 @@ class Measurement:
         return sum(stage.shuffle_bytes for stage in self.stages)
 
 
-def measure(command: Sequence[str], heap_gib: int) -> Measurement:
+def measure(command: Sequence[str], heap_gib: int, folder: Path | None = None) -> Measurement:
     """Every Spark contender gets the same heap, and logs its events for the shuffle figures."""
     with tempfile.TemporaryDirectory() as scratch:
         events, out, err = (Path(scratch, name) for name in ("events", "out", "err"))
@@ -47,12 +47,12 @@ def measure(command: Sequence[str], heap_gib: int) -> Measurement:
         env = os.environ | {"PYSPARK_SUBMIT_ARGS": f"--driver-memory {heap_gib}g {flags} pyspark-shell"}
         start, peak = time.perf_counter(), 0
         with out.open("w") as stdout, err.open("w") as stderr:
-            process = psutil.Popen(command, stdout=stdout, stderr=stderr, env=env)
+            process = psutil.Popen(command, stdout=stdout, stderr=stderr, env=env, cwd=folder)
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(True))))
                 with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-                    process.wait(0.5)
+                    process.wait(0.5 if time.perf_counter() - start > 5 else 0.05)
         seconds = time.perf_counter() - start
         if process.returncode:
             raise RuntimeError(f"{' '.join(command)} failed:\n{err.read_text()[-3000:]}")

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import math
 import os
 import shutil
+import subprocess
 import sys
+import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +23,13 @@ PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
 METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
 BASE = Table(50_000_000, 2_500_000)
 BILLION = Table(1_000_000_000, 50_000_000)
+TEXT, DATED = Table(300_000_000, 50_000_000, "text"), Table(300_000_000, 50_000_000, days=15)
+PERIODS: dict[str, Any] = {
+    "dyads": {"time": "day"},
+    "window": {"start": "2026-03-01", "end": "2026-03-09"},
+    "pre_window": {"start": "2026-02-22", "end": "2026-03-01"},
+}
+RELEASE = "24c594a"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
 Ratio = tuple[str, str]
@@ -30,49 +40,56 @@ class Bench:
     data: Path
     scale: float
     sail_python: str | None
+    short_seconds: float
     runs: dict[str, Measurement] = field(default_factory=dict)
 
     def ours(
-        self, name: str, table: Table = BASE, enrolled: float = 1.0, sail: bool = False, **keys: Any
+        self, name: str, table: Table = BASE, enrolled: float = 1.0, on: str = "spark", **keys: Any
     ) -> Measurement:
+        """`on` is spark, sail, or release: the first release on Spark. A mapping is merged into its section."""
         if name not in self.runs:
             dyads, assignments = self._files(table, enrolled)
-            job = {
+            job: dict[str, Any] = {
                 "dyads": {"path": dyads, "source": "caller", "target": "callee"},
                 "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
                 "design": {"control": "control", "split": {"control": 1, "treatment": 1}},
-                "metrics": METRICS,
-                "analysis": {"readouts": PAPERS},
             }
-            (self.data / "job.yaml").write_text(json.dumps(job | keys))
-            command = [
-                sys.executable,
-                "-m",
-                "dyadspark",
-                "run",
-                str(self.data / "job.yaml"),
-                "--format",
-                "json",
-            ]
-            self._run(
-                name,
-                [self.sail_python or sys.executable, *command[1:], "--engine", "sail"] if sail else command,
-                table,
-            )
-            counted = sum(self.runs[name].printed["diagnostics"]["rows"].values())
+            job |= {"metrics": METRICS, "analysis": {"readouts": PAPERS}} | {
+                key: job[key] | section if key in job else section for key, section in keys.items()
+            }
+            (self.data / "job.yaml").write_text(json.dumps(job))
+            python = self.sail_python if on == "sail" and self.sail_python else sys.executable
+            command = [python, "-m", "dyadspark", "run", str(self.data / "job.yaml"), "--format", "json"]
+            command += ["--engine", "sail" if on == "sail" else "spark"]
+            found = self._run(name, command, table, self._release() if on == "release" else None)
+            counted = sum(found.printed["diagnostics"]["rows"].values())
             if counted != self._scaled(table).rows:
                 raise SystemExit(f"{name} accounted for {counted:,} rows")
         return self.runs[name]
 
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
         command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
-        return self._run(name, command, table)
+        return self.runs.get(name) or self._run(name, command, table)
 
-    def _run(self, name: str, command: list[str], table: Table) -> Measurement:
-        found = self.runs[name] = measure(command, heap_gib=10 if table == BILLION else 6)
+    def _run(self, name: str, command: list[str], table: Table, folder: Path | None = None) -> Measurement:
+        """A short run is timed three times, and the median kept."""
+        timed = [measure(command, 10 if table.users > BASE.users * 10 else 6, folder)]
+        while timed[0].seconds < self.short_seconds and len(timed) < 3:
+            timed.append(measure(command, 10 if table.users > BASE.users * 10 else 6, folder))
+        found = self.runs[name] = sorted(timed, key=lambda run: run.seconds)[len(timed) // 2]
         shuffled = f"{found.shuffle_bytes / 1e9:.2f}" if found.stages else ""
         print(f"| {name} | {found.seconds:.1f} | {found.peak_bytes / 1e9:.1f} | {shuffled} |", flush=True)
         return found
+
+    def _release(self) -> Path:
+        """Started from this folder, Python imports the release's package in place of the checkout's."""
+        folder = self.data / RELEASE
+        if not folder.exists():
+            archive = subprocess.run(
+                ["git", "archive", "--format=zip", RELEASE, "dyadspark"], check=True, capture_output=True
+            )
+            zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        return folder
 
     def _scaled(self, table: Table) -> Table:
         return replace(table, rows=round(table.rows * self.scale), users=round(table.users * self.scale))
@@ -144,7 +161,7 @@ def engines(bench: Bench) -> Iterator[Ratio]:
     duckdb = bench.yardstick("DuckDB", "duckdb")
     yield "ours on Spark / DuckDB", ratio(bench.ours("dense ids"), duckdb)
     if bench.sail_python:
-        yield "ours on Sail / DuckDB", ratio(bench.ours("Sail", sail=True), duckdb)
+        yield "ours on Sail / DuckDB", ratio(bench.ours("Sail", on="sail"), duckdb)
 
 
 def triads(bench: Bench) -> Iterator[Ratio]:
@@ -176,7 +193,33 @@ def billion(bench: Bench) -> Iterator[Ratio]:
     scan = bench.yardstick("bare scan, 1 billion rows", "bare_scan", BILLION, 0.1)
     ours = bench.ours("1 billion rows, 10% enrolled", BILLION, 0.1, analysis={})
     yield "1 billion rows, 10% enrolled / bare scan", ratio(ours, scan, same_results=False)
-    ratio(ours, bench.yardstick("DuckDB, 1 billion rows, 10% enrolled", "duckdb", BILLION, 0.1))
+    release = bench.ours("the first release, on those", BILLION, 0.1, "release", analysis={})
+    yield "the first release / ours, 1 billion rows", ratio(release, ours)
+
+
+def text(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("300 million rows, text ids, 10% enrolled", TEXT, 0.1, analysis={})
+    # Only `traffic` tells the release that few are enrolled.
+    release = bench.ours("the first release, on text ids", TEXT, 0.1, "release", analysis={}, design={"traffic": 0.1})
+    yield "the first release / ours, text ids", ratio(release, ours)
+
+
+def sail(bench: Bench) -> Iterator[Ratio]:
+    if bench.sail_python:
+        ours = bench.ours("Sail, 1 billion rows, 10% enrolled", BILLION, 0.1, "sail", analysis={})
+        duckdb = bench.yardstick("DuckDB, 1 billion rows, 10% enrolled", "duckdb", BILLION, 0.1)
+        yield "ours on Sail / DuckDB, 1 billion rows", ratio(ours, duckdb)
+
+
+def daily(bench: Bench) -> Iterator[Ratio]:
+    """As conf/daily.yaml, with eight days in the window and seven before it."""
+    plain = bench.ours("300 million dated rows, 10% enrolled", DATED, 0.1, analysis={})
+    capped = {"seconds": {"sum": "greatest(duration, 0)", "cap": {"quantile": 0.999}}}
+    metrics = {"calls": {"count": "*"}, **capped, "length": {"ratio": ["seconds", "calls"]}}
+    job = bench.ours(
+        "the daily job on those", DATED, 0.1, analysis={}, metrics=metrics, segments=["network_type"], **PERIODS
+    )
+    yield "the daily job / the plain one", ratio(job, plain, same_results=False)
 
 
 def everyone(bench: Bench) -> Iterator[Ratio]:
@@ -186,7 +229,7 @@ def everyone(bench: Bench) -> Iterator[Ratio]:
 
 SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
     suite.__name__: suite
-    for suite in (dense, ids, hub, unbroadcast, engines, triads, metrics, tenfold, billion, everyone)
+    for suite in (dense, ids, hub, unbroadcast, engines, triads, metrics, tenfold, billion, text, sail, daily, everyone)
 }
 
 
@@ -196,11 +239,17 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="keeps the tables")
     parser.add_argument("--scale", type=float, default=1, help="shrinks every table, for a quick trial")
     parser.add_argument("--sail-python", help="an interpreter with the sail extra")
+    parser.add_argument("--short", type=float, default=75, help="runs under this many seconds are timed three times")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(unknown)}")
     options.data.mkdir(parents=True, exist_ok=True)
-    bench = Bench(options.data.resolve(), options.scale, options.sail_python)
+    bench = Bench(
+        options.data.resolve(),
+        options.scale,
+        options.sail_python and os.path.abspath(options.sail_python),
+        options.short,
+    )
     print(f"{os.cpu_count()} cores\n\n| Run | Seconds | Peak memory, GB | Shuffled, GB |\n|---|---|---|---|")
     ratios: list[Ratio] = []
     try:

@@ -96,10 +96,11 @@ def _pair_ends(dyads: str, assignments: str) -> tuple[DataFrame, dict[str, int]]
 
 
 def _spark() -> SparkSession:
-    """dyadspark's JVM and I/O settings, so that only the plans differ."""
+    """dyadspark's JVM, I/O and shuffle settings, so that only the plans differ."""
     from dyadspark.engines.spark import get_session
+    from dyadspark.inputs.files.file_systems import LocalFiles
 
-    return get_session()
+    return get_session(input_bytes=sum(file.size for path in sys.argv[2:] for file in LocalFiles().files(path)))
 
 
 def _grouped(frame: DataFrame, keys: Sequence[str], sums: Sequence[str]) -> DataFrame:
