@@ -85,6 +85,7 @@ def local_settings() -> dict[str, str]:
         "spark.sql.files.maxPartitionBytes": "64m",
         "spark.sql.codegen.maxFields": "400",
         "spark.buffer.pageSize": "2m",
+        "spark.shuffle.sort.bypassMergeThreshold": "64",
         "spark.shuffle.file.buffer": "128k",
         "spark.shuffle.checksum.enabled": "false",
         "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",

@@ -43,7 +43,8 @@ def standardize(dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
     resolved = resolve_columns(dyads.frame, assignments.frame, analysis)
     ids = choose_id_form(resolved)
     events, sample = list_events(resolved, ids), []
-    if (spread := dyads.spread_sample()) is not None:
+    # Any rows will do for the plan, but a fault in spelling ids may begin in any file.
+    if not ids.as_long and (spread := dyads.spread_sample()) is not None:
         sample = _first_rows(list_events(resolve_columns(spread, assignments.frame, analysis), ids))
     return Inputs(
         events,

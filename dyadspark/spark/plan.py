@@ -9,7 +9,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.errors import InputError
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import WordPacking
-from dyadspark.spark.lookup.sieve import Sieve
+from dyadspark.spark.lookup.sieve import JoinSieve, Sieve
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Request, Strategy
@@ -32,13 +32,17 @@ class Dyads:
     is_text: bool
     needs_units_by_row: bool  # so its rows cannot be summed ahead of the lookup
 
+    @property
+    def is_sparse(self) -> bool:
+        return self.surviving < MOST_SURVIVING and not self.is_small
+
 
 @dataclass(frozen=True)
 class Plan:
     lookup: str  # packed, broadcast or shuffle
     reason: str
     subtracted: Dropped | None  # the rows that the scan leaves out, to be counted by subtraction
-    sieve: Sieve | None  # leaves most of them out ahead of the lookup
+    sieve: Sieve | JoinSieve | None  # leaves most of them out ahead of the lookup
     sums_before_lookup: bool  # pairs are fewer than rows, and a hub has at most one with each partner
     precombine: bool  # rows are summed before the pairs' shuffle too
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
@@ -51,37 +55,47 @@ class Plan:
 
 
 def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine: Engine, asked: Strategy) -> Plan:
-    units, ids = int(enrolled.node_counts.units.sum()), enrolled.exact_ids
     lookup, reason = _choose_lookup(enrolled, engine.broadcast_bytes, asked.lookup)
-    is_sparse = dyads.surviving < MOST_SURVIVING and not dyads.is_small
-    # Text is parsed again to be counted, which only sparing a shuffle of every row is worth.
-    filters_first = is_sparse and (lookup == "shuffle" or not dyads.is_text)
-    subtracted = sieve = None
-    if filters_first if asked.precombine is None else asked.precombine:
-        subtracted = Dropped.unassigned
-        if engine.broadcasts_arrays and (asked.precombine or lookup == "shuffle" or units >= FEWEST_SIFTED_UNITS):
-            sieve = Sieve.sized(units, ids, engine.broadcast_bytes / BYTES_PER_ENTRY)
-    elif (
-        asked.precombine is None
-        and not (request.mixed_pairs or request.layout.has_covariates or dyads.is_small or dyads.is_text)
-        and enrolled.node_counts.nodes[1:].any()
-    ):
-        subtracted = Dropped.mixed
-    sums_before_lookup = lookup == "shuffle" and not dyads.needs_units_by_row
+    if asked.lookup == "auto" and not dyads.is_small:
+        reason += f"; {dyads.surviving:.1%} of sampled rows have two enrolled ends"
+    subtracted = _choose_subtracted(dyads, lookup, request, asked.precombine, enrolled.chances.arms)
+    sieve = None
+    if subtracted is Dropped.unassigned:
+        sieve = _choose_sieve(enrolled, engine, always=bool(asked.precombine) or lookup == "shuffle")
+    # After a sieve too: the joins then run in a later stage, and the loop over all rows stays small.
+    sums_before_lookup = (lookup == "shuffle" or isinstance(sieve, Sieve)) and not dyads.needs_units_by_row
+    carries_most_rows = dyads.is_sparse and subtracted is not Dropped.unassigned and not sums_before_lookup
     return Plan(
         lookup,
-        f"{reason}; {dyads.surviving:.1%} of sampled rows have two enrolled ends"
-        if asked.lookup == "auto" and not dyads.is_small
-        else reason,
+        reason,
         subtracted,
         sieve,
         sums_before_lookup,
-        precombine=engine.drops_useless_partial_sums
-        or (is_sparse and subtracted is not Dropped.unassigned and not sums_before_lookup),
-        packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, ids).fits,
+        precombine=engine.drops_useless_partial_sums or carries_most_rows,
+        packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
         precombine_nodes=engine.drops_useless_partial_sums
-        or enrolled.node_counts.nodes.sum().item() < FEWEST_SCATTERED_NODES,
+        or int(enrolled.node_counts.nodes.sum()) < FEWEST_SCATTERED_NODES,
     )
+
+
+def _choose_subtracted(dyads: Dyads, lookup: str, request: Request, asked: bool | None, arms: int) -> Dropped | None:
+    """The commonest kind of row that only its count is needed of."""
+    if asked is not None:
+        return Dropped.unassigned if asked else None
+    # Text is parsed again to be counted, which only sparing a shuffle of every row is worth.
+    if dyads.is_sparse and (lookup == "shuffle" or not dyads.is_text):
+        return Dropped.unassigned
+    needs_mixed = request.mixed_pairs or request.layout.has_covariates or arms == 1
+    return None if needs_mixed or dyads.is_small or dyads.is_text else Dropped.mixed
+
+
+def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Sieve | JoinSieve | None:
+    units = int(enrolled.node_counts.units.sum())
+    if not engine.broadcasts_arrays:
+        return JoinSieve()
+    if always or units >= FEWEST_SIFTED_UNITS:
+        return Sieve.sized(units, enrolled.exact_ids, engine.broadcast_bytes / BYTES_PER_ENTRY)
+    return None
 
 
 def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[str, str]:

@@ -28,6 +28,8 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
         pairs = sum_to_pairs(dropping.blank_dropped(rows, spread_by), sums, None, plan.precombine)
         pairs = dropping.blank_dropped(_look_up(pairs, enrolled, request, plan), "spark_partition_id()")
     else:
+        if plan.sieve and spread_by:  # ends the stage, so that the loop over all rows stays small
+            rows = rows.repartition("lo", "hi", spread_by)
         rows = dropping.blank_dropped(_look_up(rows, enrolled, request, plan), spread_by)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, sums, key, plan.precombine)

@@ -20,6 +20,21 @@ MOST_WORDS = 2**22
 
 
 @dataclass(frozen=True)
+class JoinSieve:
+    """For an engine that works on batches. Its semi joins are several times as quick as the lookup's outer ones."""
+
+    words = 0
+
+    def sift(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
+        ids = units.selectExpr("id AS enrolled_id")
+        ((anyone,),) = ids.take(1)
+        for end in ("source", "target"):
+            sought = F.when(F.expr(spared), F.lit(anyone)).otherwise(F.col(end))
+            events = events.join(ids, sought == F.col("enrolled_id"), how="left_semi")
+        return events
+
+
+@dataclass(frozen=True)
 class Sieve:
     words: int
     ids: range | None  # None where the bits go by hash
@@ -48,7 +63,9 @@ class Sieve:
         slots = units.selectExpr(f"{self._slot('id')} AS slot")
         bits = slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
         blanks = units.sparkSession.range(self.words).selectExpr("CAST(id AS INT) AS word", "0L AS bits")
-        words = aggregate(bits.union(blanks), ["word"], ["bit_or(bits) AS bits"])
+        words = aggregate(
+            bits.union(blanks), ["word"], ["coalesce(bit_or(bits), 0L) AS bits"]
+        )  # never null: one read less
         return words.selectExpr("sort_array(collect_list(struct(word, bits))).bits AS sieve")
 
     def _slot(self, unit: str) -> str:
