@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 EVEN = ds.Design(control="old", split={"old": 1, "new": 1})
 OURS = [f"{e}/{v}" for e in ("conditional", "hajek", "ht") for v in ("guarded", "linearized", "bound")]
 PAPERS = [f"{e}/{v}" for e in ("hajek", "ht") for v in ("plugin", "degree_mean", "degree_max", "degree=3")]
-COMPARATORS = ["unit_total/welch", "unit_up/welch", "unit_down/welch"]
+COMPARATORS = ["unit_total/welch", "ordinary/welch", "unit_up/welch", "unit_down/welch"]
 
 # Users 1-4 are in the control and 5-8 in the treatment. Within the arms x adds up to 6 and to 15, so at
 # p = 1/2 Horvitz-Thompson gives 4 × 6/8 = 3 and 4 × 15/8 = 7.5.

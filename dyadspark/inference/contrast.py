@@ -30,13 +30,15 @@ class Contrast:
     cuped: bool = False
     variance_reduction: float | None = None
     notes: Sequence[str] = field(default_factory=tuple)
+    terms: tuple[float, float] | None = None  # V₀ and V₁, where the relative interval is Fieller's
+    null_variance: float = 0.0  # where it guards the other
 
 
 def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]) -> Contrast:
     """`arms` is the control and the treatment."""
     outcomes, covariates = layout.outcomes(metric), layout.covariates(metric)
     values = [linearize(arm.mean[outcomes]) for arm in arms]
-    plain = _contrast(readout, arms, values, layout.block(outcomes))
+    plain = column_contrast(layout, outcomes, readout, arms)
     if not (covariates and readout.is_ours):
         return plain
     assert moments.grand_total is not None
@@ -50,15 +52,23 @@ def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Read
     return replace(adjusted, cuped=True, variance_reduction=saved)
 
 
+def column_contrast(layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit]) -> Contrast:
+    """One column, or the ratio of two, with no adjustment."""
+    return _contrast(readout, arms, [linearize(arm.mean[columns]) for arm in arms], layout.block(columns))
+
+
 def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int) -> Contrast:
-    """The paper's eq:unit_weight, with Welch's variance."""
+    """The paper's eq:unit_weight or, for `ordinary`, plain means of what each unit sent. The variance is Welch's."""
     assert moments.comparators is not None
     means, variance = [], 0.0
     for arm in (0, treatment):
-        sums, count = moments.comparators[estimator][arm], int(moments.nodes[arm].sum())
+        sums, count = (
+            moments.comparators["unit_down" if estimator == "ordinary" else estimator][arm],
+            int(moments.nodes[arm].sum()),
+        )
         if count < 2:
             raise Undefined("an arm has fewer than two units")
-        means.append(float(sums.total[column]) / moments.units)
+        means.append(float(sums.mean[column] if estimator == "ordinary" else sums.total[column] / moments.units))
         variance += float(sums.squares[column]) / (count - 1) / count
     return Contrast(means[0], means[1], variance, variance)
 
@@ -77,13 +87,25 @@ def _contrast(
     growth = treatment / control if readout.is_ours and control else 1.0
     absolute, was_negative = _combine(terms, gradients, block, 1.0)
     relative, relative_was_negative = _combine(terms, gradients, block, growth * growth)
+    floor = 0.0
     if readout.variance == "guarded":
         floor, _ = _combine([variances.null(arm) for arm in arms], gradients, block, 1.0)
-        absolute, relative = max(absolute, floor), max(relative, floor)
+    own_control = terms[0].gross if was_negative else terms[0].net
+    v0 = float(gradients[0] @ own_control[block] @ gradients[0]) if absolute else 0.0
+    by_arm = (v0, absolute - v0) if readout.is_ours else None
     notes = [NEGATIVE] if was_negative else []
     if relative_was_negative and not was_negative:
         notes.append(f"for the relative effect, {NEGATIVE}")
-    return Contrast(control, treatment, absolute, relative, delta, notes=notes)
+    return Contrast(
+        control,
+        treatment,
+        max(absolute, floor),
+        max(relative, floor),
+        delta,
+        notes=notes,
+        terms=by_arm,
+        null_variance=floor,
+    )
 
 
 def _combine(

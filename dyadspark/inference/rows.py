@@ -1,4 +1,4 @@
-"""Result rows: effects, Wald intervals and p-values for every metric, treatment and read-out."""
+"""Result rows: effects, intervals and p-values for every metric, treatment and read-out."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contrast
 from dyadspark.inference.estimators import Fit, Undefined, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
+from dyadspark.inference.relative import fieller
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio
@@ -20,10 +21,15 @@ from dyadspark.spec.results import COLUMNS, Row
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
 ROUNDING = 1e-15
+UNBOUNDED = "the control mean is too uncertain to bound the relative effect, so see the absolute interval"
 
 
 def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
+
+
+def two_sided(effect: float, se: float) -> float:
+    return math.erfc(abs(effect) / se / math.sqrt(2))
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class Inference:
                         "variance": readout.variance,
                         "primary": readout is readouts[0],
                         "cuped": False,
+                        **(look.columns if (look := self.analysis.look) else {}),
                     }
                     try:
                         with np.errstate(over="ignore", invalid="ignore"):
@@ -92,7 +99,7 @@ class Inference:
         base, effect = abs(contrast.control_mean), contrast.treatment_mean - contrast.control_mean
         if not math.isfinite(effect + contrast.variance):
             raise Undefined("the values are too large to square; rescale the metric")
-        z, notes = critical_value(self.analysis.alpha), list(contrast.notes)
+        z, notes = critical_value(self.analysis.level), list(contrast.notes)
         se = math.sqrt(contrast.variance)
         row: Row = {
             "control_mean": contrast.control_mean,
@@ -105,7 +112,7 @@ class Inference:
         has_spread = se > ROUNDING * base
         if has_spread:
             row |= _interval("effect", effect, se, z)
-            row["pvalue"] = math.erfc(abs(effect) / se / math.sqrt(2))
+            row["pvalue"] = two_sided(effect, se)
             row["sample_size_multiplier"] = (z * se / effect) ** 2 if abs(effect) > 1e-150 * se else None
         else:
             notes.append("the variance is zero, or lost in rounding, so there is no interval or p-value")
@@ -113,6 +120,9 @@ class Inference:
             row["rel_effect"] = effect / base
             if has_spread and contrast.relative_variance > 0:
                 row |= _interval("rel_effect", effect / base, math.sqrt(contrast.relative_variance) / base, z)
+                if contrast.terms:
+                    row["rel_effect_ci_lower"], row["rel_effect_ci_upper"] = ends = _inverted(contrast, z)
+                    notes += [UNBOUNDED] * (None in ends)
             elif has_spread:
                 notes.append("the relative effect's variance is zero, so it has no interval")
         else:
@@ -125,6 +135,16 @@ class Inference:
                 row["launch_effect"] = effect / traffic
                 row["launch_effect_se"] = se / traffic if has_spread else None
         return row | {"note": "; ".join(notes) or None}
+
+
+def _inverted(contrast: Contrast, z: float) -> tuple[float, float] | tuple[None, None]:
+    """Fieller's interval, widened to hold the null variance's."""
+    assert contrast.terms is not None
+    control, effect = contrast.control_mean, contrast.treatment_mean - contrast.control_mean
+    if (ends := fieller(control, effect, *contrast.terms, z)) is None:
+        return None, None
+    margin = z * math.sqrt(contrast.null_variance)
+    return min(ends[0], (effect - margin) / abs(control)), max(ends[1], (effect + margin) / abs(control))
 
 
 def _interval(name: str, estimate: float, se: float, z: float) -> Row:

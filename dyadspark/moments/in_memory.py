@@ -21,8 +21,8 @@ from dyadspark.moments.sums import (
     sum_by,
 )
 from dyadspark.moments.symbols import Symbols
-from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Product
+from dyadspark.spec.request import Request
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _comparators(network: Network, nodes: Nodes, arm_of: Ints) -> dict[str, list
     def in_arm(outcome: Floats, arm: int) -> UnitSums:
         own = outcome[arm_of == arm]
         spread = own.var(axis=0) * len(own) if len(own) else np.zeros(width)
-        return UnitSums((1 / nodes.chances[arm, arm_of == arm]) @ own, spread)
+        return UnitSums((1 / nodes.chances[arm, arm_of == arm]) @ own, own.sum(axis=0) / max(len(own), 1), spread)
 
     outcomes = {"unit_total": total, "unit_down": down + loops, "unit_up": total - down}
     return {name: [in_arm(y, arm) for arm in range(len(nodes.chances))] for name, y in outcomes.items()}

@@ -91,9 +91,10 @@ class ArmSums:
 
 @dataclass(frozen=True)
 class UnitSums:
-    """One arm's unit-level outcome (Y_i, U_i or D_i), for the ordinary read-out."""
+    """One arm's unit-level outcome (Y_i, U_i or D_i), for the unit-level read-outs."""
 
     total: Floats  # Σ w_i Y_i, with planned weights
+    mean: Floats  # Ȳ
     squares: Floats  # Σ (Y_i − Ȳ)²
 
 

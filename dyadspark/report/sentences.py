@@ -17,9 +17,9 @@ class Finding:
 
 
 def direction(row: Row, alpha: float) -> str:
-    """A direction needs the interval that is shown and the p-value, adjusted where it is, to agree."""
+    """By the p-value, adjusted where it is. The interval leaves out zero exactly when the plain one is below α."""
     pvalue = row["pvalue"] if row["pvalue_adjusted"] is None else row["pvalue_adjusted"]
-    if pvalue is None or pvalue >= alpha or _spans_zero(row):
+    if pvalue is None or pvalue >= alpha:
         return "unclear"
     return "up" if row["effect"] > 0 else "down"
 
@@ -31,7 +31,7 @@ def finding(row: Row, alpha: float) -> Finding:
     scale = _scale(row)
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
     if row["estimator"] in COMPARATORS:
-        subject = f"The ordinary read-out, which does not estimate a launch, puts the change with {treatment} at"
+        subject = f"This unit-level read-out, which does not estimate a launch, puts the change with {treatment} at"
     else:
         subject = f"Launching {treatment} to everyone would change it by an estimated"
     if row["pvalue"] is None:
@@ -39,19 +39,12 @@ def finding(row: Row, alpha: float) -> Finding:
     ends = f"{level(alpha)} interval {show(row[f'{scale}_ci_lower'])} to {show(row[f'{scale}_ci_upper'])}"
     if way != "unclear":
         verdict = "an increase" if way == "up" else "a decrease"
-    elif _spans_zero(row):
+    elif row["pvalue"] >= alpha:
         verdict = "which leaves open whether it rises or falls"
-    elif row["pvalue"] < alpha:
-        verdict = "which is not significant once the number of comparisons is allowed for"
     else:
-        verdict = "which is not significant on the absolute scale"
+        verdict = "which is not significant once the number of comparisons is allowed for"
     return Finding(row["metric"], way, f"{subject} {show(row[scale])} ({ends}), {verdict}.")
 
 
 def _scale(row: Row) -> str:
-    return "effect" if row["rel_effect_se"] is None else "rel_effect"
-
-
-def _spans_zero(row: Row) -> bool:
-    scale = _scale(row)
-    return bool(row[f"{scale}_ci_lower"] <= 0 <= row[f"{scale}_ci_upper"])
+    return "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"

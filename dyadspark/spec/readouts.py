@@ -10,7 +10,7 @@ from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import Design
 
 DYADIC = ("conditional", "hajek", "ht")
-COMPARATORS = ("unit_total", "unit_up", "unit_down")
+COMPARATORS = ("ordinary", "unit_total", "unit_up", "unit_down")
 OUR_VARIANCES = ("guarded", "linearized", "bound")
 PAPER_VARIANCES = ("plugin", "degree_mean", "degree_max")
 DEFAULTS = ("conditional/guarded", "hajek/plugin", "hajek/degree_mean", "hajek/degree_max")

@@ -69,7 +69,6 @@ def test_significance_is_lost_where_the_interval_reaches_zero(spark):
     [
         ({}, "up", "+2.00% (95% interval +1.00% to +3.00%), an increase."),
         ({"rel_effect_ci_lower": -0.01, "pvalue": 0.2}, "unclear", "leaves open"),
-        ({"rel_effect_ci_lower": -0.001}, "unclear", "leaves open"),
         ({"pvalue_adjusted": 0.06}, "unclear", "number of comparisons"),
         ({"estimator": "unit_total"}, "up", "does not estimate a launch"),
         ({"effect": None, "pvalue": None, "note": "why"}, "unclear", "no estimate for “new”: why."),

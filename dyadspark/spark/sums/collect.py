@@ -20,8 +20,8 @@ from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Layout
+from dyadspark.spec.request import Request
 
 MAX_COLLECTED_NUMBERS = 20_000_000
 

@@ -33,5 +33,5 @@ class UnitQuery:
         for arm, count in enumerate(counts.nodes):
             own = cells.where(cells["cell"] % self._arms == arm)
             spread = self._spread.read(own, count.astype(float), count).pooled(0 * count, 1)
-            sums.append(UnitSums(own[self._totals].sum(axis=0), spread.squares[0]))
+            sums.append(UnitSums(own[self._totals].sum(axis=0), spread.mean[0], spread.squares[0]))
         return sums
