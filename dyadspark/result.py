@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dyadspark.spec.results import COLUMNS, ResultData
+from dyadspark.spec.results import PANDAS_TYPES, ResultData
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +20,7 @@ class Result(ResultData):
         import pandas as pd
 
         frame = pd.DataFrame(self.rows)
-        return frame.astype({name: float for name in frame if COLUMNS.get(name) is float})
+        return frame.astype({name: kind for name in frame if (kind := PANDAS_TYPES.get(name))})
 
     def to_json(self) -> str:
         """`{"results": [...], "diagnostics": {...}}`, as strict JSON."""

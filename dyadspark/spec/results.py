@@ -17,8 +17,13 @@ COLUMNS: dict[str, type] = {
     **dict.fromkeys(_NAMES.split(), str),
     **dict.fromkeys(["primary", "cuped"], bool),
     **dict.fromkeys(_FIGURES.split(), float),
-    **dict.fromkeys(["note", "failed_gates"], str),
+    **dict.fromkeys(["note", "failed_gates", "part"], str),
+    **dict.fromkeys(["look", "looks"], int),
+    "look_alpha": float,
 }
+
+# A column that is all null would otherwise have no type, and one of integers would turn to floats.
+PANDAS_TYPES = {name: "Int64" if kind is int else "float64" for name, kind in COLUMNS.items() if kind in (int, float)}
 
 
 @dataclass(frozen=True, repr=False)

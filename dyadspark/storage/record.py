@@ -20,16 +20,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.spec.results import COLUMNS, ResultData
+from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData
 from dyadspark.version import VERSION
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
+ADDED_IN_FORMAT_2 = ("part", "look", "looks", "look_alpha")  # null in the rows of format 1
 MAX_HISTORY_ROWS = 2_000_000
 KEYS = ["experiment", "run_date"]
 # What is still unfinished after this long was left by a run that was killed.
 LONGEST_SAVE = timedelta(days=1)
 _ID_TIME = "%Y%m%dT%H%M%S%f"
-_TYPES = {str: pa.string(), bool: pa.bool_(), float: pa.float64()}
+_TYPES = {str: pa.string(), bool: pa.bool_(), float: pa.float64(), int: pa.int32()}
 _STAMP = [("run_id", pa.string()), ("schema_version", pa.int32()), ("package_version", pa.string())]
 SCHEMAS = {
     "results": pa.schema([*((name, _TYPES[kind]) for name, kind in COLUMNS.items()), *_STAMP]),
@@ -108,7 +109,12 @@ def current_results(store: Store, experiment: str | None) -> pd.DataFrame:
     if (rows["schema_version"] > SCHEMA_VERSION).any():
         raise InputError("these results were stored by a newer dyadspark. Upgrade it to read them.")
     newest = rows["run_id"] == rows.groupby(KEYS)["run_id"].transform("max")
-    return rows[newest].sort_values(KEYS, kind="stable").reset_index(drop=True)[SCHEMAS["results"].names]
+    return (
+        rows[newest]
+        .sort_values(KEYS, kind="stable")
+        .reset_index(drop=True)[SCHEMAS["results"].names]
+        .astype(PANDAS_TYPES)
+    )
 
 
 def current_diagnostics(store: Store, experiment: str | None) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
-from dyadspark.storage.record import SCHEMAS, Run
+from dyadspark.storage.record import ADDED_IN_FORMAT_2, SCHEMAS, Run
 from dyadspark.storage.spark_rows import as_frame, column_list, despite_reruns, to_pandas
 
 # Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
@@ -30,9 +30,9 @@ class TableStore:
             database = re.sub(r"(^|\.)(\w+|`[^`]+`)$", "", table)
             if database and not self._spark.catalog.databaseExists(database):
                 raise InputError(f"output.table: there is no database {database}. Create it first.")
-            if self._spark.catalog.tableExists(table) and set(self._fresh(dataset).columns) != set(
-                SCHEMAS[dataset].names
-            ):
+            if not self._spark.catalog.tableExists(table):
+                continue
+            if not set(self._fresh(dataset).columns) ^ set(SCHEMAS[dataset].names) <= set(ADDED_IN_FORMAT_2):
                 raise InputError(f"output.table: {table} exists with other columns. Choose another name.")
 
     def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
@@ -46,6 +46,7 @@ class TableStore:
     def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
         table, frame = self._tables[dataset], as_frame(self._spark, rows)
         self._create(dataset)
+        self._migrate(dataset)
         details = {row[0]: row[1] for row in self._spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
         provider = details.get("Provider", "").lower()
         if provider not in _FILE_FORMATS:
@@ -89,3 +90,21 @@ class TableStore:
         except PySparkException:
             if not self._spark.catalog.tableExists(table):  # else another run has just made it
                 raise
+
+    def _migrate(self, dataset: str) -> None:
+        """One change to the catalog, and none to any file, so a kill leaves the table whole in either format."""
+
+        def missing() -> pa.Schema:
+            present = self._fresh(dataset).columns
+            return pa.schema([column for column in SCHEMAS[dataset] if column.name not in present])
+
+        if not (columns := missing()):
+            return
+        try:
+            self._spark.sql(f"ALTER TABLE {self._tables[dataset]} ADD COLUMNS ({column_list(columns)})").collect()
+        except PySparkException as error:
+            if missing():  # else another run has just added them
+                raise InputError(
+                    f"output.table: {self._tables[dataset]} needs the new columns {column_list(columns)}, and adding "
+                    f"them failed. {first_line(error)} Have its owner add them."
+                ) from None

@@ -14,7 +14,11 @@ import pytest
 import dyadspark as ds
 from dyadspark.cli.demo import write_demo
 from dyadspark.job.load import load_job
-from tests.support import SMALL_MEANS, means, small, write_job
+from dyadspark.spec.results import COLUMNS
+from dyadspark.storage.history import open_store
+from dyadspark.storage.record import save
+from dyadspark.storage.table import TableStore
+from tests.support import SMALL_MEANS, means, one_quick, small, write_job
 
 HERE = Path(__file__).parent
 
@@ -77,3 +81,29 @@ def test_what_it_stored_opens_whole(format_1, tmp_path):
     (stored,) = pq.ParquetFile(next((tmp_path / "stored" / "results").rglob("*.parquet"))).read().to_pylist()
     assert {name: None if pd.isna(row[name]) else row[name] for name in stored} == stored
     assert (run["diagnostics"]["units"], run["job"]["metrics"]) == ({"old": 4, "new": 4}, {"x": {"sum": "x"}})
+
+
+@pytest.mark.parametrize("stops_before", one_quick(["results", "diagnostics", None]))
+def test_format_2_goes_beside_it_and_a_stop_at_any_step_costs_nothing(format_1, monkeypatch, stops_before):
+    before, store = ds.read_results(**format_1), open_store(format_1.get("path"), format_1.get("table"))
+    result = ds.Result([dict.fromkeys(COLUMNS) | {"part": "sender", "look": 3, "look_alpha": 0.01}], {})
+    store.check()
+    if stops_before:
+        # A table has its new columns by then, and none of the new rows.
+        owner, name = (TableStore, "_migrate") if "table" in format_1 else (type(store), "add")
+        original = getattr(owner, name)
+
+        def stopping(self, dataset, *rest):
+            if "table" in format_1 or dataset != stops_before:
+                original(self, dataset, *rest)
+            if dataset == stops_before:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(owner, name, stopping)
+            save(store, result, "small", "2026-03-09")
+        pd.testing.assert_frame_equal(ds.read_results(**format_1), before)
+    save(store, result, "small", "2026-03-09")
+    old, new = ds.read_results(**format_1).to_dict("records")
+    assert (old["effect"], old["schema_version"], pd.isna(old["look"])) == (4.5, 1, True)
+    assert (new["part"], new["look"], new["schema_version"]) == ("sender", 3, 2)
