@@ -6,9 +6,10 @@ The names here are the public interface. Every submodule is private, and may cha
 from dyadspark.api import aa, analyze, power
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
-from dyadspark.spec.analysis import Strategy
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Count, Quantile, Ratio, Sum
+from dyadspark.spec.monitor import Monitor
+from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 from dyadspark.storage.history import read_diagnostics, read_results
 from dyadspark.version import VERSION as __version__
@@ -18,6 +19,7 @@ __all__ = [
     "Design",
     "DyadsparkError",
     "InputError",
+    "Monitor",
     "Quantile",
     "Ratio",
     "Result",

@@ -8,9 +8,11 @@ from functools import partial
 from typing import Any
 
 from dyadspark.result import Result
-from dyadspark.spec.analysis import Analysis, Strategy
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Metric
+from dyadspark.spec.monitor import Monitor
+from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 
 
@@ -31,6 +33,9 @@ def analyze(
     self_loops: str = "drop",
     target_separator: str | None = None,
     event_id: str | None = None,
+    exposure: str | None = None,
+    unexposed: str = "drop",
+    monitor: Monitor | None = None,
     segments: Sequence[str] = (),
     readouts: Sequence[str] | None = None,
     alpha: float = 0.05,
@@ -57,6 +62,9 @@ def analyze(
         self_loops: `drop` or `include` the rows from a user to themself.
         target_separator: The mark between several ids in a text `target`. An array needs none.
         event_id: The dyads' column by which rows with the same two ends count once.
+        exposure: The assignments' column with the time at which each unit entered.
+        unexposed: `drop` or `keep` the units that never did. Only `keep`, with everyone listed, is unbiased.
+        monitor: The planned looks at a running experiment.
         segments: Columns of the dyads, each value of which gets rows of its own.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: One less the intervals' level.
@@ -72,7 +80,8 @@ def analyze(
         source=source, target=target, unit=unit, variant=variant, design=design, metrics=metrics,
         time=time, time_unit=time_unit, window=window, pre_window=pre_window, self_loops=self_loops,
         segments=segments, readouts=readouts, alpha=alpha, correction=correction, strategy=strategy,
-        target_separator=target_separator, event_id=event_id,
+        target_separator=target_separator, event_id=event_id, exposure=exposure, unexposed=unexposed,
+        monitor=monitor,
     )  # fmt: skip
     from dyadspark.inputs.frames import with_tables
     from dyadspark.pipeline import run_analysis
@@ -97,7 +106,8 @@ def aa(
 ) -> Result:
     """Re-randomizes the units `repeats` times, and counts how often each read-out finds an effect.
 
-    `options` are the other arguments of `analyze`. The real variants and the segments play no part.
+    `options` are the other arguments of `analyze`. The real variants and the segments play no part, and exposure
+    times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
     """
     analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
     from dyadspark.inputs.frames import with_tables

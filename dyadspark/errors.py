@@ -24,6 +24,10 @@ class InputError(DyadsparkError, ValueError):
         return f"{len(self.problems)} problems:\n" + "\n".join(f"  - {text}" for text in self.problems)
 
 
+class NobodyExposed(InputError):
+    """No unit had entered the experiment by the window's end."""
+
+
 class EngineRefusal(InputError):
     """The engine would not take an input or an expression, which another engine might."""
 

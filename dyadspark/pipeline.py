@@ -11,6 +11,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import kept
 from dyadspark.errors import InputError
+from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.rows import Inference
@@ -30,8 +31,10 @@ from dyadspark.spark.segments import check_segments
 from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
-from dyadspark.spec.analysis import Analysis, Request, Strategy
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.readouts import choose_readouts
+from dyadspark.spec.request import Request
+from dyadspark.spec.strategy import Strategy
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Prepared:
 
     def plan(self, request: Request, asked: Strategy) -> Plan:
         inputs = self.inputs
-        dyads = Dyads(self.sample.surviving, inputs.is_small, inputs.is_text, "event_id" in inputs.events.columns)
+        by_row = "event_id" in inputs.events.columns or bool(self.enrolled.row_attributes)
+        dyads = Dyads(self.sample.surviving, inputs.is_small, inputs.is_text, by_row)
         plan = choose_plan(dyads, self.enrolled, request, self.engine, asked)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
         return plan
@@ -66,7 +70,12 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_emp
         enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
         request, nodes, listed = analysis.request(inference.readouts), enrolled.node_counts, enrolled.assignment_counts
         check_counts(
-            analysis.design, nodes, enrolled.variants, enrolled.strata, request.counted, listed.conflicted_units
+            analysis.design,
+            nodes,
+            enrolled.variants,
+            enrolled.strata,
+            request.counted,
+            listed.conflicted_units + (listed.unexposed_left_out or 0),
         )
         plan = prepared.plan(request, analysis.strategy)
         with node_pairs(prepared, request, plan) as pairs:
@@ -75,7 +84,9 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_emp
         if not allow_empty:
             require_rows(scanned, prepared, analysis)
     diagnostics = prepared.with_input_notes(diagnose(inference, moments[None], nodes, listed, scanned))
-    return Result(inference.all_rows(moments), diagnostics | {"strategy": plan.describe()}, analysis.describe())
+    rows = inference.all_rows(moments)
+    diagnostics |= {"strategy": plan.describe(), "decisions": decide(rows, analysis.metrics, diagnostics)}
+    return Result(rows, diagnostics, analysis.describe())
 
 
 def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chances) -> Prepared:
@@ -127,6 +138,10 @@ def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis
         )
     counts = ", ".join(f"{count:,} {reason}" for reason, count in scan_counts.dropped_rows.items() if count)
     dropped = f" (dropped: {counts})" if counts else ""
+    if scan_counts.dropped_rows.get("before_exposure"):
+        raise InputError(
+            f"every row between enrolled units lies before their exposure{dropped}. Check the two time columns."
+        )
     if analysis.window:
         raise InputError(
             f"no row of the dyads is left in the window{dropped}. Their times look like "

@@ -11,6 +11,7 @@ import numpy as np
 
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import Undefined, fit
+from dyadspark.inference.pre_period import imbalance_warnings, pre_period_tests
 from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
@@ -47,9 +48,12 @@ def diagnose(
         "sensitivity": list(_sensitivity(inference, moments)),
         "alpha": analysis.alpha,
         "correction": analysis.correction,
+        "monitor": analysis.look and analysis.look.describe(),
+        "pre_period": pre_period_tests(inference, moments),
     }
     found["warnings"] = [
         *_as_warnings(_arm_warnings(found)),
+        *_as_warnings(imbalance_warnings(found["pre_period"])),
         *found.pop("warnings"),
         *concentration_warnings(found["effective_nodes"], "clusters" if found["clusters"] else "units"),
     ]
@@ -60,7 +64,7 @@ def history_diagnostics(node_counts: NodeCounts, assignments: AssignmentCounts, 
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
         "units": int(node_counts.units.sum()),
-        "assignments": asdict(assignments),
+        "assignments": {name: count for name, count in asdict(assignments).items() if count is not None},
         "rows": {"used": sum(scan_counts.arm_rows), **_dropped(scan_counts)},
         "pre_window_rows": scan_counts.pre_window_rows,
         "other_time_unit_rows": scan_counts.dropped_rows["other_unit"],
@@ -128,7 +132,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
             slope = sum(2 * float(arm.sums.pair_q[column]) for arm in arms) / moments.units**2
             if not (slope > 0 and math.isfinite(slope + at_zero[column])):
                 continue
-            lost_at = ((effect / critical_value(analysis.alpha)) ** 2 - float(at_zero[column])) / slope
+            lost_at = ((effect / critical_value(analysis.level)) ** 2 - float(at_zero[column])) / slope
             yield {
                 "metric": name,
                 "treatment": inference.variants[treatment],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,3 +19,9 @@ def adjust_pvalues(pvalues: Sequence[float], method: str) -> list[float]:
     order = np.argsort(pvalues)
     stepped = np.maximum.accumulate(np.array(pvalues)[order] * np.arange(len(pvalues), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)].tolist()
+
+
+def with_holm(tests: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Gives each test a `pvalue_adjusted`, from all their `pvalue`s."""
+    adjusted = adjust_pvalues([test["pvalue"] for test in tests], "holm")
+    return [test | {"pvalue_adjusted": pvalue} for test, pvalue in zip(tests, adjusted, strict=True)]

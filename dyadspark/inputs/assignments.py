@@ -5,6 +5,8 @@ arm, variant             0 for the control, UNKNOWN_ARM for a variant outside th
 stratum, stratum_label   its number from 0, and its name (only with strata)
 chance                   of the treatment (only with a probability column)
 node                     the cluster (only with clusters)
+exposed_at               in microseconds; null if there is no time before the window's end (only with exposure times)
+last_resort              the row speaks for its unit only where no other does (the same)
 """
 
 from __future__ import annotations
@@ -33,13 +35,25 @@ class Listings:
     variants: list[str]  # the control first
     strata: list[str | None]
     long_ids: bool
+    drops_unexposed: bool
 
 
-def list_assignments(resolved: Resolved, design: Design, ids: IdForm) -> Listings:
-    """With no variant column, as for an A/A test or planning, every unit is put in arm 0."""
+def list_assignments(
+    resolved: Resolved, design: Design, ids: IdForm, end: int | None, keeps_unexposed: bool
+) -> Listings:
+    """With no variant column, as for an A/A test or planning, every unit is put in arm 0.
+
+    `end` is the window's. Exposures from then on are not yet known, so a log that has grown gives the same result.
+    """
     fields, frame = resolved.fields, resolved.assignments
-    variants = list(planned_shares(design)) or [design.control, _treatment_name(resolved, design)]
-    columns = [as_id(fields["unit"], ids).alias("id")]
+    exposure = _exposure_columns(resolved.micros["exposure"], end, keeps_unexposed) if resolved.micros else {}
+    drops_unexposed = bool(exposure) and not keeps_unexposed
+    counting = frame.where(~exposure["last_resort"]) if drops_unexposed else frame
+    variants = list(planned_shares(design)) or [
+        design.control,
+        _treatment_name(counting, fields.get("variant"), design),
+    ]
+    columns = [as_id(fields["unit"], ids).alias("id"), *(column.alias(name) for name, column in exposure.items())]
     if "variant" in fields:
         columns += [
             _arm(fields["variant"], variants).alias("arm"),
@@ -53,15 +67,25 @@ def list_assignments(resolved: Resolved, design: Design, ids: IdForm) -> Listing
         cluster = fields["cluster"]
         columns.append(as_id(cluster, IdForm(cluster.fits_long)).alias("node"))
     if not design.stratum:
-        return Listings(frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], ids.as_long)
+        return Listings(
+            frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], ids.as_long, drops_unexposed
+        )
     rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
-    strata = _strata(rows, design.stratum)
-    return Listings(_number_strata(rows, strata), variants, strata, ids.as_long)
+    strata = _strata(rows.where("NOT last_resort") if drops_unexposed else rows, design.stratum)
+    return Listings(_number_strata(rows, strata), variants, strata, ids.as_long, drops_unexposed)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
     values = [row[0] for row in frame.select(column).distinct().limit(most).collect()]
     return sorted(values, key=lambda value: (value is None, value))
+
+
+def _exposure_columns(micros: Column, end: int | None, keeps_unexposed: bool) -> dict[str, Column]:
+    is_late = F.lit(False) if end is None else (micros >= end).eqNullSafe(True)
+    return {
+        "exposed_at": F.when(~is_late, micros),
+        "last_resort": is_late if keeps_unexposed else is_late | micros.isNull(),
+    }
 
 
 def _arm(field: Field, variants: list[str]) -> Column:
@@ -81,12 +105,11 @@ def _arm(field: Field, variants: list[str]) -> Column:
     return arm.otherwise(UNKNOWN_ARM)
 
 
-def _treatment_name(resolved: Resolved, design: Design) -> str:
+def _treatment_name(rows: DataFrame, field: Field | None, design: Design) -> str:
     """With a probability for each unit there is no split, so the data names the treatment."""
     others: list[str] = []
-    if "variant" in resolved.fields:
-        field = resolved.fields["variant"]
-        rest = resolved.assignments.where(_arm(field, [design.control]) == UNKNOWN_ARM)
+    if field:
+        rest = rows.where(_arm(field, [design.control]) == UNKNOWN_ARM)
         seen = distinct_values(rest, as_label(field), 20)
         others = list({label(value).lower(): label(value) for value in seen if value is not None}.values())
     if len(others) > 1:

@@ -3,6 +3,7 @@
 source, target   long or text, as the assignments' `id` is; null where there is no id
 undated          the row has no time
 other_unit       the row is in no window, but would be if its epoch time had another unit (only where that can be)
+time             in microseconds since the epoch (only with exposure times)
 pre              the row is in the pre-period (only with one)
 value0, ...      what the row adds to each sum or count; a plain count of rows has no column
 segments         the keys under which the row counts (only with segments)
@@ -31,7 +32,9 @@ def list_events(resolved: Resolved, ids: IdForm) -> DataFrame:
     dyads, fields, within = resolved.dyads, resolved.fields, resolved.within
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
     columns |= {f"value{k}": value for k, value in enumerate(resolved.values.values()) if value is not None}
-    undated = columns["undated"] = is_undated(fields["time"]) if within else F.lit(False)
+    undated = columns["undated"] = is_undated(fields["time"]) if within or resolved.micros else F.lit(False)
+    if resolved.micros:
+        columns["time"] = resolved.micros["time"]
     if within:
         dyads = dyads.where(reduce(or_, [*within.values(), undated, *resolved.other_unit]))
     if resolved.other_unit:

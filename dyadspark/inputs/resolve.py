@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 
 from dyadspark.errors import Problems
 from dyadspark.inputs.fields import Field, as_number, resolve
-from dyadspark.inputs.times import is_in_other_unit, is_undated, is_within
+from dyadspark.inputs.times import as_micros, is_in_other_unit, is_undated, is_within
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Sum
 
@@ -28,11 +28,12 @@ class Resolved:
     values: dict[str, Column | None]  # what each row adds to each sum or count; None counts the row
     within: dict[str, Column]  # by the window's name
     other_unit: list[Column]  # true for a row that would be in a window if its time had another unit
+    micros: dict[str, Column]  # `time` and `exposure` on one scale, where they are to be compared
 
 
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Resolved:
     problems, design = Problems(), analysis.design
-    resolved = Resolved(dyads, assignments, {}, [], {}, {}, [])
+    resolved = Resolved(dyads, assignments, {}, [], {}, {}, [], {})
     for frame, section, owner, roles in (
         (dyads, "dyads", analysis, ("source", "target", "time", "event_id")),
         (assignments, "assignments", analysis, ("unit", "variant")),
@@ -55,6 +56,13 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
                 resolved.within[name] = is_within(resolved.fields["time"], span, analysis.time_unit)
                 other_unit = is_in_other_unit(resolved.fields["time"], span, analysis.time_unit)
                 resolved.other_unit.extend([] if other_unit is None else [other_unit])
+    if analysis.exposure:
+        with problems.gather():
+            exposure, span = resolve(assignments, analysis.exposure, "assignments.time"), analysis.span("window")
+            resolved.micros["exposure"] = as_micros(exposure, span, analysis.time_unit, refuses_other_units=True)
+            resolved.fields["exposure"] = exposure
+            if "time" in resolved.fields:
+                resolved.micros["time"] = as_micros(resolved.fields["time"], span, analysis.time_unit)
     problems.raise_any()
     return _one_recipient_a_row(resolved, analysis.target_separator)
 

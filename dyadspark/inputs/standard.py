@@ -42,13 +42,14 @@ class Inputs:
 def standardize(dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
     resolved = resolve_columns(dyads.frame, assignments.frame, analysis)
     ids = choose_id_form(resolved)
+    window = analysis.span("window")
     events, sample = list_events(resolved, ids), []
     # Any rows will do for the plan, but a fault in spelling ids may begin in any file.
     if not ids.as_long and (spread := dyads.spread_sample()) is not None:
         sample = _first_rows(list_events(resolve_columns(spread, assignments.frame, analysis), ids))
     return Inputs(
         events,
-        list_assignments(resolved, analysis.design, ids),
+        list_assignments(resolved, analysis.design, ids, window.end if window else None, analysis.unexposed == "keep"),
         sample if len(sample) >= FEWEST_SAMPLED_ROWS else _first_rows(events),
         dyads.is_text,
         {name: table.files for name, table in (("dyads", dyads), ("assignments", assignments)) if table.files},

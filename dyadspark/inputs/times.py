@@ -10,6 +10,7 @@ from collections.abc import Callable
 from datetime import time
 from functools import reduce
 from operator import or_
+from zoneinfo import ZoneInfo
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -61,6 +62,52 @@ def is_in_other_unit(field: Field, span: Span, time_unit: str) -> Column | None:
     return _in_other_units(number, isinstance(field.type, T.IntegralType), _clipped(span), time_unit)
 
 
+def as_micros(field: Field, span: Span | None, time_unit: str, refuses_other_units: bool = False) -> Column:
+    """The time in microseconds since the epoch, or null. A date is its first instant, in the window's zone."""
+    zone = span.zone.key if span else "UTC"
+    if isinstance(field.type, T.TimestampType):
+        return F.unix_micros(field.column)
+    if isinstance(field.type, T.TimestampNTZType | T.DateType):
+        return _wall_clock_micros(field.column.cast("timestamp_ntz"), zone)
+
+    def from_number(number: Column, is_whole: bool) -> Column:
+        per_unit, modern = MICROS_PER_UNIT[time_unit], Span(*_MODERN, ZoneInfo("UTC"))
+        scaled = number.cast("double") * float(per_unit)
+        micros = (
+            number.cast("long") if is_whole and per_unit == 1 else F.round(F.least(scaled, F.lit(9e18))).cast("long")
+        )
+        if span and not _is_modern(span):
+            return F.when(number.isNotNull(), micros)
+        day = F.regexp_replace(number.cast("long").cast("string"), "^(....)(..)(..)$", "$1-$2-$3")
+        compact = F.coalesce(_wall_clock_micros(_try_cast(day, "timestamp_ntz"), zone), micros)
+        found = F.when(_compact_between(number, modern), compact)
+        if span and refuses_other_units:
+            advice = f", which is not a time in the time_unit {time_unit!r}. Scale it with an expression."
+            found = found.when(
+                _in_other_units(number, is_whole, modern, time_unit),
+                refuse(f"{field.description} holds", field.column, advice),
+            )
+        return found.when(number.isNotNull(), micros)
+
+    if isinstance(field.type, T.NumericType):
+        return F.when(~is_undated(field), from_number(field.column, isinstance(field.type, T.IntegralType)))
+    if not field.is_text:
+        raise InputError(f"{field.description} is of the type {field.type.simpleString()}, which is not a time.")
+    plain, text = F.trim(field.column.cast("string")), _as_iso(field.column)
+    micros = (
+        F.when(plain.rlike(NUMBER), from_number(plain.cast("double"), False))
+        .when(text.rlike(_DAY + _CLOCK + _ZONE), F.unix_micros(_try_cast(text, "timestamp")))
+        .when(text.rlike(f"{_DAY}({_CLOCK})?$"), _wall_clock_micros(_try_cast(text, "timestamp_ntz"), zone))
+    )
+    return F.when(~is_undated(field), F.coalesce(micros, _unreadable(field)))
+
+
+def _wall_clock_micros(wall_clock: Column, zone: str) -> Column:
+    """By way of text that names its zone, as a cast would take the session's."""
+    utc = wall_clock if zone == "UTC" else F.convert_timezone(F.lit(zone), F.lit("UTC"), wall_clock)
+    return F.unix_micros(F.concat(utc.cast("string"), F.lit("Z")).cast("timestamp"))
+
+
 def _number_within(number: Column, is_whole: bool, span: Span, time_unit: str) -> Column:
     inside = _epoch_between(number, is_whole, span, time_unit)
     if not _is_modern(span):
@@ -109,12 +156,6 @@ def _as_iso(column: Column) -> Column:
 
 def _text_within(field: Field, span: Span, time_unit: str) -> Column:
     text = _as_iso(field.column)
-    unreadable = refuse(
-        f"{field.description} holds",
-        field.column,
-        ", which is not an ISO time or an epoch number. For another form, give time as an expression "
-        "such as to_timestamp_ntz(column, 'dd/MM/yyyy HH:mm').",
-    )
     plain = F.trim(field.column.cast("string"))
     in_epoch = _number_within(plain.cast("double"), False, span, time_unit)
     in_instants = _between(_try_cast(text, "timestamp"), span, _instant)
@@ -127,7 +168,16 @@ def _text_within(field: Field, span: Span, time_unit: str) -> Column:
         .when(text.rlike(_DAY + _CLOCK + "$"), in_wall_clock)
         .when(text.rlike(_DAY + "$"), in_wall_clock if _is_whole_days(span) else cut_day)
     )
-    return F.coalesce(inside, unreadable)
+    return F.coalesce(inside, _unreadable(field))
+
+
+def _unreadable(field: Field) -> Column:
+    return refuse(
+        f"{field.description} holds",
+        field.column,
+        ", which is not an ISO time or an epoch number. For another form, give time as an expression "
+        "such as to_timestamp_ntz(column, 'dd/MM/yyyy HH:mm').",
+    )
 
 
 def _try_cast(text: Column, type_name: str) -> Column:

@@ -19,7 +19,7 @@ def dyads_usage(sections: Mapping[str, Any]) -> Usage:
 
 
 def assignments_usage(sections: Mapping[str, Any], has_variants: bool) -> Usage:
-    labels = _given(sections, "assignments", "unit", *(["variant"] if has_variants else []))
+    labels = _given(sections, "assignments", "unit", "time", *(["variant"] if has_variants else []))
     values = _given(sections, "assignments", "where") | _given(sections, "design", "probability")
     return Usage("assignments", labels | _given(sections, "design", "stratum", "cluster"), values)
 

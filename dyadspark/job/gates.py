@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.job.keys import Gates
 
 
@@ -25,5 +26,14 @@ def _failures(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     share = found["rows"]["unassigned"] / max(sum(found["rows"].values()), 1)
     if gates.unassigned_rows is not None and share > gates.unassigned_rows:
         yield "unassigned_rows", f"{share:.2%} of rows are unassigned, above {gates.unassigned_rows:.2%}."
+    yield from _below("pre_period_imbalance", gates.pre_period_imbalance, IMBALANCE_THRESHOLD, found["pre_period"])
     if gates.no_data:
         yield from ((w["code"], w["message"]) for w in found["warnings"] if w["code"] == "no_data")
+
+
+def _below(gate: str, setting: float | bool, usual: float, tests: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+    """`true` fails where the warning of that name fires."""
+    threshold = usual if setting is True else float(setting)
+    worst = min(tests, key=lambda test: test["pvalue_adjusted"], default=None)
+    if worst and worst["pvalue_adjusted"] < threshold:
+        yield gate, f"Its p-value for {worst['metric']!r} is {worst['pvalue_adjusted']:.2g}, below {threshold:g}."

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, model_validator
 from dyadspark.inputs.files.source import Scalar, Section, Source
 
 Share = Annotated[float, Field(ge=0, le=1)]
+Threshold = Share | bool
 
 
 class Dyads(Source):
@@ -24,6 +25,8 @@ class Dyads(Source):
 class Assignments(Source):
     unit: str = Field(description="The column with the user.")
     variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
+    time: str | None = Field(None, description="The column with the time of exposure.")
+    unexposed: Literal["drop", "keep"] = Field("drop", description="keep enrols everyone listed, and is unbiased.")
 
 
 class DesignKeys(Section):
@@ -42,6 +45,11 @@ class WindowKeys(Section):
     timezone: str | None = Field(None, description="Such as Europe/Paris; UTC unless given.")
 
 
+class MonitorKeys(Section):
+    until: Scalar = Field(description="The last look: a date, a time or an epoch number.")
+    every: Scalar = Field("1d", description="The time between looks, such as 1d, 12h or 1w.")
+
+
 class QuantileKeys(Section):
     quantile: float
 
@@ -51,6 +59,8 @@ class MetricKeys(Section):
     sum: Scalar | None = Field(None, description="A column or a Spark SQL expression.")
     ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
     cap: float | QuantileKeys | None = Field(None, description="The most that one pair may add.")
+    goal: Literal["increase", "decrease"] | None = Field(None, description="The way that it should move.")
+    guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
 
     @model_validator(mode="after")
     def _has_one_kind(self) -> MetricKeys:
@@ -75,6 +85,7 @@ class Gates(Section):
     srm: Share | None = Field(None, description="Fail below this p-value of the sample ratio.")
     conflicted_units: Share | None = Field(None, description="Fail above this share of units in two variants.")
     unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
+    pre_period_imbalance: Threshold = Field(False, description="Fail on that warning, or below this p-value.")
     no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")
 
 
@@ -97,6 +108,7 @@ class JobKeys(Section):
     design: DesignKeys
     window: WindowKeys | None = None
     pre_window: WindowKeys | None = Field(None, description="A period before the experiment; turns CUPED on.")
+    monitor: MonitorKeys | None = Field(None, description="The planned looks at a running experiment.")
     metrics: dict[str, MetricKeys]
     segments: list[str] = Field([], description="Columns of the dyads.")
     analysis: AnalysisKeys = AnalysisKeys()

@@ -21,9 +21,11 @@ from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
 from dyadspark.job.redact import redact
 from dyadspark.job.validation import valid_sections
 from dyadspark.result import Result
-from dyadspark.spec.analysis import Analysis, Strategy
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Count, Metric, Quantile, Ratio, Sum
+from dyadspark.spec.monitor import Monitor
+from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
@@ -76,9 +78,15 @@ def load_job(
         experiment.strip() and experiment.isprintable() and len(experiment.encode()) <= _LONGEST_NAME_BYTES,
         f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
     )
+    if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
+        sections["window"] = sections["window"].model_copy(update={"end": day.isoformat()})
     analysis = _analysis(sections, problems)
+    if sections.get("gates") and sections["gates"].pre_period_imbalance and sections.get("pre_window", True) is None:
+        problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
     problems.raise_any()
     assert analysis is not None
+    if command != "power":
+        _ = analysis.look  # before the first one, there is no need to start an engine
     return Job(JobKeys.model_construct(**sections), analysis, experiment, day, *usages.values())
 
 
@@ -128,10 +136,15 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
                 parts[name] = Window(**sections[name].model_dump())
         if name not in parts:
             break
+    if sections.get("monitor") and "window" in sections and ("window" in parts or sections["window"] is None):
+        with problems.gather("monitor: "):
+            parts["monitor"] = Monitor(**sections["monitor"].model_dump())
     parts["time"] = "faulty"
+    if "assignments" in sections:
+        parts["exposure"] = sections["assignments"].time
     for name, wanted in (
         ("dyads", {"source", "target", "time", "time_unit", "self_loops", "target_separator", "event_id"}),
-        ("assignments", {"unit", "variant"}),
+        ("assignments", {"unit", "variant", "unexposed"}),
         ("analysis", None),
     ):
         if name in sections:
@@ -144,10 +157,11 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
 
 
 def _metric(keys: MetricKeys) -> Metric:
+    judged = keys.model_dump(include={"goal", "guardrail"})
     if keys.ratio:
-        return Ratio(*keys.ratio)
+        return Ratio(*keys.ratio, **judged)
     cap = Quantile(keys.cap.quantile) if isinstance(keys.cap, QuantileKeys) else keys.cap
-    return Sum(keys.sum, cap=cap) if keys.sum is not None else Count(keys.count or "", cap=cap)
+    return Sum(keys.sum, cap=cap, **judged) if keys.sum is not None else Count(keys.count or "", cap=cap, **judged)
 
 
 def _without_blanks(value: Any) -> Any:

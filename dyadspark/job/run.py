@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
+from dyadspark.inference.decisions import decide
 from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.resolve import in_any_window, resolve_columns
 from dyadspark.inputs.table import Table
@@ -48,6 +49,7 @@ def run_job(spark: SparkSession, job: Job) -> Result:
     failures = failed_gates(job.keys.gates, result.diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
     diagnostics = result.diagnostics | {"failed_gates": failures}
+    diagnostics["decisions"] = decide(result.rows, job.analysis.metrics, diagnostics)
     result = job.stamp(replace(result, rows=[row | mark for row in result.rows], diagnostics=diagnostics))
     if store and job.keys.output:
         step("Storing the results")

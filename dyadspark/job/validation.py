@@ -20,6 +20,7 @@ _MAPPINGS = {
     "design.split": "{old: 1, new: 1}",
     "window": "{start: 2026-03-01, end: 2026-03-08}",
     "pre_window": "{start: 2026-02-15, end: 2026-03-01}",
+    "monitor": "{until: 2026-03-15, every: 1d}",
     "dyads": "{path: calls.csv, source: caller, target: callee}",
     "assignments": "{path: users.csv, unit: user_id, variant: variant}",
     "output": "{path: out}",

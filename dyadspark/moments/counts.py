@@ -19,6 +19,7 @@ class Dropped(IntEnum):
     null_time = 5
     other_unit = 6  # in no window, so counted apart from the rest
     duplicate = 7
+    before_exposure = 8
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class AssignmentCounts:
     repeated: int
     null_id: int
     conflicted_units: int
+    # With exposure times: the units that had none by the window's end, and how many of them were left out.
+    unexposed_units: int | None = None
+    unexposed_left_out: int | None = None
 
 
 @dataclass(frozen=True)

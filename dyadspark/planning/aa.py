@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import Problems
-from dyadspark.inference.diagnostics import history_diagnostics
+from dyadspark.errors import NobodyExposed, Problems
+from dyadspark.inference.diagnostics import Json, history_diagnostics
 from dyadspark.inputs.table import Table
-from dyadspark.log import step
+from dyadspark.log import log, step
 from dyadspark.moments.in_memory import moments_in_memory
-from dyadspark.moments.network import fixed_boundaries, randomize
-from dyadspark.moments.sums import Moments
-from dyadspark.pipeline import inference_for, node_pairs, prepare, require_rows
+from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
+from dyadspark.moments.sums import Floats, Moments
+from dyadspark.pipeline import Prepared, inference_for, node_pairs, prepare, require_rows
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
@@ -26,12 +28,70 @@ from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 
 # Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
 MAX_NUMBERS_IN_MEMORY = 20_000_000
 _NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator", "variance", "primary")
+_FIGURES = ("effect", "effect_se", "pvalue")
+
+
+@dataclass
+class _Repeats:
+    """The same re-randomizations, for each look in turn. The last look comes first, as it has every node."""
+
+    dyads: Table
+    assignments: Table
+    repeats: int
+    seed: int
+    diagnostics: Json = field(default_factory=dict)  # of the last look
+    _everyone: tuple[pd.Index, Nodes] | None = None
+
+    def rows(self, analysis: Analysis) -> list[list[Row]]:
+        """For each repeat, the rows that the analysis would give."""
+        prepared = prepare(self.dyads, self.assignments, analysis, Chances.of(analysis.design))
+        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
+        request, kind = analysis.request(inference.readouts), analysis.design.kind
+        plan = prepared.plan(request, analysis.strategy)
+        with node_pairs(prepared, request, plan, reused=True) as pairs:
+            self.diagnostics = self.diagnostics or self._diagnose(prepared, pairs, analysis, plan)
+            in_numpy = self.diagnostics["engine"] == "numpy"
+            step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
+            if in_numpy:
+                draws = self._in_numpy(pairs, enrolled, request, kind)
+            else:
+                boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
+                draws = moments_of_draws(pairs, enrolled, request, plan, boundaries, self.repeats, self.seed)
+            return [
+                [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
+                for draw in draws
+            ]
+
+    def _diagnose(self, prepared: Prepared, pairs: Pairs, analysis: Analysis, plan: Plan) -> Json:
+        enrolled = prepared.enrolled
+        pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
+        scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
+        require_rows(scanned, prepared, analysis)
+        size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
+        return prepared.with_input_notes(
+            history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scanned)
+        ) | {
+            "pairs": pair_count,
+            "repeats": self.repeats,
+            "seed": self.seed,
+            "alpha": analysis.alpha,
+            "engine": "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark",
+            "monitor": analysis.look and analysis.look.describe(),
+        }
+
+    def _in_numpy(self, pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str) -> Iterator[Moments]:
+        network, nodes, ids = collect_network(pairs, enrolled, request.layout)
+        all_ids, everyone = self._everyone = self._everyone or (ids, nodes)
+        present, rng = all_ids.get_indexer(ids), np.random.default_rng(self.seed)
+        for _ in range(self.repeats):
+            yield moments_in_memory(network, nodes, randomize(everyone, kind, rng)[present], request)
 
 
 def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, seed: int) -> AAResult:
@@ -40,70 +100,43 @@ def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, s
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = replace(analysis, variant=None, segments=())
+    draws = _Repeats(dyads, assignments, repeats, seed)
     with data_faults():
-        prepared = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
-        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
-        request = analysis.request(inference.readouts)
-        plan = prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan, reused=True) as pairs:
-            pair_count, scan_counts = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
-            scan_counts = complete_counts(scan_counts, prepared.inputs.events, plan.subtracted)
-            require_rows(scan_counts, prepared, analysis)
-            size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
-            engine = "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark"
-            step("Re-randomizing %s times, in %s", f"{repeats:,}", {"numpy": "NumPy", "spark": "Spark"}[engine])
-            draw = _in_numpy if engine == "numpy" else _in_spark
-            draws = draw(pairs, enrolled, request, plan, analysis.design.kind, repeats, seed)
-            rows = _summarize(map(inference.rows, draws), analysis.alpha)
-    found = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts)
-    found |= {
-        "pairs": pair_count,
-        "repeats": repeats,
-        "seed": seed,
-        "alpha": analysis.alpha,
-        "engine": engine,
-    }
-    return AAResult(rows, prepared.with_input_notes(found), analysis.describe())
+        last = draws.rows(analysis)
+        effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)
+        planned, unplanned = pvalues < analysis.level, pvalues < analysis.alpha
+        for look in analysis.looks[: analysis.look.number - 1] if analysis.look else ():
+            log.info("Look %s of %s", look.number, look.count)
+            with suppress(NobodyExposed):
+                earlier = _figures(draws.rows(analysis.at_look(look)), "pvalue")
+                planned, unplanned = planned | (earlier < look.alpha), unplanned | (earlier < analysis.alpha)
+    rows = []
+    for index, first in enumerate(last[0]):
+        tested = ~np.isnan(pvalues[index])
+        reason = next((repeat[index]["note"] for repeat in last if repeat[index]["pvalue"] is None), None)
+        row = {name: first[name] for name in _NAMES}
+        row |= _error_rates(effects[index], ses[index], planned[index], tested, analysis.alpha, reason)
+        if analysis.look:
+            row["unplanned_false_positive_rate"] = float(unplanned[index][tested].mean()) if tested.any() else None
+        rows.append(row)
+    return AAResult(rows, draws.diagnostics, analysis.describe())
 
 
-def _in_numpy(
-    pairs: Pairs, enrolled: EnrolledUnits, request: Request, plan: Plan, kind: str, repeats: int, seed: int
-) -> Iterator[Moments]:
-    network, nodes = collect_network(pairs, enrolled, request.layout)
-    rng = np.random.default_rng(seed)
-    return (moments_in_memory(network, nodes, randomize(nodes, kind, rng), request) for _ in range(repeats))
+def _figures(repeats: list[list[Row]], name: str) -> Floats:
+    """By row and repeat, with NaN for a null."""
+    return np.array([[row[name] for row in rows] for rows in repeats], dtype=float).T
 
 
-def _in_spark(
-    pairs: Pairs, enrolled: EnrolledUnits, request: Request, plan: Plan, kind: str, repeats: int, seed: int
-) -> Iterator[Moments]:
-    boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-    return moments_of_draws(pairs, enrolled, request, plan, boundaries, repeats, seed)
-
-
-def _summarize(draws: Iterator[list[Row]], alpha: float) -> list[Row]:
-    figures = []
-    reasons: dict[int, str] = {}
-    for rows in draws:
-        figures.append([[row[name] for name in ("effect", "effect_se", "pvalue")] for row in rows])
-        reasons |= {index: row["note"] for index, row in enumerate(rows) if row["pvalue"] is None}
-    by_row = np.array(figures, dtype=float).transpose(1, 2, 0)
-    return [
-        {name: row[name] for name in _NAMES} | _error_rates(by_row[index], alpha, reasons.get(index))
-        for index, row in enumerate(rows)
-    ]
-
-
-def _error_rates(figures: np.ndarray, alpha: float, reason: str | None) -> Row:
-    effects, ses, pvalues = figures
-    tested = ~np.isnan(pvalues)
+def _error_rates(
+    effects: Floats, ses: Floats, finds: np.ndarray, tested: np.ndarray, alpha: float, reason: str | None
+) -> Row:
     count, skipped = int(tested.sum()), int((~tested).sum())
     row: Row = dict.fromkeys(("false_positive_rate", "false_positive_ci_lower", "false_positive_ci_upper"))
     row |= {"se_ratio": None, "repeats": count, "verdict": None}
     row["note"] = f"{skipped:,} repeats gave no p-value and are left out: {reason}" if skipped else None
     if count < 2:
         return row
-    found = int((pvalues[tested] < alpha).sum())
+    found = int(finds[tested].sum())
     low, high = map(float, binomtest(found, count).proportion_ci())
     spread = float(effects[tested].std(ddof=1))
     return row | {

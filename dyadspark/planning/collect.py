@@ -13,7 +13,7 @@ from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.metrics import Layout
 
 
-def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes]:
+def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
     listed = _to_pandas(enrolled.nodes).sort_values("node")
     factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]
@@ -28,7 +28,8 @@ def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tu
     totals, pair = table[[f"S{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
     forward = table[[name for name in pairs.totals if name.startswith("forward")]].to_numpy(float)
     loops = sum_by(lo[~pair], totals[~pair], nodes.count)
-    return Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair]), nodes
+    network = Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
+    return network, nodes, pd.Index(listed["node"])
 
 
 def _to_pandas(frame: DataFrame) -> pd.DataFrame:

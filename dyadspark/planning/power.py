@@ -17,8 +17,9 @@ from dyadspark.result import PowerResult
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
+from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
@@ -38,7 +39,11 @@ def run_power(
     shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
     # Strata only lower the variance, so a plan without them errs on the safe side.
     design = replace(analysis.design, stratum=None, traffic=None, kind="bernoulli")
-    analysis = replace(analysis, design=design, variant=None, segments=())
+    alpha = analysis.looks[-1].alpha if analysis.looks else analysis.alpha
+    # History has no experiment in it, and so no exposure.
+    analysis = replace(
+        analysis, design=design, variant=None, segments=(), monitor=None, alpha=alpha, exposure=None, unexposed="drop"
+    )
     request = Request(analysis.layout)
     with data_faults():
         prepared = prepare(dyads, units, analysis, Chances.certain())

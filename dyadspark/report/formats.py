@@ -49,7 +49,7 @@ def interval(row: Row) -> str:
 
 
 def level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+    return f"{100 - float(f'{100 * alpha:.2g}'):.10g}%"
 
 
 def readout(row: Row) -> str:

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dyadspark.report import formats
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.tables import cap_sentence, summary_table, titler
+from dyadspark.report.tables import alpha_of, cap_sentence, summary_table, titler
 from dyadspark.spec.results import ResultData, Row
 from dyadspark.version import VERSION
 
@@ -63,7 +63,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
     from dyadspark.report.forest import Entry, Forest
 
-    found, alpha = result.diagnostics, result.diagnostics["alpha"]
+    found, alpha = result.diagnostics, alpha_of(result)
     whole = [row for row in result.rows if row["segment"] is None]
     title = titler(whole)
     entries = [
@@ -71,7 +71,9 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
             row["metric"],
             " · ".join(filter(None, [row["treatment"] * (len(found["units"]) > 2), row["segment"]])),
             f"{formats.percent(row['rel_effect'])} {formats.interval(row) if row['rel_effect_se'] else ''}",
-            row["rel_effect_se"] and (row["rel_effect_ci_lower"], row["rel_effect"], row["rel_effect_ci_upper"]),
+            None
+            if row["rel_effect_ci_lower"] is None
+            else (row["rel_effect_ci_lower"], row["rel_effect"], row["rel_effect_ci_upper"]),
             direction(row, alpha),
         )
         for row in result.rows

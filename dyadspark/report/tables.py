@@ -26,13 +26,24 @@ def summary_table(result: ResultData) -> Table:
     return {"run": _effects, "aa": _false_positives, "power": _plan}[result._kind](result)
 
 
+def alpha_of(result: ResultData) -> float:
+    """The α of the intervals: a monitored run's is its look's."""
+    return result.rows[0].get("look_alpha") or result.diagnostics["alpha"]
+
+
+def look_sentence(result: ResultData) -> str | None:
+    if not (look := result.diagnostics.get("monitor")):
+        return None
+    return f"Look {look['look']:,} of {look['looks']:,}, with the data before {look['end']}."
+
+
 def _effects(result: ResultData) -> Table:
     rows, found = result.rows, result.diagnostics
     figures: dict[str, Cell] = {
         "control": lambda row: number(row["control_mean"]),
         "effect": lambda row: number(row["effect"], signed=True),
         "relative": lambda row: percent(row["rel_effect"]),
-        f"{level(found['alpha'])} interval": interval,
+        f"{level(alpha_of(result))} interval": interval,
         "p": lambda row: pvalue(row["pvalue"]),
     }
     for name, column, show in (
@@ -43,6 +54,8 @@ def _effects(result: ResultData) -> Table:
             figures[name] = _cell(column, show)
     lines = [f"Units: {_counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
     lines.append(f"Rows: {_counts({name: count for name, count in found['rows'].items() if count}) or 'none'}")
+    if left_out := found["assignments"].get("unexposed_left_out"):
+        lines.append(f"Units left out as not exposed: {left_out:,}")
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
         lines.append(f"Null values, which add nothing: {_counts(nulls)}")
     lines += [cap_sentence(name, cap) for name, cap in found["caps"].items()]
@@ -66,7 +79,7 @@ def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
 
 
 def _false_positives(result: ResultData) -> Table:
-    found = result.diagnostics
+    found, lines = result.diagnostics, ["* primary read-out"]
     figures: dict[str, Cell] = {
         "false positives": lambda row: _share(row["false_positive_rate"]),
         "95% interval": lambda row: (
@@ -75,8 +88,12 @@ def _false_positives(result: ResultData) -> Table:
         "estimated/true SE": lambda row: BLANK if row["se_ratio"] is None else f"{row['se_ratio']:.2f}",
         "verdict": lambda row: row["verdict"] or BLANK,
     }
+    if found.get("monitor"):
+        figures["with no plan"] = lambda row: _share(row["unplanned_false_positive_rate"])
+        looks = f"{found['monitor']['look']:,} of the {found['monitor']['looks']:,} looks"
+        lines.append(f"A false positive is a find at any of {looks}: at its own level or, with no plan, each at alpha.")
     title = f"A/A test, {found['repeats']:,} repeats; {_share(found['alpha'])} false positives are expected"
-    return _table(result, title, figures, ["* primary read-out"])
+    return _table(result, title, figures, lines)
 
 
 def _plan(result: ResultData) -> Table:

@@ -11,7 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dyadspark.report.formats import printable
-from dyadspark.report.tables import summary_table
+from dyadspark.report.tables import look_sentence, summary_table
 from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
@@ -26,7 +26,13 @@ def as_text(result: ResultData, with_warnings: bool = True) -> str:
     ]
     warnings = [f"Warning: {warning['message']}" for warning in result.diagnostics["warnings"] if with_warnings]
     body = plain_table(table.header, rows, table.numeric)
-    return "\n".join([printable(table.title), "", body, "", *map(printable, table.footnotes + warnings)]).rstrip()
+    lead = [look] if result._kind == "run" and (look := look_sentence(result)) else []
+    for decision in result.diagnostics.get("decisions", ()):
+        lead += [f"Decision for {decision['treatment']}: {decision['decision'].upper()}"]
+        lead += [f"  - {reason}" for reason in decision["reasons"]]
+    return "\n".join(
+        [*map(printable, [table.title, *lead]), "", body, "", *map(printable, table.footnotes + warnings)]
+    ).rstrip()
 
 
 def plain_table(header: Sequence[str], rows: Sequence[Sequence[str]], numeric: Collection[str]) -> str:

@@ -19,7 +19,7 @@ from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
 from dyadspark.spark.sums.collect import collect_draws
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.analysis import Request
+from dyadspark.spec.request import Request
 
 DRAWS_PER_PASS = 25
 # A pass's weights are constants in the query, one for each draw and cell.

@@ -12,7 +12,8 @@ from dyadspark.spark.lookup.attach import WordPacking
 from dyadspark.spark.lookup.sieve import JoinSieve, Sieve
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.analysis import Request, Strategy
+from dyadspark.spec.request import Request
+from dyadspark.spec.strategy import Strategy
 
 BYTES_PER_ENTRY = 56
 # Where fewer rows than this have two enrolled ends, dropping the others first repays a pass to count them.
@@ -106,12 +107,12 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
             "strategy.lookup: packed needs integer ids and a design with no clusters or probability column. "
             "Use auto, broadcast or shuffle."
         )
-    if asked != "auto":
+    if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
         return asked, "set by the user"
-    if id_range and packable:
+    if id_range and packable and not enrolled.row_attributes:
         words = (id_range[1] - id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
         if words < units and words * BYTES_PER_ENTRY <= budget:
             return "packed", f"{units:,} units pack into {words:,.0f} words"
-    size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes))
+    size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes))
     reason = f"{units:,} units take about {size / 2**20:,.0f} MiB; {budget / 2**20:,.0f} may be broadcast"
     return "broadcast" if size <= budget else "shuffle", reason

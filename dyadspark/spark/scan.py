@@ -11,7 +11,10 @@ from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import Pairs, PairSums, sum_to_pairs
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.analysis import Request
+from dyadspark.spec.request import Request
+
+# The reasons that can occur only where the events have this column.
+_NEEDS = {Dropped.duplicate: "event_id", Dropped.before_exposure: "time"}
 
 
 def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> Pairs:
@@ -39,7 +42,7 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=sums.counter_columns(request.layout.capped),
-        reasons=[reason for reason in Dropped if reason is not Dropped.duplicate or "event_id" in events.columns],
+        reasons=[reason for reason in Dropped if _NEEDS.get(reason, "source") in events.columns],
         has_mixed=request.mixed_pairs,
         has_loops=request.self_loops,
     )

@@ -4,55 +4,20 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property
+from time import time_ns
 from typing import Any
 
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import Design, is_between
 from dyadspark.spec.metrics import Layout, Metric, Ratio, check_metrics
+from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
-from dyadspark.spec.window import MICROS_PER_UNIT, Span, Window, settle
-
-LOOKUPS = ("auto", "packed", "broadcast", "shuffle")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Strategy:
-    """Overrides for the Spark plan. They change its cost and never its result.
-
-    Args:
-        lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
-        precombine: Whether to drop unenrolled rows first and count them apart, which pays when few are enrolled.
-    """
-
-    lookup: str = "auto"
-    precombine: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.lookup not in LOOKUPS:
-            raise InputError(f"strategy.lookup is {self.lookup!r}. {suggest(self.lookup, LOOKUPS)}")
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which optional sums a producer of Moments must supply."""
-
-    layout: Layout
-    planned: bool = True
-    counted: bool = False
-    null: bool = False
-    comparators: bool = False
-    self_loops: bool = False
-
-    @property
-    def directed_columns(self) -> int:
-        """How many of the layout's columns are also needed by direction."""
-        return len(self.layout.additive) if self.comparators else 0
-
-    @property
-    def mixed_pairs(self) -> bool:
-        return self.null or self.comparators or bool(self.layout.capped)
+from dyadspark.spec.request import Request
+from dyadspark.spec.strategy import Strategy
+from dyadspark.spec.window import EPOCH, MICROS_PER_UNIT, Bound, Span, Window, settle, settle_bounds, zone_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +35,9 @@ class Analysis:
     self_loops: str = "drop"
     target_separator: str | None = None
     event_id: str | None = None
+    exposure: str | None = None
+    unexposed: str = "drop"
+    monitor: Monitor | None = None
     segments: Sequence[str] = ()
     readouts: Sequence[str] | None = None
     alpha: float = 0.05
@@ -82,6 +50,7 @@ class Analysis:
         for name, choices in (
             ("time_unit", tuple(MICROS_PER_UNIT)),
             ("self_loops", ("drop", "include")),
+            ("unexposed", ("drop", "keep")),
             ("correction", ("none", "holm", "bh")),
         ):
             value = getattr(self, name)
@@ -95,6 +64,14 @@ class Analysis:
         )
         for name in {self.source, self.target}.intersection(self.segments):
             problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
+        problems.require(
+            self.time or not self.exposure,
+            "exposure times (assignments.time) need the dyads' time column: set time.",
+        )
+        problems.require(
+            self.exposure or self.unexposed != "keep",
+            "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
+        )
         with problems.gather():
             check_metrics(self.metrics)
         with problems.gather():
@@ -112,8 +89,58 @@ class Analysis:
     def keeps_loops(self) -> bool:
         return self.self_loops == "include"
 
+    @cached_property
+    def looks(self) -> list[Look]:
+        """All that the monitor plans."""
+        if self.monitor is None:
+            return []
+        if self.window is None or self.window.start is None:
+            raise InputError("monitor needs a window with a start, from which the looks are counted.")
+        start, until = (self._instant(bound) for bound in (self.window.start, self.monitor.until))
+        if until <= start:
+            raise InputError(
+                f"monitor.until ({self.monitor.until}) must come after the window's start ({self.window.start})."
+            )
+        try:
+            return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.alpha)
+        except InputError as error:
+            raise InputError(f"monitor: {error}") from None
+
+    @cached_property
+    def look(self) -> Look | None:
+        """The latest that the window has completed. A window with no end reaches to the present."""
+        if not (self.looks and self.window):
+            return None
+        reached = time_ns() // 1000 if self.window.end is None else self._instant(self.window.end)
+        completed = [look for look in self.looks if (look.span.end or 0) <= reached]
+        if not completed:
+            raise InputError(
+                f"monitor: the first look is at {self.looks[0].end}, and the window ends before that "
+                f"({self.window.end or 'now'}). Run the job then, or give a later --date."
+            )
+        return completed[-1]
+
+    @property
+    def level(self) -> float:
+        """The α of this run's intervals."""
+        return self.look.alpha if self.look else self.alpha
+
     def span(self, name: str) -> Span | None:
-        """`window` or `pre_window`, settled."""
+        """`window` or `pre_window`, settled. A monitored window ends at its look."""
+        if name == "window" and self.look:
+            return self.look.span
+        return self._settled(name)
+
+    def at_look(self, look: Look) -> Analysis:
+        assert self.window is not None and look.span.end is not None
+        return replace(self, window=replace(self.window, end=EPOCH + timedelta(microseconds=look.span.end)))
+
+    def _instant(self, bound: Bound) -> int:
+        assert self.window is not None
+        both = Window(self.window.start, bound, self.window.timezone)
+        return settle_bounds(both, self.time_unit, None)[1] or 0
+
+    def _settled(self, name: str) -> Span | None:
         window = getattr(self, name)
         try:
             return window and settle(window, self.time_unit, self.window.timezone if self.window else None)
@@ -144,10 +171,11 @@ class Analysis:
             ("design", Design),
             ("window", Window),
             ("pre_window", Window),
+            ("monitor", Monitor),
             ("strategy", Strategy),
         ):
             value = getattr(self, name)
-            fits = isinstance(value, kind) or (value is None and kind is Window)
+            fits = isinstance(value, kind) or (value is None and kind in (Window, Monitor))
             problems.require(fits, f"{name} is {value!r}; give a dyadspark.{kind.__name__}.")
         problems.require(not isinstance(self.segments, str), f"segments must be a list: [{self.segments!r}].")
         problems.raise_any()
@@ -166,7 +194,8 @@ class Analysis:
     def _check_windows(self) -> None:
         if (self.window or self.pre_window) and not self.time:
             raise InputError("a window needs the dyads' time column: set time.")
-        main, before = self.span("window"), self.span("pre_window")
+        # A monitored window that ends too early is explained by its first look, and only a run needs that.
+        main, before = self.looks[-1].span if self.looks else self._settled("window"), self._settled("pre_window")
         if before is None or self.pre_window is None:
             return
         if main is None or self.window is None or main.start is None:

@@ -12,6 +12,7 @@ from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import is_between
 
 MAX_METRICS = 1_000
+GOALS = ("increase", "decrease")
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,32 @@ class Quantile:
             raise InputError(f"the cap's quantile is {self.level!r}; it must lie between 0 and 1, as 0.999 does.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Judged:
+    """`goal` is `increase` or `decrease`. `guardrail` is the relative change that would be harm: 0.02, or -0.02."""
+
+    goal: str | None = None
+    guardrail: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.goal not in (None, *GOALS):
+            raise InputError(f"goal is {self.goal!r}. {suggest(self.goal, GOALS)}")
+        if self.goal and self.guardrail is not None:
+            raise InputError("a metric is a goal or a guardrail, and not both. To have both, define it twice.")
+        if self.guardrail is not None and not (is_between(self.guardrail, -math.inf, math.inf) and self.guardrail):
+            raise InputError(
+                f"guardrail is {self.guardrail!r}; give a margin other than zero, whose sign says which way is harm: "
+                "0.02 for a rise of over 2%, -0.02 for such a fall."
+            )
+
+
 @dataclass(frozen=True)
-class _Additive:
+class _Additive(_Judged):
     expression: str
     cap: float | Quantile | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.expression, str) or not self.expression.strip():
             raise InputError(f"{self.expression!r} is not a column's name or a Spark SQL expression, as text.")
         if not (self.cap is None or isinstance(self.cap, Quantile) or is_between(self.cap, 0, math.inf)):
@@ -50,7 +71,7 @@ class Count(_Additive):
 
 
 @dataclass(frozen=True)
-class Ratio:
+class Ratio(_Judged):
     """One sum or count over another, each given by its name among the metrics."""
 
     numerator: str

@@ -35,7 +35,7 @@ class Window:
         problems = Problems()
         problems.require(self.start is not None or self.end is not None, "give a start, an end or both.")
         with problems.gather():
-            _zone(self.timezone)
+            zone_of(self.timezone)
         for name in ("start", "end"):
             with problems.gather(f"{name} "):
                 _parse(getattr(self, name))
@@ -55,11 +55,16 @@ class Span:
 
 
 def settle(window: Window, time_unit: str, default_zone: str | None = None) -> Span:
-    zone = _zone(window.timezone or default_zone)
-    start, end = (_micros(bound, zone, time_unit) for bound in _parse_together(window.start, window.end))
+    zone = zone_of(window.timezone or default_zone)
+    start, end = settle_bounds(window, time_unit, default_zone)
     if start is not None and end is not None and start >= end:
         raise InputError(f"start ({window.start}) must come before end ({window.end}), which is left out.")
     return Span(start, end, zone)
+
+
+def settle_bounds(window: Window, time_unit: str, default_zone: str | None) -> list[int | None]:
+    zone = zone_of(window.timezone or default_zone)
+    return [_micros(bound, zone, time_unit) for bound in _parse_together(window.start, window.end)]
 
 
 def _parse_together(*bounds: Bound) -> list[datetime | Fraction | None]:
@@ -104,7 +109,7 @@ def _parse(bound: Bound) -> datetime | Fraction | None:
         raise InputError(f"is {bound!r}; write 2026-03-01, 2026-03-01 08:00 or an epoch number.") from None
 
 
-def _zone(name: str | None) -> ZoneInfo:
+def zone_of(name: str | None) -> ZoneInfo:
     try:
         return ZoneInfo(name or "UTC")
     except (ZoneInfoNotFoundError, ValueError, OSError):

@@ -7,14 +7,25 @@ import pytest
 
 from tests.support import one_quick
 
-CASES = "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level"
-KEYS = ["metric", "treatment", "estimator", "variance"]
+CASES = (
+    "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
+    "relative exposure-log exposure-buckets monitor"
+)
+KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part"]
 
 
 @pytest.mark.parametrize("case", one_quick(CASES.split()))
 def test_case(spark, shared, cli, case):
     code, out, err = cli("run", shared / "cases" / case / "job.yaml", "--format", "json")
     assert code == 0, err
-    expected = pd.read_csv(shared / "cases" / case / "expected.csv").set_index(KEYS).sort_index()
-    found = pd.DataFrame(json.loads(out)["results"]).set_index(KEYS).sort_index()
-    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-8, atol=0, check_dtype=False)
+    printed, expected = json.loads(out), pd.read_csv(shared / "cases" / case / "expected.csv")
+    found, keys = pd.DataFrame(printed["results"]), [name for name in KEYS if name in expected]
+    for test in printed["diagnostics"].get("spillover", ()):
+        found.loc[(found["part"] == "beyond_pair") & (found["metric"] == test["metric"]), "spillover_pvalue"] = test[
+            "pvalue"
+        ]
+    found, expected = (
+        frame.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()
+        for frame in (found, expected)
+    )
+    pd.testing.assert_frame_equal(found[expected.columns].astype(float), expected, rtol=1e-8, atol=0, check_dtype=False)

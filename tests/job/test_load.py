@@ -11,6 +11,8 @@ from dyadspark.job.load import load_job
 from dyadspark.job.redact import redact
 from tests.support import write_job
 
+TIMED = {"dyads": {"time": "x"}, "window": {"start": "2026-03-01", "end": "2026-03-01"}}
+
 
 def test_faults_of_every_kind_come_together_and_without_spark(tmp_path):
     job = write_job(
@@ -71,6 +73,16 @@ def test_help_imports_nothing_heavy():
         ({"segments": "os"}, r"a list, as in \[os\]"),
         ({"design": {"traffic": "7%"}}, r"write 0\.07\.$"),
         ({"metrics": {f"m{k}": {"sum": "x"} for k in range(1000)}}, "1,001 metrics, and the limit is 1,000"),
+        ({"monitor": {"until": 9}}, "monitor needs a window with a start"),
+        (TIMED | {"monitor": {"until": "2026-02-01"}}, "must come after the window's start"),
+        (TIMED | {"monitor": {"until": "2026-04-01", "every": "daily"}}, "'daily', which is not a duration"),
+        (TIMED | {"monitor": {"until": "2026-04-01", "every": 1}}, "'1', which is not a duration"),
+        (TIMED | {"monitor": {"until": "2026-04-01", "every": "1w"}}, "the first look is at 2026-03-08 UTC"),
+        ({"assignments": {"time": "id"}}, "need the dyads' time column"),
+        ({"assignments": {"unexposed": "keep"}}, "needs exposure times"),
+        ({"metrics": {"x": {"sum": "x", "goal": "increase", "guardrail": 0.1}}}, "and not both"),
+        ({"metrics": {"x": {"sum": "x", "guardrail": 0}}}, "a margin other than zero"),
+        ({"gates": {"pre_period_imbalance": True}}, "needs a pre_window"),
         ({"segments": ["a"]}, "holds users' ids"),
         ({"output": {"table": "t; DROP TABLE u"}}, "not a table's name"),
     ],

@@ -37,7 +37,7 @@ def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
     with node_pairs(prepared, request, plan) as pairs:
         pass
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
-    network, nodes = collect_network(pairs, enrolled, analysis.layout)
+    network, nodes, _ = collect_network(pairs, enrolled, analysis.layout)
     for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, plan, boundaries, 3, seed=5)):
         hashed = enrolled.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
         uniform = np.array([row[0] % 2**64 / 2**64 for row in hashed])

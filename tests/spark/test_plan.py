@@ -17,8 +17,9 @@ from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.pairs.dropping import blank_dropped
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis, Request
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Layout
+from dyadspark.spec.request import Request
 from tests.support import (
     COMPARATORS,
     EVEN,

@@ -10,8 +10,8 @@ from dyadspark.spark.pairs.dropping import blank_dropped, mark, mark_outside_arm
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, sum_to_pairs
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
-from dyadspark.spec.analysis import Request
 from dyadspark.spec.metrics import Layout
+from dyadspark.spec.request import Request
 
 
 @pytest.fixture

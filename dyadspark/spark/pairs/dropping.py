@@ -54,9 +54,17 @@ def mark_repeats(rows: DataFrame) -> DataFrame:
 def mark_outside_arms(frame: DataFrame, arms: int, keeps_loops: bool, keeps_mixed: bool) -> DataFrame:
     reasons = {
         Dropped.self_loop: "false" if keeps_loops else "lo = hi",
+        Dropped.before_exposure: _before_exposure(frame.columns),
         Dropped.mixed: "false" if keeps_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
     }
-    return mark(frame, reasons)
+    return mark(frame, reasons).drop("lo_exposed_at", "hi_exposed_at")
+
+
+def _before_exposure(columns: Sequence[str]) -> str:
+    """Until the first of the two is exposed. The second's time is itself an outcome. `least` skips a null."""
+    if "lo_exposed_at" not in columns:
+        return "false"
+    return f"{'NOT pre AND ' * ('pre' in columns)}coalesce(time < least(lo_exposed_at, hi_exposed_at), true)"
 
 
 def leave_out(frame: DataFrame, reason: Dropped) -> DataFrame:

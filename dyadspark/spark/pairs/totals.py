@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.sql import aggregate, aliased
-from dyadspark.spec.analysis import Request
+from dyadspark.spec.request import Request
 
 
 @dataclass(frozen=True)

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.errors import InputError, Problems, listing
+from dyadspark.errors import InputError, NobodyExposed, Problems, listing
 from dyadspark.inputs.assignments import UNKNOWN_ARM, Listings, distinct_values
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spec.design import Design
 
-_ENROLLED, _NULL_ID, _CONFLICTED, _FIRST_FAULT = range(4)
+_ENROLLED, _NULL_ID, _CONFLICTED, _UNEXPOSED, _FIRST_FAULT = range(5)
 
 
 @dataclass(frozen=True)
 class EnrolledUnits:
-    units: DataFrame  # id, cell, and as the design has them: chance, node, size
+    units: DataFrame  # id, cell, and as the design has them: chance, node, size, exposed_at
     nodes: DataFrame  # node, cell, size, and as the design has it: chance
     variants: list[str]
     strata: list[str | None]
@@ -47,6 +47,11 @@ class EnrolledUnits:
         """What a pair must know of each end beside its cell."""
         return [name for name in ("chance", "node", "size") if name in self.units.columns]
 
+    @property
+    def row_attributes(self) -> list[str]:
+        """What each row must know of its ends, before it is summed."""
+        return [name for name in ("exposed_at",) if name in self.units.columns]
+
 
 @dataclass(frozen=True)
 class _Fault:
@@ -58,10 +63,11 @@ class _Fault:
 def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
     faults = _unit_faults(design)
     details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
-    seen = _summarize(listed.rows, "id", details, chances.arms, faults)
+    seen = _summarize(listed.rows, "id", details, chances.arms, faults, listed.drops_unexposed)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
-    groups = _count(seen, query, extent, design)
+    timed = ["exposed_at"] if "exposed_at" in listed.rows.columns else []
+    groups = _count(seen, query, extent + [f"count({name}) AS exposed" for name in timed], design)
     _refuse_faults(groups, seen, listed, "id", faults)
     enrolled = groups.where(groups["status"] == _ENROLLED)
     counts = AssignmentCounts(
@@ -70,6 +76,8 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
         null_id=int(groups["listings"][groups["status"] == _NULL_ID].sum()),
         conflicted_units=int(groups["members"][groups["status"] == _CONFLICTED].sum()),
     )
+    if timed:
+        counts = _with_exposures(counts, groups)
     if not enrolled.values.size:
         raise InputError(
             f"the assignments enrol no unit: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
@@ -77,10 +85,11 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
     if counts.repeated or counts.conflicted_units:
-        units = seen.where(f"status = {_ENROLLED}").select("id", "cell", *details)
+        units = seen.where(f"status = {_ENROLLED}").select("id", "cell", *details, *timed)
     else:
         # With one row for each unit, later passes need not merge them again.
-        units = listed.rows.where("id IS NOT NULL").selectExpr("id", cell, *details)
+        units = listed.rows.where("id IS NOT NULL" + " AND NOT last_resort" * listed.drops_unexposed)
+        units = units.selectExpr("id", cell, *details, *timed)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
         query = NodeCountsQuery(chances, len(listed.strata), "size")
@@ -98,6 +107,17 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
         id_range=(float(enrolled["low"].min()), float(enrolled["high"].max())) if listed.long_ids else None,
         id_bytes=8 if listed.long_ids else float(enrolled["high"].max()),
     )
+
+
+def _with_exposures(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts:
+    enrolled, left_out = (groups.where(groups["status"] == status) for status in (_ENROLLED, _UNEXPOSED))
+    unexposed = int((enrolled["members"] - enrolled["exposed"]).sum() + left_out["members"].sum())
+    if unexposed and not enrolled["exposed"].sum():
+        raise NobodyExposed(
+            f"assignments.time: none of the {unexposed:,} units was exposed before the window's end; each time is "
+            "later, or null. Check that column, the window and its timezone, and time_unit."
+        )
+    return replace(counts, unexposed_units=unexposed, unexposed_left_out=int(left_out["members"].sum()))
 
 
 def _unit_faults(design: Design) -> list[_Fault]:
@@ -121,13 +141,23 @@ def _unit_faults(design: Design) -> list[_Fault]:
     return faults
 
 
-def _summarize(rows: DataFrame, key: str, details: list[str], arms: int, faults: list[_Fault]) -> DataFrame:
+def _summarize(
+    rows: DataFrame, key: str, details: list[str], arms: int, faults: list[_Fault], drops_unexposed: bool = False
+) -> DataFrame:
     """One row for each value of the key, with its `cell` and its `status`."""
-    sums = ["count(1) AS listings"]
+    is_timed = "last_resort" in rows.columns
+
+    def over_rows(function: str, term: str) -> str:
+        if not is_timed:
+            return f"{function}({term})"
+        return f"if(bool_and(last_resort), {function}({term}), {function}(if(last_resort, NULL, {term})))"
+
+    sums = ["count(1) AS listings", *(["min(exposed_at) AS exposed_at"] if is_timed else [])]
     for name in ("arm", "stratum", *details):
-        sums += [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
-    sums += [f"count(1) - count({name}) AS missing_{name}" for name in details]
+        sums += [f"{over_rows('min', name)} AS {name}", f"{over_rows('max', name)} AS top_{name}"]
+    sums += [f"{over_rows('max', f'if({name} IS NULL, 1, 0)')} AS missing_{name}" for name in details]
     checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, _FIRST_FAULT))
+    checks = f"WHEN exposed_at IS NULL THEN {_UNEXPOSED} {checks}" if drops_unexposed else checks
     status = f"CASE WHEN {key} IS NULL THEN {_NULL_ID} {checks} WHEN arm != top_arm THEN {_CONFLICTED} ELSE 0 END"
     return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 

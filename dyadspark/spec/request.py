@@ -1,0 +1,28 @@
+"""What an analysis asks of a producer of Moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dyadspark.spec.metrics import Layout
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which optional sums a producer of Moments must supply."""
+
+    layout: Layout
+    planned: bool = True
+    counted: bool = False
+    null: bool = False
+    comparators: bool = False
+    self_loops: bool = False
+
+    @property
+    def directed_columns(self) -> int:
+        """How many of the layout's columns are also needed by direction."""
+        return len(self.layout.additive) if self.comparators else 0
+
+    @property
+    def mixed_pairs(self) -> bool:
+        return self.null or self.comparators or bool(self.layout.capped)

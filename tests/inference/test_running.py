@@ -1,0 +1,148 @@
+"""The relative interval, looks and decisions, none of which needs an engine."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import dyadspark as ds
+from dyadspark.inference.decisions import decide
+from dyadspark.inference.relative import fieller
+from dyadspark.moments.network import Nodes, Pairing
+from dyadspark.report.sentences import finding
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.results import COLUMNS
+from dyadspark.studies.exposure import RULES, Messages, exposure
+from dyadspark.studies.simulate import Settings
+from tests.support import COMPARATORS, EVEN, OURS, PAPERS, InMemory, network_of, random_experiment
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.floats(-2, 4), st.floats(0.001, 0.5), st.sampled_from([-1, 1]))
+def test_the_interval_the_pvalue_the_colour_and_the_sentence_agree(seed, lift, alpha, sign):
+    rng = np.random.default_rng(seed)
+    ends, arm_of = rng.integers(0, 40, (150, 2)), rng.permutation(np.arange(40) % 2)
+    values = sign * rng.normal(1, rng.uniform(0.1, 3), 150) * (1 + lift * arm_of[ends].all(axis=1))
+    network = network_of(np.column_stack([ends, values, rng.random(150)]), 40)
+    metrics = {"x": ds.Sum("x"), "y": ds.Sum("y"), "r": ds.Ratio("x", "y")}
+    for row in InMemory(OURS + PAPERS + COMPARATORS, metrics=metrics, alpha=alpha).rows(
+        network, Nodes.alike(40, [0.5, 0.5]), arm_of
+    ):
+        scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
+        low, high, said = row[f"{scale}_ci_lower"], row[f"{scale}_ci_upper"], finding(row, alpha)
+        assert low <= row[scale] <= high and (scale == "rel_effect" or row["note"])
+        assert (low > 0, high < 0) == (said.direction == "up", said.direction == "down")
+        assert (low <= 0 <= high) == (row["pvalue"] >= alpha) == ("leaves open" in said.sentence)
+
+
+@pytest.mark.parametrize("control, treatment", [(4, 6), (-4, -3), (4, -1)])
+def test_fiellers_ends_solve_its_equation(control, treatment):
+    def gap(ratio):
+        return (treatment - ratio * control) ** 2 - 1.96**2 * (0.5 + ratio**2 * 0.8)
+
+    roots = [optimize.brentq(gap, treatment / control, far) for far in (-100, 100)]
+    assert fieller(control, treatment - control, 0.8, 0.5, 1.96) == pytest.approx(
+        sorted(np.sign(control) * (np.array(roots) - 1))
+    )
+    assert fieller(control, treatment - control, 4.2, 0.5, 1.96) is None
+
+
+def test_ordinary_is_scipys_welch_test_on_what_each_user_sent():
+    dyads, units = random_experiment(users=2000, rows=9000)
+    design = ds.Design(control="old", split={"old": 3, "new": 2})  # not the sizes that came about
+    (row,) = InMemory(["ordinary/welch"], design).rows_of_frames(dyads, units, dyads[["x"]])
+    kept = dyads[(dyads[["a", "b"]].max(axis=1) < 2000) & (dyads["a"] != dyads["b"])]
+    sent = units["id"].map(kept.groupby("a")["x"].sum()).fillna(0)
+    test = stats.ttest_ind(sent[units["arm"] == "new"], sent[units["arm"] == "old"], equal_var=False)
+    assert (row["control_mean"], row["effect"] / row["effect_se"]) == pytest.approx(
+        (sent[units["arm"] == "old"].mean(), test.statistic)
+    )
+    assert row["pvalue"] == pytest.approx(test.pvalue, abs=1e-3)
+
+
+def monitored(end, start="2026-03-01", until="2026-03-15", every="1d", zone=None):
+    window, monitor = ds.Window(start, end, zone), ds.Monitor(until, every)
+    return Analysis(design=EVEN, metrics={"n": ds.Count()}, time="t", window=window, monitor=monitor)
+
+
+@pytest.mark.parametrize(
+    "end, look, z, shown",
+    [
+        ("2026-03-02", 1, 3.36, "2026-03-02 UTC"),
+        ("2026-03-08 23:59", 7, 3.36, "2026-03-08 UTC"),
+        ("2026-03-15", 14, 2.05, "2026-03-15 UTC"),
+        ("2026-06-01", 14, 2.05, "2026-03-15 UTC"),
+    ],
+)
+def test_a_run_reports_the_latest_look_that_is_complete(end, look, z, shown):
+    found = monitored(end).look
+    assert (found.number, found.count, found.end) == (look, 14, shown)
+    assert stats.norm.isf(found.alpha / 2) == pytest.approx(z, abs=0.005)
+
+
+def test_the_looks_spend_alpha_and_keep_to_midnight_as_clocks_change():
+    looks = monitored("2026-04-01", "2026-03-27", "2026-04-01", timedelta(days=2), "Europe/Paris").looks
+    assert [look.end.split()[:-1] for look in looks] == [["2026-03-29"], ["2026-03-31"], ["2026-04-01"]]
+    assert sum(look.alpha for look in looks) == pytest.approx(0.05)
+    assert monitored("2026-03-15", every="4w").level == 0.05
+
+
+@pytest.mark.slow
+def test_fourteen_monitored_looks_find_nothing_in_95_percent_of_draws():
+    rng, users, plain = np.random.default_rng(0), 1000, InMemory(["conditional/guarded"])
+    messages, looks = Messages.draw(users, rng), monitored("2026-03-15").looks
+    pairing, nodes = Pairing(messages.source, messages.target, users), Nodes.alike(users, [0.5, 0.5])
+    networks = [pairing.network(1.0 * (messages.time[:, None] < look.number / 7 - 1)) for look in looks]
+    pvalues = np.array(
+        [[plain.rows(n, nodes, z)[0]["pvalue"] for n in networks] for z in rng.integers(0, 2, (600, users))]
+    )
+    assert (pvalues < [look.alpha for look in looks]).any(axis=1).mean() <= 0.05
+    assert (pvalues < 0.05).any(axis=1).mean() > 0.1
+
+
+@pytest.mark.slow
+def test_with_everyone_listed_partners_who_are_pulled_in_bring_no_bias():
+    table = exposure(Settings(repeats=40), users=4000).table.set_index(["pull", "readout"]).loc[0.2]
+    errors = table["estimate"] / table["estimate_mc_error"]
+    assert abs(errors[RULES[0]]) < 2.5 and errors[RULES[1]] > 5 and errors[RULES[2]] > 5
+
+
+WINS, LOSES, FLAT = ({"effect": effect, "pvalue": p} for effect, p in ((1, 0.001), (-1, 0.001), (1, 0.3)))
+SAFE, UNSURE, HARM = ({"rel_effect_ci_lower": low, "rel_effect_ci_upper": low + 0.02} for low in (-0.01, 0.01, 0.03))
+EARLY = {"look": 3, "looks": 14, "look_alpha": 0.0007}
+
+
+def decision(goal=None, guardrail=None, margin=0.02, shared=(), treatments=("new",), **found):
+    base = dict.fromkeys(COLUMNS) | {"primary": True, "note": "why", **dict(shared)}
+    given = {name: row for name, row in (("g", goal), ("r", guardrail)) if row is not None}
+    rows = [base | row | {"metric": name, "treatment": t} for name, row in given.items() for t in treatments]
+    rows += [row | LOSES | HARM | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
+    metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin)}
+    return decide(rows, metrics, {"alpha": 0.05, "warnings": [], **found})[0]["decision"]
+
+
+@pytest.mark.parametrize(
+    "arguments, expected",
+    [
+        ({"goal": WINS, "guardrail": SAFE}, "ship"),
+        ({"guardrail": SAFE}, "ship"),
+        ({"guardrail": HARM, "margin": -0.02}, "ship"),
+        ({"goal": WINS, "guardrail": HARM}, "stop"),
+        ({"goal": LOSES, "guardrail": SAFE}, "stop"),
+        ({"guardrail": {"rel_effect_ci_lower": -0.05, "rel_effect_ci_upper": -0.03}, "margin": -0.02}, "stop"),
+        ({"goal": WINS, "guardrail": UNSURE}, "inconclusive"),
+        ({"goal": WINS, "guardrail": {}}, "inconclusive"),
+        ({"goal": FLAT, "guardrail": SAFE}, "inconclusive"),
+        ({"goal": WINS | {"pvalue": 0.03}}, "ship"),
+        ({"goal": WINS | {"pvalue": 0.03}, "treatments": "ab"}, "inconclusive"),
+        ({"goal": WINS, "shared": EARLY}, "continue"),
+        ({"goal": FLAT, "shared": EARLY | {"look": 14}}, "inconclusive"),
+        ({"goal": WINS, "warnings": [{"code": "srm", "message": ""}]}, "invalid"),
+        ({"goal": LOSES, "failed_gates": [{"gate": "no_data", "message": ""}]}, "invalid"),
+    ],
+)
+def test_the_first_decision_that_applies(arguments, expected):
+    assert decision(**arguments) == expected
