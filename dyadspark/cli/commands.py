@@ -195,7 +195,7 @@ def study(
     name: Annotated[
         str,
         typer.Argument(
-            help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, logs or all."
+            help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, logs or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

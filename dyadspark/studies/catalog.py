@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from dyadspark.errors import InputError, suggest
@@ -10,11 +10,11 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, limits, real_logs
+from dyadspark.studies import accuracy, exposure, limits, real_logs
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
-STUDIES = {
+STUDIES: dict[str, Callable[[Settings], Study]] = {
     study.__name__: study
     for study in (
         accuracy.bias,
@@ -25,6 +25,7 @@ STUDIES = {
         limits.subsampling,
         limits.spillover,
         limits.star,
+        exposure.exposure,
         real_logs.logs,
     )
 }
