@@ -22,7 +22,7 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.result import Result
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Dyads, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import SampleFindings, examine_sample
@@ -101,7 +101,7 @@ def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chanc
 
 
 @contextmanager
-def node_pairs(prepared: Prepared, request: Request, plan: Plan, reused: bool = False) -> Iterator[Pairs]:
+def node_pairs(prepared: Prepared, request: Request, plan: Plan, reused: bool = False) -> Iterator[PairTotals]:
     """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
     step("Summing the dyads")
     pairs = scan_to_pairs(prepared.inputs.events, prepared.enrolled, request, plan)

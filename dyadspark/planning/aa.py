@@ -22,7 +22,7 @@ from dyadspark.pipeline import Prepared, inference_for, node_pairs, prepare, req
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import count_pairs
@@ -69,7 +69,7 @@ class _Repeats:
                 for draw in draws
             ]
 
-    def _diagnose(self, prepared: Prepared, pairs: Pairs, analysis: Analysis, plan: Plan) -> Json:
+    def _diagnose(self, prepared: Prepared, pairs: PairTotals, analysis: Analysis, plan: Plan) -> Json:
         enrolled = prepared.enrolled
         pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
         scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
@@ -86,7 +86,7 @@ class _Repeats:
             "monitor": analysis.look and analysis.look.describe(),
         }
 
-    def _in_numpy(self, pairs: Pairs, enrolled: EnrolledUnits, request: Request, kind: str) -> Iterator[Moments]:
+    def _in_numpy(self, pairs: PairTotals, enrolled: EnrolledUnits, request: Request, kind: str) -> Iterator[Moments]:
         network, nodes, ids = collect_network(pairs, enrolled, request.layout)
         all_ids, everyone = self._everyone = self._everyone or (ids, nodes)
         present, rng = all_ids.get_indexer(ids), np.random.default_rng(self.seed)

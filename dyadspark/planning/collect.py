@@ -8,12 +8,12 @@ from pyspark.sql import DataFrame
 
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import sum_by
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.metrics import Layout
 
 
-def collect_network(pairs: Pairs, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:
+def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
     listed = _to_pandas(enrolled.nodes).sort_values("node")
     factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.moments.sums import Floats, Moments
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
 from dyadspark.spark.sums.collect import collect_draws
@@ -27,7 +27,7 @@ MOST_CELLS_PER_PASS = 4_000
 
 
 def moments_of_draws(
-    pairs: Pairs,
+    pairs: PairTotals,
     enrolled: EnrolledUnits,
     request: Request,
     plan: Plan,
@@ -49,7 +49,7 @@ class _Pass:
     first: int
     count: int
 
-    def moments(self, pairs: Pairs, request: Request, plan: Plan, boundaries: Floats | None) -> list[Moments]:
+    def moments(self, pairs: PairTotals, request: Request, plan: Plan, boundaries: Floats | None) -> list[Moments]:
         chances = self.enrolled.chances
         nodes = self._repeated(self.enrolled.nodes)
         cuts = None if boundaries is None else self._cuts(nodes, boundaries)

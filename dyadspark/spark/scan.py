@@ -8,7 +8,7 @@ from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import ENDS, WordPacking, join_packed, join_units
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
-from dyadspark.spark.pairs.totals import Pairs, PairSums, sum_to_pairs
+from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
@@ -17,7 +17,7 @@ from dyadspark.spec.request import Request
 _NEEDS = {Dropped.duplicate: "event_id", Dropped.before_exposure: "time"}
 
 
-def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> Pairs:
+def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, plan: Plan) -> PairTotals:
     sums = PairSums.of(request, events.columns)
     # Being nondeterministic, `task` also stops Spark from working each row's columns out anew inside the sieve.
     rows, spread_by = (
@@ -36,7 +36,7 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
         rows = dropping.blank_dropped(_look_up(rows, enrolled, request, plan), spread_by)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, sums, key, plan.precombine)
-    return Pairs(
+    return PairTotals(
         pairs,
         slices=["segment"] if "segments" in events.columns else [],
         attributes=enrolled.attributes,

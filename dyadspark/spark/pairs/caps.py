@@ -8,7 +8,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
 from dyadspark.spec.metrics import Layout, Quantile
 
@@ -16,12 +16,12 @@ from dyadspark.spec.metrics import Layout, Quantile
 BINS_PER_E_FOLD = 10_000
 
 
-def cap_pairs(pairs: Pairs, layout: Layout) -> Pairs:
+def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
     caps = _cap_values(pairs, layout)
     return _apply_caps(pairs, layout, caps) if caps else pairs
 
 
-def _cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
+def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, float]:
     """Each capped metric's cap. All quantiles together take one pass over the pairs."""
     caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
     levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
@@ -39,7 +39,7 @@ def _cap_values(pairs: Pairs, layout: Layout) -> dict[str, float]:
     return values
 
 
-def _apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
+def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, float]) -> PairTotals:
     changes: dict[str, str] = {}
     counters: dict[str, str] = {}
     for name, value in caps.items():
@@ -53,7 +53,7 @@ def _apply_caps(pairs: Pairs, layout: Layout, caps: dict[str, float]) -> Pairs:
     return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters}, caps=caps)
 
 
-def _quantiles(pairs: Pairs, levels: dict[int, float]) -> dict[int, float]:
+def _quantiles(pairs: PairTotals, levels: dict[int, float]) -> dict[int, float]:
     """The smallest total that the given share of the non-zero totals do not exceed, to the top of its bin."""
     whole = pairs.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
     columns = list(levels)

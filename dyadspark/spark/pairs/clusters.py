@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dyadspark.spark.lookup.attach import ENDS
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import aggregate, aliased
 
 
-def collapse_clusters(pairs: Pairs) -> Pairs:
+def collapse_clusters(pairs: PairTotals) -> PairTotals:
     attributes = [name for name in pairs.attributes if name != "node"]
     ends = {}
     for end, other in (ENDS, ENDS[::-1]):

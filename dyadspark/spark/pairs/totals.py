@@ -15,7 +15,7 @@ from dyadspark.spec.request import Request
 
 
 @dataclass(frozen=True)
-class Pairs:
+class PairTotals:
     """One row for each unordered pair and slice, and a few for the rows that were dropped.
 
     lo, hi, lo_cell, hi_cell   the two ends, and each one's stratum × arms + arm

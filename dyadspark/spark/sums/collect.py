@@ -10,7 +10,7 @@ from dyadspark.errors import InputError
 from dyadspark.inputs.events import WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import check_segments, segment_name
 from dyadspark.spark.sql import Collected
@@ -48,7 +48,7 @@ class MomentsQuery:
 
 
 def collect_moments(
-    pairs: Pairs, counts: NodeCounts, chances: Chances, request: Request, plan: Plan, segments: Sequence[str] = ()
+    pairs: PairTotals, counts: NodeCounts, chances: Chances, request: Request, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
     query = Query(pairs, chances.arms)
@@ -63,7 +63,7 @@ def collect_moments(
 
 
 def collect_draws(
-    pairs: Pairs, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
+    pairs: PairTotals, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
 ) -> list[Moments]:
     """Moments for each `draw` of the assignment, all in one pass."""
     query = Query(pairs, chances.arms)
@@ -72,7 +72,7 @@ def collect_draws(
     return [moments.read(cells.where(cells["draw"] == draw), counts) for draw, counts in enumerate(counts_by_draw)]
 
 
-def count_pairs(pairs: Pairs, counts: NodeCounts, layout: Layout, plan: Plan) -> tuple[int, ScanCounts]:
+def count_pairs(pairs: PairTotals, counts: NodeCounts, layout: Layout, plan: Plan) -> tuple[int, ScanCounts]:
     """How many pairs and self-loops were kept, and where the rows went."""
     query = Query(pairs, len(counts.nodes))
     rows, ends = ScanCountsQuery(query, layout), query.over_nodes(query.over_ends("1D", "dropped = 0"))

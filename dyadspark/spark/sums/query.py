@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyspark.sql import DataFrame
 
-from dyadspark.spark.pairs.totals import Pairs
+from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import Named, aliased
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 
@@ -13,7 +13,7 @@ NODES_PER_BUCKET = 1_000_000
 
 
 class Query:
-    def __init__(self, pairs: Pairs, arms: int) -> None:
+    def __init__(self, pairs: PairTotals, arms: int) -> None:
         self.pairs, self.arms = pairs, arms
         self._of_node, self.node_value = Named("of_node"), Named("node_value")
         self._of_group, self.of_cell = Named("of_group"), Named("of_cell")
