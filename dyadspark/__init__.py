@@ -7,7 +7,7 @@ from dyadspark.api import aa, analyze, power
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Count, Quantile, Ratio, Sum
+from dyadspark.spec.metrics import Count, Pairs, Quantile, Ratio, Sum
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
@@ -20,6 +20,7 @@ __all__ = [
     "DyadsparkError",
     "InputError",
     "Monitor",
+    "Pairs",
     "Quantile",
     "Ratio",
     "Result",

@@ -37,6 +37,8 @@ def analyze(
     unexposed: str = "drop",
     monitor: Monitor | None = None,
     segments: Sequence[str] = (),
+    unit_segments: Sequence[str] = (),
+    explain: Sequence[str] = (),
     readouts: Sequence[str] | None = None,
     alpha: float = 0.05,
     correction: str = "none",
@@ -54,7 +56,7 @@ def analyze(
         unit: The assignments' column with the user.
         variant: The assignments' column with the variant.
         design: How the units were randomized.
-        metrics: A `Count`, `Sum` or `Ratio` for each name.
+        metrics: A `Count`, `Sum`, `Pairs` or `Ratio` for each name.
         time: The dyads' time column, which windows need.
         time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.
@@ -66,6 +68,8 @@ def analyze(
         unexposed: `drop` or `keep` the units that never did. Only `keep`, with everyone listed, is unbiased.
         monitor: The planned looks at a running experiment.
         segments: Columns of the dyads, each value of which gets rows of its own.
+        unit_segments: The same for columns of the assignments. A row goes by its source's value.
+        explain: `roles` splits each effect by who has the treatment; `beyond_pair` tests for spillover.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: One less the intervals' level.
         correction: `holm`, `bh` or `none`, over the primary rows.
@@ -81,7 +85,7 @@ def analyze(
         time=time, time_unit=time_unit, window=window, pre_window=pre_window, self_loops=self_loops,
         segments=segments, readouts=readouts, alpha=alpha, correction=correction, strategy=strategy,
         target_separator=target_separator, event_id=event_id, exposure=exposure, unexposed=unexposed,
-        monitor=monitor,
+        monitor=monitor, unit_segments=unit_segments, explain=explain,
     )  # fmt: skip
     from dyadspark.inputs.frames import with_tables
     from dyadspark.pipeline import run_analysis

@@ -29,9 +29,11 @@ from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import check_segments
 from dyadspark.spark.sums.collect import collect_moments
+from dyadspark.spark.units.by_segment import count_by_segment
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.explain import check_explain
 from dyadspark.spec.readouts import choose_readouts
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
@@ -77,13 +79,14 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_emp
             request.counted,
             listed.conflicted_units + (listed.unexposed_left_out or 0),
         )
+        by_segment = count_by_segment(enrolled, analysis.segment_names)
         plan = prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan) as pairs:
-            moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segments)
+        with node_pairs(prepared, request, plan, reused=request.beyond_pair) as pairs:
+            moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segment_names)
         scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
         if not allow_empty:
             require_rows(scanned, prepared, analysis)
-    diagnostics = prepared.with_input_notes(diagnose(inference, moments[None], nodes, listed, scanned))
+    diagnostics = prepared.with_input_notes(diagnose(inference, moments[None], nodes, listed, scanned, by_segment))
     rows = inference.all_rows(moments)
     diagnostics |= {"strategy": plan.describe(), "decisions": decide(rows, analysis.metrics, diagnostics)}
     return Result(rows, diagnostics, analysis.describe())
@@ -121,6 +124,7 @@ def inference_for(analysis: Analysis, enrolled: EnrolledUnits) -> Inference:
             "Use kind: bernoulli, or name the column that the probability follows as the stratum."
         )
     readouts = choose_readouts(analysis.readouts, analysis.design, enrolled.chances_vary)
+    check_explain(analysis.explain, analysis.design, readouts[0], analysis.keeps_loops, analysis.pre_window is not None)
     return Inference(analysis, readouts, enrolled.variants)
 
 

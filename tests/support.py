@@ -127,16 +127,10 @@ class InMemory:
         kept &= self.analysis.keeps_loops | (dyads["a"] != dyads["b"])
         source, target = (node_of[dyads[end][kept]].to_numpy() for end in "ab")
         in_window = (dyads["t"] >= 10) if self.analysis.window else np.ones(len(dyads))
-        both = Network.from_rows(source, target, np.column_stack([values, in_window])[kept].astype(float), nodes.count)
-        width = len(self.analysis.layout.additive)
-        network = Network(
-            both.lo,
-            both.hi,
-            both.totals[:, :-1],
-            1.0 * (both.totals[:, -1] > 0),
-            both.loops[:, :-1],
-            both.forward[:, :width],
-        )
+        columns = np.column_stack([values, in_window, 1 - in_window])[kept].astype(float)
+        both = Network.from_rows(source, target, columns, nodes.count)
+        totals, linked, forward = both.totals[:, :-2], 1.0 * (both.totals[:, -2] > 0), both.forward[:, :-2]
+        network = Network(both.lo, both.hi, totals, linked, both.loops[:, :-2], forward, both.totals[:, -1])
         return self.rows(network, nodes, listed["arm"].map(self.variants.index))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -32,6 +33,20 @@ class Contrast:
     notes: Sequence[str] = field(default_factory=tuple)
     terms: tuple[float, float] | None = None  # V₀ and V₁, where the relative interval is Fieller's
     null_variance: float = 0.0  # where it guards the other
+    gradient: Floats | None = None  # of the treatment's value in the metric's columns, and its covariates'
+    part_effect: float | None = None  # in place of the difference of the means
+
+    @classmethod
+    def of_part(cls, primary: Contrast, effect: float, variance: float) -> Contrast:
+        return cls(primary.control_mean, primary.treatment_mean, variance, variance, part_effect=effect)
+
+    @property
+    def effect(self) -> float:
+        return self.treatment_mean - self.control_mean if self.part_effect is None else self.part_effect
+
+
+def two_sided(effect: float, se: float) -> float:
+    return math.erfc(abs(effect) / se / math.sqrt(2))
 
 
 def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]) -> Contrast:
@@ -85,11 +100,11 @@ def _contrast(
         formula = {"plugin": variances.plugin, "bound": variances.bound}.get(readout.variance)
         terms = [(formula or variances.linearized)(arm) for arm in arms]
     growth = treatment / control if readout.is_ours and control else 1.0
-    absolute, was_negative = _combine(terms, gradients, block, 1.0)
-    relative, relative_was_negative = _combine(terms, gradients, block, growth * growth)
+    absolute, was_negative = combine(terms, gradients, block)
+    relative, relative_was_negative = combine(terms, gradients, block, growth * growth)
     floor = 0.0
     if readout.variance == "guarded":
-        floor, _ = _combine([variances.null(arm) for arm in arms], gradients, block, 1.0)
+        floor, _ = combine([variances.null(arm) for arm in arms], gradients, block)
     own_control = terms[0].gross if was_negative else terms[0].net
     v0 = float(gradients[0] @ own_control[block] @ gradients[0]) if absolute else 0.0
     by_arm = (v0, absolute - v0) if readout.is_ours else None
@@ -105,15 +120,16 @@ def _contrast(
         notes=notes,
         terms=by_arm,
         null_variance=floor,
+        gradient=gradients[1],
     )
 
 
-def _combine(
-    terms: Sequence[Term], gradients: Sequence[Floats], block: list[list[int]], control_factor: float
+def combine(
+    terms: Sequence[Term], gradients: Sequence[Floats], block: list[list[int]], control_factor: float = 1.0
 ) -> tuple[float, bool]:
     """g₁′V₁g₁ + k g₀′V₀g₀, and whether it was negative before the deduction was left out."""
     gross = deduction = magnitude = 0.0
-    for term, g, factor in zip(terms, gradients, (control_factor, 1.0), strict=True):
+    for term, g, factor in zip(terms, gradients, (control_factor, 1.0), strict=False):
         gross += factor * float(g @ term.gross[block] @ g)
         deduction += factor * float(g @ term.deduction[block] @ g)
         magnitude += factor * float(np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g))

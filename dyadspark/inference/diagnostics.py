@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from dyadspark.errors import listing
 from dyadspark.inference import variances
+from dyadspark.inference.beyond_pair import spillover_tests, spillover_warnings
 from dyadspark.inference.estimators import Undefined, fit
+from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.pre_period import imbalance_warnings, pre_period_tests
 from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts, ScanCounts
@@ -29,6 +32,7 @@ def diagnose(
     node_counts: NodeCounts,
     assignments: AssignmentCounts,
     scan_counts: ScanCounts,
+    by_segment: Mapping[str, NodeCounts],
 ) -> Json:
     analysis, variants = inference.analysis, inference.variants
     arms = moments.planned or moments.counted
@@ -49,11 +53,16 @@ def diagnose(
         "alpha": analysis.alpha,
         "correction": analysis.correction,
         "monitor": analysis.look and analysis.look.describe(),
+        "segment_srm": with_holm(
+            [{"segment": name, "pvalue": srm_pvalue(counts)} for name, counts in by_segment.items()]
+        ),
+        "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
         "pre_period": pre_period_tests(inference, moments),
     }
     found["warnings"] = [
         *_as_warnings(_arm_warnings(found)),
         *_as_warnings(imbalance_warnings(found["pre_period"])),
+        *_as_warnings(spillover_warnings(found["spillover"])),
         *found.pop("warnings"),
         *concentration_warnings(found["effective_nodes"], "clusters" if found["clusters"] else "units"),
     ]
@@ -154,6 +163,12 @@ def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
                 f"Sample ratio mismatch: the counts ({counts}) do not fit the planned split "
                 f"(p = {found['srm_pvalue']:.2g}). Check the split and the logging before you trust these results."
             ),
+        )
+    if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
+        yield (
+            "segment_srm",
+            f"Sample ratio mismatch within {listing(uneven)} (p < {SRM_THRESHOLD} after Holm). Treatment may change "
+            "that column, or who is logged there. Use its value from before the experiment.",
         )
     for name, count in found["units"].items():
         if not count:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dyadspark.inference.contrast import column_contrast
+from dyadspark.inference.contrast import column_contrast, two_sided
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
-from dyadspark.inference.rows import ROUNDING, Inference, two_sided
+from dyadspark.inference.rows import ROUNDING, Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.readouts import Readout
 
@@ -29,7 +29,7 @@ def pre_period_tests(inference: Inference, moments: Moments) -> list[dict[str, A
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
                 arms = [fit(moments, arm, readout.estimator, analysis.design) for arm in (0, treatment)]
                 found = column_contrast(analysis.layout, analysis.layout.covariates(name), readout, arms)
-                effect, se = found.treatment_mean - found.control_mean, math.sqrt(found.variance)
+                effect, se = found.effect, math.sqrt(found.variance)
                 if se > ROUNDING * abs(found.control_mean):
                     names = {"metric": name, "treatment": inference.variants[treatment]}
                     tests.append(names | {"effect": effect, "pvalue": two_sided(effect, se)})

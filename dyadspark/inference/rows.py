@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from statistics import NormalDist
 
 import numpy as np
 
-from dyadspark.inference.contrast import Contrast, dyadic_contrast, unit_contrast
+from dyadspark.inference.beyond_pair import difference
+from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
 from dyadspark.inference.estimators import Fit, Undefined, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.inference.relative import fieller
+from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.metrics import Ratio
+from dyadspark.spec.explain import ROLES
+from dyadspark.spec.metrics import Pairs, Ratio
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.results import COLUMNS, Row
 
@@ -28,10 +33,6 @@ def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
-def two_sided(effect: float, se: float) -> float:
-    return math.erfc(abs(effect) / se / math.sqrt(2))
-
-
 @dataclass(frozen=True)
 class Inference:
     analysis: Analysis
@@ -39,7 +40,9 @@ class Inference:
     variants: Sequence[str]
 
     def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
-        rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
+        rows: list[Row] = [
+            row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments, name is None)
+        ]
         order = {name: index for index, name in enumerate(self.analysis.metrics)}
         rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
         if self.analysis.correction != "none":
@@ -49,31 +52,58 @@ class Inference:
                 row["pvalue_adjusted"] = pvalue
         return rows
 
-    def rows(self, moments: Moments) -> list[Row]:
+    def rows(self, moments: Moments, explains: bool = True) -> list[Row]:
         rows = []
         fits: dict[tuple[str, int], Fit] = {}
         for name, metric in self.analysis.metrics.items():
-            readouts = [r for r in self.readouts if r.is_ours or not isinstance(metric, Ratio)]
-            for treatment in range(1, len(self.variants)):
-                for readout in readouts:
-                    row = dict.fromkeys(COLUMNS) | {
-                        "metric": name,
-                        "control": self.variants[0],
-                        "treatment": self.variants[treatment],
-                        "estimator": readout.estimator,
-                        "variance": readout.variance,
-                        "primary": readout is readouts[0],
-                        "cuped": False,
-                        **(look.columns if (look := self.analysis.look) else {}),
-                    }
-                    try:
-                        with np.errstate(over="ignore", invalid="ignore"):
-                            contrast = self._contrast(moments, name, readout, treatment, fits)
-                        row |= self._figures(contrast, name, readout)
-                    except Undefined as reason:
-                        row["note"] = str(reason)
-                    rows.append(row)
+            readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
+            for treatment, readout in product(range(1, len(self.variants)), readouts):
+                whole = partial(self._contrast, moments, name, readout, treatment, fits)
+                rows.append(self._row(name, treatment, readout, whole) | {"primary": readout is readouts[0]})
+                if readout is readouts[0] and explains and not isinstance(metric, Ratio):
+                    rows += self._parts(moments, name, treatment, readout, whole)
         return rows
+
+    def _parts(
+        self, moments: Moments, metric: str, treatment: int, primary: Readout, whole: Callable[[], Contrast]
+    ) -> Iterator[Row]:
+        layout = self.analysis.layout
+        if moments.roles and not isinstance(self.analysis.metrics[metric], Pairs):
+            guarded = primary.variance != "linearized"
+            readout = Readout(primary.estimator, "guarded" if guarded else "linearized")
+
+            def role(part: str) -> Contrast:
+                return role_contrast(moments, layout, metric, treatment, part, whole(), guarded)
+
+            yield from (self._row(metric, treatment, readout, partial(role, part), part) for part in ROLES)
+        if beyond := moments.beyond:
+
+            def size() -> Contrast:
+                return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], treatment))
+
+            row = self._row(metric, treatment, Readout(primary.estimator, "randomization"), size, "beyond_pair")
+            yield row | {"launch_effect": None, "launch_effect_se": None}  # it grows with traffic in another way
+
+    def _row(
+        self, metric: str, treatment: int, readout: Readout, contrast: Callable[[], Contrast], part: str | None = None
+    ) -> Row:
+        row = dict.fromkeys(COLUMNS) | {
+            "metric": metric,
+            "control": self.variants[0],
+            "treatment": self.variants[treatment],
+            "estimator": readout.estimator,
+            "variance": readout.variance,
+            "part": part,
+            "primary": False,
+            "cuped": False,
+            **(look.columns if (look := self.analysis.look) else {}),
+        }
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = contrast()
+            return row | self._figures(found, metric, readout) | ({"treatment_mean": None} if part else {})
+        except Undefined as reason:
+            return row | {"note": str(reason)}
 
     def _contrast(
         self,
@@ -96,7 +126,7 @@ class Inference:
         return dyadic_contrast(moments, layout, metric, readout, arms)
 
     def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:
-        base, effect = abs(contrast.control_mean), contrast.treatment_mean - contrast.control_mean
+        base, effect = abs(contrast.control_mean), contrast.effect
         if not math.isfinite(effect + contrast.variance):
             raise Undefined("the values are too large to square; rescale the metric")
         z, notes = critical_value(self.analysis.level), list(contrast.notes)
@@ -140,7 +170,7 @@ class Inference:
 def _inverted(contrast: Contrast, z: float) -> tuple[float, float] | tuple[None, None]:
     """Fieller's interval, widened to hold the null variance's."""
     assert contrast.terms is not None
-    control, effect = contrast.control_mean, contrast.treatment_mean - contrast.control_mean
+    control, effect = contrast.control_mean, contrast.effect
     if (ends := fieller(control, effect, *contrast.terms, z)) is None:
         return None, None
     margin = z * math.sqrt(contrast.null_variance)

@@ -5,6 +5,7 @@ arm, variant             0 for the control, UNKNOWN_ARM for a variant outside th
 stratum, stratum_label   its number from 0, and its name (only with strata)
 chance                   of the treatment (only with a probability column)
 node                     the cluster (only with clusters)
+segment0, ...            the key of the unit's value in each segment by user
 exposed_at               in microseconds; null if there is no time before the window's end (only with exposure times)
 last_resort              the row speaks for its unit only where no other does (the same)
 """
@@ -19,6 +20,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, listing
+from dyadspark.inputs.events import segment_keys
 from dyadspark.inputs.fields import Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
@@ -61,6 +63,8 @@ def list_assignments(
         ]
     else:
         columns.append(F.lit(0).alias("arm"))
+    keys = segment_keys(resolved.unit_segments, first=len(resolved.segments))
+    columns += [key.alias(f"segment{index}") for index, key in enumerate(keys)]
     if design.probability:
         columns.append(as_number(fields["probability"]).cast("double").alias("chance"))
     if design.cluster:

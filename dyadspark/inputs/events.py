@@ -41,8 +41,8 @@ def list_events(resolved: Resolved, ids: IdForm) -> DataFrame:
         columns["other_unit"] = reduce(or_, resolved.other_unit).eqNullSafe(True)
     if "pre_window" in within:
         columns["pre"] = within["pre_window"] & ~undated
-    if resolved.segments:
-        columns["segments"] = _segment_keys(resolved.segments)
+    if resolved.segments or resolved.unit_segments:
+        columns["segments"] = F.array(F.lit(WHOLE), *segment_keys(resolved.segments))
     if POSITION in dyads.columns:
         columns["extra_recipient"] = F.coalesce(F.col(POSITION), F.lit(0)) > 0
     if "event_id" in fields:
@@ -51,7 +51,6 @@ def list_events(resolved: Resolved, ids: IdForm) -> DataFrame:
     return dyads.select(*(column.alias(name) for name, column in columns.items()))
 
 
-def _segment_keys(fields: Sequence[Field]) -> Column:
-    """The whole, then `index=value` for each column, or the bare index where the value is null."""
-    keys = [F.concat_ws("=", F.lit(str(index)), as_label(field)) for index, field in enumerate(fields)]
-    return F.array(F.lit(WHOLE), *keys)
+def segment_keys(fields: Sequence[Field], first: int = 0) -> list[Column]:
+    """`index=value` for each column, or the bare index where the value is null."""
+    return [F.concat_ws("=", F.lit(str(index)), as_label(field)) for index, field in enumerate(fields, first)]

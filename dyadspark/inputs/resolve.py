@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 
@@ -10,11 +11,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.errors import Problems
+from dyadspark.errors import InputError, Problems
+from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Field, as_number, resolve
 from dyadspark.inputs.times import as_micros, is_in_other_unit, is_undated, is_within
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.metrics import Count, Sum
+from dyadspark.spec.metrics import Count, Pairs, Sum
 
 POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
 
@@ -24,16 +26,20 @@ class Resolved:
     dyads: DataFrame
     assignments: DataFrame
     fields: dict[str, Field]  # by role: source, target, time, unit, variant, probability, stratum, cluster
-    segments: list[Field]
-    values: dict[str, Column | None]  # what each row adds to each sum or count; None counts the row
-    within: dict[str, Column]  # by the window's name
-    other_unit: list[Column]  # true for a row that would be in a window if its time had another unit
-    micros: dict[str, Column]  # `time` and `exposure` on one scale, where they are to be compared
+    segments: list[Field] = field(default_factory=list)
+    unit_segments: list[Field] = field(default_factory=list)
+    # What each row adds to each metric; None counts the row.
+    values: dict[str, Column | None] = field(default_factory=dict)
+    within: dict[str, Column] = field(default_factory=dict)  # by the window's name
+    # True for a row that would be in a window if its time had another unit.
+    other_unit: list[Column] = field(default_factory=list)
+    # `time` and `exposure` on one scale, where they are to be compared.
+    micros: dict[str, Column] = field(default_factory=dict)
 
 
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Resolved:
     problems, design = Problems(), analysis.design
-    resolved = Resolved(dyads, assignments, {}, [], {}, {}, [], {})
+    resolved = Resolved(dyads, assignments, {})
     for frame, section, owner, roles in (
         (dyads, "dyads", analysis, ("source", "target", "time", "event_id")),
         (assignments, "assignments", analysis, ("unit", "variant")),
@@ -45,7 +51,19 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
                     resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}", role == "target")
     for name in analysis.segments:
         with problems.gather():
+            _refuse_other_table(
+                name,
+                dyads,
+                assignments,
+                "segments",
+                "the assignments",
+                "assignments.segments (in Python, unit_segments)",
+            )
             resolved.segments.append(resolve(dyads, name, "segments"))
+    for name in analysis.unit_segments:
+        with problems.gather():
+            _refuse_other_table(name, assignments, dyads, "assignments.segments", "the dyads", "the job's own segments")
+            resolved.unit_segments.append(resolve(assignments, name, "assignments.segments"))
     for name, metric in analysis.layout.additive.items():
         with problems.gather():
             resolved.values[name] = _row_value(dyads, name, metric)
@@ -92,10 +110,21 @@ def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
     )
 
 
-def _row_value(dyads: DataFrame, name: str, metric: Sum | Count) -> Column | None:
-    if isinstance(metric, Count) and metric.expression.strip() == "*":
+def _refuse_other_table(name: str, own: DataFrame, other: DataFrame, key: str, table: str, right_key: str) -> None:
+    if isinstance(name, str) and not find_name(name, own.columns) and find_name(name, other.columns):
+        raise InputError(f"{key}: {name!r} is a column of {table}. Name it under {right_key}.")
+
+
+def _row_value(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Column | None:
+    text = metric.expression
+    if not isinstance(metric, Sum) and text.strip() == "*":
         return None
-    field = resolve(dyads, metric.expression, f"metrics.{name}")
-    if isinstance(metric, Sum) or isinstance(field.type, T.BooleanType):
-        return as_number(field)
-    return F.when(~F.isnan(field.column) & field.column.isNotNull() if field.is_float else field.column.isNotNull(), 1)
+    if re.match(r"(?i)\s*(count\s*\(\s*)?distinct[\s(]", text) and not find_name(text, dyads.columns):
+        raise InputError(
+            f"metrics.{name}: a distinct count does not add up over pairs. For distinct partners or conversations "
+            'use a pair metric: {pairs: "*"}, with at_least or both_ways as needed (in Python, Pairs()).'
+        )
+    value = resolve(dyads, text, f"metrics.{name}")
+    if isinstance(metric, Sum) or isinstance(value.type, T.BooleanType):
+        return as_number(value)
+    return F.when(~F.isnan(value.column) & value.column.isNotNull() if value.is_float else value.column.isNotNull(), 1)

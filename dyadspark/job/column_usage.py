@@ -13,13 +13,14 @@ def dyads_usage(sections: Mapping[str, Any]) -> Usage:
     labels |= {f"segments.{index}": name for index, name in enumerate(sections.get("segments", ()))}
     values = _given(sections, "dyads", "where")
     for name, metric in sections.get("metrics", {}).items():
-        if (metric.sum or metric.count or "*") != "*":
-            values[f"metrics.{name}"] = metric.sum or metric.count
+        if (metric.sum or metric.count or metric.pairs or "*") != "*":
+            values[f"metrics.{name}"] = metric.sum or metric.count or metric.pairs
     return Usage("dyads", labels, values)
 
 
 def assignments_usage(sections: Mapping[str, Any], has_variants: bool) -> Usage:
     labels = _given(sections, "assignments", "unit", "time", *(["variant"] if has_variants else []))
+    labels |= {f"segments.{i}": name for i, name in enumerate(getattr(sections.get("assignments"), "segments", ()))}
     values = _given(sections, "assignments", "where") | _given(sections, "design", "probability")
     return Usage("assignments", labels | _given(sections, "design", "stratum", "cluster"), values)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
 from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.job.keys import Gates
 
@@ -27,6 +28,7 @@ def _failures(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if gates.unassigned_rows is not None and share > gates.unassigned_rows:
         yield "unassigned_rows", f"{share:.2%} of rows are unassigned, above {gates.unassigned_rows:.2%}."
     yield from _below("pre_period_imbalance", gates.pre_period_imbalance, IMBALANCE_THRESHOLD, found["pre_period"])
+    yield from _below("spillover", gates.spillover, SPILLOVER_THRESHOLD, found["spillover"])
     if gates.no_data:
         yield from ((w["code"], w["message"]) for w in found["warnings"] if w["code"] == "no_data")
 

@@ -27,6 +27,7 @@ class Assignments(Source):
     variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
     time: str | None = Field(None, description="The column with the time of exposure.")
     unexposed: Literal["drop", "keep"] = Field("drop", description="keep enrols everyone listed, and is unbiased.")
+    segments: list[str] = Field([], description="Columns of the assignments; a row goes by its source's value.")
 
 
 class DesignKeys(Section):
@@ -57,6 +58,9 @@ class QuantileKeys(Section):
 class MetricKeys(Section):
     count: str | None = Field(None, description='"*", a condition, or a column whose non-null rows count.')
     sum: Scalar | None = Field(None, description="A column or a Spark SQL expression.")
+    pairs: str | None = Field(None, description='"*" or a condition: counts the pairs that have such rows.')
+    at_least: int | None = Field(None, description="With pairs: how many such rows a pair needs; 1 unless given.")
+    both_ways: bool | None = Field(None, description="With pairs: it needs them in each direction.")
     ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
     cap: float | QuantileKeys | None = Field(None, description="The most that one pair may add.")
     goal: Literal["increase", "decrease"] | None = Field(None, description="The way that it should move.")
@@ -64,7 +68,9 @@ class MetricKeys(Section):
 
     @model_validator(mode="after")
     def _has_one_kind(self) -> MetricKeys:
-        self.require_one("count", "sum", "ratio")
+        self.require_one("count", "sum", "pairs", "ratio")
+        if self.pairs is None and (self.at_least is not None or self.both_ways is not None):
+            raise ValueError("at_least and both_ways go with pairs")
         if self.ratio and self.cap is not None:
             raise ValueError("a ratio takes no cap; cap its parts")
         return self
@@ -74,6 +80,7 @@ class AnalysisKeys(Section):
     alpha: float = 0.05
     readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
     correction: Literal["none", "holm", "bh"] = "none"
+    explain: list[Literal["roles", "beyond_pair"]] = Field([], description="What to work out beside the effect.")
 
 
 class StrategyKeys(Section):
@@ -86,6 +93,7 @@ class Gates(Section):
     conflicted_units: Share | None = Field(None, description="Fail above this share of units in two variants.")
     unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
     pre_period_imbalance: Threshold = Field(False, description="Fail on that warning, or below this p-value.")
+    spillover: Threshold = Field(False, description="Fail on that warning, or below this p-value.")
     no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")
 
 

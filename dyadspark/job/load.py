@@ -23,7 +23,7 @@ from dyadspark.job.validation import valid_sections
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Count, Metric, Quantile, Ratio, Sum
+from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
@@ -83,6 +83,8 @@ def load_job(
     analysis = _analysis(sections, problems)
     if sections.get("gates") and sections["gates"].pre_period_imbalance and sections.get("pre_window", True) is None:
         problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
+    if sections.get("gates") and sections["gates"].spillover and analysis and "beyond_pair" not in analysis.explain:
+        problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
     problems.raise_any()
     assert analysis is not None
     if command != "power":
@@ -142,6 +144,7 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
     parts["time"] = "faulty"
     if "assignments" in sections:
         parts["exposure"] = sections["assignments"].time
+        parts["unit_segments"] = sections["assignments"].segments
     for name, wanted in (
         ("dyads", {"source", "target", "time", "time_unit", "self_loops", "target_separator", "event_id"}),
         ("assignments", {"unit", "variant", "unexposed"}),
@@ -161,6 +164,10 @@ def _metric(keys: MetricKeys) -> Metric:
     if keys.ratio:
         return Ratio(*keys.ratio, **judged)
     cap = Quantile(keys.cap.quantile) if isinstance(keys.cap, QuantileKeys) else keys.cap
+    if keys.pairs is not None:
+        return Pairs(
+            keys.pairs, cap=cap, **keys.model_dump(include={"at_least", "both_ways"}, exclude_none=True), **judged
+        )
     return Sum(keys.sum, cap=cap, **judged) if keys.sum is not None else Count(keys.count or "", cap=cap, **judged)
 
 

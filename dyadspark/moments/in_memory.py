@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dyadspark.moments.beyond_pair import beyond_sums
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.roles import role_sums
 from dyadspark.moments.sums import (
     ArmSums,
     Degrees,
@@ -14,7 +16,6 @@ from dyadspark.moments.sums import (
     Ints,
     Moments,
     NullSums,
-    Scatter,
     UnitSums,
     counted_weights,
     outer,
@@ -48,6 +49,8 @@ def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Req
         counted=each_arm([_counted(network, nodes, counts, arm) for arm in arms]) if request.counted else (),
         grand_total=network.totals.sum(axis=0) + network.loops.sum(axis=0) if request.null else None,
         comparators=_comparators(network, nodes, arm_of) if request.comparators else {},
+        roles=role_sums(network, nodes, arm_of, counts, request.layout.products) if request.roles else None,
+        beyond=beyond_sums(network, arm_of, len(arms)) if request.beyond_pair else None,
     )
 
 
@@ -77,7 +80,7 @@ def _arm_sums(network: Network, nodes: Nodes, member: np.ndarray, weights: _Weig
         triad_nodes=unseen @ whole + (r_squared - whole).sum(axis=0),
         triad_pairs=unseen @ parts,
         fourth_powers=(r_squared**2).sum(axis=0),
-        nodes=_scatter(s.R / scale[:, None], scale**2 * member, nodes, products),
+        nodes=nodes.scatter(s.R / scale[:, None], scale**2 * member, products),
         degrees=Degrees(float(links / n), float((links + s.wedges(w).sum()) / n), float(s.degree.max())),
         null=_null_sums(network, nodes, weights, squares, products) if request.null else None,
     )
@@ -86,14 +89,9 @@ def _arm_sums(network: Network, nodes: Nodes, member: np.ndarray, weights: _Weig
 def _null_sums(network: Network, nodes: Nodes, weights: _Weights, squares: Floats, products: list[Product]) -> NullSums:
     odds = weights.node - 1
     return NullSums(
-        _scatter(network.node_totals / weights.size[:, None], weights.size**2 * weights.node, nodes, products),
+        nodes.scatter(network.node_totals / weights.size[:, None], weights.size**2 * weights.node, products),
         (odds[network.lo] * odds[network.hi] - 1) @ squares,
     )
-
-
-def _scatter(values: Floats, weight: Floats, nodes: Nodes, products: list[Product]) -> Scatter:
-    each_node = Scatter(weight, values, np.zeros((nodes.count, len(products))), products)
-    return each_node.pooled(nodes.stratum, nodes.strata)
 
 
 def _comparators(network: Network, nodes: Nodes, arm_of: Ints) -> dict[str, list[UnitSums]]:

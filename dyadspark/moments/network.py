@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dyadspark.moments.sums import Floats, Ints, sum_by
+from dyadspark.moments.sums import Floats, Ints, Scatter, sum_by
+from dyadspark.spec.metrics import Product
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Nodes:
     def strata(self) -> int:
         return int(self.stratum.max()) + 1
 
+    def scatter(self, values: Floats, weight: Floats, products: Sequence[Product]) -> Scatter:
+        each_node = Scatter(weight, values, np.zeros((self.count, len(products))), products)
+        return each_node.pooled(self.stratum, self.strata)
+
 
 @dataclass(frozen=True)
 class Network:
@@ -40,7 +46,8 @@ class Network:
     totals: Floats  # S_ij, by pair and column
     linked: Floats  # 1 where the pair has a row in the window
     loops: Floats  # Y_ii, by node and column
-    forward: Floats | None = None  # the part of each outcome that went from lo to hi
+    forward: Floats | None = None  # the part of the first columns that went from lo to hi
+    pre_rows: Floats | None = None  # L_ij
 
     @classmethod
     def from_rows(cls, source: Ints, target: Ints, values: Floats, nodes: int) -> Network:

@@ -99,6 +99,24 @@ class UnitSums:
 
 
 @dataclass(frozen=True)
+class RoleSums:
+    """One part of one treatment's effect, with counted weights. φ_ij = w_ij (c_ab Y_ij + c_ba Y_ji)."""
+
+    total: Floats  # Σ_pairs φ_ij
+    nodes: Sequence[Scatter]  # R_i = Σ_j φ_ij, in the control and in the treatment
+    pair_squares: Floats  # Σ_pairs φ_ij²
+    null: Floats  # n² times the variance if treatment changed nothing
+
+
+@dataclass(frozen=True)
+class BeyondSums:
+    """b_k, what k's partners did with other people. Each Scatter has one row for each arm, and no covariates."""
+
+    size: Scatter  # u_ik = 1
+    test: Scatter  # u_ik = L_ik/Σ_l L_il
+
+
+@dataclass(frozen=True)
 class Moments:
     """One segment of one experiment. What the `Request` did not ask for is left empty."""
 
@@ -108,6 +126,8 @@ class Moments:
     counted: Sequence[ArmSums] = ()
     grand_total: Floats | None = None  # over all enrolled pairs and kept self-loops
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
+    roles: Mapping[tuple[int, str], RoleSums] | None = None  # by the treatment's arm and the part
+    beyond: BeyondSums | None = None
 
 
 def counted_weights(nodes: Ints) -> tuple[Floats, Floats]:

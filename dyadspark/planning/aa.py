@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -99,7 +99,7 @@ def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, s
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
-    analysis = replace(analysis, variant=None, segments=())
+    analysis = analysis.for_planning()
     draws = _Repeats(dyads, assignments, repeats, seed)
     with data_faults():
         last = draws.rows(analysis)

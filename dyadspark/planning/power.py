@@ -42,7 +42,7 @@ def run_power(
     alpha = analysis.looks[-1].alpha if analysis.looks else analysis.alpha
     # History has no experiment in it, and so no exposure.
     analysis = replace(
-        analysis, design=design, variant=None, segments=(), monitor=None, alpha=alpha, exposure=None, unexposed="drop"
+        analysis.for_planning(), design=design, monitor=None, alpha=alpha, exposure=None, unexposed="drop"
     )
     request = Request(analysis.layout)
     with data_faults():

@@ -10,6 +10,7 @@ from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
+from dyadspark.spark.segments import add_source_segments
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
 
@@ -60,5 +61,7 @@ def _look_up(frame: DataFrame, enrolled: EnrolledUnits, request: Request, plan: 
             frame = dropping.leave_out(frame, plan.subtracted)
     if "event_id" in frame.columns:
         frame = dropping.mark_repeats(frame)
-    frame = dropping.mark_outside_arms(frame, enrolled.chances.arms, request.self_loops, request.mixed_pairs)
+    frame = dropping.mark_outside_arms(
+        add_source_segments(frame), enrolled.chances.arms, request.self_loops, request.mixed_pairs
+    )
     return dropping.leave_out(frame, Dropped.mixed) if plan.subtracted is Dropped.mixed else frame

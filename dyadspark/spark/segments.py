@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
 from dyadspark.errors import InputError, listing
 from dyadspark.inputs.events import WHOLE
 
@@ -27,3 +30,13 @@ def segment_name(key: str, names: Sequence[str]) -> str | None:
     index, has_value, value = key.partition("=")
     shown = "null" if not has_value else f'"{value}"' if value.strip('"') in ("null", "") else value
     return f"{names[int(index)]}={shown}"
+
+
+def add_source_segments(rows: DataFrame) -> DataFrame:
+    """Moves the source's segments by user, which the lookup brought, into the row's `segments`."""
+    names = [name.removeprefix("lo_") for name in rows.columns if name.startswith("lo_segment")]
+    if not names:
+        return rows
+    keys = ", ".join(f"if(forward, lo_{name}, hi_{name})" for name in names)
+    rows = rows.withColumn("segments", F.expr(f"concat(segments, array({keys}))"))
+    return rows.drop(*(f"{end}_{name}" for end in ("lo", "hi") for name in names))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -46,7 +47,7 @@ def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) 
 
 
 def double(value: float) -> str:
-    return f"{float(value)!r}D"
+    return f"({float(value)!r}D)" if math.isfinite(value) else f"CAST('{float(value)}' AS DOUBLE)"
 
 
 def pick(values: Floats, index: str) -> str:

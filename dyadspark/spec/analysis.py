@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
@@ -12,7 +12,8 @@ from typing import Any
 
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import Design, is_between
-from dyadspark.spec.metrics import Layout, Metric, Ratio, check_metrics
+from dyadspark.spec.explain import check_explain
+from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, check_metrics
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
@@ -39,6 +40,8 @@ class Analysis:
     unexposed: str = "drop"
     monitor: Monitor | None = None
     segments: Sequence[str] = ()
+    unit_segments: Sequence[str] = ()
+    explain: Sequence[str] = ()
     readouts: Sequence[str] | None = None
     alpha: float = 0.05
     correction: str = "none"
@@ -72,6 +75,10 @@ class Analysis:
             self.exposure or self.unexposed != "keep",
             "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
         )
+        for name in set(self.unit_segments) & {self.unit, self.variant}:
+            problems.add(
+                f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
+            )
         with problems.gather():
             check_metrics(self.metrics)
         with problems.gather():
@@ -88,6 +95,14 @@ class Analysis:
     @property
     def keeps_loops(self) -> bool:
         return self.self_loops == "include"
+
+    @property
+    def segment_names(self) -> list[str]:
+        return [*self.segments, *(f"source.{name}" for name in self.unit_segments)]
+
+    def for_planning(self) -> Analysis:
+        """With none of what needs the real variants, or only breaks the effect down."""
+        return replace(self, variant=None, segments=(), unit_segments=(), explain=())
 
     @cached_property
     def looks(self) -> list[Look]:
@@ -157,6 +172,8 @@ class Analysis:
             null=any(r.variance == "guarded" or (r.is_ours and self.pre_window) for r in readouts),
             comparators=comparators,
             self_loops=self.keeps_loops,
+            roles="roles" in self.explain,
+            beyond_pair="beyond_pair" in self.explain,
         )
 
     def describe(self) -> dict[str, Any]:
@@ -177,9 +194,14 @@ class Analysis:
             value = getattr(self, name)
             fits = isinstance(value, kind) or (value is None and kind in (Window, Monitor))
             problems.require(fits, f"{name} is {value!r}; give a dyadspark.{kind.__name__}.")
-        problems.require(not isinstance(self.segments, str), f"segments must be a list: [{self.segments!r}].")
+        lists = {name: getattr(self, name) for name in ("segments", "unit_segments", "explain")}
+        for name, value in lists.items():
+            problems.require(
+                isinstance(value, Iterable) and not isinstance(value, str), f"{name} must be a list: [{value!r}]."
+            )
         problems.raise_any()
-        object.__setattr__(self, "segments", tuple(dict.fromkeys(self.segments)))
+        for name, value in lists.items():
+            object.__setattr__(self, name, tuple(dict.fromkeys(value)))
 
     def _check_readouts(self) -> None:
         readouts = choose_readouts(self.readouts, self.design)
@@ -190,6 +212,12 @@ class Analysis:
                 f"metrics.{ratios[0]} is a ratio, and none of the read-outs applies to ratios. "
                 "Add one with the variance guarded, linearized or bound."
             )
+        for name, metric in metrics.items():
+            if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
+                raise InputError(f"metrics.{name} counts pairs, which nobody sends or receives. Add a dyadic read-out.")
+        check_explain(self.explain, self.design, readouts[0], self.keeps_loops, self.pre_window is not None)
+        if "roles" in self.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
+            raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")
 
     def _check_windows(self) -> None:
         if (self.window or self.pre_window) and not self.time:

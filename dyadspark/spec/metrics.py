@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
+from numbers import Integral
 
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import is_between
@@ -71,14 +72,32 @@ class Count(_Additive):
 
 
 @dataclass(frozen=True)
+class Pairs(_Additive):
+    """The number of pairs with `at_least` so many rows that a `Count` would count; each way, if `both_ways`."""
+
+    expression: str = "*"
+    at_least: int = field(default=1, kw_only=True)
+    both_ways: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cap is not None:
+            raise InputError("a pair counts once at most, so it takes no cap.")
+        if not (isinstance(self.at_least, Integral) and is_between(self.at_least, 0, 2**53)):
+            raise InputError(f"at_least is {self.at_least!r}; give a whole number, 1 or more.")
+        if self.both_ways not in (True, False):
+            raise InputError(f"both_ways is {self.both_ways!r}; give true or false.")
+
+
+@dataclass(frozen=True)
 class Ratio(_Judged):
-    """One sum or count over another, each given by its name among the metrics."""
+    """One sum, count or count of pairs over another, each given by its name among the metrics."""
 
     numerator: str
     denominator: str
 
 
-Metric = Sum | Count | Ratio
+Metric = Sum | Count | Pairs | Ratio
 Product = tuple[int, int]
 
 
@@ -96,8 +115,8 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
                     problems.add(f"metrics.{name}: the ratio names no metric {part!r}. {suggest(part, metrics)}")
                 elif isinstance(metrics[part], Ratio):
                     problems.add(f"metrics.{name}: {part!r} is itself a ratio; use sums and counts as parts.")
-        elif not isinstance(metric, Sum | Count):
-            problems.add(f"metrics.{name} is {metric!r}; use Count(), Sum(column) or Ratio(name, name).")
+        elif not isinstance(metric, Sum | Count | Pairs):
+            problems.add(f"metrics.{name} is {metric!r}; use Count(), Sum(column), Pairs() or Ratio(name, name).")
     problems.raise_any()
 
 
@@ -109,7 +128,7 @@ class Layout:
     has_covariates: bool = False
 
     @cached_property
-    def additive(self) -> dict[str, Sum | Count]:
+    def additive(self) -> dict[str, Sum | Count | Pairs]:
         return {name: metric for name, metric in self.metrics.items() if not isinstance(metric, Ratio)}
 
     @property

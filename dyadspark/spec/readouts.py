@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.design import Design
+from dyadspark.spec.metrics import Metric, Pairs, Ratio
 
 DYADIC = ("conditional", "hajek", "ht")
 COMPARATORS = ("ordinary", "unit_total", "unit_up", "unit_down")
@@ -33,6 +34,11 @@ class Readout:
     @property
     def is_comparator(self) -> bool:
         return self.estimator in COMPARATORS
+
+    def applies_to(self, metric: Metric) -> bool:
+        if isinstance(metric, Pairs):  # it has no direction
+            return not self.is_comparator or self.estimator == "unit_total"
+        return self.is_ours or not isinstance(metric, Ratio)
 
 
 def parse_readout(text: str) -> Readout:

@@ -17,12 +17,14 @@ class Request:
     null: bool = False
     comparators: bool = False
     self_loops: bool = False
+    roles: bool = False
+    beyond_pair: bool = False
 
     @property
     def directed_columns(self) -> int:
         """How many of the layout's columns are also needed by direction."""
-        return len(self.layout.additive) if self.comparators else 0
+        return self.layout.width if self.roles else len(self.layout.additive) if self.comparators else 0
 
     @property
     def mixed_pairs(self) -> bool:
-        return self.null or self.comparators or bool(self.layout.capped)
+        return self.null or self.comparators or self.roles or self.beyond_pair or bool(self.layout.capped)

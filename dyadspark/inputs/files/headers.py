@@ -101,6 +101,12 @@ def _require_columns(usage: Usage, names: Sequence[str]) -> None:
     if all(re.fullmatch(r"[-\d.: ]+", name) for name in names[:2]):
         hint = f" If the file has no header, name its columns in {usage.section}.columns."
     for key, text in usage.texts.items():
-        if text.isidentifier() and text.lower() not in _SQL_WORDS and find_name(text, names) is None:
+        # A segment may be in the other table, and is left for the check that sees both.
+        if (
+            not key.startswith("segments.")
+            and text.isidentifier()
+            and text.lower() not in _SQL_WORDS
+            and find_name(text, names) is None
+        ):
             problems.add(f"{key}: there is no column {text!r}. {suggest(text, names)}{hint}")
     problems.raise_any()

@@ -44,9 +44,11 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, float]) -> Pa
     counters: dict[str, str] = {}
     for name, value in caps.items():
         k, cap = layout.outcomes(name)[0], double(value)
-        changes |= {f"S{column}": f"least(S{column}, {cap})" for column in [k, *layout.covariates(name)]}
-        if f"forward{k}" in pairs.totals:
-            changes[f"forward{k}"] = f"if(S{k} > {cap}, forward{k} * {cap} / S{k}, forward{k})"
+        for column in (k, *layout.covariates(name)):
+            total, forward = f"S{column}", f"forward{column}"
+            changes[total] = f"least({total}, {cap})"
+            if forward in pairs.totals:  # both directions shrink alike
+                changes[forward] = f"if({total} > {cap}, {forward} * {cap} / {total}, {forward})"
         counters[f"active{k}"] = f"if(dropped = 0 AND S{k} != 0, 1D, 0D)"
         counters[f"capped{k}"] = f"if(dropped = 0 AND S{k} > {cap}, 1D, 0D)"
     frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})

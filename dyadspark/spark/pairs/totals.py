@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.sql import aggregate, aliased
+from dyadspark.spec.metrics import Pairs
 from dyadspark.spec.request import Request
 
 
@@ -49,9 +50,14 @@ class PairSums:
         layout = request.layout
         values = [f"value{k}" if f"value{k}" in event_columns else None for k in range(len(layout.additive))]
         periods = [["NOT pre"], ["pre"]] if layout.has_covariates else [[]]
-        columns = [(value, period) for period in periods for value in values]
-        totals = {f"S{k}": _total(value, period) for k, (value, period) in enumerate(columns)}
-        for k, (value, period) in enumerate(columns[: request.directed_columns]):
+        columns = [
+            (m, value, period) for period in periods for m, value in zip(layout.additive.values(), values, strict=True)
+        ]
+        totals = {
+            f"S{k}": _qualifies(metric, value, period) if isinstance(metric, Pairs) else _total(value, period)
+            for k, (metric, value, period) in enumerate(columns)
+        }
+        for k, (_, value, period) in enumerate(columns[: request.directed_columns]):
             totals[f"forward{k}"] = _total(value, [*period, "forward"])
         counters = {"rows": _total(None, [])}
         counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(values) if value}
@@ -79,6 +85,13 @@ def sum_to_pairs(rows: DataFrame, sums: PairSums, key: PairKey | None, precombin
     pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))
     pairs = pairs if sums.link else pairs.withColumn("link", F.lit(1.0))
     return key.unpack(pairs) if key else pairs
+
+
+def _qualifies(metric: Pairs, value: str | None, period: Sequence[str]) -> str:
+    """A row from a user to themself goes both ways."""
+    directions = [["forward"], ["source >= target"]] if metric.both_ways else [[]]
+    enough = " AND ".join(f"{_total(value, [*period, *way])} >= {metric.at_least}" for way in directions)
+    return f"if({enough}, 1D, 0D)"
 
 
 def _total(value: str | None, conditions: Sequence[str]) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -15,11 +17,14 @@ from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import check_segments, segment_name
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.arms import ArmQuery
+from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
+from dyadspark.spark.sums.roles import RoleQuery
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
+from dyadspark.spec.explain import ROLES
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.request import Request
 
@@ -33,6 +38,8 @@ class MomentsQuery:
         self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
         self._grand = [query.over_nodes(query.over_ends(f"S{k}")) for k in range(layout.width)] if request.null else []
         self._comparators = unit_queries(query, planned, len(layout.additive)) if request.comparators else {}
+        parts = product(range(1, query.arms), ROLES) if request.roles else ()
+        self._roles = {key: RoleQuery(query, counted, layout, *key) for key in parts}
 
     def read(self, cells: Collected, counts: NodeCounts) -> Moments:
         cells = cells.where(cells["cell"] >= 0)
@@ -44,6 +51,7 @@ class MomentsQuery:
                 counted=self._counted.read(cells, counts) if self._counted else (),
                 grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
                 comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
+                roles={key: part.read(cells, counts) for key, part in self._roles.items()},
             )
 
 
@@ -59,6 +67,9 @@ def collect_moments(
         for key in sorted({WHOLE, *keys})
         if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
     }
+    if request.beyond_pair:
+        beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.precombine_nodes)
+        by_segment[None] = replace(by_segment[None], beyond=beyond)
     return by_segment, rows.read(cells.where(keys == WHOLE), counts)
 
 

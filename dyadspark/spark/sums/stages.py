@@ -29,10 +29,20 @@ def to_ends(pairs: DataFrame, attributes: Sequence[str] = ()) -> DataFrame:
     return pairs.selectExpr("*", "explode(array(true, false)) AS is_lo").selectExpr("*", *aliased(columns))
 
 
-def sum_to_nodes(ends: DataFrame, keys: Sequence[str], sums: Mapping[str, str], precombine: bool = True) -> DataFrame:
-    """One row for each node that has a pair: `node`, `cell`, the other `keys`, and the sums over its partners."""
+def sum_to_nodes(
+    ends: DataFrame,
+    keys: Sequence[str],
+    sums: Mapping[str, str],
+    precombine: bool = True,
+    terms: Mapping[str, str] | None = None,
+) -> DataFrame:
+    """One row for each node that has a pair: `node`, `cell`, the other `keys`, and the sums over its partners.
+
+    The sums may use the `terms`, which are worked out for each end after the shuffle.
+    """
     if not precombine:
         ends = ends.repartition("node", *(key for key in keys if key in ("segment", "draw")))
+    ends = ends.selectExpr("*", *aliased(terms)) if terms else ends
     return aggregate(ends, ["node", "cell", *keys], aliased(sums))
 
 

@@ -56,6 +56,7 @@ class Counted:
     def __init__(self, nodes_by_draw: Sequence[Ints]) -> None:
         self._single, self._inside = np.moveaxis(np.array([counted_weights(m) for m in nodes_by_draw]), 1, 0)
         self._draws, self._arms, self._strata = self._single.shape
+        self._members = np.maximum(np.sum(nodes_by_draw, axis=1), 1)
         self.by_partner = self._strata > 1
 
     def node(self, end: str = "") -> str:
@@ -64,6 +65,13 @@ class Counted:
     def pair(self) -> str:
         inside = self._at(self._inside, "")
         return f"if(cell = far_cell, {inside}, {self.node()} * {self.node('far_')})" if self.by_partner else inside
+
+    def any_pair(self) -> str:
+        """w_ij for a mixed pair too: N(N − 1)/(m_a m_b) across the arms of one stratum."""
+        both, arms = f"{self.node()} * {self.node('far_')}", self._arms
+        shrink = self._at(np.broadcast_to(1 - 1 / self._members[:, None], self._single.shape), "")
+        across = f"if(cell DIV {arms} = far_cell DIV {arms}, {shrink}, 1D)" if self.by_partner else shrink
+        return f"if(cell = far_cell, {self._at(self._inside, '')}, {both} * {across})"
 
     def chance(self, arm: int, end: str = "") -> str:
         return self._at(np.broadcast_to(1 / self._single[:, [arm]], self._single.shape), end)

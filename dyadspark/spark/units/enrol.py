@@ -8,19 +8,28 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.errors import InputError, NobodyExposed, Problems, listing
-from dyadspark.inputs.assignments import UNKNOWN_ARM, Listings, distinct_values
+from dyadspark.errors import InputError, NobodyExposed
+from dyadspark.inputs.assignments import Listings
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
+from dyadspark.spark.units.faults import (
+    CONFLICTED,
+    ENROLLED,
+    FIRST_FAULT,
+    NULL_ID,
+    UNEXPOSED,
+    Fault,
+    cluster_faults,
+    refuse_faults,
+    unit_faults,
+)
 from dyadspark.spec.design import Design
-
-_ENROLLED, _NULL_ID, _CONFLICTED, _UNEXPOSED, _FIRST_FAULT = range(5)
 
 
 @dataclass(frozen=True)
 class EnrolledUnits:
-    units: DataFrame  # id, cell, and as the design has them: chance, node, size, exposed_at
+    units: DataFrame  # id, cell, and as the design has them: chance, node, size, exposed_at, segment0, ...
     nodes: DataFrame  # node, cell, size, and as the design has it: chance
     variants: list[str]
     strata: list[str | None]
@@ -50,31 +59,24 @@ class EnrolledUnits:
     @property
     def row_attributes(self) -> list[str]:
         """What each row must know of its ends, before it is summed."""
-        return [name for name in ("exposed_at",) if name in self.units.columns]
-
-
-@dataclass(frozen=True)
-class _Fault:
-    condition: str  # on the smallest and largest values among one unit's or cluster's rows
-    shown: str  # the column whose values the message gives
-    message: str
+        return [name for name in self.units.columns if name.startswith(("exposed_at", "segment"))]
 
 
 def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
-    faults = _unit_faults(design)
+    segments, timed = _segment_columns(listed.rows), ["exposed_at"] if "exposed_at" in listed.rows.columns else []
+    faults = unit_faults(design, [] if timed else segments)
     details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
     seen = _summarize(listed.rows, "id", details, chances.arms, faults, listed.drops_unexposed)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
-    timed = ["exposed_at"] if "exposed_at" in listed.rows.columns else []
     groups = _count(seen, query, extent + [f"count({name}) AS exposed" for name in timed], design)
-    _refuse_faults(groups, seen, listed, "id", faults)
-    enrolled = groups.where(groups["status"] == _ENROLLED)
+    refuse_faults(groups, seen, listed, "id", faults)
+    enrolled = groups.where(groups["status"] == ENROLLED)
     counts = AssignmentCounts(
         rows=int(groups["listings"].sum()),
         repeated=int((enrolled["listings"] - enrolled["members"]).sum()),
-        null_id=int(groups["listings"][groups["status"] == _NULL_ID].sum()),
-        conflicted_units=int(groups["members"][groups["status"] == _CONFLICTED].sum()),
+        null_id=int(groups["listings"][groups["status"] == NULL_ID].sum()),
+        conflicted_units=int(groups["members"][groups["status"] == CONFLICTED].sum()),
     )
     if timed:
         counts = _with_exposures(counts, groups)
@@ -85,11 +87,11 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
     if counts.repeated or counts.conflicted_units:
-        units = seen.where(f"status = {_ENROLLED}").select("id", "cell", *details, *timed)
+        units = seen.where(f"status = {ENROLLED}").select("id", "cell", *details, *timed, *segments)
     else:
         # With one row for each unit, later passes need not merge them again.
         units = listed.rows.where("id IS NOT NULL" + " AND NOT last_resort" * listed.drops_unexposed)
-        units = units.selectExpr("id", cell, *details, *timed)
+        units = units.selectExpr("id", cell, *details, *timed, *segments)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
         query = NodeCountsQuery(chances, len(listed.strata), "size")
@@ -110,7 +112,7 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
 
 
 def _with_exposures(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts:
-    enrolled, left_out = (groups.where(groups["status"] == status) for status in (_ENROLLED, _UNEXPOSED))
+    enrolled, left_out = (groups.where(groups["status"] == status) for status in (ENROLLED, UNEXPOSED))
     unexposed = int((enrolled["members"] - enrolled["exposed"]).sum() + left_out["members"].sum())
     if unexposed and not enrolled["exposed"].sum():
         raise NobodyExposed(
@@ -120,29 +122,12 @@ def _with_exposures(counts: AssignmentCounts, groups: Collected) -> AssignmentCo
     return replace(counts, unexposed_units=unexposed, unexposed_left_out=int(left_out["members"].sum()))
 
 
-def _unit_faults(design: Design) -> list[_Fault]:
-    faults = [_Fault(f"arm = {UNKNOWN_ARM}", "variant", "")]
-    if design.stratum:
-        faults.append(_Fault("stratum != top_stratum", "stratum_label", "is in two strata ({}). Give it one"))
-    if design.probability:
-        faults += [
-            _Fault(
-                "missing_chance > 0 OR chance <= 0 OR top_chance >= 1",
-                "chance",
-                "has the probability {}. It must lie strictly between 0 and 1",
-            ),
-            _Fault("chance != top_chance AND arm = top_arm", "chance", "has two probabilities ({}). Give it one"),
-        ]
-    if design.cluster:
-        faults += [
-            _Fault("missing_node > 0", "node", "has a null cluster. Give every unit one, if only its own"),
-            _Fault("node != top_node", "node", "is in two clusters ({}). Give it one"),
-        ]
-    return faults
+def _segment_columns(rows: DataFrame) -> list[str]:
+    return [name for name in rows.columns if name.startswith("segment")]
 
 
 def _summarize(
-    rows: DataFrame, key: str, details: list[str], arms: int, faults: list[_Fault], drops_unexposed: bool = False
+    rows: DataFrame, key: str, details: list[str], arms: int, faults: list[Fault], drops_unexposed: bool = False
 ) -> DataFrame:
     """One row for each value of the key, with its `cell` and its `status`."""
     is_timed = "last_resort" in rows.columns
@@ -156,9 +141,13 @@ def _summarize(
     for name in ("arm", "stratum", *details):
         sums += [f"{over_rows('min', name)} AS {name}", f"{over_rows('max', name)} AS top_{name}"]
     sums += [f"{over_rows('max', f'if({name} IS NULL, 1, 0)')} AS missing_{name}" for name in details]
-    checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, _FIRST_FAULT))
-    checks = f"WHEN exposed_at IS NULL THEN {_UNEXPOSED} {checks}" if drops_unexposed else checks
-    status = f"CASE WHEN {key} IS NULL THEN {_NULL_ID} {checks} WHEN arm != top_arm THEN {_CONFLICTED} ELSE 0 END"
+    for name in _segment_columns(rows) if key == "id" else ():
+        # A later value may be an effect of the treatment.
+        first = f"min(struct(last_resort, coalesce(exposed_at, {2**63 - 1}L) AS since, {name})).{name}"
+        sums += [f"{first} AS {name}"] if is_timed else [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
+    checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, FIRST_FAULT))
+    checks = f"WHEN exposed_at IS NULL THEN {UNEXPOSED} {checks}" if drops_unexposed else checks
+    status = f"CASE WHEN {key} IS NULL THEN {NULL_ID} {checks} WHEN arm != top_arm THEN {CONFLICTED} ELSE 0 END"
     return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 
 
@@ -168,45 +157,20 @@ def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: De
     if design.probability:
         sums += ["min(chance) AS least_chance", "max(chance) AS most_chance"]
         # A faulty chance is reported from its status, and must not stop the sums by dividing by zero.
-        seen = seen.withColumn("chance", F.expr(f"if(status = {_ENROLLED}, chance, 0.5D)"))
+        seen = seen.withColumn("chance", F.expr(f"if(status = {ENROLLED}, chance, 0.5D)"))
     groups = aggregate(seen, ["status", "cell"], sums)
     return Collected.of(groups.collect(), groups.columns)
-
-
-def _refuse_faults(groups: Collected, seen: DataFrame, listed: Listings, key: str, faults: list[_Fault]) -> None:
-    problems, noun = Problems(), "unit" if key == "id" else "cluster"
-    for code, fault in enumerate(faults, _FIRST_FAULT):
-        count = int(groups["members"][groups["status"] == code].sum())
-        if count and not fault.message:
-            unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL")
-            names = listing(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
-            problems.add(
-                f"assignments: the variant {names} is not among the design's ({listing(listed.variants, 20)}); "
-                f"{count:,} units have one that is not. Add it to design.split, or leave those rows out "
-                "(in a job file, with assignments.where)."
-            )
-        elif count:
-            example = seen.where(f"status = {code}").select(key).take(1)[0][0]
-            rows = listed.rows.where(F.col(key) == F.lit(example))
-            values = listing(distinct_values(rows, F.col(fault.shown), 5)).replace("None", "null")
-            problems.add(f"assignments: {noun} {example!r} {fault.message.format(values)} ({count:,} such).")
-    problems.raise_any()
 
 
 def _clusters(
     units: DataFrame, listed: Listings, design: Design, chances: Chances, query: NodeCountsQuery
 ) -> tuple[DataFrame, Collected]:
-    faults = [_Fault("arm != top_arm", "variant", "is in two variants ({}). A cluster is randomized as one")]
-    if design.stratum:
-        faults.append(_Fault("stratum != top_stratum", "stratum_label", "is in two strata ({}). Give it one"))
-    details = ["chance"] if design.probability else []
-    if details:
-        faults.append(_Fault("chance != top_chance", "chance", "has two probabilities ({}). Give it one"))
+    faults, details = cluster_faults(design), ["chance"] if design.probability else []
     members = units.selectExpr("*", f"cell % {chances.arms} AS arm", f"cell DIV {chances.arms} AS stratum")
     seen = _summarize(members, "node", details, chances.arms, faults)
     seen = seen.withColumn("size", F.col("listings").cast("double"))
     groups = _count(seen, query, [], design)
-    _refuse_faults(groups, seen, listed, "node", faults)
+    refuse_faults(groups, seen, listed, "node", faults)
     return seen.select("node", "cell", "size", *details), groups
 
 

@@ -1,0 +1,51 @@
+"""Whether a pair responds to a third user's variant, which the paper assumes that it does not. Ours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dyadspark.inference.contrast import two_sided
+from dyadspark.inference.multiplicity import with_holm
+from dyadspark.moments.sums import BeyondSums, Scatter
+from dyadspark.spec.metrics import Layout
+
+SPILLOVER_THRESHOLD = 0.01
+
+
+def difference(b: Scatter, column: int, treatment: int) -> tuple[float, float]:
+    """Mean b in the treatment less that in the control, and its variance s²(1/m₁ + 1/m₀) under the randomization."""
+    everyone = b.pooled(np.zeros(len(b.weight), np.int64), 1)
+    spread = everyone.squares[0, column] / (everyone.weight[0] - 1)
+    return float(b.mean[treatment, column] - b.mean[0, column]), float(
+        spread * (1 / b.weight[treatment] + 1 / b.weight[0])
+    )
+
+
+def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequence[str]) -> list[dict[str, Any]]:
+    """`direction` is up where a launch is likely to give more than the estimate, and down where less."""
+    if beyond is None:
+        return []
+    tests, b = [], beyond.test
+    for column, name in enumerate(layout.additive):
+        for treatment in (arm for arm in range(1, len(variants)) if b.weight[0] and b.weight[arm]):
+            gap, variance = difference(b, column, treatment)
+            if 0 < variance < math.inf:
+                found = {"pvalue": two_sided(gap, math.sqrt(variance)), "direction": "up" if gap > 0 else "down"}
+                tests.append({"metric": name, "treatment": variants[treatment]} | found)
+    return with_holm(tests)
+
+
+def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+    for test in tests:
+        if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD:
+            does, launch = ("more", "higher") if test["direction"] == "up" else ("less", "lower")
+            yield (
+                "spillover",
+                f"When a user has {test['treatment']!r}, their partners have {does} of {test['metric']!r} with other "
+                f"people (p = {test['pvalue_adjusted']:.2g} after Holm). The estimate misses this, so a launch is "
+                f"likely to come out {launch} than it says. See the row beyond_pair for the size.",
+            )

@@ -1,0 +1,48 @@
+"""What can be asked beside the effect, and the designs that each answer has a formula for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dyadspark.errors import Problems, suggest
+from dyadspark.spec.design import Design
+from dyadspark.spec.readouts import Readout, uses_counted_weights
+
+EXPLANATIONS = ("roles", "beyond_pair")
+# c_ab, for a sender in arm a and a receiver in arm b; 0 is the control and 1 the treatment. They add up to the effect.
+ROLES = {
+    "sender": ((-1, 0), (1, 0)),
+    "receiver": ((-1, 1), (0, 0)),
+    "both": ((1, -1), (-1, 1)),
+}
+
+
+def check_explain(explain: Sequence[str], design: Design, primary: Readout, keeps_loops: bool, has_pre: bool) -> None:
+    problems = Problems()
+    for name in explain:
+        if name not in EXPLANATIONS:
+            problems.add(f"explain has {name!r}. {suggest(name, EXPLANATIONS)}")
+            continue
+        obstacles = {
+            "clusters, as a pair inside one never has its ends in two variants": design.cluster,
+            "kept self-loops, whose two ends are one user": keeps_loops,
+        }
+        if name == "beyond_pair":
+            same_chance = "as its test takes every unit to have had the same chances"
+            obstacles |= {
+                f"strata, {same_chance}": design.stratum,
+                f"a probability column, {same_chance}": design.probability,
+            }
+            problems.require(
+                has_pre, "explain: beyond_pair needs a pre_window, which tells it who each user's partners are."
+            )
+        elif not uses_counted_weights(primary.estimator, design):
+            obstacles["a probability column, unless it is constant within each stratum"] = design.probability
+            problems.require(
+                design.probability,
+                f"explain: roles splits the estimate of conditional, but the first read-out is {primary}. "
+                "Put conditional/guarded first.",
+            )
+        for obstacle in (text for text, is_there in obstacles.items() if is_there):
+            problems.add(f"explain: {name} has no formula for {obstacle}. Leave one of the two out.")
+    problems.raise_any()
