@@ -195,7 +195,8 @@ def study(
     name: Annotated[
         str,
         typer.Argument(
-            help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, logs or all."
+            help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
+            "beyond_pair, logs, roles, false_alarms or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),
@@ -205,7 +206,7 @@ def study(
     ] = None,
     logs: Annotated[
         list[Path] | None,
-        typer.Option("--log", metavar="FILE", help="An interaction log, for logs; may be repeated."),
+        typer.Option("--log", metavar="FILE", help="An interaction log; may be repeated."),
     ] = None,
     columns: Annotated[
         list[str] | None,

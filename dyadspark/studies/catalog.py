@@ -10,7 +10,7 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, exposure, limits, real_logs
+from dyadspark.studies import accuracy, explanations, exposure, limits, real_logs
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -26,25 +26,33 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         limits.spillover,
         limits.star,
         exposure.exposure,
+        explanations.beyond_pair,
         real_logs.logs,
+        explanations.roles,
+        explanations.false_alarms,
     )
 }
+ON_LOGS = ("logs", "roles", "false_alarms")
 
 
 def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:
-    """Yields each study's table as text. `all` takes in `logs` only where a log is given."""
+    """Yields each study's table as text. `all` leaves out those whose logs are not given."""
     if name not in (*STUDIES, "all"):
         raise InputError(f"there is no study {name!r}. {suggest(name, (*STUDIES, 'all'))}")
     if settings.graph and name not in ("designs", "perturbation", "all"):
         raise InputError(f"--graph is for designs and perturbation; {name} makes its own graphs.")
-    if settings.logs and name not in ("logs", "all"):
-        raise InputError(f"--log is for the study logs, not {name}.")
+    if settings.logs and name not in (*ON_LOGS, "all"):
+        raise InputError(f"--log is for the studies {', '.join(ON_LOGS)}, not {name}.")
     for path in (settings.graph, *settings.logs):
         if path and not path.is_file():
             raise InputError(f"there is no file {path}.")
     LocalStore(str(folder)).check()
     folder.mkdir(parents=True, exist_ok=True)
-    for chosen in [name] if name != "all" else [each for each in STUDIES if each != "logs" or settings.logs]:
+    has_times = any(columns.count(",") == 2 for columns in settings.columns)
+    possible = [
+        each for each in STUDIES if (each not in ON_LOGS or settings.logs) and (each != "false_alarms" or has_times)
+    ]
+    for chosen in [name] if name != "all" else possible:
         step("Running the study %s", chosen)
         study = STUDIES[chosen](settings)
         (folder / f"{chosen}.csv").write_text(as_csv(study.table.to_dict("records")), encoding="utf-8")

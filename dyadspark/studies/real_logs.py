@@ -16,17 +16,21 @@ WIDEST = "hajek/degree_max"
 READOUTS = ["hajek/plugin", "hajek/degree_mean", WIDEST, "conditional/guarded"]
 
 
-def logs(settings: Settings) -> Study:
-    if not settings.logs:
-        raise InputError("the study 'logs' needs at least one --log FILE.")
+def named_logs(settings: Settings, study: str, timed: bool = False) -> list[tuple[str, Log]]:
     if len(settings.columns) not in (0, 1, len(settings.logs)):
         raise InputError("give --columns once, or once for each --log.")
     columns = list(settings.columns or ["1,2"]) * len(settings.logs)
     names = [path.name if sum(p.name == path.name for p in settings.logs) == 1 else str(path) for path in settings.logs]
-    read = [read_log(path, wanted) for path, wanted in zip(settings.logs, columns, strict=False)]
-    parts = []
-    for name, log in zip(names, read, strict=True):
-        network, rng = _network(log), settings.rng()
+    read = [(name, read_log(path, wanted)) for name, path, wanted in zip(names, settings.logs, columns, strict=False)]
+    if not (read := [(name, log) for name, log in read if log.time is not None or not timed]):
+        raise InputError(f"the study {study!r} needs at least one --log FILE{' with a time column' * timed}.")
+    return read
+
+
+def logs(settings: Settings) -> Study:
+    parts, read = [], named_logs(settings, "logs")
+    for name, log in read:
+        network, rng = halved_network(log), settings.rng()
         truth = LIFT * network.totals[:, 0].sum() / log.nodes
         for p in (0.5, 0.3, 0.1):
             rows = _repeat(network, p, settings.repeats or 1000, rng)
@@ -34,20 +38,20 @@ def logs(settings: Settings) -> Study:
             parts.append(part.assign(width=part["mean_se"] / part.loc[WIDEST, "mean_se"]))
     panels = [
         [Panel("p", "coverage", reference=0.95, only={"log": name}), Panel("p", "width", only={"log": name})]
-        for name in names
+        for name, _ in read
     ]
     panels = [sum(panels[index : index + 2], []) for index in range(0, len(panels), 2)]
     return Study(f"Coverage on real logs; width is relative to {WIDEST}", gather(parts, ["coverage", "width"]), panels)
 
 
-def _network(log: Log) -> Network:
+def halved_network(log: Log) -> Network:
     """Counts rows. With times, the later half is the experiment and the earlier its pre-period."""
     values = np.ones((len(log.source), 1))
     if log.time is not None:
         later = log.time >= np.sort(log.time)[len(log.time) // 2]
         values = np.column_stack([later, ~later]).astype(float)
     network = Network.from_rows(log.source, log.target, values, log.nodes)
-    return replace(network, linked=(network.totals[:, 0] > 0).astype(float))
+    return replace(network, linked=(network.totals[:, 0] > 0).astype(float), pre_rows=network.totals[:, -1])
 
 
 def _repeat(network: Network, p: float, repeats: int, rng: np.random.Generator) -> list[dict[str, object]]:

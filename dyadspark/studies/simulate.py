@@ -56,7 +56,14 @@ class Study:
 class Experiment:
     """One metric under one two-arm design."""
 
-    def __init__(self, p: float, readouts: Sequence[str], kind: str = "bernoulli", cuped: bool = False) -> None:
+    def __init__(
+        self,
+        p: float,
+        readouts: Sequence[str],
+        kind: str = "bernoulli",
+        cuped: bool = False,
+        explain: Sequence[str] = (),
+    ) -> None:
         self.p, self.kind = p, kind
         design = Design(control="control", split={"control": 1 - p, "treatment": p}, kind=kind)
         analysis = Analysis(
@@ -65,7 +72,9 @@ class Experiment:
             time="time",
             window=Window(start=1),
             pre_window=Window(end=1) if cuped else None,
+            explain=explain,
         )
+        self.layout = analysis.layout
         self._inference = Inference(analysis, choose_readouts(readouts, design), ["control", "treatment"])
         self._request = analysis.request(self._inference.readouts)
 

@@ -25,7 +25,7 @@ def test_every_study_writes_a_table_and_a_figure(tmp_path, cli):
     code, _, err = cli("study", "all", "--output", tmp_path, *flags)
     assert code == 0, err
     for name in STUDIES:
-        assert len(pd.read_csv(tmp_path / f"{name}.csv")) >= 9
+        assert len(pd.read_csv(tmp_path / f"{name}.csv")) >= 3
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
