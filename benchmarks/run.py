@@ -222,6 +222,18 @@ def daily(bench: Bench) -> Iterator[Ratio]:
     yield "the daily job / the plain one", ratio(job, plain, same_results=False)
 
 
+def features(bench: Bench) -> Iterator[Ratio]:
+    base = bench.ours("300 million dated rows, with a pre-period", DATED, 0.1, analysis={}, **PERIODS)
+    additions: dict[str, dict[str, Any]] = {
+        "exposure times": {"analysis": {}, "assignments": {"time": "first_seen"}},
+        "roles": {"analysis": {"explain": ["roles"]}},
+        "beyond_pair": {"analysis": {"explain": ["beyond_pair"]}},
+    }
+    for name, keys in additions.items():
+        found = bench.ours(f"the same, with {name}", DATED, 0.1, **PERIODS, **keys)
+        yield f"with / without {name}", ratio(found, base, same_results=name != "exposure times")
+
+
 def everyone(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
     yield "shuffle bytes a row, everyone enrolled", f"{ours.shuffle_bytes / BILLION.rows / bench.scale:.1f}"
@@ -229,7 +241,22 @@ def everyone(bench: Bench) -> Iterator[Ratio]:
 
 SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
     suite.__name__: suite
-    for suite in (dense, ids, hub, unbroadcast, engines, triads, metrics, tenfold, billion, text, sail, daily, everyone)
+    for suite in (
+        dense,
+        ids,
+        hub,
+        unbroadcast,
+        engines,
+        triads,
+        metrics,
+        tenfold,
+        billion,
+        text,
+        sail,
+        daily,
+        features,
+        everyone,
+    )
 }
 
 

@@ -61,7 +61,7 @@ def warnings_for(sampled, enrolled):
 def test_a_near_miss_names_its_remedy_and_shows_its_id_only_in_the_log(seen, enrolled, remedy, caplog):
     (warning,) = warnings_for({seen, "stranger"}, [enrolled, "other"])
     assert warning["code"] == "id_mismatch" and remedy in warning["message"]
-    assert repr(seen) in caplog.text and seen not in warning["message"]
+    assert repr(seen) in " ".join(caplog.messages) and seen not in warning["message"]
 
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 1])

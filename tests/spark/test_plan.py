@@ -71,7 +71,8 @@ def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(count
     assert effects[:19] == pytest.approx([effects[0] * k for k in range(1, 20)])
 
 
-def test_quantiles_planning_and_an_aa_test_take_one_scan_each(counted):
+@pytest.mark.slow
+def test_quantiles_planning_an_aa_test_and_beyond_pair_take_one_scan_each(counted):
     dyads, units, scans = counted
     analyze(dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))})
     assert scans() == 1
@@ -79,6 +80,8 @@ def test_quantiles_planning_and_an_aa_test_take_one_scan_each(counted):
     assert scans() == 2
     ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
     assert scans() == 3
+    analyze(dyads, units, explain=["beyond_pair"], **WINDOWS)
+    assert scans() == 4
 
 
 def test_cross_products_grow_linearly_with_the_metrics():
@@ -164,7 +167,7 @@ def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
 
     def measured(frame):
         rows, jvm = collect(frame), classic_spark._jvm
-        serializer = jvm.org.apache.spark.SparkEnv.get().closureSerializer().newInstance()
+        serializer = classic_spark._jsc.sc().env().closureSerializer().newInstance()
         anything = jvm.scala.reflect.ClassTag.Any()
         pending = [frame._jdf.queryExecution().toRdd()]
         while pending:
