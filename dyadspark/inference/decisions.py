@@ -18,7 +18,7 @@ class _Judgement:
 
 def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Empty where no metric is a goal or a guardrail."""
-    judged = [r for r in rows if r["primary"] and r["segment"] is None and _is_judged(metrics[r["metric"]])]
+    judged = [r for r in rows if r["primary"] and r["segment"] is None and metrics[r["metric"]].aim]
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
     faults = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in diagnostics.get("failed_gates", ())]
     faults += [warning["message"] for warning in diagnostics["warnings"] if warning["code"] == "srm"]
@@ -37,10 +37,6 @@ def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapp
         outcomes = {name: judgement.outcome for name, judgement in (goals | rails).items()}
         decisions.append({"treatment": treatment, "decision": decision, "reasons": reasons, "metrics": outcomes})
     return decisions
-
-
-def _is_judged(metric: Metric) -> bool:
-    return bool(metric.goal or metric.guardrail)
 
 
 def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_looks: int) -> str:

@@ -52,6 +52,7 @@ def diagnose(
         "sensitivity": list(_sensitivity(inference, moments)),
         "alpha": analysis.alpha,
         "correction": analysis.correction,
+        "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
         "monitor": analysis.look and analysis.look.describe(),
         "segment_srm": with_holm(
             [{"segment": name, "pvalue": srm_pvalue(counts)} for name, counts in by_segment.items()]

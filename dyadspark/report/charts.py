@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from typing import Any
 
@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from dyadspark.inference.rows import critical_value
+from dyadspark.spec.explain import roll_out
 from dyadspark.spec.results import Row
 
-INK, BAND, MARK = "#1f4e79", "#cfe0f0", "#b3491b"
+INK, BAND, MARK = "#1f4e79", "#b5cfe8", "#b3491b"
 _PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}")
 
@@ -47,20 +48,35 @@ def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
 
 
 def history_chart(rows: Sequence[Row]) -> str:
-    axes = _axes("run date", "relative effect")
-    days = [date.fromisoformat(row["run_date"]) for row in rows]
+    by_look = rows[0]["look"] is not None
+    axes = _axes("look" if by_look else "run date", "change")
+    places: Any = [row["look"] if by_look else date.fromisoformat(row["run_date"]) for row in rows]
     effect, low, high = (
         np.array([row[name] for row in rows], dtype=float)
         for name in ("rel_effect", "rel_effect_ci_lower", "rel_effect_ci_upper")
     )
-    axes.vlines(days, low, high, color=BAND, linewidth=min(6, 120 / len(days)))  # type: ignore[arg-type]
-    axes.plot(days, effect, "o-", color=INK, markersize=3, linewidth=1)  # type: ignore[arg-type]
+    axes.vlines(places, low, high, color=BAND, linewidth=min(6, 120 / len(places)))
+    axes.plot(places, effect, "o-", color=INK, markersize=3, linewidth=1)
     axes.axhline(0, color="0.2", linewidth=0.8)
-    span = days[-1] - days[0]
-    axes.set_xticks([days[0] + timedelta(day) for day in range(0, span.days + 1, 1 + span.days // 4)])  # type: ignore[arg-type]
-    axes.xaxis.set_major_formatter(DateFormatter("%d %b" if span.days < 300 else "%b %Y"))
+    if by_look:
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    else:
+        days = (places[-1] - places[0]).days
+        axes.set_xticks([places[0] + timedelta(day) for day in range(0, days + 1, 1 + days // 4)])
+        axes.xaxis.set_major_formatter(DateFormatter("%d %b" if days < 300 else "%b %Y"))
     axes.yaxis.set_major_formatter(_PERCENT)
     axes.margins(x=0.08)
+    return _image(axes)
+
+
+def roll_out_chart(parts: Mapping[str, float]) -> str:
+    axes, shares = _axes("share of users with the treatment", "change"), np.linspace(0, 1, 21)
+    axes.plot([0, 1], [0, roll_out(parts, 1)], color="0.5", linestyle=":", linewidth=1)
+    axes.plot(shares, roll_out(parts, shares), color=INK)
+    axes.axhline(0, color="0.2", linewidth=0.8)
+    axes.set_xticks(shares[::5])
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(_PERCENT)
     return _image(axes)
 
 
@@ -106,5 +122,5 @@ def _axes(x_label: str, y_label: str) -> Axes:
 def _image(axes: Axes) -> str:
     svg = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dyadspark", "text.usetex": False}):
-        axes.figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
+        axes.figure.savefig(svg, format="svg", transparent=True, metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -2,37 +2,60 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import median_high
 
-from matplotlib.ticker import MaxNLocator
+# An interval that reaches this many times as far as the typical one is cut off, so that it does not flatten the rest.
+FARTHEST = 8
 
 
 @dataclass(frozen=True)
 class Entry:
     group: str
     label: str
-    text: str
+    estimate: str
+    interval: str
     values: tuple[float, float, float] | None  # lower end, estimate, upper end
-    tone: str
+    tone: str  # good, bad, moved or unclear
+    figures: Sequence[str] = ()  # one for each of the forest's `columns`
+    tag: str = ""
+    note: str = ""
+    margin: float | None = None
+
+    @property
+    def marks(self) -> list[float]:
+        return [*(self.values or ()), *([] if self.margin is None else [self.margin])]
 
 
 @dataclass(frozen=True)
 class Forest:
     entries: Sequence[Entry]
+    heading: str
+    columns: Sequence[str] = ()
     reference: float = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.entries)
 
     @cached_property
     def ticks(self) -> list[float]:
-        values = [self.reference, *(value for entry in self.entries for value in entry.values or ())]
-        low, high = min(values), max(values)
-        return [
-            float(tick)
-            for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 0.01)
-        ]
+        """Up to six round values that span what is drawn."""
+        reaches = [max(abs(mark - self.reference) for mark in entry.marks) for entry in self.entries if entry.marks]
+        limit = FARTHEST * median_high(reaches or [0])
+        marks = [mark for entry in self.entries for mark in entry.marks if abs(mark - self.reference) <= limit]
+        low, high = min([self.reference, *marks]), max([self.reference, *marks])
+        span = high - low or 0.01
+        decade = 10.0 ** math.floor(math.log10(span / 4))
+        step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= span / 4)
+        return [step * index for index in range(math.floor(low / step), math.ceil((low + span) / step) + 1)]
 
-    def positions(self, values: Sequence[float]) -> list[str]:
-        """As percentages of the width, with room at the sides for the outer labels."""
+    def position(self, value: float) -> str:
+        """As a percentage of the width, with room at the sides for the outer labels. What is cut off ends there."""
         low, *_, high = self.ticks
-        return [f"{8 + 84 * (value - low) / (high - low):.2f}%" for value in values]
+        return f"{min(max(8 + 84 * (value - low) / (high - low), 2), 98):.2f}%"
+
+    def shows(self, value: float) -> bool:
+        return self.position(value) not in ("2.00%", "98.00%")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from dyadspark.spec.results import Row
 
@@ -46,6 +46,10 @@ def interval(row: Row) -> str:
     if row["effect_ci_lower"] is not None:
         return f"[{number(row['effect_ci_lower'], True)}, {number(row['effect_ci_upper'], True)}]"
     return BLANK
+
+
+def counts(by_name: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in by_name.items())
 
 
 def level(alpha: float) -> str:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dyadspark.report import formats
-from dyadspark.report.sentences import direction, finding
-from dyadspark.report.tables import alpha_of, cap_sentence, summary_table, titler
+from dyadspark.report.checks import run_checks
+from dyadspark.report.effects import Effects
+from dyadspark.report.forest import Entry, Forest
+from dyadspark.report.history import rows_over_time
+from dyadspark.report.sentences import finding, headline, main_reasons
+from dyadspark.report.tables import alpha_of, cap_sentence, summarize, titler
+from dyadspark.spec.explain import ROLES, roll_out
+from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
 from dyadspark.version import VERSION
 
@@ -20,6 +27,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_CHARTS_PER_SECTION = 48
+# What a run from Python, or one stored in format 1, does not have.
+_ABSENT: dict[str, Any] = {
+    "failed_gates": [],
+    "decisions": [],
+    "aims": {},
+    "pre_period": [],
+    "spillover": [],
+    "monitor": None,
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +47,7 @@ class Chart:
 
 def notebook_table(result: ResultData) -> str:
     template = _templates().get_template("notebook.html")
-    return template.render(table=summary_table(result), warnings=result.diagnostics["warnings"])
+    return template.render(summary=summarize(result), found=_ABSENT | result.diagnostics)
 
 
 def render(result: ResultData, history: pd.DataFrame | None) -> str:
@@ -39,8 +55,8 @@ def render(result: ResultData, history: pd.DataFrame | None) -> str:
     template = _templates().get_template(f"{result._kind}.html")
     return template.render(
         **content,
-        table=summary_table(result),
-        found=result.diagnostics,
+        summary=summarize(result),
+        found=_ABSENT | result.diagnostics,
         run_date=result.rows[0]["run_date"],
         job=yaml.safe_dump(result._job, sort_keys=False, allow_unicode=True, default_flow_style=None),
         version=VERSION,
@@ -54,69 +70,69 @@ def _templates() -> Environment:
     templates = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    for show in (formats.number, formats.percent, formats.pvalue, formats.readout, formats.level):
+    for show in (formats.number, formats.percent, formats.pvalue, formats.counts, headline, main_reasons):
         templates.filters[show.__name__] = show
     return templates
 
 
 def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
-    from dyadspark.report.forest import Entry, Forest
 
-    found, alpha = result.diagnostics, alpha_of(result)
+    found, alpha = _ABSENT | result.diagnostics, alpha_of(result)
     whole = [row for row in result.rows if row["segment"] is None]
-    title = titler(whole)
-    entries = [
-        Entry(
-            row["metric"],
-            " · ".join(filter(None, [row["treatment"] * (len(found["units"]) > 2), row["segment"]])),
-            f"{formats.percent(row['rel_effect'])} {formats.interval(row) if row['rel_effect_se'] else ''}",
-            None
-            if row["rel_effect_ci_lower"] is None
-            else (row["rel_effect_ci_lower"], row["rel_effect"], row["rel_effect_ci_upper"]),
-            direction(row, alpha),
-        )
-        for row in result.rows
-        if row["primary"]
-    ]
-    past = _grouped(_past_rows(whole, history), title)
+    primary, title = [row for row in whole if row["primary"]], titler(whole)
+    past = _grouped(rows_over_time(primary, history), title)
     return {
-        "findings": [finding(row, alpha) for row in whole if row["primary"]],
-        "forest": Forest(entries),
-        "readouts": _grouped(whole, title),
-        "sensitivity": [
+        "checks": run_checks(found),
+        "effects": Effects(result.rows, found, alpha),
+        "findings": [finding(row, alpha) for row in primary],
+        "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
+        "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title))),
+        "history": _first(Chart(name, charts.history_chart(rows)) for name, rows in past.items() if len(rows) > 1),
+        "readouts": _grouped((row for row in whole if not row["part"]), title),
+        "sensitivity": _first(
             Chart(title(line), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
-            for line in found["sensitivity"][:MOST_CHARTS_PER_SECTION]
-        ],
-        "history": [Chart(name, charts.history_chart(rows)) for name, rows in past.items() if len(rows) > 1][
-            :MOST_CHARTS_PER_SECTION
-        ],
+            for line in found["sensitivity"]
+        ),
         "partners": [
             Chart(name, charts.partners_chart(counts), _degrees_caption(found["degrees"][name]))
             for name, counts in found["partners"].items()
+            if any(counts)
         ],
         "caps": [cap_sentence(name, cap) for name, cap in found["caps"].items()],
     }
 
 
-def _aa(result: ResultData) -> dict[str, Any]:
-    from dyadspark.report.forest import Entry, Forest
+def _roll_out_charts(parts: dict[str, list[Row]]) -> Iterator[Chart]:
+    from dyadspark.report.charts import roll_out_chart
 
+    for name, rows in parts.items():
+        effects = {row["part"]: row["rel_effect"] for row in rows}
+        if None not in effects.values():
+            half, whole = (formats.percent(roll_out(effects, share)) for share in (0.5, 1))
+            yield Chart(name, roll_out_chart(effects), f"{half} with half of all users, and {whole} with everyone.")
+
+
+def _aa(result: ResultData) -> dict[str, Any]:
     title, names = titler(result.rows), ("ci_lower", "rate", "ci_upper")
     entries = []
     for row in result.rows:
         low, rate, high = (row[f"false_positive_{name}"] for name in names)
-        text, values = ("-", None) if rate is None else (f"{rate:.1%} [{low:.1%}, {high:.1%}]", (low, rate, high))
-        tone = "down" if row["verdict"] == "too many" else "unclear"
-        entries.append(Entry(title(row), formats.readout(row), text, values, tone))
-    return {"forest": Forest(entries, reference=result.diagnostics["alpha"])}
+        texts = ("-", "") if rate is None else (f"{rate:.1%}", f"[{low:.1%}, {high:.1%}]")
+        values, tone = None if rate is None else (low, rate, high), "bad" if row["verdict"] == "too many" else "unclear"
+        entries.append(Entry(title(row), formats.readout(row), *texts, values, tone))
+    return {"forest": Forest(entries, "rate, 95% interval", reference=result.diagnostics["alpha"])}
 
 
 def _power(result: ResultData) -> dict[str, Any]:
     from dyadspark.report.charts import power_chart
 
     curves = _grouped((row for row in result.rows if row["rel_mde"]), titler(result.rows))
-    return {"curves": [Chart(name, power_chart(rows)) for name, rows in list(curves.items())[:MOST_CHARTS_PER_SECTION]]}
+    return {"curves": _first(Chart(name, power_chart(rows)) for name, rows in curves.items())}
+
+
+def _first(charts: Iterable[Chart]) -> Sequence[Chart]:
+    return list(islice(charts, MOST_CHARTS_PER_SECTION))
 
 
 def _grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
@@ -124,19 +140,6 @@ def _grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[R
     for row in rows:
         groups.setdefault(key(row), []).append(row)
     return groups
-
-
-def _past_rows(current: Sequence[Row], history: pd.DataFrame | None) -> list[Row]:
-    """The stored rows of this experiment's primary read-outs, oldest first, without runs that failed a gate."""
-    if history is None:
-        return []
-    names = ("metric", "control", "treatment", "estimator", "variance")
-    wanted = {tuple(row[name] for name in names) for row in current if row["primary"]}
-    if current[0]["experiment"] is not None:
-        history = history[history["experiment"] == current[0]["experiment"]]
-    usable = history[history["segment"].isna() & history["failed_gates"].isna() & history["rel_effect"].notna()]
-    rows = usable.sort_values("run_date", kind="stable").to_dict("records")
-    return [row for row in rows if tuple(row[name] for name in names) in wanted]
 
 
 def _sensitivity_caption(line: dict[str, Any]) -> str:

@@ -1,12 +1,23 @@
-"""One plain sentence on a primary row, with no claim beyond its interval."""
+"""A run in plain words, with no claim beyond its intervals."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
 
 from dyadspark.report.formats import level, number, percent
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import Row
+
+_HEADLINES = {
+    "ship": "Ship “{}”",
+    "stop": "Stop “{}”",
+    "continue": "Continue with “{}”: too early to tell",
+    "inconclusive": "Inconclusive for “{}”",
+    "invalid": "Invalid for “{}”: do not use these results",
+}
 
 
 @dataclass(frozen=True)
@@ -14,6 +25,19 @@ class Finding:
     metric: str
     direction: str  # up, down or unclear
     sentence: str
+
+
+def headline(decision: Mapping[str, Any]) -> str:
+    return _HEADLINES[decision["decision"]].format(decision["treatment"])
+
+
+def main_reasons(decision: Mapping[str, Any]) -> list[str]:
+    """Where many guardrails hold, one line stands for them all. The reasons come in the order of the metrics."""
+    outcomes = list(decision["metrics"].values())
+    if outcomes.count("holds") <= 3 or decision["decision"] == "invalid":
+        return decision["reasons"]
+    others = [reason for reason, outcome in zip_longest(decision["reasons"], outcomes) if outcome != "holds"]
+    return [*others, f"{outcomes.count('holds')} guardrails hold."]
 
 
 def direction(row: Row, alpha: float) -> str:

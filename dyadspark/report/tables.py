@@ -1,12 +1,12 @@
-"""Each kind of result as a table of text, for the terminal, the notebook and the page alike."""
+"""Each kind of result as tables of text, for the terminal, the notebook and the page alike."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from dyadspark.report.formats import BLANK, interval, level, number, percent, pvalue, readout
+from dyadspark.report.formats import BLANK, counts, interval, level, number, percent, pvalue, readout
 from dyadspark.spec.results import ResultData, Row
 
 Cell = Callable[[Row], str]
@@ -14,15 +14,22 @@ Cell = Callable[[Row], str]
 
 @dataclass(frozen=True)
 class Table:
-    title: str
+    heading: str
     header: list[str]
     rows: list[list[str]]
     numeric: set[str]
-    primary: list[bool]
+    is_aside: bool = False  # a notebook folds it away
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    tables: list[Table]
     footnotes: list[str]
+    look: str = ""
 
 
-def summary_table(result: ResultData) -> Table:
+def summarize(result: ResultData) -> Summary:
     return {"run": _effects, "aa": _false_positives, "power": _plan}[result._kind](result)
 
 
@@ -31,44 +38,51 @@ def alpha_of(result: ResultData) -> float:
     return result.rows[0].get("look_alpha") or result.diagnostics["alpha"]
 
 
-def look_sentence(result: ResultData) -> str | None:
-    if not (look := result.diagnostics.get("monitor")):
-        return None
-    return f"Look {look['look']:,} of {look['looks']:,}, with the data before {look['end']}."
-
-
-def _effects(result: ResultData) -> Table:
-    rows, found = result.rows, result.diagnostics
+def _effects(result: ResultData) -> Summary:
+    rows, notes = result.rows, _notes(result.rows)
+    means = {"control": _cell("control_mean", number), "treatment": _cell("treatment_mean", number)}
     figures: dict[str, Cell] = {
-        "control": lambda row: number(row["control_mean"]),
-        "effect": lambda row: number(row["effect"], signed=True),
-        "relative": lambda row: percent(row["rel_effect"]),
+        "effect": _cell("effect", _signed),
+        "relative": _cell("rel_effect", percent),
         f"{level(alpha_of(result))} interval": interval,
-        "p": lambda row: pvalue(row["pvalue"]),
+        "p": _cell("pvalue", pvalue),
+        "adjusted p": _cell("pvalue_adjusted", pvalue),
+        "at launch": _cell("launch_effect", _signed),
     }
-    for name, column, show in (
-        ("adjusted p", "pvalue_adjusted", pvalue),
-        ("at launch", "launch_effect", lambda value: number(value, signed=True)),
-    ):
-        if any(row[column] is not None for row in rows):
-            figures[name] = _cell(column, show)
-    lines = [f"Units: {_counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
-    lines.append(f"Rows: {_counts({name: count for name, count in found['rows'].items() if count}) or 'none'}")
+    primary = [row for row in rows if row["primary"]]
+    parts = [row for row in rows if row["part"]]
+    others = [row for row in rows if not (row["primary"] or row["part"])]
+    leading = ", ".join(dict.fromkeys(map(readout, primary)))
+    tables = [
+        _table(f"Primary read-out ({leading})", primary, {}, means | figures, notes),
+        _table("Parts of the effect", parts, {"part": _cell("part", str)}, figures, notes),
+        replace(_table("Other read-outs", others, {"read-out": readout}, figures, notes), is_aside=True),
+    ]
+    summary = _summary(result, _versus(rows), [table for table in tables if table.rows], _facts(result))
+    if not (look := result.diagnostics.get("monitor")):
+        return summary
+    return replace(summary, look=f"Look {look['look']:,} of {look['looks']:,}, with the data before {look['end']}.")
+
+
+def _facts(result: ResultData) -> list[str]:
+    found, title = result.diagnostics, titler(result.rows)
+    lines = [f"Units: {counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
+    lines.append(f"Rows: {counts({name: count for name, count in found['rows'].items() if count}) or 'none'}")
     if left_out := found["assignments"].get("unexposed_left_out"):
         lines.append(f"Units left out as not exposed: {left_out:,}")
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
-        lines.append(f"Null values, which add nothing: {_counts(nulls)}")
+        lines.append(f"Null values, which add nothing: {counts(nulls)}")
     lines += [cap_sentence(name, cap) for name, cap in found["caps"].items()]
-    title = titler(rows)
     saved = [
         f"{title(row)} {row['variance_reduction']:.0%}"
-        for row in rows
+        for row in result.rows
         if row["primary"] and row["segment"] is None and row["variance_reduction"] is not None
     ]
     if saved:
         lines.append(f"Variance saved by CUPED: {', '.join(saved)}")
-    lines += [f"FAILED GATE {gate['gate']}: {gate['message']}" for gate in found.get("failed_gates", ())]
-    return _table(result, _versus(rows), figures, ["* primary read-out", *lines])
+    if tests := [f"{title(test)} {pvalue(test['pvalue_adjusted'])}" for test in found.get("spillover", ())]:
+        lines.append(f"Spillover test, p after Holm: {', '.join(tests)}")
+    return lines + [f"FAILED GATE {gate['gate']}: {gate['message']}" for gate in found.get("failed_gates", ())]
 
 
 def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
@@ -78,7 +92,7 @@ def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
     )
 
 
-def _false_positives(result: ResultData) -> Table:
+def _false_positives(result: ResultData) -> Summary:
     found, lines = result.diagnostics, ["* primary read-out"]
     figures: dict[str, Cell] = {
         "false positives": lambda row: _share(row["false_positive_rate"]),
@@ -93,10 +107,11 @@ def _false_positives(result: ResultData) -> Table:
         looks = f"{found['monitor']['look']:,} of the {found['monitor']['looks']:,} looks"
         lines.append(f"A false positive is a find at any of {looks}: at its own level or, with no plan, each at alpha.")
     title = f"A/A test, {found['repeats']:,} repeats; {_share(found['alpha'])} false positives are expected"
-    return _table(result, title, figures, lines)
+    names: dict[str, Cell] = {"read-out": lambda row: readout(row) + " *" * row["primary"]}
+    return _summary(result, title, [_table("", result.rows, names, figures, _notes(result.rows))], lines)
 
 
-def _plan(result: ResultData) -> Table:
+def _plan(result: ResultData) -> Summary:
     found = result.diagnostics
     figures: dict[str, Cell] = {
         "baseline": _cell("baseline", number),
@@ -104,30 +119,31 @@ def _plan(result: ResultData) -> Table:
         "detectable effect": lambda row: percent(row["rel_mde"], signed=False),
     }
     title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
-    return _table(result, title, figures, [])
+    return _summary(result, title, [_table("", result.rows, {}, figures, _notes(result.rows))], [])
 
 
-def _table(result: ResultData, title: str, figures: dict[str, Cell], lines: list[str]) -> Table:
-    rows = result.rows
-    names: dict[str, Cell] = {"metric": lambda row: row["metric"]}
+def _summary(result: ResultData, title: str, tables: list[Table], lines: list[str]) -> Summary:
+    experiment, notes = result.rows[0].get("experiment"), _notes(result.rows)
+    footnotes = [*(f"({index}) {note}" for index, note in enumerate(notes, 1)), *lines]
+    return Summary(f"{experiment}: {title}" if experiment else title, tables, footnotes)
+
+
+def _table(heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[str, Cell], notes: list[str]) -> Table:
+    """A column that would be blank, or the same throughout, is left out."""
+    cells: dict[str, Cell] = {"metric": _cell("metric", str)}
     if len({row["treatment"] for row in rows}) > 1:
-        names["treatment"] = lambda row: row["treatment"]
+        cells["variant"] = _cell("treatment", str)
     if any(row.get("segment") for row in rows):
-        names["segment"] = lambda row: row["segment"] or "all"
-    if "estimator" in rows[0]:
-        names["read-out"] = lambda row: readout(row) + " *" * row["primary"]
-    notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
-    cells = names | figures
-    if notes:
+        cells["segment"] = lambda row: row["segment"] or "all"
+    cells |= names | {name: show for name, show in figures.items() if any(show(row) != BLANK for row in rows)}
+    if any(row["note"] for row in rows):
         cells["note"] = lambda row: f"({notes.index(row['note']) + 1})" if row["note"] else ""
-    return Table(
-        title=f"{rows[0]['experiment']}: {title}" if rows[0].get("experiment") else title,
-        header=list(cells),
-        rows=[[show(row) for show in cells.values()] for row in rows],
-        numeric=set(figures) - {"verdict"},
-        primary=[row.get("primary", False) for row in rows],
-        footnotes=[*(f"({index}) {note}" for index, note in enumerate(notes, 1)), *lines],
-    )
+    texts = [[show(row) for show in cells.values()] for row in rows]
+    return Table(heading, list(cells), texts, set(figures) - {"verdict"})
+
+
+def _notes(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(row["note"] for row in rows if row["note"]))
 
 
 def titler(rows: Sequence[Row]) -> Cell:
@@ -144,8 +160,8 @@ def _cell(column: str, show: Callable[[Any], str]) -> Cell:
     return lambda row: show(row[column])
 
 
-def _counts(counts: dict[str, int]) -> str:
-    return ", ".join(f"{name} {count:,}" for name, count in counts.items())
+def _signed(value: float | None) -> str:
+    return number(value, signed=True)
 
 
 def _share(value: float | None) -> str:

@@ -11,28 +11,35 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dyadspark.report.formats import printable
-from dyadspark.report.tables import look_sentence, summary_table
+from dyadspark.report.tables import Table as TextTable
+from dyadspark.report.tables import summarize
 from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
 def as_text(result: ResultData, with_warnings: bool = True) -> str:
-    table = summary_table(result)
+    summary, found = summarize(result), result.diagnostics
+    lead = [summary.title, *filter(None, [summary.look])]
+    for decision in found.get("decisions", ()):
+        lead += [f"Decision for {decision['treatment']}: {decision['decision'].upper()}"]
+        lead += [f"  - {reason}" for reason in decision["reasons"]]
+    warnings = [f"Warning: {warning['message']}" for warning in found["warnings"] if with_warnings]
+    blocks = [_lines(lead), *map(_headed, summary.tables), _lines(summary.footnotes + warnings)]
+    return "\n\n".join(blocks).rstrip()
+
+
+def _lines(lines: Sequence[str]) -> str:
+    return "\n".join(map(printable, lines))
+
+
+def _headed(table: TextTable) -> str:
     # A metric is named once, above its rows.
     rows = [
         ["" if index and row[0] == table.rows[index - 1][0] else row[0], *row[1:]]
         for index, row in enumerate(table.rows)
     ]
-    warnings = [f"Warning: {warning['message']}" for warning in result.diagnostics["warnings"] if with_warnings]
-    body = plain_table(table.header, rows, table.numeric)
-    lead = [look] if result._kind == "run" and (look := look_sentence(result)) else []
-    for decision in result.diagnostics.get("decisions", ()):
-        lead += [f"Decision for {decision['treatment']}: {decision['decision'].upper()}"]
-        lead += [f"  - {reason}" for reason in decision["reasons"]]
-    return "\n".join(
-        [*map(printable, [table.title, *lead]), "", body, "", *map(printable, table.footnotes + warnings)]
-    ).rstrip()
+    return f"{table.heading}\n{plain_table(table.header, rows, table.numeric)}".removeprefix("\n")
 
 
 def plain_table(header: Sequence[str], rows: Sequence[Sequence[str]], numeric: Collection[str]) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from dyadspark.errors import Problems, suggest
 from dyadspark.spec.design import Design
@@ -15,6 +16,11 @@ ROLES = {
     "receiver": ((-1, 1), (0, 0)),
     "both": ((1, -1), (-1, 1)),
 }
+
+
+def roll_out(parts: Mapping[str, float], share: Any) -> Any:
+    """The change in the total if only this share of all users had the treatment. An array of shares will do."""
+    return share * (parts["sender"] + parts["receiver"]) + share**2 * parts["both"]
 
 
 def check_explain(explain: Sequence[str], design: Design, primary: Readout, keeps_loops: bool, has_pre: bool) -> None:

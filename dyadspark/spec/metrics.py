@@ -45,6 +45,11 @@ class _Judged:
                 "0.02 for a rise of over 2%, -0.02 for such a fall."
             )
 
+    @property
+    def aim(self) -> dict[str, str | float]:
+        """Empty for a metric that plays no part in the decision."""
+        return {"goal": self.goal} if self.goal else {"guardrail": float(self.guardrail)} if self.guardrail else {}
+
 
 @dataclass(frozen=True)
 class _Additive(_Judged):

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Row = dict[str, Any]
 
@@ -24,6 +27,12 @@ COLUMNS: dict[str, type] = {
 
 # A column that is all null would otherwise have no type, and one of integers would turn to floats.
 PANDAS_TYPES = {name: "Int64" if kind is int else "float64" for name, kind in COLUMNS.items() if kind in (int, float)}
+
+
+def plain_rows(frame: pd.DataFrame) -> list[Row]:
+    """Stored rows as a run gave them, with None for each of pandas' nulls."""
+    frame = frame.reindex(columns=list(COLUMNS)).astype(PANDAS_TYPES).astype(object)
+    return frame.where(frame.notna(), None).to_dict("records")
 
 
 @dataclass(frozen=True, repr=False)

@@ -75,7 +75,7 @@ def test_a_standalone_cluster_loses_an_executor_and_the_numbers_stay(processes, 
     found = [row | {"experiment": None, "run_date": None} for row in printed["results"]]
     assert_same_rows(found, InMemory(READOUTS).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(printed["diagnostics"]["rows"].values()) == len(dyads)
-    assert "What the experiment shows" in next(tmp_path.rglob("report.html")).read_text(encoding="utf-8")
+    assert "What a launch would change" in next(tmp_path.rglob("report.html")).read_text(encoding="utf-8")
 
 
 def test_spark_connect(processes, tmp_path):
