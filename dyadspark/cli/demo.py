@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from dyadspark.errors import InputError
@@ -13,38 +14,47 @@ from dyadspark.report.formats import interval, percent
 from dyadspark.report.terminal import plain_table
 from dyadspark.result import Result
 
-USERS, PAIRS, LIFT = 20_000, 100_000, 0.10
-SEED = 15  # its arms come out at their planned sizes, so the ordinary read-out shows its bias and not that noise
-WEEK = 7 * 86_400
+USERS, PAIRS = 20_000, 60_000
+# The extra messages that each part brings, as a share of the usual ones.
+LIFTS = {"sender": 0.01, "receiver": 0.07, "both": 0.06}
+DAY, WEEK = 86_400, 7 * 86_400
 
 JOB = """\
-# Quick replies work only when both users have them, and then lift the pair's messages by about 10%.
-experiment: quick-replies
+# A badge shows that a user is free to chat. People write more to those who show it, and more again if both do.
+experiment: free-to-chat
 dyads:
   path: messages.csv
   source: sender
   target: recipient
   time: sent_at
-assignments: {path: assignments.csv, unit: user_id, variant: variant}
+assignments:
+  path: assignments.csv
+  unit: user_id
+  variant: variant
+  time: first_seen  # users enter over the first days
+  unexposed: keep  # and those who never do are listed too
 design:
   control: old
   split: {old: 2, new: 1}
 window: {start: 2026-03-08, end: 2026-03-15}
 pre_window: {start: 2026-03-01, end: 2026-03-08}  # turns CUPED on
 metrics:
-  messages: {count: "*"}
+  messages: {count: "*", goal: increase}
   words: {sum: words}
-  words_per_message: {ratio: [words, messages]}
+  words_per_message: {ratio: [words, messages], guardrail: -0.05}
 analysis:
-  readouts: [conditional/guarded, hajek/plugin, hajek/degree_mean, hajek/degree_max, unit_total/welch]
+  readouts: [conditional/guarded, hajek/plugin, hajek/degree_mean, hajek/degree_max, ordinary/welch]
+  explain: [roles]
 output: {path: out}
 """
 
+Truth = dict[tuple[str, str | None], float]  # the relative effect, by metric and part
 
-def write_demo(folder: Path) -> dict[str, float] | None:
-    """Writes the files that are not there yet. Gives each metric's true relative effect, unless one was edited."""
+
+def write_demo(folder: Path, seed: int = 0) -> Truth | None:
+    """Writes the files that are not there yet. Gives the truth, unless a file is not this seed's."""
     step("Generating the experiment")
-    messages, assignments, truth = _simulate()
+    messages, assignments, truth = simulate(seed)
     contents = {
         "job.yaml": JOB,
         "messages.csv": messages.to_csv(index=False, lineterminator="\n"),
@@ -62,51 +72,70 @@ def write_demo(folder: Path) -> dict[str, float] | None:
         raise InputError(f"cannot write the demo to {folder}: {error.strerror}. Choose another --dir.") from None
     if edited:
         log.warning(
-            "Kept your changes to %s, so the truth is not shown. Use --dir for a fresh demo.",
+            "Kept %s, which this demo did not write, so the truth is not shown. Use --dir for a fresh demo.",
             ", ".join(edited),
         )
     return None if edited else truth
 
 
-def compare_with_truth(result: Result, truth: dict[str, float]) -> str:
-    def estimate(metric: str, estimator: str) -> str:
-        rows = [row for row in result.rows if (row["metric"], row["estimator"]) == (metric, estimator)]
-        return " ".join(f"{percent(row['rel_effect'])} {interval(row)}" for row in rows)
-
+def compare_with_truth(result: Result, truth: Truth) -> str:
+    shown = {
+        (row["metric"], row["part"], row["estimator"]): f"{percent(row['rel_effect'])} {interval(row)}"
+        for row in result.rows
+    }
     return plain_table(
         ["metric", "the truth", "dyadspark", "an ordinary A/B read-out"],
         [
-            [name, percent(value), estimate(name, "conditional"), estimate(name, "unit_total")]
-            for name, value in truth.items()
+            [
+                f"  {part}" if part else metric,
+                percent(value),
+                *(shown.get((metric, part, estimator), "") for estimator in ("conditional", "ordinary")),
+            ]
+            for (metric, part), value in truth.items()
         ],
         numeric={"the truth"},
     )
 
 
-def _simulate() -> tuple[pd.DataFrame, pd.DataFrame, dict[str, float]]:
+def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
     """Draws every message that could be sent, then keeps those that the assignment lets happen."""
-    rng = np.random.default_rng(SEED)
+    rng = np.random.default_rng(seed)
     sociability = rng.lognormal(0, 0.6, USERS)
     ends = rng.choice(USERS, (PAIRS, 2), p=sociability / sociability.sum())
     ends = ends[ends[:, 0] != ends[:, 1]]
-    rate = rng.gamma(2, 1, len(ends))
-    treated = rng.random(USERS) < 1 / 3
+    rate, treated = rng.gamma(2, 2, len(ends)), rng.random(USERS) < 1 / 3
+    entry = np.where(rng.random(USERS) < 0.95, rng.integers(0, 3 * DAY, USERS), np.nan)
 
-    def week(rates: np.ndarray, number: int) -> pd.DataFrame:
-        pair = rng.permuted(np.repeat(ends, rng.poisson(rates), axis=0), axis=1)
-        seconds = number * WEEK + rng.integers(0, WEEK, len(pair))
-        sent_at = np.datetime64("2026-03-01T00:00:00") + seconds.astype("timedelta64[s]")
-        words = 1 + rng.poisson(7, len(pair))
-        return pd.DataFrame({"sender": pair[:, 0], "recipient": pair[:, 1], "sent_at": sent_at, "words": words})
+    def week(share: float, start: int = 0, words: float = 7) -> pd.DataFrame:
+        sender, recipient = rng.permuted(np.repeat(ends, rng.poisson(share * rate), axis=0), axis=1).T
+        at, length = start + rng.integers(0, WEEK, len(sender)), 1 + rng.poisson(words, len(sender))
+        return pd.DataFrame({"sender": sender, "recipient": recipient, "sent_at": at, "words": length})
 
-    before, usual, extra = week(rate, 0), week(rate, 1), week(LIFT * rate, 1)
-    extra["words"] = (extra["words"] + 1) // 2  # quick replies are short
-    sent = extra[treated[extra["sender"]] & treated[extra["recipient"]]]
-    messages_lift, words_lift = len(extra) / len(usual), extra["words"].sum() / usual["words"].sum()
-    truth = {
-        "messages": messages_lift,
-        "words": words_lift,
-        "words_per_message": (1 + words_lift) / (1 + messages_lift) - 1,
+    before, usual, possible, sent = week(1, -WEEK), week(1), {}, []
+    for part, needs in (("sender", ["sender"]), ("receiver", ["recipient"]), ("both", ["sender", "recipient"])):
+        extra = week(LIFTS[part], words=5)  # these are shorter
+        extra = possible[part] = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
+        sent.append(extra[treated[extra[needs]].all(axis=1)])
+    counted = usual[usual["sent_at"] >= np.fmin(entry[usual["sender"]], entry[usual["recipient"]])]
+    messages = pd.concat([before, usual, *sent]).sort_values("sent_at", kind="stable")
+    users = pd.DataFrame({"user_id": range(USERS), "variant": np.where(treated, "new", "old")})
+    return (
+        messages.assign(sent_at=_times(messages["sent_at"])),
+        users.assign(first_seen=_times(entry)),
+        _truth(counted, possible),
+    )
+
+
+def _truth(usual: pd.DataFrame, extra: dict[str, pd.DataFrame]) -> Truth:
+    parts = {part: len(messages) / len(usual) for part, messages in extra.items()}
+    words = sum(messages["words"].sum() for messages in extra.values()) / usual["words"].sum()
+    return {
+        ("messages", None): sum(parts.values()),
+        **{("messages", part): lift for part, lift in parts.items()},
+        ("words", None): words,
+        ("words_per_message", None): (1 + words) / (1 + sum(parts.values())) - 1,
     }
-    assignments = pd.DataFrame({"user_id": range(USERS), "variant": np.where(treated, "new", "old")})
-    return pd.concat([before, usual, sent]).sort_values("sent_at", kind="stable"), assignments, truth
+
+
+def _times(seconds: npt.ArrayLike) -> pd.Series:
+    return pd.Timestamp("2026-03-08") + pd.to_timedelta(seconds, unit="s")

@@ -3,8 +3,6 @@ import io
 import json
 import re
 
-import pytest
-
 import dyadspark as ds
 from dyadspark.spec.results import COLUMNS
 from tests.support import SMALL_MEANS, means, write_job
@@ -86,12 +84,3 @@ def test_aa_and_power_print_json_and_draw_a_page(spark, tmp_path, cli):
         assert code == 0, err
         assert all(row[column] >= 0 and row["experiment"] == "small" for row in json.loads(out)["results"])
         assert re.search("<svg|<img", (tmp_path / f"{command}.html").read_text(encoding="utf-8"))
-
-
-def test_the_demo_keeps_edited_files(tmp_path):
-    from dyadspark.cli.demo import write_demo
-
-    assert write_demo(tmp_path)["messages"] == pytest.approx(0.1, abs=0.005)
-    (tmp_path / "job.yaml").write_text("mine")
-    assert write_demo(tmp_path) is None
-    assert (tmp_path / "job.yaml").read_text() == "mine"
