@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,6 +18,9 @@ from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.log import log
 from dyadspark.result import Result
 from dyadspark.version import VERSION
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
 
@@ -50,7 +53,21 @@ EngineOption = Annotated[
     EngineName, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
-Page = Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write a page with a chart.")]
+
+
+def _checked_page(page: Path | None) -> Path | None:
+    """Before the scan, so that it is not in vain."""
+    if page:
+        from dyadspark.storage.local import check_page
+
+        with _command(quiet=True):
+            check_page(page)
+    return page
+
+
+Page = Annotated[
+    Path | None, typer.Option("--html", metavar="FILE", callback=_checked_page, help="Write the report to this file.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -75,6 +92,7 @@ def run(
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = Format.table,
+    page: Page = None,
     engine: EngineOption = EngineName.auto,
     quiet: Quiet = False,
 ) -> None:
@@ -86,7 +104,7 @@ def run(
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
 
-        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job))
+        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job, page))
         _show(result, form)
         for failure in result.diagnostics["failed_gates"]:
             log.error("The gate %s failed. %s", failure["gate"], failure["message"])
@@ -95,8 +113,33 @@ def run(
 
 
 @app.command()
+def report(
+    job_file: Annotated[Path | None, typer.Argument(metavar="[JOB.yaml]", help="Gives the name and output.")] = None,
+    output: Annotated[str | None, typer.Option(metavar="DIR", help="The folder or URI with the results.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="The table with the results.")] = None,
+    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="Where several are stored.")] = None,
+    date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Default: the latest run.")] = None,
+    overrides: Overrides = None,
+    form: FormatOption = Format.table,
+    page: Page = Path("report.html"),
+    quiet: Quiet = False,
+) -> None:
+    """Show a stored run and write its report, with no scan."""
+    with _command(quiet):
+        from dyadspark.job.load import locate_stored
+
+        flags = {"output": output, "table": table, "experiment": experiment}
+        stored = locate_stored(job_file, date, overrides or (), flags)
+        from dyadspark.job.reports import read_stored
+
+        result, history = read_stored(stored)
+        _show(result, form, page, history)
+
+
+@app.command()
 def demo(
     folder: Annotated[Path, typer.Option("--dir", help="Where to put its files.")] = Path("dyadspark-demo"),
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the users, their messages and their variants.")] = 0,
     engine: EngineOption = EngineName.auto,
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
@@ -106,7 +149,7 @@ def demo(
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
 
-        truth = write_demo(folder)
+        truth = write_demo(folder, seed)
         job = load_job(folder / "job.yaml")
         result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job))
         _show(result, Format.table)
@@ -225,7 +268,7 @@ def study(
             print(table)
 
 
-def _show(result: Result, form: Format, page: Path | None = None) -> None:
+def _show(result: Result, form: Format, page: Path | None = None, history: "pd.DataFrame | None" = None) -> None:
     from dyadspark.report.formats import as_csv
     from dyadspark.report.terminal import as_text
 
@@ -238,12 +281,9 @@ def _show(result: Result, form: Format, page: Path | None = None) -> None:
     for warning in result.diagnostics["warnings"]:
         log.warning("%s", warning["message"])
     if page:
-        try:
-            page.parent.mkdir(parents=True, exist_ok=True)
-            result.to_html(page)
-        except OSError as error:
-            raise InputError(f"--html: cannot write {page}: {error.strerror}.") from None
-        log.info("Chart: %s", page)
+        from dyadspark.storage.local import write_page
+
+        log.info("Report: %s", write_page(page, result.to_html(history=history)))
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timezone
 from pathlib import Path
@@ -48,6 +48,36 @@ class Job:
         keys = self.keys.model_dump(mode="json", exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
         return replace(result, rows=[row | marks for row in result.rows], _job=described)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Where to find a stored run. With no name there must be one experiment, and with no date it is the latest."""
+
+    output: Output
+    experiment: str | None
+    run_date: str | None
+    settings: dict[str, str]
+
+
+def locate_stored(
+    path: Path | None, run_date: str | None, overrides: Sequence[str], flags: Mapping[str, str | None]
+) -> Stored:
+    """From a job file, of which only the name and the output count, and from `output`, `table` and `experiment`."""
+    day, problems, sections = _run_date(run_date), Problems(), {}
+    if path is not None:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, not a job file. For stored results, write --output {path}.")
+        sections = valid_sections(read_document(path, day, overrides), problems)
+        sections["experiment"] = sections.get("experiment") or path.stem
+    problems.require(None in (flags["output"], flags["table"]), "give --output or --table, and not both.")
+    keys = sections.get("output") if flags["table"] is None else Output(table=flags["table"])
+    output = _output(keys, flags["output"], path.parent if path else Path.cwd(), problems)
+    problems.require(output, "name the stored results: give --output, --table, or a job file that has an output.")
+    problems.raise_any()
+    assert output is not None
+    experiment = flags["experiment"] or sections.get("experiment")
+    return Stored(output, experiment, run_date and day.isoformat(), sections.get("spark", {}))
 
 
 def load_job(

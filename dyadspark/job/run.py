@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -15,11 +18,13 @@ from dyadspark.inputs.resolve import in_any_window, resolve_columns
 from dyadspark.inputs.table import Table
 from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
+from dyadspark.job.reports import write_reports
 from dyadspark.log import log, step
 from dyadspark.pipeline import run_analysis
 from dyadspark.result import Result
 from dyadspark.storage.history import open_store
-from dyadspark.storage.record import Run, Store, current_results, save
+from dyadspark.storage.local import write_page
+from dyadspark.storage.record import Store, save
 
 
 def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Table, Table]:
@@ -43,8 +48,9 @@ def check_job(spark: SparkSession, job: Job) -> None:
         resolve_columns(dyads.frame, assignments.frame, job.analysis)
 
 
-def run_job(spark: SparkSession, job: Job) -> Result:
+def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
     store = _checked_store(job)
+    writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
     result = run_analysis(*read_inputs(spark, job), job.analysis, allow_empty=job.keys.gates.no_data)
     failures = failed_gates(job.keys.gates, result.diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
@@ -56,7 +62,8 @@ def run_job(spark: SparkSession, job: Job) -> Result:
         run = save(store, result, job.experiment, job.run_date.isoformat())
         log.info("Results: %s", job.keys.output.table or f"{job.keys.output.path}/results/{run.folder}")
         if job.keys.output.path:
-            _write_report(store, run, result)
+            writers.append(partial(store.write_report, run))
+    write_reports(result, store, writers)
     return result
 
 
@@ -66,17 +73,3 @@ def _checked_store(job: Job) -> Store | None:
     store = open_store(job.keys.output.path, job.keys.output.table)
     store.check()
     return store
-
-
-def _write_report(store: Store, run: Run, result: Result) -> None:
-    """The results are stored by now, and no fault in drawing may fail the run or leave an older run's page."""
-    step("Drawing the report")
-    try:
-        page = result.to_html(history=current_results(store, run.experiment))
-    except Exception as error:
-        log.warning("The results are stored, but the report could not be drawn: %r", error)
-        page = "<!doctype html><title>No report</title><p>This run's results are stored, but it has no report."
-    try:
-        log.info("Report: %s", store.write_report(run, page))
-    except Exception as error:
-        log.warning("The results are stored, but the report could not be written: %r", error)

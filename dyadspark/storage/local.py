@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.inputs.paths import is_uri
 from dyadspark.storage.record import KEYS, LONGEST_SAVE, SCHEMAS, Run, as_parquet
 
 _RESULTS = "results.parquet"
@@ -28,11 +29,7 @@ class LocalStore:
         self._root = Path(root)
 
     def check(self) -> None:
-        nearest = next(folder for folder in (self._root, *self._root.absolute().parents) if folder.exists())
-        try:
-            tempfile.TemporaryFile(dir=nearest).close()
-        except OSError as error:
-            raise InputError(f"output: cannot write under {self._root}: {error.strerror}.") from None
+        _check_folder(self._root, "output")
 
     def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
         tables = _tables((self._root / dataset / run.folder).glob(_FILES))
@@ -70,6 +67,32 @@ class LocalStore:
         path = self._root / "reports" / run.folder / "report.html"
         write_atomically(path, page.encode())
         return str(path)
+
+
+def check_page(path: Path) -> None:
+    if is_uri(str(path)) or path.is_dir():
+        raise InputError(f"--html is {path}; give the name of a local file, such as report.html.")
+    if not path.exists():
+        _check_folder(path.parent, "--html")
+    elif not os.access(path, os.W_OK):
+        raise InputError(f"--html: {path} is read-only. Choose another name.")
+
+
+def write_page(path: Path, page: str) -> str:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"--html: cannot write {path}: {error.strerror}.") from None
+    return str(path)
+
+
+def _check_folder(folder: Path, setting: str) -> None:
+    nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"{setting}: cannot write under {folder}: {error.strerror}.") from None
 
 
 def _tables(paths: Iterable[Path]) -> Iterator[tuple[Path, pa.Table]]:

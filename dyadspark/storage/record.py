@@ -19,8 +19,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData
+from dyadspark.errors import DyadsparkError, InputError, listing
+from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
 SCHEMA_VERSION = 2
@@ -126,3 +126,26 @@ def current_diagnostics(store: Store, experiment: str | None) -> pd.DataFrame:
             break
     rows = rows.assign(**{name: rows[name].map(json.loads) for name in ("diagnostics", "job")})
     return rows.sort_values(KEYS).reset_index(drop=True)[SCHEMAS["diagnostics"].names]
+
+
+def stored_run(store: Store, experiment: str | None, run_date: str | None) -> tuple[ResultData, pd.DataFrame]:
+    """One run whole, the latest unless a date is given, and the rows of all its experiment's runs."""
+    history = current_results(store, experiment)
+    if experiment is not None and history.empty:
+        others = set(current_results(store, None)["experiment"])
+        raise InputError(f"no results of {experiment!r} are stored there. It has: {listing(sorted(others)) or 'none'}.")
+    if len(names := sorted(set(history["experiment"]))) != 1:
+        raise InputError(f"name one of the stored experiments with --experiment. It has: {listing(names) or 'none'}.")
+    dates = sorted(set(history["run_date"]), reverse=True)
+    if run_date not in (None, *dates):
+        raise InputError(f"{names[0]!r} has no stored run of {run_date}. Its latest dates are {listing(dates)}.")
+    rows = history[history["run_date"] == (run_date or dates[0])]
+    details = store.read("diagnostics", names[0])
+    details = details[details["run_id"] == rows["run_id"].iloc[0]]
+    if details.empty:
+        raise InputError(
+            f"the run of {run_date or dates[0]} has lost its diagnostics. Run the job for that date again."
+        )
+    return ResultData(
+        plain_rows(rows), *(json.loads(details[name].iloc[0]) for name in ("diagnostics", "job"))
+    ), history
