@@ -159,10 +159,14 @@ def _text_within(field: Field, span: Span, time_unit: str) -> Column:
     plain = F.trim(field.column.cast("string"))
     in_epoch = _number_within(plain.cast("double"), False, span, time_unit)
     in_instants = _between(_try_cast(text, "timestamp"), span, _instant)
-    in_wall_clock = _between(_try_cast(text, "timestamp_ntz"), span, lambda micros: _wall_clock(span, micros))
+    as_written, in_wall_clock = (
+        _between(_try_cast(each, "timestamp_ntz"), span, lambda micros: _wall_clock(span, micros))
+        for each in (plain, text)
+    )
     cut_day = refuse(f"{field.description} holds the date", plain, ", so the window must start and end at midnight.")
     inside = (
-        F.when(is_undated(field), False)
+        F.when(plain.rlike(_DAY + _CLOCK + "$"), as_written)  # the commonest form, spared all the other tests
+        .when(is_undated(field), False)
         .when(plain.rlike(NUMBER), in_epoch)
         .when(text.rlike(_DAY + _CLOCK + _ZONE), in_instants)
         .when(text.rlike(_DAY + _CLOCK + "$"), in_wall_clock)

@@ -35,12 +35,14 @@ def _read(reading: Reading, form: TextForm, files: Sequence[File]) -> DataFrame:
     raw = _raw_fields(reading, form, files)
     fields = [F.col(f"_field{index}") for index in range(len(form.names) + 1)]
     is_data = _is_data(fields, form, reading.usage, _spans_lines(form) or "multiLine" in reading.options)
-    rows = raw.where(is_data)
-    if reading.engine.reorders_filters:
-        # A later filter may run before this one, and must not read the header as data.
-        fields = [F.when(is_data, field) for field in fields]
+    rows, columns = raw.where(is_data), dict(zip(form.names, fields, strict=False))
+    if reading.engine.reorders_filters and (used := sorted(reading.usage.columns(form.names))):
+        # No filter moves past an explode. One that did would read the header as data, and clean each field anew.
+        parts = (columns[name].alias(f"part{index}") for index, name in enumerate(used))
+        rows = rows.select("*", F.explode(F.array(F.struct(*parts))).alias("_fields"))
+        columns |= {name: F.col(f"_fields.part{index}") for index, name in enumerate(used)}
     partitions = [quoted(name) for name in raw.columns if not name.startswith("_field")]
-    return rows.select(*(field.alias(name) for field, name in zip(fields, form.names, strict=False)), *partitions)
+    return rows.select(*(column.alias(name) for name, column in columns.items()), *partitions)
 
 
 def _raw_fields(reading: Reading, form: TextForm, files: Sequence[File]) -> DataFrame:
