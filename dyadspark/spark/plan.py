@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,5 +115,6 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         if words < units and words * BYTES_PER_ENTRY <= budget:
             return "packed", f"{units:,} units pack into {words:,.0f} words"
     size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes))
-    reason = f"{units:,} units take about {size / 2**20:,.0f} MiB; {budget / 2**20:,.0f} may be broadcast"
+    reason = f"{units:,} units take about {size / 2**20:,.0f} MiB"
+    reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""
     return "broadcast" if size <= budget else "shuffle", reason

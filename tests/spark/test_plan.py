@@ -167,12 +167,11 @@ def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
 
     def measured(frame):
         rows, jvm = collect(frame), classic_spark._jvm
-        serializer = classic_spark._jsc.sc().env().closureSerializer().newInstance()
-        anything = jvm.scala.reflect.ClassTag.Any()
         pending = [frame._jdf.queryExecution().toRdd()]
         while pending:
-            rdd = pending.pop()
-            sizes.append(serializer.serialize(rdd, anything).limit())
+            rdd, written = pending.pop(), jvm.java.io.ByteArrayOutputStream()
+            jvm.java.io.ObjectOutputStream(written).writeObject(rdd)
+            sizes.append(written.size())
             dependencies = [rdd.dependencies().apply(index) for index in range(rdd.dependencies().size())]
             pending += [dependency.rdd() for dependency in dependencies]
         return rows
