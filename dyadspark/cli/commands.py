@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that help and job errors come at once."""
 
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -306,6 +308,9 @@ def _command(quiet: bool) -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Searching the libraries' objects for garbage, as they load and at the exit, takes a quarter of a small job.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

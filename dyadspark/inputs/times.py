@@ -95,7 +95,8 @@ def as_micros(field: Field, span: Span | None, time_unit: str, refuses_other_uni
         raise InputError(f"{field.description} is of the type {field.type.simpleString()}, which is not a time.")
     plain, text = F.trim(field.column.cast("string")), _as_iso(field.column)
     micros = (
-        F.when(plain.rlike(NUMBER), from_number(plain.cast("double"), False))
+        F.when(plain.rlike(f"{_DAY}({_CLOCK})?$"), _wall_clock_micros(_try_cast(plain, "timestamp_ntz"), zone))
+        .when(plain.rlike(NUMBER), from_number(plain.cast("double"), False))
         .when(text.rlike(_DAY + _CLOCK + _ZONE), F.unix_micros(_try_cast(text, "timestamp")))
         .when(text.rlike(f"{_DAY}({_CLOCK})?$"), _wall_clock_micros(_try_cast(text, "timestamp_ntz"), zone))
     )
