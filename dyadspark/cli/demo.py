@@ -16,7 +16,7 @@ from dyadspark.result import Result
 
 USERS, PAIRS = 20_000, 60_000
 # The extra messages that each part brings, as a share of the usual ones.
-LIFTS = {"sender": 0.01, "receiver": 0.07, "both": 0.06}
+LIFTS = {"sender": 0.01, "receiver": 0.11, "both": 0.08}
 DAY, WEEK = 86_400, 7 * 86_400
 
 JOB = """\
@@ -103,7 +103,7 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
     sociability = rng.lognormal(0, 0.6, USERS)
     ends = rng.choice(USERS, (PAIRS, 2), p=sociability / sociability.sum())
     ends = ends[ends[:, 0] != ends[:, 1]]
-    rate, treated = rng.gamma(2, 2, len(ends)), rng.random(USERS) < 1 / 3
+    rate, treated = rng.gamma(2, 1, len(ends)), rng.random(USERS) < 1 / 3
     entry = np.where(rng.random(USERS) < 0.95, rng.integers(0, 3 * DAY, USERS), np.nan)
 
     def week(share: float, start: int = 0, words: float = 7) -> pd.DataFrame:
@@ -113,7 +113,7 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
 
     before, usual, possible, sent = week(1, -WEEK), week(1), {}, []
     for part, needs in (("sender", ["sender"]), ("receiver", ["recipient"]), ("both", ["sender", "recipient"])):
-        extra = week(LIFTS[part], words=5)  # these are shorter
+        extra = week(LIFTS[part], words=6)  # these are shorter
         extra = possible[part] = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
         sent.append(extra[treated[extra[needs]].all(axis=1)])
     counted = usual[usual["sent_at"] >= np.fmin(entry[usual["sender"]], entry[usual["recipient"]])]

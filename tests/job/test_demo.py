@@ -37,7 +37,7 @@ def test_the_demo_makes_its_point_with_any_seed(seed):
 
 @pytest.mark.slow
 def test_the_demo_keeps_edited_files(tmp_path):
-    assert 0.1 < write_demo(tmp_path)["messages", None] < 0.14
+    assert 0.15 < write_demo(tmp_path)["messages", None] < 0.2
     (tmp_path / "job.yaml").write_text("mine")
     assert write_demo(tmp_path) is None
     assert (tmp_path / "job.yaml").read_text() == "mine"
