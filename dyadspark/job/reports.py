@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 
 import pandas as pd
 
@@ -16,6 +18,13 @@ from dyadspark.storage.history import open_store
 from dyadspark.storage.record import Store, current_results, stored_run
 
 _NO_REPORT = "<!doctype html><title>No report</title><p>This run has results, but its report could not be drawn."
+
+
+def prepare_to_draw() -> None:
+    """Loads the charts' library while the engine works."""
+    loader = ThreadPoolExecutor(1)
+    loader.submit(import_module, "dyadspark.report.charts")
+    loader.shutdown(wait=False)
 
 
 def write_reports(result: Result, store: Store | None, writers: list[Callable[[str], str | None]]) -> None:

@@ -18,7 +18,7 @@ from dyadspark.inputs.resolve import in_any_window, resolve_columns
 from dyadspark.inputs.table import Table
 from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
-from dyadspark.job.reports import write_reports
+from dyadspark.job.reports import prepare_to_draw, write_reports
 from dyadspark.log import log, step
 from dyadspark.pipeline import run_analysis
 from dyadspark.result import Result
@@ -51,6 +51,8 @@ def check_job(spark: SparkSession, job: Job) -> None:
 def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
     store = _checked_store(job)
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
+    if page or (job.keys.output and job.keys.output.path):
+        prepare_to_draw()
     result = run_analysis(*read_inputs(spark, job), job.analysis, allow_empty=job.keys.gates.no_data)
     failures = failed_gates(job.keys.gates, result.diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
