@@ -22,6 +22,7 @@ class Engine:
     reorders_filters: bool  # a later filter may run first, and meet rows that an earlier one removes
     broadcast_bytes: float
     keeps_by_checkpoint: bool  # and takes no notice of persist()
+    resends_frames: bool  # one made in memory goes along with every request, unless it is a view
     is_local: bool  # its tasks see this process's files
     reads_zstd: bool
     reads_nanoseconds: bool  # as times; otherwise only as longs
@@ -41,6 +42,7 @@ class Engine:
             has_jvm=has_jvm,
             is_local=is_sail or (has_jvm and _setting(spark, "spark.master", "").startswith("local")),
             keeps_by_checkpoint=is_sail,
+            resends_frames=is_sail,
             reads_zstd=is_sail or version >= (4, 1),
             reads_nanoseconds=is_sail,
             reads_any_text=not is_sail,

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import pandas as pd
@@ -19,6 +20,8 @@ from dyadspark.errors import InputError
 from dyadspark.inputs.arrow_types import spark_type
 from dyadspark.inputs.table import SAMPLED_ROWS, Table
 from dyadspark.log import log
+
+BYTES_PER_REQUEST = 2**24
 
 
 def with_tables(engine: str, frames: Sequence[Any], work: Callable[..., Done]) -> Done:
@@ -61,7 +64,17 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
         return spark.createDataFrame(list(rows), schema).toDF(*names)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        return spark.createDataFrame(plain, schema).toDF(*names)
+        send = _as_views if Engine.of(spark).resends_frames else type(spark).createDataFrame
+        return send(spark, plain, schema).toDF(*names)
+
+
+def _as_views(spark: SparkSession, table: pa.Table, schema: T.StructType) -> DataFrame:
+    """Sent once, and in pieces that each fit a request."""
+    rows, views = max(1, table.num_rows * BYTES_PER_REQUEST // max(table.nbytes, 1)), []
+    for start in range(0, table.num_rows, rows):
+        views.append(f"dyadspark_{secrets.token_hex(8)}")
+        spark.createDataFrame(table.slice(start, rows), schema).createTempView(views[-1])
+    return reduce(lambda a, b: a.union(b), map(spark.table, views))
 
 
 def _to_arrow(frame: Any) -> pa.Table:

@@ -234,3 +234,8 @@ def test_other_libraries_frames_an_index_and_durations(spark, library):
 def test_an_engines_error_comes_with_a_remedy(spark, expression, remedy):
     with pytest.raises(ds.InputError, match=remedy):
         analyze(*small(), metrics={"x": ds.Sum(expression)})
+
+
+def test_a_frame_that_is_sent_in_pieces_arrives_whole(spark, monkeypatch):
+    monkeypatch.setattr("dyadspark.inputs.frames.BYTES_PER_REQUEST", 60)
+    assert means(analyze(*small()).rows[0]) == SMALL_MEANS
