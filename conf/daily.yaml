@@ -7,10 +7,13 @@ dyads:
   target: callee
   time: day
 assignments:
-  table: experiments.exposures
-  where: experiment = 'noise-cancellation' AND day < '${date}'
+  # Everyone in the experiment's buckets. An exposure log alone would be biased: see docs/experiment.md.
+  table: experiments.buckets
+  where: experiment = 'noise-cancellation'
   unit: user_id
   variant: variant
+  time: first_exposed_day  # null until then; a date, as the calls' time is
+  unexposed: keep
 design:
   control: old
   split: {old: 2, new: 1}
@@ -19,11 +22,12 @@ window:
   start: 2026-03-01
   end: ${date}
 pre_window: {start: 2026-02-15, end: 2026-03-01}
+monitor: {until: 2026-03-15, every: 1d}
 metrics:
-  calls: {count: "*"}
+  calls: {count: "*", goal: increase}
   seconds: {sum: "greatest(duration, 0)", cap: {quantile: 0.999}}
-  length: {ratio: [seconds, calls]}
+  length: {ratio: [seconds, calls], guardrail: -0.02}
 segments: [network_type]
 analysis: {correction: holm}
-gates: {srm: 0.001, conflicted_units: 0.01, no_data: true}
+gates: {srm: 0.001, conflicted_units: 0.01, pre_period_imbalance: true, no_data: true}
 output: {path: "s3a://analytics/dyadspark"}
