@@ -74,7 +74,7 @@ def _facts(result: ResultData) -> list[str]:
         lines.append(f"Null values, which add nothing: {counts(nulls)}")
     lines += [cap_sentence(name, cap) for name, cap in found["caps"].items()]
     saved = [
-        f"{title(row)} {row['variance_reduction']:.0%}"
+        f"{title(row)} {round(100 * row['variance_reduction'])}%"
         for row in result.rows
         if row["primary"] and row["segment"] is None and row["variance_reduction"] is not None
     ]
