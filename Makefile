@@ -57,4 +57,4 @@ endef
 	$(call environment,$(PYTHON_310),-e '.[test]' 'pyspark==3.5.*')
 
 .venv-sail/.ready: pyproject.toml
-	$(call environment,$(PYTHON),-e '.[sail]' -e '.[test]')
+	$(call environment,$(PYTHON),-e '.[sail]' -e '.[test]' nbclient ipykernel)

@@ -50,6 +50,20 @@ def test_the_python_examples(spark, tmp_path, monkeypatch):
     assert sum(names["result"].diagnostics["rows"].values()) == len(names["calls"])
 
 
+@pytest.mark.slow
+@pytest.mark.engine
+def test_the_notebook_runs_to_a_decision(tmp_path):
+    nbclient = pytest.importorskip("nbclient", reason="make test-sail has Jupyter")
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "examples" / "from_frames_to_a_decision.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert "Ship “new”" in outputs[-1]["data"]["text/html"]
+    assert not [output for output in outputs if output.get("name") == "stderr"]
+    assert "The effect over the looks" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_the_example_job_is_valid():
     assert load_job(ROOT / "conf" / "daily.yaml", "2026-03-08").analysis.window.end == "2026-03-08"
 
