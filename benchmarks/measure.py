@@ -18,11 +18,8 @@ import psutil
 
 @dataclass(frozen=True)
 class Stage:
-    tasks: int
-    task_seconds: float
     shuffle_bytes: int
     most_rows_read: int  # by one task, from a shuffle
-    most_task_memory: int
 
 
 @dataclass(frozen=True)
@@ -68,11 +65,8 @@ def _stages(folder: Path) -> list[Stage]:
                 tasks.setdefault(event["Stage ID"], []).append(event["Task Metrics"])
     return [
         Stage(
-            tasks=len(stage),
-            task_seconds=sum(task["Executor Run Time"] for task in stage) / 1000,
             shuffle_bytes=sum(task["Shuffle Write Metrics"]["Shuffle Bytes Written"] for task in stage),
             most_rows_read=max(task["Shuffle Read Metrics"]["Total Records Read"] for task in stage),
-            most_task_memory=max(task["Peak Execution Memory"] for task in stage),
         )
         for _, stage in sorted(tasks.items())
     ]
