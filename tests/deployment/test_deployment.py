@@ -103,7 +103,7 @@ def test_spark_connect(processes, tmp_path):
     remote, output = {"SPARK_REMOTE": f"sc://127.0.0.1:{port}"}, (tmp_path / "out").as_uri()
     job = write_job(
         tmp_path,
-        dyads={"source": "int(a) * 100000", "target": "int(b) * 100000"},  # a span that takes a flat array
+        dyads={"source": "int(a) * 100000", "target": "int(b) * 100000"},
         assignments={"unit": "int(id) * 100000"},
         metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}},
         segments=["x > 2"],
@@ -115,8 +115,8 @@ def test_spark_connect(processes, tmp_path):
     ):
         flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]
         flags += ["--set", f"metrics.x.sum=x * {scale}", "--set", f"strategy={strategy}"]
-        code, out, err = processes.run(*command, job, *flags, **env)
-        assert code == 0, err
+        code, out, err = processes.run(*command, job, *flags, "--html", f"{scale}.html", **env)
+        assert code == 0 and "What a launch would change" in processes.text(f"{scale}.html"), err
         assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
     assert list(ds.read_results(tmp_path / "out")["effect"][:1]) == [4.5]
     assert len(ds.read_results(tmp_path / "out")) == 3
