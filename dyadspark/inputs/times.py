@@ -67,6 +67,8 @@ def as_micros(field: Field, span: Span | None, time_unit: str, refuses_other_uni
     zone = span.zone.key if span else "UTC"
     if isinstance(field.type, T.TimestampType):
         return F.unix_micros(field.column)
+    if isinstance(field.type, T.DateType) and zone == "UTC":
+        return F.unix_date(field.column).cast("long") * 86_400_000_000
     if isinstance(field.type, T.TimestampNTZType | T.DateType):
         return _wall_clock_micros(field.column.cast("timestamp_ntz"), zone)
 
@@ -104,9 +106,10 @@ def as_micros(field: Field, span: Span | None, time_unit: str, refuses_other_uni
 
 
 def _wall_clock_micros(wall_clock: Column, zone: str) -> Column:
-    """By way of text that names its zone, as a cast would take the session's."""
+    """By way of an interval, as a cast to a timestamp would take the session's zone."""
     utc = wall_clock if zone == "UTC" else F.convert_timezone(F.lit(zone), F.lit("UTC"), wall_clock)
-    return F.unix_micros(F.concat(utc.cast("string"), F.lit("Z")).cast("timestamp"))
+    since = (utc - F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'")).cast(T.DayTimeIntervalType())
+    return (since.cast("decimal(18, 6)") * 1_000_000).cast("long")
 
 
 def _number_within(number: Column, is_whole: bool, span: Span, time_unit: str) -> Column:

@@ -1,6 +1,7 @@
 """Users who enter over time, against the rule applied in pandas."""
 
 import json
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
 from dyadspark.inputs.times import as_micros
-from dyadspark.spec.window import settle
+from dyadspark.spec.window import Span, settle
 from tests.inputs.test_fields import LOCAL, SECONDS, TIMES
 from tests.support import (
     EVEN,
@@ -95,6 +96,14 @@ def test_exposures_that_cannot_be_right_are_refused(spark, seen, message):
             exposure="seen",
             window=ds.Window("2026-03-01", "2026-03-08"),
         )
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])
+def test_a_wall_clock_keeps_its_microseconds(spark, zone):
+    times = pd.Series(pd.date_range("2026-03-01", periods=500, freq="7001003us"))
+    (frame,) = to_spark(pd.DataFrame({"t": times}))
+    micros = frame.select(as_micros(resolve(frame, "t", "time"), Span(0, None, ZoneInfo(zone)), "s")).collect()
+    assert sorted(row[0] for row in micros) == [at.value // 1000 for at in times.dt.tz_localize(zone)]
 
 
 @pytest.mark.slow
