@@ -81,7 +81,7 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_emp
         )
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         plan = prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan, reused=request.beyond_pair) as pairs:
+        with node_pairs(prepared, request, plan, reused=request.roles or request.beyond_pair) as pairs:
             moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segment_names)
         scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
         if not allow_empty:

@@ -40,9 +40,7 @@ class Inference:
     variants: Sequence[str]
 
     def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
-        rows: list[Row] = [
-            row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments, name is None)
-        ]
+        rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
         order = {name: index for index, name in enumerate(self.analysis.metrics)}
         rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
         if self.analysis.correction != "none":
@@ -52,7 +50,7 @@ class Inference:
                 row["pvalue_adjusted"] = pvalue
         return rows
 
-    def rows(self, moments: Moments, explains: bool = True) -> list[Row]:
+    def rows(self, moments: Moments) -> list[Row]:
         rows = []
         fits: dict[tuple[str, int], Fit] = {}
         for name, metric in self.analysis.metrics.items():
@@ -60,7 +58,7 @@ class Inference:
             for treatment, readout in product(range(1, len(self.variants)), readouts):
                 whole = partial(self._contrast, moments, name, readout, treatment, fits)
                 rows.append(self._row(name, treatment, readout, whole) | {"primary": readout is readouts[0]})
-                if readout is readouts[0] and explains and not isinstance(metric, Ratio):
+                if readout is readouts[0] and not isinstance(metric, Ratio):
                     rows += self._parts(moments, name, treatment, readout, whole)
         return rows
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
+from dyadspark.errors import InputError
 from dyadspark.moments.sums import Floats, Ints
 
 # Up to here a CASE is cheaper than a look into an array.
 MOST_BRANCHES = 4
+MAX_COLLECTED_NUMBERS = 20_000_000
 
 
 class Named:
@@ -60,6 +62,18 @@ def pick(values: Floats, index: str) -> str:
     return f"element_at(array({', '.join(map(double, flat))}), CAST({index} AS INT) + 1)"
 
 
+def collect_sums(frame: DataFrame, check: Callable[[list[Row]], None] = lambda _: None) -> list[Row]:
+    """`check` sees the rows first, and may know a better reason why they are too many."""
+    most = MAX_COLLECTED_NUMBERS // len(frame.columns)
+    check(rows := frame.limit(most + 1).collect())
+    if len(rows) > most:
+        raise InputError(
+            f"these metrics, segments and strata would bring over {MAX_COLLECTED_NUMBERS:,} sums to the "
+            "driver. Use fewer of one of them, or split the job in two."
+        )
+    return rows
+
+
 @dataclass(frozen=True)
 class Collected:
     """Aggregated rows on the driver, read by name."""
@@ -71,6 +85,10 @@ class Collected:
     def of(cls, rows: Sequence[Row], names: Sequence[str]) -> Collected:
         values = np.array([[row[name] for name in names] for row in map(Row.asDict, rows)], dtype=float)
         return cls(values.reshape(len(rows), len(names)), {name: index for index, name in enumerate(names)})
+
+    @classmethod
+    def fetch(cls, frame: DataFrame) -> Collected:
+        return cls.of(collect_sums(frame), frame.columns)
 
     def __getitem__(self, names: str | Sequence[str]) -> Floats:
         if isinstance(names, str):

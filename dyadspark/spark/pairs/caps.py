@@ -57,9 +57,8 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, float]) -> Pa
 
 def _quantiles(pairs: PairTotals, levels: dict[int, float]) -> dict[int, float]:
     """The smallest total that the given share of the non-zero totals do not exceed, to the top of its bin."""
-    whole = pairs.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
     columns = list(levels)
-    stacked = whole.select(F.posexplode(F.array(*(f"S{k}" for k in columns))).alias("slot", "total"))
+    stacked = pairs.whole.select(F.posexplode(F.array(*(f"S{k}" for k in columns))).alias("slot", "total"))
     binned = stacked.where("total != 0").selectExpr(
         "slot", "total", "total > 0 AS positive", f"floor(ln(abs(total)) * {BINS_PER_E_FOLD}) AS bin"
     )

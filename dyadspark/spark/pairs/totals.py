@@ -36,6 +36,11 @@ class PairTotals:
     has_loops: bool
     caps: dict[str, float] = field(default_factory=dict)  # those applied, by metric
 
+    @property
+    def whole(self) -> DataFrame:
+        """Each kept pair once."""
+        return self.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in self.slices else ""))
+
 
 @dataclass(frozen=True)
 class PairSums:

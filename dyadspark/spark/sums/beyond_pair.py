@@ -13,14 +13,14 @@ from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.sums import BeyondSums, Scatter, sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import Collected, aggregate, aliased, pick
+from dyadspark.spark.sums.scatter import with_idle
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 
 
 def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, precombine: bool) -> BeyondSums:
     """There are no strata here, so a cell is an arm."""
     arms, columns = len(counts.nodes), range(outcomes)
-    whole = pairs.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in pairs.slices else ""))
-    ends = to_ends(_residuals(whole, arms, outcomes, pairs.counters["pre_rows"]))
+    ends = to_ends(_residuals(pairs.whole, arms, outcomes, pairs.counters["pre_rows"]))
     totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, precombine)
     partners = ends.where("L > 0").join(totals.drop("cell"), "node", how="inner")
     terms = {f"size{k}": f"a{k} - e{k}" for k in columns} | {
@@ -29,18 +29,13 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, precomb
     far_ends = partners.selectExpr("if(is_lo, hi, lo) AS node", "far_cell AS cell", *aliased(terms))
     b = sum_to_nodes(far_ends, [], {name: f"sum({name})" for name in terms}, precombine)
     sums = {"nodes": "count(1)"} | {f"{how}_{name}": f"{how}({name})" for name in terms for how in ("avg", "var_pop")}
-    frame = sum_to_cells(b, [], sums)
-    cells = Collected.of(frame.collect(), frame.columns)
+    cells = Collected.fetch(sum_to_cells(b, [], sums))
 
     def by_arm(kind: str) -> Scatter:
         arm, active = cells.whole("cell"), cells["nodes"]
-        idle, zeros = counts.nodes[:, 0] - np.bincount(arm, active, arms), np.zeros((arms, outcomes))
-        return Scatter(
-            np.concatenate([active, idle]),
-            np.concatenate([cells[[f"avg_{kind}{k}" for k in columns]], zeros]),
-            np.concatenate([cells[[f"var_pop_{kind}{k}" for k in columns]] * active[:, None], zeros]),
-            [(k, k) for k in columns],
-        ).pooled(np.concatenate([arm, np.arange(arms)]), arms)
+        mean, variance = (cells[[f"{how}_{kind}{k}" for k in columns]] for how in ("avg", "var_pop"))
+        rows = Scatter(active, mean, variance * active[:, None], [(k, k) for k in columns])
+        return with_idle(rows, arm, counts.nodes[:, 0] - np.bincount(arm, active, arms))
 
     return BeyondSums(by_arm("size"), by_arm("test"))
 
@@ -49,8 +44,7 @@ def _residuals(pairs: DataFrame, arms: int, outcomes: int, pre_rows: str) -> Dat
     """Each pair with `L`, and e_ij = S_ij − ρ x_ij as `e0`, `e1`, ..."""
     pairs = pairs.selectExpr("*", f"least(lo_cell, hi_cell) * {arms} + greatest(lo_cell, hi_cell) AS variants")
     names = [f"S{k}" for k in range(2 * outcomes)]
-    summed = aggregate(pairs, ["variants"], [f"sum({name}) AS {name}" for name in names])
-    totals = Collected.of(summed.collect(), summed.columns)
+    totals = Collected.fetch(aggregate(pairs, ["variants"], [f"sum({name}) AS {name}" for name in names]))
     rho = growth(sum_by(totals.whole("variants"), totals[names], arms * arms))
     e = {f"e{k}": f"S{k} - {pick(rho[:, k], 'variants')} * S{k + outcomes}" for k in range(outcomes)}
     return pairs.selectExpr("lo", "hi", "lo_cell", "hi_cell", "dropped", f"{pre_rows} AS L", *aliased(e))

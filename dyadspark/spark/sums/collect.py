@@ -1,34 +1,29 @@
-"""The Spark producer of Moments: one query over the pairs, and one small collect."""
+"""The Spark producer of Moments: one query over the pairs, and a few more for the explanations."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
-from dyadspark.errors import InputError
 from dyadspark.inputs.events import WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import check_segments, segment_name
-from dyadspark.spark.sql import Collected
+from dyadspark.spark.sql import Collected, collect_sums
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
-from dyadspark.spark.sums.roles import RoleQuery
+from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.explain import ROLES
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.request import Request
-
-MAX_COLLECTED_NUMBERS = 20_000_000
 
 
 class MomentsQuery:
@@ -38,8 +33,6 @@ class MomentsQuery:
         self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
         self._grand = [query.over_nodes(query.over_ends(f"S{k}")) for k in range(layout.width)] if request.null else []
         self._comparators = unit_queries(query, planned, len(layout.additive)) if request.comparators else {}
-        parts = product(range(1, query.arms), ROLES) if request.roles else ()
-        self._roles = {key: RoleQuery(query, counted, layout, *key) for key in parts}
 
     def read(self, cells: Collected, counts: NodeCounts) -> Moments:
         cells = cells.where(cells["cell"] >= 0)
@@ -51,7 +44,6 @@ class MomentsQuery:
                 counted=self._counted.read(cells, counts) if self._counted else (),
                 grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
                 comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
-                roles={key: part.read(cells, counts) for key, part in self._roles.items()},
             )
 
 
@@ -67,6 +59,9 @@ def collect_moments(
         for key in sorted({WHOLE, *keys})
         if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
     }
+    if request.roles:
+        roles = collect_roles(pairs, counts, request.layout, plan.precombine_nodes)
+        by_segment[None] = replace(by_segment[None], roles=roles)
     if request.beyond_pair:
         beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.precombine_nodes)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
@@ -95,14 +90,6 @@ def _collect(
     query: Query, counts: NodeCounts, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[Collected, np.ndarray]:
     cells = query.cells(int(counts.nodes.sum()), plan.precombine_nodes)
-    names = [name for name in cells.columns if name != "segment"]
-    most = MAX_COLLECTED_NUMBERS // len(names)
-    rows = cells.limit(most + 1).collect()
+    rows = collect_sums(cells, lambda rows: check_segments((row["segment"] for row in rows if segments), segments))
     keys = np.array([row["segment"] if segments else WHOLE for row in rows], dtype=object)
-    check_segments(keys, segments)
-    if len(rows) > most:
-        raise InputError(
-            f"these metrics, segments and strata would bring over {MAX_COLLECTED_NUMBERS:,} sums to the "
-            "driver. Use fewer of one of them, or split the job in two."
-        )
-    return Collected.of(rows, names), keys
+    return Collected.of(rows, [name for name in cells.columns if name != "segment"]), keys

@@ -16,7 +16,6 @@ class Query:
     def __init__(self, pairs: PairTotals, arms: int) -> None:
         self.pairs, self.arms = pairs, arms
         self._of_node, self.node_value = Named("of_node"), Named("node_value")
-        self.end_value = Named("end_value")
         self._of_group, self.of_cell = Named("of_group"), Named("of_cell")
         self._same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
         self._not_loop = ["NOT is_loop"] if pairs.has_loops else []
@@ -58,9 +57,7 @@ class Query:
         if "segment" in self.pairs.slices:
             band = f"if(segment = '', {band}, 0)"
         ends = to_ends(self.pairs.frame, self.pairs.attributes)
-        summed = sum_to_nodes(
-            ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, precombine, self.end_value.table
-        )
+        summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, precombine)
         summed = summed.selectExpr("*", *aliased(self.node_value.table), f"{band} AS partner_band")
         if not self._of_group.table:
             return sum_to_cells(summed, self._keys, self.of_cell.table)

@@ -42,10 +42,15 @@ class ScatterQuery:
         # Where no node is idle, a rounding error must not stand in for one.
         has_idle = np.bincount(stratum, cells[self._query.active_nodes], strata) < count
         idle = np.where(has_idle, np.maximum(weight - np.bincount(stratum, active, strata), 0), 0)
-        rows = Scatter(
-            np.concatenate([active, idle]),
-            np.concatenate([mean, np.zeros((strata, mean.shape[1]))]),
-            np.concatenate([squares, np.zeros((strata, len(self._products)))]),
-            self._products,
-        )
-        return rows.pooled(np.concatenate([stratum, np.arange(strata)]), strata)
+        return with_idle(Scatter(active, mean, squares, self._products), stratum, idle)
+
+
+def with_idle(rows: Scatter, group: Ints, idle: Floats) -> Scatter:
+    """Merges the rows by group, each with so much weight of nodes whose values are all zero."""
+    groups = len(idle)
+    return Scatter(
+        np.concatenate([rows.weight, idle]),
+        np.concatenate([rows.mean, np.zeros((groups, rows.mean.shape[1]))]),
+        np.concatenate([rows.squares, np.zeros((groups, len(rows.products)))]),
+        rows.products,
+    ).pooled(np.concatenate([group, np.arange(groups)]), groups)
