@@ -84,6 +84,7 @@ def local_settings() -> dict[str, str]:
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.files.maxPartitionBytes": "64m",
         "spark.sql.codegen.maxFields": "400",
+        "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
         "spark.buffer.pageSize": "2m",
         "spark.shuffle.sort.bypassMergeThreshold": "64",
         "spark.shuffle.file.buffer": "128k",

@@ -1,6 +1,7 @@
 """Reading a set of files that are alike, with their `key=value` folders as columns.
 
-The values are read as text and typed here. Spark would merge 1.1 with 1.10, and place a time in the session's zone.
+But for dates, the values are read as text and typed here.
+Spark would merge 1.1 with 1.10, and place a time in the session's zone.
 """
 
 from __future__ import annotations
@@ -34,7 +35,9 @@ def load_files(
         file: {key: value for key, value in partition_values(listed, file).items() if not find_name(key, own_columns)}
         for file in files
     }
-    fields = [T.StructField(key, T.StringType()) for key in values[files[0]]]
+    # As text, a date would be parsed anew for every row.
+    dates = {key for key, seen in partition_columns(listed).items() if _type(seen, True) == "date"}
+    fields = [T.StructField(key, T.DateType() if key in dates else T.StringType()) for key in values[files[0]]]
     if _spark_finds_the_values(listed, files, engine) and all(file.path == path for file, path in paths.items()):
         if listed.is_whole_folder and len(files) == len(listed.files):
             return load([for_spark(listed.root, exists=True)], fields, {})
