@@ -13,7 +13,7 @@ ROWS = "Rows and files"
 _CHECKS = {
     "Sample ratio": (
         ("srm", "segment_srm", "empty_arm"),
-        "Find where users are lost or added, and that the split is the planned one, before you use any number.",
+        "Check the planned split, and find where users are lost or added, before you use any number.",
     ),
     "One variant for each user": (
         ("conflicted_units",),
@@ -23,7 +23,7 @@ _CHECKS = {
         ("pre_period_imbalance",),
         "Do not act on the effects until you know why the arms differed.",
     ),
-    "No effect beyond the pair": (
+    "No sign of spillover": (
         ("spillover",),
         "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
     ),
@@ -60,11 +60,11 @@ def _evidence(found: Mapping[str, Any]) -> list[str | None]:
     """In the order of the checks."""
     fewest = min(filter(None, found["effective_nodes"].values()), default=None)
     return [
-        f"{counts(found['clusters'] or found['units'])}; p {pvalue(found['srm_pvalue'])}",
+        f"{counts(found['clusters'] or found['units'])}; p\u00a0{pvalue(found['srm_pvalue'])}",
         "nobody is listed in two",
         _least_pvalue(found["pre_period"]),
         _least_pvalue(found["spillover"]),
-        fewest and f"as if {fewest:,.0f} or more carried the variance",
+        fewest and f"in effect {fewest:,.0f} or more count",
         f"{sum(found['rows'].values()):,} rows, with no warning",
     ]
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from statistics import median_high
 
-# An interval that reaches this many times as far as the typical one is cut off, so that it does not flatten the rest.
-FARTHEST = 8
+# An interval is cut off at this many times the reach of the goals and guardrails, or else of the typical one.
+FARTHEST = 4
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class Forest:
     @cached_property
     def ticks(self) -> list[float]:
         """Up to six round values that span what is drawn."""
-        reaches = [max(abs(mark - self.reference) for mark in entry.marks) for entry in self.entries if entry.marks]
-        limit = FARTHEST * median_high(reaches or [0])
+        reaches = [(max(abs(mark - self.reference) for mark in e.marks), e.tag) for e in self.entries if e.marks]
+        judged = max((reach for reach, tag in reaches if tag), default=0)
+        limit = max(judged, FARTHEST * median_high([r for r, tag in reaches if tag or not judged] or [0]))
         marks = [mark for entry in self.entries for mark in entry.marks if abs(mark - self.reference) <= limit]
         low, high = min([self.reference, *marks]), max([self.reference, *marks])
         span = high - low or 0.01

@@ -16,7 +16,7 @@ from dyadspark.report.checks import run_checks
 from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
-from dyadspark.report.sentences import finding, headline, main_reasons
+from dyadspark.report.sentences import direction, finding, headline, main_reasons
 from dyadspark.report.tables import alpha_of, cap_sentence, summarize, titler
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
@@ -87,7 +87,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "effects": Effects(result.rows, found, alpha),
         "findings": [finding(row, alpha) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
-        "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title))),
+        "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
         "history": _first(Chart(name, charts.history_chart(rows)) for name, rows in past.items() if len(rows) > 1),
         "readouts": _grouped((row for row in whole if not row["part"]), title),
         "sensitivity": _first(
@@ -103,12 +103,13 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     }
 
 
-def _roll_out_charts(parts: dict[str, list[Row]]) -> Iterator[Chart]:
+def _roll_out_charts(parts: dict[str, list[Row]], alpha: float) -> Iterator[Chart]:
+    """Where every part could be chance, so could any bend in the curve."""
     from dyadspark.report.charts import roll_out_chart
 
     for name, rows in parts.items():
         effects = {row["part"]: row["rel_effect"] for row in rows}
-        if None not in effects.values():
+        if None not in effects.values() and any(direction(row, alpha) != "unclear" for row in rows):
             half, whole = (formats.percent(roll_out(effects, share)) for share in (0.5, 1))
             yield Chart(name, roll_out_chart(effects), f"{half} with half of all users, and {whole} with everyone.")
 

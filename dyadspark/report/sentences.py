@@ -16,7 +16,7 @@ _HEADLINES = {
     "stop": "Stop “{}”",
     "continue": "Continue with “{}”: too early to tell",
     "inconclusive": "Inconclusive for “{}”",
-    "invalid": "Invalid for “{}”: do not use these results",
+    "invalid": "Invalid: do not use these results",
 }
 
 

@@ -66,7 +66,7 @@ def test_the_decision_leads_and_the_papers_readouts_come_last(result):
     page = result.to_html(history=history_of(result))
     assert sections(page) == SHOWN + FOLDED and re.findall(r'<details id="(\w+)"', page) == FOLDED
     assert "hajek" not in page.partition("<details")[0]
-    for text, decision in ((str(result), "Decision for"), (result._repr_html_(), "Invalid for")):
+    for text, decision in ((str(result), "Decision for"), (result._repr_html_(), "Invalid: do not")):
         order = [text.index(words) for words in ("Look 5 of 10", decision, "Primary read-out", "receiver", "hajek")]
         assert order == sorted(order)
 
@@ -84,7 +84,7 @@ def test_every_warning_and_gate_fails_one_check(result):
     assert {check.title: check.problems for check in run_checks(result.diagnostics | faults)} == {
         "Sample ratio": ["srm"],
         "One variant for each user": ["The gate conflicted_units failed. Too many."],
-        "No effect beyond the pair": ["spillover"],
+        "No sign of spillover": ["spillover"],
         "No few users dominate": ["heavy_pairs"],
         "Rows and files": ["id_mismatch", "of_a_later_release"],
         "Balance before the experiment": [],
