@@ -12,7 +12,6 @@ from dyadspark.inference.diagnostics import SRM_THRESHOLD
 from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.moments.network import Pairing
 from dyadspark.moments.sums import Floats, Ints
-from dyadspark.studies.population import barabasi_albert
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study
 
 USERS, PARTNERS = 20_000, 10
@@ -30,7 +29,8 @@ class Messages:
 
     @classmethod
     def draw(cls, users: int, rng: np.random.Generator) -> Messages:
-        edges = barabasi_albert(users, PARTNERS, rng).edges
+        edges = rng.integers(0, users, (users * PARTNERS // 2, 2))
+        edges = edges[edges[:, 0] != edges[:, 1]]
         source, target = rng.permuted(np.repeat(edges, rng.poisson(rng.gamma(2, 2, len(edges))), axis=0), axis=1).T
         return cls(source, target, rng.uniform(-1, 1, len(source)))
 
@@ -38,7 +38,7 @@ class Messages:
 def exposure(settings: Settings, users: int = USERS) -> Study:
     rng, experiment, found = settings.rng(), Experiment(0.5, ["conditional/guarded"]), []
     messages = Messages.draw(users, rng)
-    for pull in (0, 0.1, 0.2):
+    for pull in (0, 0.075, 0.2):
         for _ in range(settings.repeats or 60):
             treated = experiment.draw(users, rng)
             exposed_at = _exposures(messages, treated, pull, rng)
