@@ -35,7 +35,7 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, precomb
         arm, active = cells.whole("cell"), cells["nodes"]
         mean, variance = (cells[[f"{how}_{kind}{k}" for k in columns]] for how in ("avg", "var_pop"))
         rows = Scatter(active, mean, variance * active[:, None], [(k, k) for k in columns])
-        return with_idle(rows, arm, counts.nodes[:, 0] - np.bincount(arm, active, arms))
+        return with_idle(rows, arm, counts.nodes[:, 0].astype(float) - np.bincount(arm, active, arms))
 
     return BeyondSums(by_arm("size"), by_arm("test"))
 
