@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) $(shell command -v python3.10) $(PYTHON))
 SYSTEM := sh scripts/ensure-system-package.sh
 
-.PHONY: demo test test-all lint test-deployment test-browser test-spark35 test-sail benchmark schema java
+.PHONY: demo test test-slow test-all lint test-deployment test-browser test-spark35 test-sail benchmark schema java
 
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
@@ -11,8 +11,10 @@ demo: .venv/.ready java
 test: .venv/.ready java
 	.venv/bin/pytest -q
 
-test-all: .venv/.ready java
-	.venv/bin/pytest -q -m 'not deployment and not browser'
+test-slow: .venv/.ready java
+	.venv/bin/pytest -q -m 'slow and not deployment and not browser'
+
+test-all: test test-slow
 
 lint: .venv/.ready
 	.venv/bin/ruff check .

@@ -26,6 +26,7 @@ def blocks(name):
     return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page(name))
 
 
+@pytest.mark.slow
 def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     for kind, name, text in blocks("docs/first-analysis.md"):
@@ -97,4 +98,5 @@ def test_links_lead_somewhere(path):
         linked = path.parent / target if target else path
         assert linked.exists(), target
         if anchor:
-            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", page(linked))]
+            titles = re.findall(r"(?m)^#+ (.*)", page(linked))
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]

@@ -59,6 +59,7 @@ def test_a_float_id_that_may_have_lost_digits_is_refused(spark):
         (("it's", 'a "b" \\ ${x}'),) * 3,
     ],
 )
+@pytest.mark.slow
 def test_variant_labels(spark, in_data, in_design, shown):
     dyads, units = small()
     units["arm"] = [in_data[0]] * 4 + [in_data[1]] * 4
@@ -68,6 +69,7 @@ def test_variant_labels(spark, in_data, in_design, shown):
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
+@pytest.mark.slow
 def test_odd_names_and_every_type_of_value_with_ansi_on_and_off(spark, setting, ansi):
     setting("spark.sql.ansi.enabled", ansi)
     dyads, units = small()

@@ -63,6 +63,7 @@ def test_a_text_form_gives_the_clean_rows(spark, tmp_path, form):
 
 
 @pytest.mark.parametrize("form", ["title", "utf-16", "json lines"])
+@pytest.mark.slow
 def test_the_same_through_a_uri(spark, tmp_path, form):
     read(spark, tmp_path, FORMS[form][0])
     assert read(spark, tmp_path, None, path=(tmp_path / "input").as_uri()) == ROWS
@@ -145,6 +146,7 @@ def test_a_partitioned_folder_of_text_files_is_pruned_by_where(spark, tmp_path):
 
 
 @pytest.mark.parametrize("origin", ["parquet", "orc", "table", "sql"])
+@pytest.mark.slow
 def test_typed_sources(classic_spark, tmp_path, cli, origin):
     dyads = to_spark(small()[0])[0]
     if origin in ("parquet", "orc"):

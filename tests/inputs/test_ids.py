@@ -86,6 +86,7 @@ def test_loose_forms_are_the_same_in_sql(spark):
     assert dict(frame.selectExpr("id", LOOSE_SQL).collect()) == {unit: loose(unit) for unit in ids}
 
 
+@pytest.mark.slow
 def test_a_mismatch_shows_late_in_a_table_where_99_percent_are_rightly_unassigned(spark):
     rng = np.random.default_rng(0)
     dyads = pd.DataFrame(rng.integers(0, 20_000, (40_000, 2)), columns=["a", "b"]).map("user{}".format).assign(x=1)

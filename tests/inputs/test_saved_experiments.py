@@ -42,6 +42,7 @@ def test_it_is_refused(spark, shared, cli, name):
 
 
 @pytest.mark.parametrize("name", one_quick(WARNED))
+@pytest.mark.slow
 def test_it_is_warned_of(spark, shared, cli, name):
     code, out, err = cli("run", shared / "inputs" / name / "job.yaml", "--format", "json")
     warnings = {warning["code"]: warning["message"] for warning in json.loads(out)["diagnostics"]["warnings"]}

@@ -74,6 +74,7 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_scan(spark, tmp_
     assert code == 2 and "cannot write" in err and "Summing" not in err
 
 
+@pytest.mark.slow
 def test_aa_and_power_print_json_and_draw_a_page(spark, tmp_path, cli):
     job = write_job(tmp_path, assignments={"variant": None})
     for command, flags, column in (

@@ -124,6 +124,7 @@ def test_a_backfill_from_a_grown_log_equals_the_runs_made_on_the_day(spark):
         assert (on_the_day.rows[0]["look"], on_the_day.rows[0]["looks"]) == (day - 6, 14)
 
 
+@pytest.mark.slow
 def test_an_imbalance_before_the_experiment_is_a_warning_a_gate_and_an_invalid_decision(spark, tmp_path, cli):
     dyads, units = random_experiment(users=600, rows=6000)
     dyads["x"] = 1 + 3 * (dyads["a"].map(units.set_index("id")["arm"]) == "new")
@@ -157,6 +158,7 @@ def test_aa_counts_a_find_at_any_look(spark, monkeypatch, engine, repeats):
     assert "with no plan" in str(result)
 
 
+@pytest.mark.slow
 def test_power_uses_the_last_looks_level(spark, tmp_path, cli):
     sections = {"dyads": {"time": "1"}, "window": {"start": 0, "end": 5}}
     job = write_job(tmp_path, **sections, monitor={"until": 14 * 86_400})

@@ -58,6 +58,7 @@ def test_a_rerun_replaces_its_own_experiment_and_date_alone(place, tmp_path):
 
 
 @pytest.mark.parametrize("method, dataset, left", [("add", "results", 1), ("remove", "results", 2)])
+@pytest.mark.slow
 def test_a_run_that_stops_between_two_steps_leaves_one_whole_run(place, monkeypatch, method, dataset, left):
     store_run(place, 1)
     kind = type(open_store(place.get("path"), place.get("table")))
@@ -85,6 +86,7 @@ def test_two_runs_that_overlap_do_not_remove_each_other(place, monkeypatch):
     assert stored(place) == {("exp", "2026-03-01"): 3}
 
 
+@pytest.mark.slow
 def test_a_run_that_began_first_and_ends_last_keeps_its_diagnostics(place, monkeypatch):
     kind = type(open_store(place.get("path"), place.get("table")))
     original = kind.add
