@@ -3,6 +3,8 @@ import io
 import json
 import re
 
+import pytest
+
 import dyadspark as ds
 from dyadspark.spec.results import COLUMNS
 from tests.support import SMALL_MEANS, means, write_job
