@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import secrets
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -15,6 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
+from dyadspark.engines.keep import as_view
 from dyadspark.engines.start import Done, Needs, on_engine
 from dyadspark.errors import InputError
 from dyadspark.inputs.arrow_types import spark_type
@@ -70,11 +70,9 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
 
 def _as_views(spark: SparkSession, table: pa.Table, schema: T.StructType) -> DataFrame:
     """Sent once, and in pieces that each fit a request."""
-    rows, views = max(1, table.num_rows * BYTES_PER_REQUEST // max(table.nbytes, 1)), []
-    for start in range(0, table.num_rows, rows):
-        views.append(f"dyadspark_{secrets.token_hex(8)}")
-        spark.createDataFrame(table.slice(start, rows), schema).createTempView(views[-1])
-    return reduce(lambda a, b: a.union(b), map(spark.table, views))
+    rows = max(1, table.num_rows * BYTES_PER_REQUEST // max(table.nbytes, 1))
+    pieces = (spark.createDataFrame(table.slice(start, rows), schema) for start in range(0, table.num_rows, rows))
+    return reduce(lambda a, b: a.union(b), map(as_view, pieces))
 
 
 def _to_arrow(frame: Any) -> pa.Table:

@@ -1,6 +1,7 @@
 """Every data file under a path is read exactly once, or the job says why not."""
 
 import gzip
+import json
 import uuid
 
 import pandas as pd
@@ -13,7 +14,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.files.listing import group_by_trait
 from dyadspark.job.load import load_job
 from dyadspark.job.run import read_inputs
-from tests.support import one_quick, write_job
+from tests.support import SMALL_MEANS, means, one_quick, small, write_job
 
 
 def save(folder, files):
@@ -157,3 +158,15 @@ def test_few_probes_find_where_a_schema_changes():
     probed = []
     groups = group_by_trait(range(1000), lambda file: probed.append(file) or file >= 637, most_probes=5)
     assert groups == {False: list(range(637)), True: list(range(637, 1000))} and len(probed) < 15
+
+
+@pytest.mark.slow
+def test_pairs_from_a_plan_of_many_steps_can_be_kept(spark, tmp_path, cli):
+    """Folders that are only in part partitions are read one by one, and joined in a long chain."""
+    for day in range(70):
+        (folder := tmp_path / "dyads" / "export" / f"day={day}").mkdir(parents=True)
+        small()[0].to_parquet(folder / "part.parquet")
+    job = write_job(tmp_path, dyads={"path": "dyads"}, metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}})
+    code, out, err = cli("run", job, "--format", "json")
+    assert code == 0, err
+    assert means(json.loads(out)["results"][0]) == tuple(70 * mean for mean in SMALL_MEANS)
