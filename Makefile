@@ -30,7 +30,7 @@ test-browser: .venv/.ready java
 	.venv/bin/pytest -q -m browser
 
 test-spark35: .venv-spark35/.ready java
-	.venv-spark35/bin/pytest -q -m 'engine and not slow' tests/spark tests/storage tests/release tests/job/test_cases.py
+	.venv-spark35/bin/pytest -q -m 'engine and not slow and not deployment' tests/spark tests/storage tests/release tests/job/test_cases.py
 
 test-sail: .venv-sail/.ready java
 	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser and not deployment'

@@ -86,7 +86,7 @@ def data_faults() -> Iterator[None]:
             ) from None
         for sign, remedy in _REMEDIES.items():
             if fault := re.search(f"({sign})[^\n]*", text):
-                file = re.search(r"while reading file (\S+?)\.?\s", text)
+                file = re.search(r"while reading file (\S+?)\.?\s", text) or re.search(r"(\S+) is not a Parquet", text)
                 cause = fault[0].split("SQLSTATE")[0][:400].strip() + (f" (in {file[1]})" if file else "")
                 raise EngineRefusal(f"Spark could not read or evaluate the data: {cause} {remedy}") from None
         raise

@@ -150,7 +150,8 @@ def _as_iso(column: Column) -> Column:
     text = F.trim(column.cast("string"))
     named = r"^([0-9]{1,2})[ -]([A-Za-z]{3})[a-z]*[ -]([0-9]{4}),?(.*)$"
     year, name, day, clock = (F.regexp_extract(text, named, group) for group in (3, 2, 1, 4))
-    month = F.array_position(F.array(*map(F.lit, _MONTHS)), F.lower(name)).cast("string")
+    # F.array_position takes no column as its value on Spark 3.5.
+    month = F.call_function("array_position", F.array(*map(F.lit, _MONTHS)), F.lower(name)).cast("string")
     return (
         F.when(text.rlike("^[0-9]{4}"), F.translate(text, "/", "-"))
         .when(text.rlike(named), F.concat(year, F.lit("-"), month, F.lit("-"), day, clock))
