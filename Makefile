@@ -12,7 +12,7 @@ test: .venv/.ready java
 	.venv/bin/pytest -q
 
 test-slow: .venv/.ready java
-	.venv/bin/pytest -q -m 'slow and not deployment and not browser'
+	.venv/bin/pytest -q -m 'slow and not deployment and not browser$(if $(EXCEPT), and not $(EXCEPT))'
 
 test-all: test test-slow
 

@@ -42,6 +42,7 @@ def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.long_on_spark
 def test_the_python_examples(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

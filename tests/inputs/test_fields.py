@@ -30,6 +30,7 @@ IDS = {
 
 
 @pytest.mark.parametrize("kind", one_quick(IDS))
+@pytest.mark.long_on_spark
 def test_ids_of_any_type(spark, kind):
     dyads, units = small()
     in_dyads, in_units = IDS[kind]
