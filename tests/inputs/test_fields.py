@@ -38,6 +38,7 @@ def test_ids_of_any_type(spark, kind):
     assert means(analyze(dyads, units.assign(id=[in_units(i) for i in units["id"]])).rows[0]) == SMALL_MEANS
 
 
+@pytest.mark.slow
 def test_text_007_is_not_the_integer_7(spark):
     dyads, units = small()
     found = analyze(dyads, units.assign(id=units["id"].astype(str).replace("7", "007")))
@@ -188,6 +189,7 @@ def test_times_that_cannot_be_placed_are_refused(spark, values, start, message):
         inside(values, ds.Window(start))
 
 
+@pytest.mark.slow
 def test_rows_with_no_time_are_counted_and_an_empty_window_is_explained(spark):
     dyads, units = small()
     dyads["t"] = [5.0] * 6 + [np.nan]

@@ -66,6 +66,7 @@ def test_a_near_miss_names_its_remedy_and_shows_its_id_only_in_the_log(seen, enr
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 1])
 @pytest.mark.parametrize("kind", ["base 62", "numbers", "signed", "with bars", "hex"])
+@pytest.mark.slow
 def test_clean_ids_are_never_warned_of(kind, share):
     digits, rng = string.digits + string.ascii_letters, np.random.default_rng(0)
     name = {

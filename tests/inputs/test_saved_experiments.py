@@ -37,6 +37,7 @@ def test_it_gives_the_clean_result(spark, shared, cli, name):
 
 
 @pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.slow
 def test_it_is_refused(spark, shared, cli, name):
     code, _, err = cli("run", shared / "inputs" / name / "job.yaml")
     assert code == 2 and re.search(REFUSED[name], err), err

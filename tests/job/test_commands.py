@@ -46,6 +46,7 @@ def test_failed_gates_exit_3_with_the_results_marked_and_stored(spark, tmp_path,
     assert cli("run", write_job(tmp_path, gates=gates))[0] == 0
 
 
+@pytest.mark.slow
 def test_no_data_is_bad_input_or_a_failed_gate(spark, tmp_path, cli):
     job = write_job(tmp_path, dyads={"where": "x > 100"}, output={"path": "out"})
     assert cli("run", job)[0] == 2
@@ -54,6 +55,7 @@ def test_no_data_is_bad_input_or_a_failed_gate(spark, tmp_path, cli):
     assert ds.read_diagnostics(tmp_path / "out")["diagnostics"][0]["failed_gates"][0]["gate"] == "no_data"
 
 
+@pytest.mark.slow
 def test_a_fault_in_drawing_loses_no_result(spark, tmp_path, cli, monkeypatch):
     monkeypatch.setattr("dyadspark.report.charts._image", lambda axes: 1 / 0)
     code, _, err = cli("run", write_job(tmp_path), "--output", tmp_path / "out")

@@ -39,6 +39,7 @@ def test_a_cap_applies_to_the_totals_of_pairs_of_units(spark, cap, cluster):
 
 
 @pytest.mark.parametrize("lookup", ["packed", "shuffle"])
+@pytest.mark.slow
 def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, lookup):
     dyads, units = random_experiment()
     dyads.loc[:100, "kind"], dyads.loc[101:200, "kind"] = None, "null"

@@ -56,6 +56,7 @@ def test_an_exposure_log_counts_each_unit_once_and_leaves_out_those_in_two_varia
         ("id", range(11, 19), SPLIT, "no row of the dyads matches.*'1'.*'11'"),
     ],
 )
+@pytest.mark.slow
 def test_faulty_assignments_are_refused_with_an_example(spark, column, values, design, message):
     dyads, units = small()
     readouts = ["conditional/guarded"] if "stratum" in design else ["ht/plugin"]
@@ -68,6 +69,7 @@ def test_faulty_assignments_are_refused_with_an_example(spark, column, values, d
         )
 
 
+@pytest.mark.slow
 def test_few_clusters_are_warned_of_and_defaults_that_do_not_apply_are_left_out(spark):
     dyads, units = small()
     design = ds.Design(control="old", probability="0.5", cluster="c", traffic=0.5)

@@ -137,6 +137,7 @@ def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(s
     assert (plan["subtracted"], plan["sieve_words"] > 0) == ("unassigned", Engine.of(spark).broadcasts_arrays)
 
 
+@pytest.mark.slow
 def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
     dyads, units = random_experiment(rows=2000)
     dyads.loc[:49, "x"] = np.nan

@@ -70,6 +70,7 @@ def loops(values, arms):
 
 
 @pytest.mark.parametrize("level", [0, 1e9])
+@pytest.mark.slow
 def test_self_loops_alone_give_welchs_statistic_at_any_level(spark, level):
     rng = np.random.default_rng(0)
     treated, noise = rng.random(400) < 0.3, rng.normal(0, 1, 400)
@@ -95,6 +96,7 @@ def test_hajek_keeps_its_standard_error_around_1e9_with_uneven_weights(spark):
 
 
 @pytest.mark.parametrize("graph, warns", [(nx.star_graph(999), True), (nx.random_regular_graph(6, 1000, 1), False)])
+@pytest.mark.slow
 def test_a_star_is_warned_of_and_a_regular_graph_is_not(spark, graph, warns):
     dyads = pd.DataFrame(list(graph.edges), columns=["a", "b"]).assign(x=1)
     found = analyze(dyads, pd.DataFrame({"id": range(1000), "arm": ["old", "new"] * 500})).diagnostics

@@ -71,6 +71,7 @@ def test_a_run_that_stops_between_two_steps_leaves_one_whole_run(place, monkeypa
     assert stored(place) == {("exp", "2026-03-01"): left}
 
 
+@pytest.mark.slow
 def test_two_runs_that_overlap_do_not_remove_each_other(place, monkeypatch):
     store_run(place, 1)
     kind = type(open_store(place.get("path"), place.get("table")))
@@ -102,6 +103,7 @@ def test_a_run_that_began_first_and_ends_last_keeps_its_diagnostics(place, monke
     assert stored(place)["exp", "2026-03-01"] in (2, 3)
 
 
+@pytest.mark.slow
 def test_rows_that_do_not_read_back_fail_the_run_and_cost_no_earlier_one(place, monkeypatch):
     store_run(place, 1)
     kind = type(open_store(place.get("path"), place.get("table")))
