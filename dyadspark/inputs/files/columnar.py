@@ -7,7 +7,6 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -48,7 +47,7 @@ def _schema(reading: Reading, file: File) -> tuple[T.StructType, dict[str, bool]
     try:
         reader = reading.spark.read.format(reading.listed.format).options(**options)
         return reader.load(for_spark(readable_path(file, reading.engine), exists=True)).schema, {}
-    except PySparkException:
+    except Exception:  # Spark 3.5 gives a bare Java error
         if reading.listed.format != "parquet":
             raise
     # Engines refuse a whole file for one column of nanoseconds or UUIDs, but read them once told what to make of them.
