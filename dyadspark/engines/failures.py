@@ -84,6 +84,11 @@ def data_faults() -> Iterator[None]:
                 "Sail ran out of the memory that it may use. Run the job on Spark, which spills every step to disk, "
                 "or raise SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE (in bytes)."
             ) from None
+        if "No space left on device" in text:
+            raise DyadsparkError(
+                "the disk is full of what the engine has spilled. Free some, name a larger one with TMPDIR for Sail "
+                "or spark.local.dir for Spark, or run the job on a cluster."
+            ) from None
         for sign, remedy in _REMEDIES.items():
             if fault := re.search(f"({sign})[^\n]*", text):
                 file = re.search(r"while reading file (\S+?)\.?\s", text) or re.search(r"(\S+) is not a Parquet", text)

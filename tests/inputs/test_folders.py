@@ -170,3 +170,8 @@ def test_pairs_from_a_plan_of_many_steps_can_be_kept(spark, tmp_path, cli):
     code, out, err = cli("run", job, "--format", "json")
     assert code == 0, err
     assert means(json.loads(out)["results"][0]) == tuple(70 * mean for mean in SMALL_MEANS)
+
+
+def test_a_full_disk_is_named_with_its_remedy():
+    with pytest.raises(ds.DyadsparkError, match="disk is full.*TMPDIR"), data_faults():
+        raise RuntimeError("No space left on device (os error 28)")
