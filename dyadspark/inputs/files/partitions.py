@@ -36,7 +36,8 @@ def load_files(
         for file in files
     }
     # As text, a date would be parsed anew for every row.
-    dates = {key for key, seen in partition_columns(listed).items() if _type(seen, True) == "date"}
+    seen = {key: {value for own in values.values() if (value := own.get(key))} for key in values[files[0]]}
+    dates = {key for key in seen if _type(seen[key], True) == "date"}
     fields = [T.StructField(key, T.DateType() if key in dates else T.StringType()) for key in values[files[0]]]
     if _spark_finds_the_values(listed, files, engine) and all(file.path == path for file, path in paths.items()):
         if listed.is_whole_folder and len(files) == len(listed.files):
