@@ -137,4 +137,4 @@ def _strata(rows: DataFrame, name: str) -> list[str | None]:
 def _number_strata(rows: DataFrame, strata: list[str | None]) -> DataFrame:
     labels = F.array(*(F.lit(value).cast("string") for value in strata))
     numbers = rows.sparkSession.range(1).select(F.posexplode(labels).alias("stratum", "known_label"))
-    return rows.join(numbers, F.expr("stratum_label <=> known_label"), how="left").drop("known_label")
+    return numbers.join(rows, F.expr("stratum_label <=> known_label"), how="right").drop("known_label")

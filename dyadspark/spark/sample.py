@@ -30,7 +30,7 @@ def examine_sample(sample: Sequence[Row], units: DataFrame, long_ids: bool, is_s
         F.explode(F.from_json(sought, "ARRAY<BIGINT>" if long_ids else "ARRAY<STRING>")).alias("form")
     )
     formed = units.selectExpr("id", f"{'id' if long_ids else LOOSE_SQL} AS own_form")
-    matches = formed.join(F.broadcast(forms), F.expr("own_form = form"), how="left_semi").select("id")
+    matches = F.broadcast(forms).join(formed, F.expr("own_form = form"), how="inner").select("id")
     # A limit at the end of a query would run its splits in turns.
     ((found,),) = matches.limit(MOST_MATCHES).selectExpr("collect_list(id)").collect()
     enrolled = set(found or ())

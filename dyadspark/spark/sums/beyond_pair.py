@@ -22,7 +22,7 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, precomb
     arms, columns = len(counts.nodes), range(outcomes)
     ends = to_ends(_residuals(pairs.whole, arms, outcomes, pairs.counters["pre_rows"]))
     totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, precombine)
-    partners = ends.where("L > 0").join(totals.drop("cell"), "node", how="inner")
+    partners = totals.drop("cell").join(ends.where("L > 0"), "node", how="inner")
     terms = {f"size{k}": f"a{k} - e{k}" for k in columns} | {
         f"test{k}": f"L / all_rows * (a{k} - e{k})" for k in columns
     }

@@ -41,6 +41,10 @@ class EnrolledUnits:
     id_bytes: float
 
     @property
+    def count(self) -> int:
+        return int(self.node_counts.units.sum())
+
+    @property
     def cells(self) -> int:
         return self.chances.arms * len(self.strata)
 
@@ -96,7 +100,7 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
     if design.cluster:
         query = NodeCountsQuery(chances, len(listed.strata), "size")
         nodes, by_node = _clusters(units, listed, design, chances, query)
-        units = units.join(nodes.select("node", "size"), "node", how="inner")
+        units = nodes.select("node", "size").join(units, "node", how="inner")
     return EnrolledUnits(
         units,
         nodes,
