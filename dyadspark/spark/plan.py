@@ -11,6 +11,7 @@ from dyadspark.errors import InputError
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import WordPacking
 from dyadspark.spark.lookup.sieve import JoinSieve, Sieve
+from dyadspark.spark.lookup.words import BLOCK_WORDS
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
@@ -23,6 +24,8 @@ MOST_SURVIVING = 0.5
 FEWEST_SIFTED_UNITS = 100_000
 # From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
 FEWEST_SCATTERED_NODES = 500_000
+
+_DETAILS = ("sieve", "block_words")
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,14 @@ class Plan:
     reason: str
     subtracted: Dropped | None  # the rows that the scan leaves out, to be counted by subtraction
     sieve: Sieve | JoinSieve | None  # leaves most of them out ahead of the lookup
+    block_words: int  # in each entry of the packed lookup
     sums_before_lookup: bool  # pairs are fewer than rows, and a hub has at most one with each partner
     precombine: bool  # rows are summed before the pairs' shuffle too
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
     precombine_nodes: bool  # ends are summed before the nodes' shuffle too
 
     def describe(self) -> dict[str, Any]:
-        choices = {name: value for name, value in vars(self).items() if name != "sieve"}
+        choices = {name: value for name, value in vars(self).items() if name not in _DETAILS}
         subtracted = self.subtracted.name if self.subtracted else None
         return choices | {"subtracted": subtracted, "sieve_words": self.sieve.words if self.sieve else 0}
 
@@ -72,6 +76,7 @@ def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine:
         reason,
         subtracted,
         sieve,
+        BLOCK_WORDS if engine.broadcasts_arrays and _packed_words(enrolled) < enrolled.count else 1,
         sums_before_lookup,
         precombine=engine.drops_useless_partial_sums or carries_most_rows,
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
@@ -100,9 +105,15 @@ def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Siev
     return None
 
 
+def _packed_words(enrolled: EnrolledUnits) -> float:
+    if enrolled.id_range is None:
+        return math.inf
+    return (enrolled.id_range[1] - enrolled.id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
+
+
 def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[str, str]:
-    units, id_range = int(enrolled.node_counts.units.sum()), enrolled.id_range
-    packable = id_range is not None and not enrolled.attributes
+    units, words = enrolled.count, _packed_words(enrolled)
+    packable = enrolled.id_range is not None and not enrolled.attributes
     if asked == "packed" and not packable:
         raise InputError(
             "strategy.lookup: packed needs integer ids and a design with no clusters or probability column. "
@@ -110,10 +121,8 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         )
     if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
         return asked, "set by the user"
-    if id_range and packable and not enrolled.row_attributes:
-        words = (id_range[1] - id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
-        if words < units and words * BYTES_PER_ENTRY <= budget:
-            return "packed", f"{units:,} units pack into {words:,.0f} words"
+    if packable and not enrolled.row_attributes and words < units and words * BYTES_PER_ENTRY <= budget:
+        return "packed", f"{units:,} units pack into {words:,.0f} words"
     size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes))
     reason = f"{units:,} units take about {size / 2**20:,.0f} MiB"
     reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""

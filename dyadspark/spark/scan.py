@@ -53,7 +53,7 @@ def _look_up(frame: DataFrame, enrolled: EnrolledUnits, request: Request, plan: 
     """Adds what each end's unit has, and completes `dropped`."""
     for end in ENDS:
         if plan.lookup == "packed":
-            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
+            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells), plan.block_words)
         else:
             frame = join_units(frame, end, enrolled.units, broadcast=plan.lookup == "broadcast")
         frame = dropping.mark(frame, {Dropped.unassigned: f"{end}_cell < 0"})

@@ -1,7 +1,7 @@
 """The ways for one end of a row or a pair to find its unit.
 
 Each adds `lo_cell` or `hi_cell`, −1 where the end is not enrolled. Where `lo` is not enrolled the row is
-dropped anyway, and `hi` may be left unsought.
+dropped anyway, and `hi` may be left unsought. The units stand on the left of each join, which Sail holds in memory.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.sql import aggregate
+from dyadspark.spark.lookup.words import block_of, merge_words, word_in
 
 ENDS = ("lo", "hi")
 
@@ -22,16 +22,16 @@ def join_units(frame: DataFrame, end: str, units: DataFrame, broadcast: bool) ->
     table = units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *attributes)
     # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
     table, key = (F.broadcast(table), _sought(end)) if broadcast else (table.hint("merge"), end)
-    joined = frame.join(table, F.expr(f"{key} = {end}_id"), how="left")
+    joined = table.join(frame, F.expr(f"{key} = {end}_id"), how="right")
     return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
 
 
-def join_packed(frame: DataFrame, end: str, units: DataFrame, packing: WordPacking) -> DataFrame:
-    codes = units.selectExpr(f"{packing.word('id')} AS word", f"{packing.code('id', 'cell')} AS codes")
-    table = aggregate(codes, ["word"], ["bit_or(codes) AS codes"]).toDF(f"{end}_word", f"{end}_codes")
-    joined = frame.join(F.broadcast(table), F.expr(f"{packing.word(_sought(end))} = {end}_word"), how="left")
-    cell = f"{packing.cell(end, f'{end}_codes')} AS {end}_cell"
-    return joined.selectExpr("*", cell).drop(f"{end}_word", f"{end}_codes")
+def join_packed(frame: DataFrame, end: str, units: DataFrame, packing: WordPacking, width: int) -> DataFrame:
+    codes = units.selectExpr(f"{packing.word('id')} AS word", f"{packing.code('id', 'cell')} AS bits")
+    table, block = F.broadcast(merge_words(codes, width)), block_of(packing.word(_sought(end)), width)
+    joined = table.join(frame, F.expr(f"block = {block}"), how="right")
+    cell = packing.cell(end, word_in("words", packing.word(end), width))
+    return joined.selectExpr("*", f"{cell} AS {end}_cell").drop("block", "words")
 
 
 def _sought(end: str) -> str:
