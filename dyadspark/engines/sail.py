@@ -58,6 +58,8 @@ def _settings(scratch: str) -> dict[str, str]:
         # More partitions than cores keep each hash table small, and large batches still fill them all.
         "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(32, os.cpu_count() or 1)),
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
+        # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
+        "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",
         "SAIL_EXECUTION__CHECKPOINT__PATH": f"file://{scratch}",
         "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
         "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(memory_bytes() * MEMORY_SHARE)),

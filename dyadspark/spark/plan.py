@@ -10,7 +10,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.errors import InputError
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import WordPacking
-from dyadspark.spark.lookup.sieve import JoinSieve, Sieve
+from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.lookup.words import BLOCK_WORDS
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -25,7 +25,7 @@ FEWEST_SIFTED_UNITS = 100_000
 # From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
 FEWEST_SCATTERED_NODES = 500_000
 
-_DETAILS = ("sieve", "block_words")
+_DETAILS = ("sieve", "sifts_by_array", "block_words")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Plan:
     lookup: str  # packed, broadcast or shuffle
     reason: str
     subtracted: Dropped | None  # the rows that the scan leaves out, to be counted by subtraction
-    sieve: Sieve | JoinSieve | None  # leaves most of them out ahead of the lookup
+    sieve: Sieve | None  # leaves most of them out ahead of the lookup
+    sifts_by_array: bool
     block_words: int  # in each entry of the packed lookup
     sums_before_lookup: bool  # pairs are fewer than rows, and a hub has at most one with each partner
     precombine: bool  # rows are summed before the pairs' shuffle too
@@ -68,14 +69,16 @@ def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine:
     sieve = None
     if subtracted is Dropped.unassigned:
         sieve = _choose_sieve(enrolled, engine, always=bool(asked.precombine) or lookup == "shuffle")
-    # After a sieve too: the joins then run in a later stage, and the loop over all rows stays small.
-    sums_before_lookup = (lookup == "shuffle" or isinstance(sieve, Sieve)) and not dyads.needs_units_by_row
+    sifts_by_array = sieve is not None and engine.broadcasts_arrays
+    # After an array too: the joins then run in a later stage, and the loop over all rows stays small.
+    sums_before_lookup = (lookup == "shuffle" or sifts_by_array) and not dyads.needs_units_by_row
     carries_most_rows = dyads.is_sparse and subtracted is not Dropped.unassigned and not sums_before_lookup
     return Plan(
         lookup,
         reason,
         subtracted,
         sieve,
+        sifts_by_array,
         BLOCK_WORDS if engine.broadcasts_arrays and _packed_words(enrolled) < enrolled.count else 1,
         sums_before_lookup,
         precombine=engine.drops_useless_partial_sums or carries_most_rows,
@@ -96,12 +99,10 @@ def _choose_subtracted(dyads: Dyads, lookup: str, request: Request, asked: bool 
     return None if needs_mixed or dyads.is_small or dyads.is_text else Dropped.mixed
 
 
-def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Sieve | JoinSieve | None:
-    units = int(enrolled.node_counts.units.sum())
-    if not engine.broadcasts_arrays:
-        return JoinSieve()
-    if always or units >= FEWEST_SIFTED_UNITS:
-        return Sieve.sized(units, enrolled.exact_ids, engine.broadcast_bytes / BYTES_PER_ENTRY)
+def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Sieve | None:
+    # On batches, the sieve's inner joins are several times as quick as the lookup's outer ones, however few the units.
+    if always or enrolled.count >= FEWEST_SIFTED_UNITS or not engine.broadcasts_arrays:
+        return Sieve.sized(enrolled.count, enrolled.exact_ids, engine.broadcast_bytes / BYTES_PER_ENTRY)
     return None
 
 

@@ -26,7 +26,8 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
     )
     if plan.sieve:
         spared = " OR ".join([*dropping.faults(rows.columns).values(), dropping.has_null_value(rows.columns)])
-        rows = plan.sieve.sift(rows, enrolled.units, spared)
+        sift = plan.sieve.sift_by_array if plan.sifts_by_array else plan.sieve.sift_by_joins
+        rows = sift(rows, enrolled.units, spared)
     rows = dropping.order_ends(rows)
     if plan.sums_before_lookup:
         pairs = sum_to_pairs(dropping.blank_dropped(rows, spread_by), sums, None, plan.precombine)

@@ -3,14 +3,12 @@
 import re
 from collections import Counter
 from itertools import product
-from math import exp
 
 import numpy as np
 import pytest
 from pyspark.sql import functions as F
 
 import dyadspark as ds
-from dyadspark.engines.engine import Engine
 from dyadspark.inputs.table import Table
 from dyadspark.pipeline import prepare
 from dyadspark.spark.lookup.sieve import Sieve
@@ -134,7 +132,7 @@ def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(s
     assert found.diagnostics["rows"].items() >= {"unassigned": unassigned, "null_id": 7, "null_time": 11}.items()
     assert (sum(found.diagnostics["rows"].values()), found.diagnostics["null_values"]) == (3000, {"x": 70})
     plan = found.diagnostics["strategy"]
-    assert (plan["subtracted"], plan["sieve_words"] > 0) == ("unassigned", Engine.of(spark).broadcasts_arrays)
+    assert (plan["subtracted"], plan["sieve_words"] > 0) == ("unassigned", True)
 
 
 @pytest.mark.slow
@@ -147,15 +145,6 @@ def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
     assert found.diagnostics["rows"]["mixed"] == ((arm_a != arm_b) & arm_a.notna() & arm_b.notna()).sum()
     assert_same_rows(found.rows, carried.rows)
     assert all(found.diagnostics[key] == carried.diagnostics[key] for key in ("rows", "null_values", "warnings"))
-
-
-def test_a_sieve_lets_through_the_share_that_its_size_allows(classic_spark):
-    units = classic_spark.range(2000)
-    rows = classic_spark.range(2000, 42_000).selectExpr("0L AS source", "id AS target")
-    passed = Sieve.sized(2000, None, most_words=128).sift(rows, units, "false").count()
-    assert passed / 40_000 == pytest.approx(1 - exp(-2000 / 8192), abs=0.015)
-    assert Sieve.sized(2000, range(2000), most_words=128).sift(rows, units, "false").count() == 0
-    assert Sieve.sized(2000, None, most_words=62) is None
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Ruling most unenrolled ids out ahead of the lookup, with one read from a flat array of bits for each.
+"""Ruling most unenrolled ids out ahead of the lookup, with one bit for each.
 
 Where ids lie close together each has a bit of its own. Otherwise its hash picks one, which is set if any enrolled id
 has it. Either way an enrolled id always passes.
@@ -6,38 +6,30 @@ has it. Either way an enrolled id always passes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.sql import aggregate
+from dyadspark.spark.lookup.words import BLOCK_WORDS, merge_words
 
 # With these numbers of hashed bits for each enrolled unit, 39% and 12% of the other ids pass.
 LEAST_BITS_PER_UNIT, WANTED_BITS_PER_UNIT = 2, 8
 # One task gathers the array.
 MOST_WORDS = 2**22
-
-
-@dataclass(frozen=True)
-class JoinSieve:
-    """For an engine that works on batches. Its semi joins are several times as quick as the lookup's outer ones."""
-
-    words = 0
-
-    def sift(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
-        ids = units.selectExpr("id AS enrolled_id")
-        ((anyone,),) = ids.take(1)
-        for end in ("source", "target"):
-            sought = F.when(F.expr(spared), F.lit(anyone)).otherwise(F.col(end))
-            events = events.join(ids, sought == F.col("enrolled_id"), how="left_semi")
-        return events
+# So many stay in the CPU's cache, where a read is ten times as quick.
+CACHED_WORDS = 2**18
+ENDS = ("source", "target")
 
 
 @dataclass(frozen=True)
 class Sieve:
+    """Both ways to sift keep the rows whose ends may both be among the units, and those for which `spared` holds."""
+
     words: int
     ids: range | None  # None where the bits go by hash
+    is_folded: bool = False  # a copy folded to CACHED_WORDS is tested first
 
     @classmethod
     def sized(cls, units: int, ids: range | None, most_words: float) -> Sieve | None:
@@ -45,28 +37,49 @@ class Sieve:
         most = int(min(most_words, MOST_WORDS))
         wanted = 2 ** (units * WANTED_BITS_PER_UNIT // 64).bit_length()
         if ids and len(ids) // 64 < min(most, 4 * wanted):
-            return cls(len(ids) // 64 + 1, ids)
-        words = min(wanted, 2 ** most.bit_length() // 2)
-        return cls(words, None) if 64 * words >= units * LEAST_BITS_PER_UNIT else None
+            words = len(ids) // 64 + 1
+        else:
+            words, ids = min(wanted, 2 ** most.bit_length() // 2), None
+            if not _is_selective(words, units):
+                return None
+        return cls(words, ids, words >= 2 * CACHED_WORDS and _is_selective(CACHED_WORDS, units))
 
-    def sift(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
-        """The rows whose `source` and `target` may both be among the units, and those for which `spared` holds.
-
-        The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
+    def sift_by_array(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
+        """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
-        slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ("source", "target")))
-        passes = F.expr(f"{spared} OR ({_is_set('source_slot')} AND {_is_set('target_slot')})")
-        return slotted.join(F.broadcast(self._array(units)), passes, how="left_semi").select(*events.columns)
+        slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ENDS))
+        if self.is_folded:
+            # With no branch between them, the two reads wait for memory together.
+            tests = [_are_set("folded", ENDS, CACHED_WORDS - 1), _are_set("sieve", ENDS)]
+        else:
+            tests = [_are_set("sieve", [end]) for end in ENDS]
+        passes = F.expr(f"{spared} OR ({' AND '.join(tests)})")
+        return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
-    def _array(self, units: DataFrame) -> DataFrame:
-        slots = units.selectExpr(f"{self._slot('id')} AS slot")
-        bits = slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
-        blanks = units.sparkSession.range(self.words).selectExpr("CAST(id AS INT) AS word", "0L AS bits")
-        words = aggregate(
-            bits.union(blanks), ["word"], ["coalesce(bit_or(bits), 0L) AS bits"]
-        )  # never null: one read less
-        return words.selectExpr("sort_array(collect_list(struct(word, bits))).bits AS sieve")
+    def sift_by_joins(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
+        """For an engine that works on batches. A spared row seeks a bit past the last word, which is always set."""
+        one_row, spare = units.sparkSession.range(1), 64 * self.words
+        slots = units.selectExpr(f"{self._slot('id')} AS slot").union(one_row.selectExpr(f"{spare} AS slot"))
+        # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
+        words = one_row.join(merge_words(_bits(slots)), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner")
+        is_set = F.expr("block = shiftright(slot, 6) AND (shiftright(words, slot & 63) & 1L) = 1L")
+        for end in ENDS:
+            slotted = events.selectExpr("*", f"if({spared}, {spare}, {self._slot(end)}) AS slot")
+            events = words.join(slotted, is_set, how="inner").select(*events.columns)
+        return events
+
+    def _arrays(self, units: DataFrame) -> DataFrame:
+        step = CACHED_WORDS if self.is_folded else BLOCK_WORDS
+        starts = range(0, self.words, step)
+        blanks = units.sparkSession.range(0, starts[-1] + step, BLOCK_WORDS, 1)
+        bits = _bits(units.selectExpr(f"{self._slot('id')} AS slot"))
+        blocks = merge_words(bits.union(blanks.selectExpr("CAST(id AS INT) AS word", "0L AS bits")), BLOCK_WORDS)
+        arrays = blocks.selectExpr("flatten(sort_array(collect_list(struct(block, words))).words) AS sieve")
+        if not self.is_folded:
+            return arrays
+        folds = " | ".join(f"sieve[k + {start}]" for start in starts)
+        return arrays.selectExpr("sieve", f"transform(sequence(0, {step - 1}), k -> coalesce({folds}, 0L)) AS folded")
 
     def _slot(self, unit: str) -> str:
         """An id outside the range takes the spare bit after it."""
@@ -76,5 +89,14 @@ class Sieve:
         return f"if({unit} >= {first} AND {unit} <= {last}, CAST({unit} - {first} AS INT), {len(self.ids)})"
 
 
-def _is_set(slot: str) -> str:
-    return f"(shiftright(sieve[shiftright({slot}, 6)], {slot} & 63) & 1L) = 1L"
+def _is_selective(words: int, units: int) -> bool:
+    return 64 * words >= units * LEAST_BITS_PER_UNIT
+
+
+def _bits(slots: DataFrame) -> DataFrame:
+    return slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
+
+
+def _are_set(array: str, ends: Sequence[str], mask: int = -1) -> str:
+    bits = (f"shiftright({array}[shiftright({end}_slot, 6) & {mask}], {end}_slot & 63)" for end in ends)
+    return f"({' & '.join(bits)} & 1L) = 1L"
