@@ -96,10 +96,10 @@ class Bench:
 
     def _files(self, table: Table, enrolled: float) -> tuple[str, str]:
         table = self._scaled(table)
-        if shutil.disk_usage(self.data).free < table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1):
-            raise SystemExit(
-                f"{table.rows:,} rows need about {table.rows * DISK_BYTES_PER_ROW / 1e9:.0f} GB of free disk"
-            )
+        written = sum(path.stat().st_size for path in (self.data / table.name).rglob("*.parquet"))
+        needed = table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1) - written
+        if shutil.disk_usage(self.data).free < needed:
+            raise SystemExit(f"{table.rows:,} rows need about {needed / 1e9:.0f} GB of free disk")
         return str(write_dyads(table, self.data)), str(write_assignments(table, self.data, enrolled))
 
 
