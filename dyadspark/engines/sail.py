@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import ENGINE_KEY
 from dyadspark.engines.quiet import mute_version_notice
-from dyadspark.engines.spark import memory_bytes
+from dyadspark.engines.spark import SMALL_INPUT_BYTES, memory_bytes
 from dyadspark.errors import InputError
 
 # Sail spills, or stops, past this share of the machine's memory. It does not count all that it holds.
@@ -29,7 +29,7 @@ def why_not_sail() -> str | None:
 
 
 @contextmanager
-def sail_session() -> Iterator[SparkSession]:
+def sail_session(input_bytes: int | None = None) -> Iterator[SparkSession]:
     """It leaves no trace, so a notebook can go on to start a Spark of its own."""
     if obstacle := why_not_sail():
         raise InputError(f'{obstacle}. Run pip install ".[sail]" in the checkout, or use the engine spark.')
@@ -39,7 +39,7 @@ def sail_session() -> Iterator[SparkSession]:
 
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dyadspark-"))
-        stack.enter_context(_environment_defaults(_settings(scratch)))
+        stack.enter_context(_environment_defaults(_settings(scratch, input_bytes)))
         server = SparkConnectServer("127.0.0.1", 0)
         server.start()
         stack.callback(server.stop)
@@ -51,12 +51,13 @@ def sail_session() -> Iterator[SparkSession]:
         yield spark  # type: ignore[misc]
 
 
-def _settings(scratch: str) -> dict[str, str]:
+def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
+    is_small = input_bytes is not None and input_bytes < SMALL_INPUT_BYTES
     return {
         "RUST_LOG": "off",
         "SPARK_CONNECT_MODE_ENABLED": "1",
         # More partitions than cores keep each hash table small, and large batches still fill them all.
-        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(32, os.cpu_count() or 1)),
+        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 32, os.cpu_count() or 1)),
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",

@@ -36,7 +36,7 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
     if choice == "sail" or reason is None:
         log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
         try:
-            with sail_session() as spark:
+            with sail_session(needs.input_bytes) as spark:
                 return work(spark)
         except Exception as error:
             is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(error, EngineRefusal)
