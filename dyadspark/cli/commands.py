@@ -309,7 +309,7 @@ def _command(quiet: bool) -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     # Searching the libraries' objects for garbage, as they load and at the exit, takes a quarter of a small job.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
