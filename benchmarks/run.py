@@ -18,6 +18,7 @@ from typing import Any
 
 from benchmarks.generate import Table, write_assignments, write_dyads
 from benchmarks.measure import Measurement, measure
+from benchmarks.small import ON_FRAMES, write_first_analysis
 
 PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
 METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
@@ -61,7 +62,7 @@ class Bench:
             python = self.sail_python if on == "sail" and self.sail_python else sys.executable
             command = [python, "-m", "dyadspark", "run", str(self.data / "job.yaml"), "--format", "json"]
             command += ["--engine", "sail" if on == "sail" else "spark"]
-            found = self._run(name, command, table, self._release() if on == "release" else None)
+            found = self.run(name, command, table, self._release() if on == "release" else None)
             counted = sum(found.printed["diagnostics"]["rows"].values())
             if counted != self._scaled(table).rows:
                 raise SystemExit(f"{name} accounted for {counted:,} rows")
@@ -69,9 +70,9 @@ class Bench:
 
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
         command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
-        return self.runs.get(name) or self._run(name, command, table)
+        return self.runs.get(name) or self.run(name, command, table)
 
-    def _run(self, name: str, command: list[str], table: Table, folder: Path | None = None) -> Measurement:
+    def run(self, name: str, command: list[str], table: Table = BASE, folder: Path | None = None) -> Measurement:
         """A short run is timed three times, and the median kept."""
         timed = [measure(command, 10 if table.users > BASE.users * 10 else 6, folder)]
         while timed[0].seconds < self.short_seconds and len(timed) < 3:
@@ -239,6 +240,16 @@ def everyone(bench: Bench) -> Iterator[Ratio]:
     yield "shuffle bytes a row, everyone enrolled", f"{ours.shuffle_bytes / BILLION.rows / bench.scale:.1f}"
 
 
+def small(bench: Bench) -> Iterator[Ratio]:
+    if bench.sail_python:
+        folder = write_first_analysis(bench.data)
+        command = ["-m", "dyadspark", "run", "job.yaml", "--output", "out", "--format", "json", "--engine"]
+        on_sail = bench.run("the first analysis, on Sail", [bench.sail_python, *command, "sail"], folder=folder)
+        bench.run("its tables as pandas frames, on Sail", [bench.sail_python, "-c", ON_FRAMES], folder=folder)
+        on_spark = bench.run("the first analysis, on Spark", [sys.executable, *command, "spark"], folder=folder)
+        yield "Spark / Sail, the first analysis", ratio(on_spark, on_sail)
+
+
 SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
     suite.__name__: suite
     for suite in (
@@ -256,6 +267,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         daily,
         features,
         everyone,
+        small,
     )
 }
 
