@@ -24,7 +24,8 @@ def block_of(word: str, width: int) -> str:
 
 
 def word_in(words: str, word: str, width: int) -> str:
-    return f"{words}[{_place(word, width)}]" if width > 1 else words
+    # Spark 3.5 would index a null array.
+    return f"if({words} IS NULL, 0L, {words}[{_place(word, width)}])" if width > 1 else words
 
 
 def _place(word: str, width: int) -> str:
