@@ -28,6 +28,7 @@ class Measurement:
     peak_bytes: int  # resident, over the process and its children
     stages: list[Stage]
     printed: Any
+    stolen_share: float  # of the cores' time, by a virtual machine's host. Much of it spoils the timing
 
     @property
     def shuffle_bytes(self) -> int:
@@ -42,7 +43,7 @@ def measure(command: Sequence[str], heap_gib: int, folder: Path | None = None) -
         logging = ("enabled=true", f"dir=file://{events}", "compress=false", "rolling.enabled=false")
         flags = " ".join(f"--conf spark.eventLog.{setting}" for setting in logging)
         env = os.environ | {"PYSPARK_SUBMIT_ARGS": f"--driver-memory {heap_gib}g {flags} pyspark-shell"}
-        start, peak = time.perf_counter(), 0
+        start, stolen_before, peak = time.perf_counter(), _stolen_seconds(), 0
         with out.open("w") as stdout, err.open("w") as stderr:
             process = psutil.Popen(command, stdout=stdout, stderr=stderr, env=env, cwd=folder)
             while process.poll() is None:
@@ -53,7 +54,12 @@ def measure(command: Sequence[str], heap_gib: int, folder: Path | None = None) -
         seconds = time.perf_counter() - start
         if process.returncode:
             raise RuntimeError(f"{' '.join(command)} failed:\n{err.read_text()[-3000:]}")
-        return Measurement(seconds, peak, _stages(events), json.loads(out.read_text()))
+        stolen = (_stolen_seconds() - stolen_before) / seconds / (os.cpu_count() or 1)
+        return Measurement(seconds, peak, _stages(events), json.loads(out.read_text()), stolen)
+
+
+def _stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def _stages(folder: Path) -> list[Stage]:

@@ -79,7 +79,8 @@ class Bench:
             timed.append(measure(command, 10 if table.users > BASE.users * 10 else 6, folder))
         found = self.runs[name] = sorted(timed, key=lambda run: run.seconds)[len(timed) // 2]
         shuffled = f"{found.shuffle_bytes / 1e9:.2f}" if found.stages else ""
-        print(f"| {name} | {found.seconds:.1f} | {found.peak_bytes / 1e9:.1f} | {shuffled} |", flush=True)
+        figures = (f"{found.seconds:.1f}", f"{found.peak_bytes / 1e9:.1f}", shuffled, f"{found.stolen_share:.0%}")
+        print(f"| {name} | {' | '.join(figures)} |", flush=True)
         return found
 
     def _release(self) -> Path:
@@ -289,7 +290,7 @@ def main() -> None:
         options.sail_python and os.path.abspath(options.sail_python),
         options.short,
     )
-    print(f"{os.cpu_count()} cores\n\n| Run | Seconds | Peak memory, GB | Shuffled, GB |\n|---|---|---|---|")
+    print(f"{os.cpu_count()} cores\n\n| Run | Seconds | Peak memory, GB | Shuffled, GB | Stolen |\n{'|---' * 5}|")
     ratios: list[Ratio] = []
     try:
         for name in options.suites or SUITES:
