@@ -46,6 +46,9 @@ def sail_session(input_bytes: int | None = None) -> Iterator[SparkSession]:
         assert server.listening_address is not None
         spark = ConnectSession.builder.remote(f"sc://127.0.0.1:{server.listening_address[1]}").create()
         stack.callback(spark.stop)
+        # Ctrl-C ends the server too, and the client would keep calling it for ten minutes.
+        spark.client.set_retry_policies([])
+        spark.release_session_on_close = False
         spark.conf.set(ENGINE_KEY, "sail")
         spark.conf.set("spark.sql.session.timeZone", "UTC")  # as local Spark has, so that expressions agree
         yield spark  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """A cold process chooses its engine. With the Sail extra these run under `make test-sail`."""
 
 import json
+import subprocess
 import sys
 
 import pytest
@@ -20,6 +21,20 @@ before = dict(os.environ)
 row = analyze(*small(), **{options}).rows[0]
 print(row["effect"], "untouched" * (dict(os.environ) == before))
 """
+INTERRUPTED = """
+import os, signal, time
+from dyadspark.engines.sail import sail_session
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with sail_session() as spark:
+    spark.range(1).count()
+    try:
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(30)
+    except KeyboardInterrupt:
+        time.sleep(1)  # for the server to go
+with sail_session() as spark:
+    print(spark.range(3).count())
+"""
 
 
 def notebook(processes, options="{}", **env):
@@ -36,6 +51,13 @@ def test_frames_and_files_need_no_java_and_leave_no_trace(processes, tmp_path):
     code, out, err = processes.run("dyadspark", "run", write_job(tmp_path), "--format", "json", JAVA_HOME="/no/java")
     assert code == 0 and "Engine: sail" in err
     assert means(json.loads(out)["results"][0]) == SMALL_MEANS
+
+
+@pytest.mark.engine
+@needs_sail
+def test_after_ctrl_c_sail_ends_quietly_and_starts_again():
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=60)
+    assert (done.stdout, done.stderr) == ("3\n", "")
 
 
 @pytest.mark.engine
