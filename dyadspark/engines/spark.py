@@ -24,11 +24,7 @@ MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20
 SMALL_INPUT_BYTES = 16 * 2**20
 _JAVA_KEY = "spark.driver.extraJavaOptions"
-_JAVA_OPTIONS = (
-    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages "
-    # Ten times the defaults, so that the optimizing compiler works on the rows' loops, and not on the planner.
-    "-XX:Tier4InvocationThreshold=50000 -XX:Tier4MinInvocationThreshold=6000 -XX:Tier4CompileThreshold=150000"
-)
+_JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages"
 _FLAG_SETTINGS = {
     "--master": "spark.master",
     "--driver-memory": "spark.driver.memory",
