@@ -20,7 +20,7 @@ LEAST_BITS_PER_UNIT, WANTED_BITS_PER_UNIT = 2, 8
 MOST_WORDS = 2**22
 # So many stay in the CPU's cache, where a read is ten times as quick.
 CACHED_WORDS = 2**18
-ENDS = ("source", "target")
+ID_COLUMNS = ("source", "target")
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ class Sieve:
         """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
-        slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ENDS))
+        slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ID_COLUMNS))
         if self.is_folded:
             # With no branch between them, the two reads wait for memory together.
-            tests = [_are_set("folded", ENDS, CACHED_WORDS - 1), _are_set("sieve", ENDS)]
+            tests = [_are_set("folded", ID_COLUMNS, CACHED_WORDS - 1), _are_set("sieve", ID_COLUMNS)]
         else:
-            tests = [_are_set("sieve", [end]) for end in ENDS]
+            tests = [_are_set("sieve", [end]) for end in ID_COLUMNS]
         passes = F.expr(f"{spared} OR ({' AND '.join(tests)})")
         return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
@@ -64,7 +64,7 @@ class Sieve:
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
         words = one_row.join(merge_words(_bits(slots)), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner")
         is_set = F.expr("block = shiftright(slot, 6) AND (shiftright(words, slot & 63) & 1L) = 1L")
-        for end in ENDS:
+        for end in ID_COLUMNS:
             slotted = events.selectExpr("*", f"if({spared}, {spare}, {self._slot(end)}) AS slot")
             events = words.join(slotted, is_set, how="inner").select(*events.columns)
         return events
