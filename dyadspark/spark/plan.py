@@ -79,7 +79,7 @@ def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine:
         subtracted,
         sieve,
         sifts_by_array,
-        BLOCK_WORDS if engine.broadcasts_arrays and _packed_words(enrolled) < enrolled.count else 1,
+        BLOCK_WORDS if engine.broadcasts_arrays and _packs_densely(enrolled) else 1,
         sums_before_lookup,
         precombine=engine.drops_useless_partial_sums or carries_most_rows,
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
@@ -112,6 +112,10 @@ def _packed_words(enrolled: EnrolledUnits) -> float:
     return (enrolled.id_range[1] - enrolled.id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
 
 
+def _packs_densely(enrolled: EnrolledUnits) -> bool:
+    return _packed_words(enrolled) < enrolled.count
+
+
 def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[str, str]:
     units, words = enrolled.count, _packed_words(enrolled)
     packable = enrolled.id_range is not None and not enrolled.attributes
@@ -122,7 +126,7 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         )
     if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
         return asked, "set by the user"
-    if packable and not enrolled.row_attributes and words < units and words * BYTES_PER_ENTRY <= budget:
+    if packable and not enrolled.row_attributes and _packs_densely(enrolled) and words * BYTES_PER_ENTRY <= budget:
         return "packed", f"{units:,} units pack into {words:,.0f} words"
     size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes))
     reason = f"{units:,} units take about {size / 2**20:,.0f} MiB"
