@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from typing import Any
 from benchmarks.generate import Table, write_assignments, write_dyads
 from benchmarks.measure import Measurement, measure
 from benchmarks.small import ON_FRAMES, write_first_analysis
+from benchmarks.tables import ratios_table, runs_table
 
 PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
 METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
@@ -33,16 +35,18 @@ PERIODS: dict[str, Any] = {
 RELEASE = "24c594a"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
-Ratio = tuple[str, str]
+Ratio = tuple[str, float]
 
 
 @dataclass
 class Bench:
+    """One round, in which each contender runs once."""
+
     data: Path
     scale: float
     sail_python: str | None
-    short_seconds: float
     runs: dict[str, Measurement] = field(default_factory=dict)
+    last_read: Path | None = None
 
     def ours(
         self, name: str, table: Table = BASE, enrolled: float = 1.0, on: str = "spark", **keys: Any
@@ -73,14 +77,8 @@ class Bench:
         return self.runs.get(name) or self.run(name, command, table)
 
     def run(self, name: str, command: list[str], table: Table = BASE, folder: Path | None = None) -> Measurement:
-        """A short run is timed three times, and the median kept."""
-        timed = [measure(command, 10 if table.users > BASE.users * 10 else 6, folder)]
-        while timed[0].seconds < self.short_seconds and len(timed) < 3:
-            timed.append(measure(command, 10 if table.users > BASE.users * 10 else 6, folder))
-        found = self.runs[name] = sorted(timed, key=lambda run: run.seconds)[len(timed) // 2]
-        shuffled = f"{found.shuffle_bytes / 1e9:.2f}" if found.stages else ""
-        figures = (f"{found.seconds:.1f}", f"{found.peak_bytes / 1e9:.1f}", shuffled, f"{found.stolen_share:.0%}")
-        print(f"| {name} | {' | '.join(figures)} |", flush=True)
+        found = self.runs[name] = measure(command, 10 if table.users > BASE.users * 10 else 6, folder)
+        print(f"{name}: {found.seconds:.1f} s, {found.stolen_share:.0%} stolen", file=sys.stderr)
         return found
 
     def _release(self) -> Path:
@@ -102,10 +100,15 @@ class Bench:
         needed = table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1) - written
         if shutil.disk_usage(self.data).free < needed:
             raise SystemExit(f"{table.rows:,} rows need about {needed / 1e9:.0f} GB of free disk")
-        return str(write_dyads(table, self.data)), str(write_assignments(table, self.data, enrolled))
+        dyads = write_dyads(table, self.data)
+        if dyads != self.last_read:  # or the first contender alone would wait for the disk
+            for path in dyads.rglob("*.parquet"):
+                path.read_bytes()
+            self.last_read = dyads
+        return str(dyads), str(write_assignments(table, self.data, enrolled))
 
 
-def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> str:
+def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> float:
     if same_results:
         expected, found = (
             {
@@ -121,7 +124,7 @@ def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> s
                     raise SystemExit(
                         f"the results differ in {key} {name}: {expected[key][name]} and {found[key][name]}"
                     )
-    return f"{top.seconds / bottom.seconds:.2f}"
+    return top.seconds / bottom.seconds
 
 
 def dense(bench: Bench) -> Iterator[Ratio]:
@@ -144,7 +147,7 @@ def hub(bench: Bench) -> Iterator[Ratio]:
     skewed = bench.ours("one hub on 10% of rows", replace(BASE, hub_share=0.1))
     yield "one hub / none", ratio(skewed, bench.ours("dense ids"), same_results=False)
     most = max(stage.most_rows_read for stage in skewed.stages)
-    yield "most rows into one task / the hub's rows", f"{most / (BASE.rows * bench.scale / 10):.2f}"
+    yield "most rows into one task / the hub's rows", most / (BASE.rows * bench.scale / 10)
 
 
 def unbroadcast(bench: Bench) -> Iterator[Ratio]:
@@ -238,7 +241,7 @@ def features(bench: Bench) -> Iterator[Ratio]:
 
 def everyone(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
-    yield "shuffle bytes a row, everyone enrolled", f"{ours.shuffle_bytes / BILLION.rows / bench.scale:.1f}"
+    yield "shuffle bytes a row, everyone enrolled", ours.shuffle_bytes / BILLION.rows / bench.scale
 
 
 def small(bench: Bench) -> Iterator[Ratio]:
@@ -279,24 +282,27 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="keeps the tables")
     parser.add_argument("--scale", type=float, default=1, help="shrinks every table, for a quick trial")
     parser.add_argument("--sail-python", help="an interpreter with the sail extra")
-    parser.add_argument("--short", type=float, default=75, help="runs under this many seconds are timed three times")
+    parser.add_argument("--rounds", type=int, default=3, help="how often everything is timed")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(unknown)}")
     options.data.mkdir(parents=True, exist_ok=True)
-    bench = Bench(
-        options.data.resolve(),
-        options.scale,
-        options.sail_python and os.path.abspath(options.sail_python),
-        options.short,
-    )
-    print(f"{os.cpu_count()} cores\n\n| Run | Seconds | Peak memory, GB | Shuffled, GB | Stolen |\n{'|---' * 5}|")
-    ratios: list[Ratio] = []
+    sail_python = options.sail_python and os.path.abspath(options.sail_python)
+    runs: dict[str, list[Measurement]] = defaultdict(list)
+    ratios: dict[str, list[float]] = defaultdict(list)
     try:
-        for name in options.suites or SUITES:
-            ratios += SUITES[name](bench)
+        # A shared machine's speed drifts over minutes, so a ratio is of neighbouring runs, and repeats lie apart.
+        for _ in range(options.rounds):
+            bench = Bench(options.data.resolve(), options.scale, sail_python)
+            try:
+                for suite in options.suites or SUITES:
+                    for name, value in SUITES[suite](bench):
+                        ratios[name].append(value)
+            finally:
+                for name, run in bench.runs.items():
+                    runs[name].append(run)
     finally:
-        print("\n| Ratio | |\n|---|---|", *(f"| {name} | {value} |" for name, value in ratios), sep="\n")
+        print(f"{os.cpu_count()} cores", runs_table(runs), ratios_table(ratios), sep="\n\n")
 
 
 if __name__ == "__main__":
