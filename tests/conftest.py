@@ -50,7 +50,7 @@ def spark(tmp_path_factory):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "spark" in item.fixturenames or {"place", "format_1"} & set(item.fixturenames):
+        if "spark" in item.fixturenames or {"place", "old_store"} & set(item.fixturenames):
             item.add_marker(pytest.mark.engine)
 
 

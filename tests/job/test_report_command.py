@@ -30,12 +30,6 @@ def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spar
         assert ('id="history"' in page) == (day == "2026-03-09")
 
 
-def test_what_the_first_release_stored_has_a_report(tmp_path, cli):
-    code, out, _ = cli("report", "--output", FORMAT_1, "--html", tmp_path / "new" / "report.html")
-    assert code == 0 and "+150.00%" in out
-    assert "+150.00%" in (tmp_path / "new" / "report.html").read_text(encoding="utf-8")
-
-
 @pytest.mark.parametrize(
     "flags, words",
     [

@@ -1,4 +1,4 @@
-"""What users have from the first release. These files stand for their copies: never edit or write them again."""
+"""What users have from each release. These files stand for their copies: never edit or write them again."""
 
 import json
 import runpy
@@ -22,47 +22,65 @@ from tests.support import SMALL_MEANS, means, one_quick, small, write_job
 
 HERE = Path(__file__).parent
 
+each_release = pytest.mark.parametrize("release", ["first", "second"])
+
 
 @pytest.mark.slow
-def test_its_python_example(spark, tmp_path, monkeypatch):
+@each_release
+def test_its_python_example(spark, tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(HERE / "first" / "python_example.py"))
+    names = runpy.run_path(str(HERE / release / "python_example.py"))
     assert sum(names["result"].diagnostics["rows"].values()) == len(names["calls"])
     assert (tmp_path / "report.html").exists()
 
 
-def test_its_spark_submit_script(spark, tmp_path, monkeypatch, capsys):
-    script = str(HERE / "first" / "run_experiment.py")
+@pytest.mark.slow
+def test_the_second_releases_notebook(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(HERE / "second" / "notebook.py"))["decision"] == "ship"
+
+
+@each_release
+def test_its_spark_submit_script(spark, tmp_path, monkeypatch, capsys, release):
+    script = str(HERE / release / "run_experiment.py")
     monkeypatch.setattr(sys, "argv", [script, str(write_job(tmp_path)), "--format", "json"])
     monkeypatch.setattr(sys, "path", list(sys.path))
     runpy.run_path(script, run_name="__main__")
     assert means(json.loads(capsys.readouterr().out)["results"][0]) == SMALL_MEANS
 
 
-def test_its_demo_job(tmp_path):
+@each_release
+def test_its_demo_job(tmp_path, release):
     write_demo(tmp_path)
-    job = load_job(Path(shutil.copy(HERE / "first" / "demo.yaml", tmp_path)))
+    job = load_job(Path(shutil.copy(HERE / release / "demo.yaml", tmp_path)))
     assert list(job.analysis.metrics) == ["messages", "words", "words_per_message"]
 
 
 @pytest.mark.slow
-def test_its_daily_job(spark, tmp_path, cli):
+@each_release
+def test_its_daily_job(spark, tmp_path, cli, release):
     dyads, units = small()
     calls = dyads.set_axis(["caller", "callee", "duration"], axis=1).assign(day="2026-03-02", network_type="wifi")
     exposures = units.set_axis(["user_id", "variant"], axis=1).assign(experiment="noise-cancellation", day="2026-03-01")
+    exposures["first_exposed_day"] = exposures["day"]
     flags = ["--date", "2026-03-08", "--format", "json", "--output", tmp_path / "out"]
     for section, frame in (("dyads", pd.DataFrame(calls)), ("assignments", exposures)):
         frame.to_parquet(tmp_path / f"{section}.parquet")
         flags += ["--set", f"{section}.table=", "--set", f"{section}.path={tmp_path / section}.parquet"]
-    code, out, err = cli("run", HERE / "first" / "daily.yaml", *flags)
+    code, out, err = cli("run", HERE / release / "daily.yaml", *flags)
     assert code == 0, err
     # Four of eight users in an arm make a pair weigh 8 × 7/(4 × 3), and each arm has three calls.
     assert means(json.loads(out)["results"][0]) == (56 / 12 * 3 / 8,) * 2
 
 
+@pytest.fixture(params=[1, 2], ids="format {}".format)
+def version(request):
+    return request.param
+
+
 @pytest.fixture(params=["folder", "uri", "table"])
-def format_1(request, tmp_path):
-    copy = shutil.copytree(HERE / f"format-1-{request.param}", tmp_path / "stored")
+def old_store(request, tmp_path, version):
+    copy = shutil.copytree(HERE / f"format-{version}-{request.param}", tmp_path / "stored")
     if request.param == "folder":
         return {"path": copy}
     spark = request.getfixturevalue("classic_spark")
@@ -75,26 +93,38 @@ def format_1(request, tmp_path):
     return {"table": table}
 
 
-def test_what_it_stored_opens_whole(format_1, tmp_path):
-    (row,), (run,) = (read(**format_1).to_dict("records") for read in (ds.read_results, ds.read_diagnostics))
-    assert (row["experiment"], row["run_date"], row["control_mean"], row["effect"]) == ("small", "2026-03-08", 3, 4.5)
-    (stored,) = pq.ParquetFile(next((tmp_path / "stored" / "results").rglob("*.parquet"))).read().to_pylist()
-    assert {name: None if pd.isna(row[name]) else row[name] for name in stored} == stored
-    assert (run["diagnostics"]["units"], run["job"]["metrics"]) == ({"old": 4, "new": 4}, {"x": {"sum": "x"}})
+def test_what_it_stored_opens_whole(old_store, tmp_path):
+    rows, (run,) = (read(**old_store).to_dict("records") for read in (ds.read_results, ds.read_diagnostics))
+    (plain,) = (row for row in rows if (row["metric"], row["estimator"]) == ("x", "ht"))
+    assert (plain["experiment"], plain["run_date"], means(plain)) == ("small", "2026-03-08", SMALL_MEANS)
+    results, (details,) = (
+        pq.ParquetFile(next((tmp_path / "stored").glob(f"{dataset}/**/*.parquet"))).read().to_pylist()
+        for dataset in ("results", "*diagnostics")
+    )
+    for row, stored in zip(rows, results, strict=True):
+        assert {name: None if pd.isna(row[name]) else row[name] for name in stored} == stored
+    assert all(run[name] == json.loads(details[name]) for name in ("diagnostics", "job"))
+
+
+def test_what_it_stored_has_a_report(old_store, tmp_path, cli):
+    place = ["--table", old_store["table"]] if "table" in old_store else ["--output", old_store["path"]]
+    code, out, err = cli("report", *place, "--html", tmp_path / "report.html", "--format", "json")
+    assert code == 0 and json.loads(out)["diagnostics"]["units"] == {"old": 4, "new": 4}, err
+    assert "+150.00%" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("stops_before", one_quick(["results", "diagnostics", None]))
-def test_format_2_goes_beside_it_and_a_stop_at_any_step_costs_nothing(format_1, monkeypatch, stops_before):
-    before, store = ds.read_results(**format_1), open_store(format_1.get("path"), format_1.get("table"))
+def test_a_new_run_goes_beside_it_and_a_stop_at_any_step_costs_nothing(old_store, version, monkeypatch, stops_before):
+    before, store = ds.read_results(**old_store), open_store(old_store.get("path"), old_store.get("table"))
     result = ds.Result([dict.fromkeys(COLUMNS) | {"part": "sender", "look": 3, "look_alpha": 0.01}], {})
     store.check()
     if stops_before:
         # A table has its new columns by then, and none of the new rows.
-        owner, name = (TableStore, "_migrate") if "table" in format_1 else (type(store), "add")
+        owner, name = (TableStore, "_migrate") if "table" in old_store else (type(store), "add")
         original = getattr(owner, name)
 
         def stopping(self, dataset, *rest):
-            if "table" in format_1 or dataset != stops_before:
+            if "table" in old_store or dataset != stops_before:
                 original(self, dataset, *rest)
             if dataset == stops_before:
                 raise KeyboardInterrupt
@@ -102,8 +132,9 @@ def test_format_2_goes_beside_it_and_a_stop_at_any_step_costs_nothing(format_1, 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(owner, name, stopping)
             save(store, result, "small", "2026-03-09")
-        pd.testing.assert_frame_equal(ds.read_results(**format_1), before)
+        pd.testing.assert_frame_equal(ds.read_results(**old_store), before)
     save(store, result, "small", "2026-03-09")
-    old, new = ds.read_results(**format_1).to_dict("records")
-    assert (old["effect"], old["schema_version"], pd.isna(old["look"])) == (4.5, 1, True)
-    assert (new["part"], new["look"], new["schema_version"]) == ("sender", 3, 2)
+    after = ds.read_results(**old_store)
+    pd.testing.assert_frame_equal(after[:-1].astype(before.dtypes), before)
+    assert (set(before["schema_version"]), before["look"].isna().all()) == ({version}, version == 1)
+    assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 2)
