@@ -1,0 +1,297 @@
+"""docs/method.md, word for word, on dense matrices. It is slow, and imports nothing from the package.
+
+A job is a mapping with the job file's keys. An expression is a column's name, or a condition that pandas can evaluate.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from unittest.mock import ANY
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+OURS = ("guarded", "linearized", "bound")
+WHEN = ("now", "before")
+ROLES = {"sender": [[-1, 0], [1, 0]], "receiver": [[-1, 1], [0, 0]], "both": [[1, -1], [-1, 1]]}
+
+
+def expected_rows(events, listings, job):
+    """Each row's figures, by metric, treatment, segment, read-out and part."""
+    units = enrol(listings, job)
+    rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
+    totals = Totals(rows, units, job)
+    segments = {None: rows}
+    for name in job["segments"]:
+        segments |= {f"{name}={value}": part for value, part in rows.groupby(rows[name].fillna("null"))}
+    for name in job["assignments"]["segments"]:
+        by_source = rows["a"].map(units[name].fillna("null"))
+        segments |= {f"source.{name}={value}": part for value, part in rows.groupby(by_source)}
+    for (segment, part), (metric, keys) in product(segments.items(), job["metrics"].items()):
+        if segment and not part["now"].any():
+            continue
+        y, x = ([totals.directed(name, part[part[when]]) for name in keys.get("ratio", [metric])] for when in WHEN)
+        x, linked = x if "pre_window" in job else [], totals.matrix(part[part["now"]], 1)
+        for arm, (rank, readout) in product(range(1, len(nodes.variants)), enumerate(job["analysis"]["readouts"])):
+            estimator, variance = readout.split("/")
+            key = (metric, nodes.variants[arm], segment)
+            if variance == "welch":
+                if "ratio" not in keys and ("pairs" not in keys or estimator == "unit_total"):
+                    found[(*key, readout, None)] = nodes.comparator(estimator, y[0], arm, level(job))
+            elif variance in OURS or "ratio" not in keys:
+                row, theta = nodes.row(readout, y, x if variance in OURS else [], linked, arm, level(job))
+                found[(*key, readout, None)] = row
+                explain = job["analysis"]["explain"] if not (rank or segment or "ratio" in keys) else ()
+                for name in ROLES if "roles" in explain and "pairs" not in keys else ():
+                    adjusted = y[0] - sum(t * column for t, column in zip(theta, x, strict=True))
+                    found[(*key, readout, name)] = nodes.role(name, adjusted, arm)
+                if "beyond_pair" in explain:
+                    partners = totals.matrix(rows[rows["before"]], 1)
+                    size = nodes.beyond(y[0], x[0], partners, arm)
+                    found[(*key, f"{estimator}/randomization", "beyond_pair")] = size
+    return found
+
+
+def level(job):
+    """The α of the latest look that the window has completed."""
+    alpha, window, monitor = job["analysis"]["alpha"], job.get("window"), job.get("monitor")
+    if not monitor:
+        return alpha
+    looks = np.ceil((monitor["until"] - window["start"]) / int(monitor["every"][:-1]))
+    return 0.8 * alpha if window["end"] >= monitor["until"] else 0.2 * alpha / (looks - 1)
+
+
+def window_end(job):
+    window, monitor = job.get("window", {"end": np.inf}), job.get("monitor")
+    if monitor and window["end"] < monitor["until"]:
+        return window["end"] - (window["end"] - window["start"]) % int(monitor["every"][:-1])
+    return monitor["until"] if monitor else window["end"]
+
+
+def enrol(listings, job):
+    """One row for each unit, with its `exposure`."""
+    keys, rows = job["assignments"], listings.dropna(subset="id").assign(exposure=-np.inf)
+    if "time" in keys:
+        times = rows[keys["time"]]
+        late = times >= window_end(job)
+        rows["exposure"] = times.mask(late).fillna(np.inf)
+        if keys["unexposed"] == "drop":
+            rows = rows[rows["exposure"] < np.inf]
+        else:
+            rows = rows[~late | late.groupby(rows["id"]).transform("all")]
+    rows = rows[rows.groupby("id")["arm"].transform("nunique") == 1]
+    return rows.sort_values("exposure").drop_duplicates("id").set_index("id")
+
+
+def place_rows(events, units, job):
+    """The rows between enrolled units, each marked `now` if it counts in the window, or `before` in the pre-period."""
+    rows = events[events["a"].isin(units.index) & events["b"].isin(units.index)].assign(now=True, before=False)
+    if "window" in job:
+        rows["now"] = rows["t"].between(job["window"]["start"], window_end(job), inclusive="left")
+    if "pre_window" in job:
+        rows["before"] = rows["t"].between(*job["pre_window"].values(), inclusive="left")
+    rows = rows[rows["now"] | rows["before"]]
+    if event := job["dyads"].get("event_id"):
+        rows = rows.sort_values("t")
+        rows = rows[rows[event].isna() | ~rows.duplicated([event, "a", "b"])]
+    if job["dyads"]["self_loops"] == "drop":
+        rows = rows[rows["a"] != rows["b"]]
+    if "time" not in job["assignments"]:
+        return rows
+    first_exposure = np.minimum(rows["a"].map(units["exposure"]), rows["b"].map(units["exposure"]))
+    return rows.assign(now=rows["now"] & (rows["t"] >= first_exposure))
+
+
+@dataclass
+class Totals:
+    rows: pd.DataFrame
+    units: pd.DataFrame
+    job: dict
+
+    def matrix(self, rows, values):
+        """Y_ij, the total from unit i to unit j."""
+        y = np.zeros((len(self.units),) * 2)
+        np.add.at(y, tuple(self.units.index.get_indexer(rows[end]) for end in "ab"), values)
+        return y
+
+    def directed(self, name, rows):
+        keys, y = self.job["metrics"][name], self.uncapped(name, rows)
+        if (cap := keys.get("cap")) is None:
+            return y
+        if isinstance(cap, dict):
+            whole = np.triu(undirected(self.uncapped(name, self.rows[self.rows["now"]])))
+            cap = np.quantile(whole[whole != 0], cap["quantile"], method="inverted_cdf")
+        return y * cap / np.maximum(undirected(y), cap)
+
+    def uncapped(self, name, rows):
+        keys = self.job["metrics"][name]
+        text = keys.get("sum") or keys.get("count") or keys["pairs"]
+        y = self.matrix(rows, 1 if text == "*" else rows.eval(text).fillna(0).to_numpy(float))
+        if "pairs" in keys:
+            return np.triu((np.minimum(y, y.T) if keys["both_ways"] else undirected(y)) >= keys["at_least"]) * 1.0
+        return y
+
+
+def undirected(y):
+    """S_ij, with Y_ii on the diagonal."""
+    return y + y.T - np.diag(np.diag(y))
+
+
+@dataclass
+class Nodes:
+    members: np.ndarray  # by unit and node
+    arm: np.ndarray
+    stratum: np.ndarray
+    chances: np.ndarray  # by arm and node
+    variants: list
+    complete: bool
+
+    @classmethod
+    def of(cls, units, design):
+        node = pd.factorize(units[design["cluster"]] if "cluster" in design else units.index)[0]
+        first, variants = units.groupby(node).first(), list(design.get("split", ["old", "new"]))
+        if "split" in design:
+            shares = np.array(list(design["split"].values())) / sum(design["split"].values())
+            chances = np.outer(shares, np.ones(len(first)))
+        else:
+            chances = np.array([1 - first[design["probability"]], first[design["probability"]]])
+        stratum = first[design["stratum"]].to_numpy() if "stratum" in design else np.zeros(len(first))
+        arm = first["arm"].map(variants.index).to_numpy()
+        return cls(np.eye(len(first))[node], arm, stratum, chances, variants, design["kind"] == "complete")
+
+    def __post_init__(self):
+        self.n, self.size = len(self.members), self.members.sum(axis=0)
+        self.same = self.stratum[:, None] == self.stratum
+        self.apart = 1 - np.eye(len(self.arm))
+
+    def between(self, y):
+        """S_ij between nodes, and Y_ii."""
+        s = undirected(self.members.T @ y @ self.members)
+        return s * self.apart, np.diag(s)
+
+    def weights(self, estimator, arm):
+        """w_i and w_ij, as if each node were in the arm, and m."""
+        m, everyone = (self.same & (self.arm == arm)).sum(axis=1), self.same.sum(axis=1)
+        if estimator != "conditional":
+            return 1 / self.chances[arm], 1 / np.outer(self.chances[arm], self.chances[arm]), m
+        w = everyone / m
+        return w, np.where(self.same, everyone * (everyone - 1) / (m * (m - 1)), np.outer(w, w)), m
+
+    def centred(self, values, among):
+        return values - (self.same * among) @ values / (self.same * among).sum(axis=1)
+
+    def in_arm(self, estimator, arm, y, delta=0):
+        """The mean, and each variance's term as what it adds and what it subtracts."""
+        (s, loop), (w, w_ij, m), inside = self.between(y), self.weights(estimator, arm), self.arm == arm
+        w_ij, n = w_ij * np.outer(inside, inside), self.n
+        a = (w_ij * s).sum(axis=1)
+        r, p, q = a + inside * w * loop, ((w_ij * s) ** 2).sum() / 2, (w_ij * s**2).sum() / 2
+        d = (w * self.size)[inside].sum() if estimator == "hajek" else n
+        mean, c = (a.sum() / 2 + (w * loop)[inside].sum()) / d, s.sum(axis=1) + loop
+        if estimator == "conditional":
+            e, c = self.centred(r, inside) * np.sqrt(m / (m - 1)), self.centred(c, 1)
+        elif estimator == "hajek":
+            e, c = r - w * self.size * mean, c - self.size * y.sum() / n
+        else:
+            e = r
+        triads = (1 - 1 / w) @ a**2 + (r**2 - a**2).sum(), (1 - 1 / w) @ ((w_ij * s) ** 2).sum(axis=1)
+        return mean, {
+            "plugin": np.array([r @ r, p]) / n**2,
+            "degree": np.array([p + 2 * delta * q + triads[0], triads[1]]) / n**2,
+            "linearized": np.array([(e[inside] ** 2).sum(), p]) / d**2,
+            "bound": np.array([(e[inside] ** 2).sum() + 2 * q, p]) / d**2,
+            "null": (w @ c**2 + (s**2 * (np.outer(w - 1, w - 1) - 1)).sum() / 2) / n**2,
+        }
+
+    def row(self, readout, y, x, linked, treatment, alpha):
+        """`y` has the metric's one column or a ratio's two, and `x` the same in the pre-period. Also gives θ."""
+        estimator, variance = readout.split("/")
+        estimator, arms = "conditional" if self.complete else estimator, (0, treatment)
+
+        def mean(arm, column):
+            return self.in_arm(estimator, arm, column)[0]
+
+        def null(arm, u, v):
+            return (self.in_arm(estimator, arm, u + v)[1]["null"] - self.in_arm(estimator, arm, u - v)[1]["null"]) / 4
+
+        mu, z = {arm: mean(arm, y[0]) for arm in arms}, dict.fromkeys(arms, y[0])
+        if len(y) == 2:
+            if not all(mean(arm, y[1]) for arm in arms):
+                return {"effect": None}, []
+            mu = {arm: mu[arm] / mean(arm, y[1]) for arm in arms}
+            z = {arm: (y[0] - mu[arm] * y[1]) / mean(arm, y[1]) for arm in arms}
+        xx = np.array([[sum(null(arm, u, v) for arm in arms) for v in x] for u in x]).reshape(len(x), len(x))
+        theta = np.linalg.pinv(xx, 1e-10) @ [sum(null(arm, u, z[arm]) for arm in arms) for u in x] if x else []
+        for arm, (t, column) in product(arms, zip(theta, x, strict=True)):
+            mu[arm], z[arm] = mu[arm] - t * (mean(arm, column) - column.sum() / self.n), z[arm] - t * column
+        links = self.between(linked)[0] > 0
+        degrees = [(self.weights(estimator, a)[1] * links)[self.arm == a][:, self.arm == a].sum(axis=1) for a in arms]
+        deltas = {"degree_mean": max(map(sum, degrees)) / self.n, "degree_max": max(map(max, degrees)), "degree=3": 3}
+        terms = [self.in_arm(estimator, arm, z[arm], deltas.get(variance, 0))[1] for arm in arms]
+        name = "degree" if variance in deltas else variance.replace("guarded", "linearized")
+        own = np.array([term[name] for term in terms])
+        v0, v1 = own[:, 0] if own[:, 0].sum() < own[:, 1].sum() else own[:, 0] - own[:, 1]
+        floor = sum(term["null"] for term in terms) if variance == "guarded" else 0
+        row = figures(mu[0], mu[treatment], max(v0 + v1, floor), alpha)
+        if variance in OURS and row.get("rel_effect_ci_lower") is not None:
+            row |= fieller(mu[0], mu[treatment], v0, v1, floor, alpha)
+        return row, theta
+
+    def comparator(self, estimator, y, treatment, alpha):
+        own = {"unit_total": undirected(y).sum(axis=1), "unit_up": y.sum(axis=0)}.get(estimator, y.sum(axis=1))
+        arms = {arm: self.arm == arm for arm in (0, treatment)}
+        means = [
+            own[inside].mean() if estimator == "ordinary" else (own / self.chances[arm])[inside].sum() / self.n
+            for arm, inside in arms.items()
+        ]
+        return figures(*means, sum(own[inside].var(ddof=1) / inside.sum() for inside in arms.values()), alpha)
+
+    def role(self, name, y, treatment):
+        arms, c = [0, treatment], np.zeros((len(self.variants),) * 2)
+        c[np.ix_(arms, arms)] = ROLES[name]
+        m, everyone = (self.same & (self.arm[:, None] == self.arm)).sum(axis=1), self.same.sum(axis=1)
+        inside = everyone * (everyone - 1) / (m[:, None] * (m - (self.arm[:, None] == self.arm)))
+        phi = np.where(self.same, inside, np.outer(everyone / m, everyone / m)) * c[np.ix_(self.arm, self.arm)] * y
+        phi = phi + phi.T
+        gross = (m / (m - 1) * self.centred(phi.sum(axis=1), self.arm[:, None] == self.arm) ** 2).sum()
+        linearized = gross if gross < (phi**2).sum() / 2 else gross - (phi**2).sum() / 2
+        w, r, k, null = {a: self.weights("conditional", a)[0] for a in arms}, c.sum(axis=1), c.sum(axis=0), 0
+        for a in arms:
+            null += w[a] @ self.centred(r[a] * y.sum(axis=1) + k[a] * y.sum(axis=0), 1) ** 2
+            null += sum(w[a] @ (c[a, b] * y + c[b, a] * y.T) ** 2 @ w[b] for b in arms) / 2
+            null -= (w[a] @ (r[a] * y + k[a] * y.T) ** 2).sum()
+        return {"effect": phi.sum() / 2 / self.n, "effect_se": max(linearized, null) ** 0.5 / self.n}
+
+    def beyond(self, y, x, partners, treatment):
+        s, x, e = undirected(y), undirected(x), np.zeros_like(y)
+        variants = np.minimum.outer(self.arm, self.arm) * len(self.variants) + np.maximum.outer(self.arm, self.arm)
+        for alike in (variants == value for value in np.unique(variants)):
+            e[alike] = s[alike] - (s[alike].sum() / x[alike].sum() if x[alike].sum() else 0) * x[alike]
+        b = ((undirected(partners) > 0) * (e.sum(axis=1)[:, None] - e)).sum(axis=0)
+        treated, control = b[self.arm == treatment], b[self.arm == 0]
+        variance = b.var(ddof=1) * (1 / len(treated) + 1 / len(control))
+        return {"effect": treated.mean() - control.mean(), "effect_se": variance**0.5}
+
+
+def figures(control, treatment, variance, alpha):
+    effect, se, z = treatment - control, max(variance, 0) ** 0.5, stats.norm.isf(alpha / 2)
+    row = {"control_mean": control, "treatment_mean": treatment, "effect": effect}
+    if se < 1e-7:
+        return row | {"pvalue": None}
+    row |= {"effect_se": se, "effect_ci_lower": effect - z * se, "pvalue": 2 * stats.norm.sf(abs(effect) / se)}
+    if abs(control) < 1e-12:
+        return row | {"rel_effect": None}
+    ends = {"rel_effect": effect, "rel_effect_ci_lower": effect - z * se, "rel_effect_ci_upper": effect + z * se}
+    return row | {name: value / abs(control) for name, value in ends.items()}
+
+
+def fieller(control, treatment, v0, v1, null, alpha):
+    z = stats.norm.isf(alpha / 2)
+    roots = np.roots([control**2 - z**2 * v0, -2 * control * treatment, treatment**2 - z**2 * v1])
+    ends = [None]
+    if min(abs(treatment), abs(v0 + v1)) < 1e-12:  # the two roots meet, and rounding decides whether they are real
+        ends = [ANY]
+    elif control**2 > z**2 * v0 and np.isreal(roots).all() and v1 + (treatment / control) ** 2 * v0 > 0:
+        widened = (treatment - control + np.array([-z, z]) * max(null, 0) ** 0.5) / abs(control)
+        ends = sorted([*np.sign(control) * (roots - 1), *widened])
+    return {"rel_effect_ci_lower": ends[0], "rel_effect_ci_upper": ends[-1]}

@@ -1,0 +1,147 @@
+"""Seeded random jobs that mix every feature, lookup and kind of id, against the literal method."""
+
+import json
+import uuid
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from tests.conftest import ON_SAIL
+from tests.reference.literal import expected_rows
+
+QUICK_JOBS, ALL_JOBS = 3, 200 if ON_SAIL else 10
+USERS, ROWS = 72, 1500
+IDS = {
+    "dense": lambda user: user - 30,
+    "far apart": lambda user: (user - 30) * 2**55,
+    "text": "user {}".format,
+    "uuid": lambda user: str(uuid.UUID(int=user * 7919)),
+}
+
+
+class Dice:
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def chance(self, share=0.5):
+        return self.rng.random() < share
+
+    def pick(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def some(self, choices, share=0.5):
+        return [choice for choice in choices if self.chance(share)]
+
+
+def random_design(dice):
+    design = {"control": "old", "kind": "bernoulli"}
+    design |= dict(dice.some([("stratum", "region"), ("cluster", "team")], 0.25))
+    if dice.chance(0.15):
+        return design | {"probability": "regional_chance" if "stratum" in design else "chance"}
+    if dice.chance(0.15):
+        return design | {"kind": "complete", "split": {"old": 1, "new": 1}}
+    return design | {"split": dice.pick({"old": 3, "new": 2}, {"old": 2, "new": 1, "other": 1})}
+
+
+def random_metrics(dice):
+    metrics = {
+        "n": {"count": dice.pick("*", "x > 1")},
+        "x": {"sum": "x"} | dice.pick({}, {"cap": 6}),
+        "whole": {"sum": "k", "cap": {"quantile": 0.9}},
+        "talks": {"pairs": dice.pick("*", "k > 0"), "at_least": dice.pick(1, 2), "both_ways": dice.chance()},
+    }
+    metrics = {name: metrics[name] for name in dice.rng.permutation(["n", *dice.some(list(metrics)[1:], 0.4)]).tolist()}
+    return metrics | ({"ratio": {"ratio": list(metrics)[:2]}} if len(metrics) > 1 and dice.chance() else {})
+
+
+def random_job(dice):
+    design = random_design(dice)
+    dyads = {"source": "a", "target": "b", "time": "t", "self_loops": dice.pick("drop", "drop", "include")}
+    assignments = {"unit": "id", "variant": "arm", "segments": dice.some(["os"], 0.25)}
+    job = {"dyads": dyads, "assignments": assignments, "design": design, "metrics": random_metrics(dice)}
+    job["segments"] = dice.some(["kind"], 0.25)
+    if dice.chance(0.3):
+        dyads["event_id"] = "event"
+    if dice.chance(0.8):
+        job["window"] = {"start": 100, "end": dice.pick(185, 200)}
+        job |= dict(dice.some([("pre_window", {"start": 10, "end": 100}), ("monitor", {"until": 200, "every": "20s"})]))
+    if dice.chance(0.4) and design["kind"] != "complete":
+        assignments |= {"time": "seen", "unexposed": dice.pick("drop", "keep")}
+    estimators = ["hajek", "ht"] + ["conditional"] * (design.get("probability") != "chance")
+    variances = ["guarded", "linearized", "bound", "plugin"]
+    others = ["unit_total/welch", "unit_up/welch", "unit_down/welch", "ordinary/welch"] * ("cluster" not in design)
+    variances += ["degree_mean", "degree_max", "degree=3"] * ("cluster" not in design)
+    readouts = [
+        f"{estimators[-1]}/guarded",
+        f"{dice.pick(*estimators)}/{dice.pick(*variances)}",
+        *dice.some(others, 0.1),
+    ]
+    explain = []
+    if "conditional" in estimators and "cluster" not in design and dyads["self_loops"] == "drop":
+        explain = dice.some(["roles"] + ["beyond_pair"] * ("pre_window" in job and "stratum" not in design))
+    if not explain and "ratio" not in job["metrics"] and dice.chance(0.3):
+        readouts = readouts[1:]  # some of these need no mixed pairs
+    job["analysis"] = {"readouts": list(dict.fromkeys(readouts)), "explain": explain, "alpha": dice.pick(0.05, 0.2)}
+    return job
+
+
+def random_tables(dice, job):
+    """With nulls, idle and unenrolled users, self-loops, events sent again and, in the assignments, repeated rows."""
+    rng, variants = dice.rng, list(job["design"].get("split", ["old", "new"]))
+    ends = (rng.random((ROWS, 2)) ** 1.5 * USERS * dice.pick(1.1, 3)).astype(int)
+    events = pd.DataFrame(np.where(ends == 7, 8, ends), columns=["a", "b"]).assign(
+        t=rng.integers(0, 210, ROWS),
+        x=np.where(rng.random(ROWS) < 0.05, np.nan, rng.normal(2, 3, ROWS)),
+        k=rng.integers(0, 5, ROWS),
+        kind=rng.choice(["wifi", "cell", None], ROWS),
+        event=np.where(rng.random(ROWS) < 0.1, np.nan, np.arange(ROWS)),
+    )
+    events = pd.concat([events, events[:100], events[100:200].assign(t=events["t"] + 15)])
+    team = rng.permutation(np.arange(USERS) % 48) if "cluster" in job["design"] else rng.permutation(USERS)
+    units = pd.DataFrame({"id": range(USERS), "team": team, "region": team // 6 % 2}).assign(
+        arm=np.array(variants)[team % len(variants)],
+        chance=rng.uniform(0.2, 0.8, USERS)[team],
+        regional_chance=0.4 + team // 6 % 2 / 8,
+        os=rng.choice(["ios", "web", None], USERS),
+        seen=np.where(rng.random(USERS) < 0.1, np.nan, 90 + rng.exponential(25, USERS).round()),
+    )
+    again = units[:10].assign(seen=units["seen"] + 30)
+    conflicted = units[10:12].assign(arm=variants[0], seen=dice.pick(120, 500))
+    return events, pd.concat([units, again, *[conflicted] * (job["design"]["kind"] != "complete")], ignore_index=True)
+
+
+def write(dice, job, events, listings, folder):
+    kind = dice.pick(*IDS)
+    for section, frame, ids in (("dyads", events, ["a", "b"]), ("assignments", listings, ["id"])):
+        frame = frame.assign(**{name: frame[name].map(IDS[kind]) for name in ids}).sample(frac=1, random_state=0)
+        path = folder / f"{section}.{dice.pick('parquet', 'parquet', 'csv')}"
+        (frame.to_csv if path.suffix == ".csv" else frame.to_parquet)(path, index=False)
+        job[section]["path"] = path.name
+    packs = kind == "dense" and not job["design"].keys() & {"cluster", "probability"}
+    packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
+    lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
+    strategy = {"lookup": lookup, "precombine": dice.pick(None, True, False)}
+    (folder / "job.yaml").write_text(yaml.safe_dump(job | {"strategy": strategy}, sort_keys=False))
+    return folder / "job.yaml"
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK_JOBS)) for seed in range(ALL_JOBS)]
+)
+def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, seed):
+    dice = Dice(seed)
+    job = random_job(dice)
+    events, listings = random_tables(dice, job)
+    code, out, err = cli("run", write(dice, job, events, listings, tmp_path), "--format", "json")
+    assert code == 0, err
+    found = {
+        (row["metric"], row["treatment"], row["segment"], f"{row['estimator']}/{row['variance']}", row["part"]): row
+        for row in json.loads(out)["results"]
+    }
+    expected = expected_rows(events, listings, job)
+    assert found.keys() == expected.keys()
+    for key, figures in expected.items():
+        near = {name: pytest.approx(v, rel=1e-7, abs=1e-9) for name, v in figures.items() if isinstance(v, float)}
+        assert {name: found[key][name] for name in figures} == figures | near, key
