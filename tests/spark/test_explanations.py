@@ -122,10 +122,19 @@ def test_with_exposure_times_a_unit_has_its_first_value_and_every_feature_still_
 @pytest.mark.slow
 @pytest.mark.long_on_spark
 def test_a_hub_with_a_million_partners(spark):
-    dyads = spark.range(1, 10**6 + 1).selectExpr("0L AS a", "id AS b", "1 + id % 3 AS x", "explode(array(5, 15)) AS t")
-    units = spark.range(10**6 + 1).selectExpr("id", "if(id % 2 = 0, 'old', 'new') AS arm")
-    _, size = analyze(dyads, units, explain=["beyond_pair"], readouts=["conditional/linearized"], **WINDOWS).rows
-    assert size["effect"] == 0  # each period is the same, so no pair has a residual
+    n = 10**6
+    dyads = spark.range(1, n + 1).selectExpr("0L AS a", "id AS b", "explode(array(5, 15)) AS t")
+    dyads = dyads.selectExpr("*", "if(t < 10, 1, 1 + b % 3 + 2 * (b % 2)) AS x")
+    units = spark.range(n + 1).selectExpr("id", "if(id % 2 = 0 OR id % 3 = 0, 'old', 'new') AS arm")
+    row, size = analyze(dyads, units, explain=["beyond_pair"], **WINDOWS).rows
+    ids = np.arange(1, n + 1)
+    x, in_control = 1.0 + ids % 3 + 2 * (ids % 2), (ids % 2 == 0) | (ids % 3 == 0)
+    # The hub is in the control, where a pair weighs 4. A partner's R² cancels its pair's square: the hub's is left.
+    assert (row["control_mean"], row["effect_se"]) == pytest.approx([4 * x[in_control].sum() / (n + 1)] * 2)
+    # The hub's residuals add up to zero, so a partner's b is minus its own residual. The hub's b is zero.
+    b = np.append(np.where(in_control, x[in_control].mean(), x[~in_control].mean()) - x, 0)
+    variance = b.var(ddof=1) * (1 / (in_control.sum() + 1) + 1 / (~in_control).sum())
+    assert size["effect_se"] == pytest.approx(variance**0.5)
 
 
 @pytest.mark.parametrize(
