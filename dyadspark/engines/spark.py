@@ -12,7 +12,6 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from dyadspark.engines.class_archive import archive_options
 from dyadspark.engines.quiet import mute_version_notice, quiet_start
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
@@ -51,16 +50,13 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
         if wanted.pop("spark.driver.memory", None):
             log.warning("spark.driver.memory is ignored, as the driver is running. Give it to spark-submit.")
         return _build(wanted)
-    java = _require_java()
+    _require_java()
     given = _environment_settings()
     master = given.get("spark.master") or wanted.get("spark.master") or "local"
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        ours = local_settings() | _sized_to_input(input_bytes)
-        if _JAVA_KEY not in given | wanted:
-            ours[_JAVA_KEY] += f" {archive_options(java)}"
-        wanted = ours | wanted
+        wanted = local_settings() | _sized_to_input(input_bytes) | wanted
     wanted.setdefault("spark.app.name", "dyadspark")
     with quiet_start():
         return _build({key: value for key, value in wanted.items() if key not in given})
@@ -162,8 +158,8 @@ def find_java() -> str | None:
     return shutil.which("java", path=os.path.join(home, "bin") if home else None)
 
 
-def _require_java() -> str:
-    if (java := find_java()) is None:
+def _require_java() -> None:
+    if find_java() is None:
         home = os.environ.get("JAVA_HOME")
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
         raise DyadsparkError(
@@ -171,4 +167,3 @@ def _require_java() -> str:
             "`apt-get install openjdk-17-jre-headless` or `brew install openjdk@17`, or do without it: "
             'pip install ".[sail]".'
         )
-    return java

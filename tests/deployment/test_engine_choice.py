@@ -9,7 +9,6 @@ import pytest
 from dyadspark.engines.sail import why_not_sail
 from dyadspark.job.load import load_job
 from dyadspark.job.session import _why_spark
-from tests.deployment.conftest import wait_for
 from tests.support import ROOT, SMALL_MEANS, means, write_job
 
 needs_sail = pytest.mark.skipif(bool(why_not_sail()), reason="needs the Sail extra")
@@ -68,9 +67,8 @@ def test_what_sail_cannot_resolve_goes_to_spark(processes):
 
 
 @pytest.mark.deployment
-def test_a_session_that_the_library_starts_is_quiet_and_leaves_a_class_archive(processes, tmp_path):
-    assert "\n4.5 " in notebook(processes, "{'engine': 'spark'}", DYADSPARK_CACHE=str(tmp_path / "cache"))
-    wait_for(lambda: list(tmp_path.glob("cache/*.draft")), "the archive")
+def test_a_session_that_the_library_starts_is_quiet(processes):
+    assert "\n4.5 " in notebook(processes, "{'engine': 'spark'}")
 
 
 @pytest.mark.parametrize(
