@@ -66,9 +66,10 @@ def suggest(name: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name), choices, n=1)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from: {listing(choices, most=20)}."
+    return f"Choose from: {examples(choices, most=20)}."
 
 
-def listing(values: Iterable[object], most: int = 5) -> str:
+def examples(values: Iterable[object], most: int = 5) -> str:
+    """The first few values in quotes, for a message."""
     shown = [repr(value) for value in values]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

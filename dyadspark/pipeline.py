@@ -23,7 +23,7 @@ from dyadspark.result import Result
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.plan import Dyads, Plan, choose_plan
+from dyadspark.spark.plan import DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
@@ -51,7 +51,7 @@ class Prepared:
     def plan(self, request: Request, asked: Strategy) -> Plan:
         inputs = self.inputs
         by_row = "event_id" in inputs.events.columns or bool(self.enrolled.row_attributes)
-        dyads = Dyads(self.sample.surviving, inputs.is_small, inputs.is_text, by_row)
+        dyads = DyadsProfile(self.sample.surviving, inputs.is_small, inputs.is_text, by_row)
         plan = choose_plan(dyads, self.enrolled, request, self.engine, asked)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
         return plan
@@ -98,8 +98,8 @@ def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chanc
     check_segments(
         (key for row in inputs.sample for key in row["segments"]) if analysis.segments else (), analysis.segments
     )
-    enrolled = enrol(inputs.listings, analysis.design, chances)
-    sample = examine_sample(inputs.sample, enrolled.units, inputs.listings.long_ids, inputs.is_small)
+    enrolled = enrol(inputs.assignments, analysis.design, chances)
+    sample = examine_sample(inputs.sample, enrolled.units, inputs.assignments.long_ids, inputs.is_small)
     return Prepared(inputs, enrolled, sample, Engine.of(dyads.frame.sparkSession))
 
 
@@ -136,8 +136,8 @@ def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis
     if scan_counts.dropped_rows["unassigned"] and not scan_counts.pre_window_rows:
         raise InputError(
             f"no row of the dyads matches enrolled units at both ends ({scan_counts.dropped_rows['unassigned']:,} rows "
-            f"are unassigned). The dyads have ids such as {inputs.examples('source')}, and the assignments "
-            f"{inputs.examples('unit')}. Check source, target and unit, and how the ids are written."
+            f"are unassigned). The dyads have ids such as {inputs.first_values('source')}, and the assignments "
+            f"{inputs.first_values('unit')}. Check source, target and unit, and how the ids are written."
             + "".join(f" {cause}" for cause in likely_causes)
         )
     counts = ", ".join(f"{count:,} {reason}" for reason, count in scan_counts.dropped_rows.items() if count)
@@ -149,6 +149,6 @@ def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis
     if analysis.window:
         raise InputError(
             f"no row of the dyads is left in the window{dropped}. Their times look like "
-            f"{inputs.examples('time')}; check the window, its timezone and time_unit ({analysis.time_unit})."
+            f"{inputs.first_values('time')}; check the window, its timezone and time_unit ({analysis.time_unit})."
         )
     raise InputError(f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops.")

@@ -17,7 +17,7 @@ from dyadspark.spec.metrics import Layout
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
-ROUNDING = 1e-13
+VARIANCE_NOISE = 1e-13
 NEGATIVE = "the variance came out negative, so its pair term was left out"
 
 
@@ -135,7 +135,7 @@ def combine(
         magnitude += factor * float(np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g))
     if not np.isfinite(magnitude):
         raise Undefined("the values are too large to square; rescale the metric")
-    noise = ROUNDING * magnitude
+    noise = VARIANCE_NOISE * magnitude
     negative = gross - deduction < -noise
     variance = gross if negative else gross - deduction
     return (variance if variance > noise else 0.0), negative

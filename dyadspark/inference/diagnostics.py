@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dyadspark.errors import listing
+from dyadspark.errors import examples
 from dyadspark.inference import variances
 from dyadspark.inference.beyond_pair import spillover_tests, spillover_warnings
 from dyadspark.inference.estimators import Undefined, fit
@@ -168,7 +168,7 @@ def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
     if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
         yield (
             "segment_srm",
-            f"Sample ratio mismatch within {listing(uneven)} (p < {SRM_THRESHOLD} after Holm). Treatment may change "
+            f"Sample ratio mismatch within {examples(uneven)} (p < {SRM_THRESHOLD} after Holm). Treatment may change "
             "that column, or who is logged there. Use its value from before the experiment.",
         )
     for name, count in found["units"].items():

@@ -12,7 +12,7 @@ import numpy as np
 from dyadspark.inference.contrast import column_contrast, two_sided
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
-from dyadspark.inference.rows import ROUNDING, Inference
+from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.readouts import Readout
 
@@ -30,7 +30,7 @@ def pre_period_tests(inference: Inference, moments: Moments) -> list[dict[str, A
                 arms = [fit(moments, arm, readout.estimator, analysis.design) for arm in (0, treatment)]
                 found = column_contrast(analysis.layout, analysis.layout.covariates(name), readout, arms)
                 effect, se = found.effect, math.sqrt(found.variance)
-                if se > ROUNDING * abs(found.control_mean):
+                if se > CONSTANT_BELOW * abs(found.control_mean):
                     names = {"metric": name, "treatment": inference.variants[treatment]}
                     tests.append(names | {"effect": effect, "pvalue": two_sided(effect, se)})
     return with_holm(tests)

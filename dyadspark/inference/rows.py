@@ -25,7 +25,7 @@ from dyadspark.spec.readouts import Readout
 from dyadspark.spec.results import COLUMNS, Row
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
-ROUNDING = 1e-15
+CONSTANT_BELOW = 1e-15
 UNBOUNDED = "the control mean is too uncertain to bound the relative effect, so see the absolute interval"
 
 
@@ -137,7 +137,7 @@ class Inference:
             "cuped": contrast.cuped,
             "variance_reduction": contrast.variance_reduction,
         }
-        has_spread = se > ROUNDING * base
+        has_spread = se > CONSTANT_BELOW * base
         if has_spread:
             row |= _interval("effect", effect, se, z)
             row["pvalue"] = two_sided(effect, se)

@@ -7,7 +7,8 @@ chance                   of the treatment (only with a probability column)
 node                     the cluster (only with clusters)
 segment0, ...            the key of the unit's value in each segment by user
 exposed_at               in microseconds; null if there is no time before the window's end (only with exposure times)
-last_resort              the row speaks for its unit only where no other does (the same)
+is_fallback              the row gives its unit a variant only if no other row does, as when it was logged after the
+                         window's end (only with exposure times)
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.errors import InputError, listing
+from dyadspark.errors import InputError, examples
 from dyadspark.inputs.events import segment_keys
 from dyadspark.inputs.fields import Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
@@ -32,7 +33,7 @@ _BOOLEANS = (("true", "on", "yes"), ("false", "off", "no"))
 
 
 @dataclass(frozen=True)
-class Listings:
+class AssignmentRows:
     rows: DataFrame
     variants: list[str]  # the control first
     strata: list[str | None]
@@ -42,7 +43,7 @@ class Listings:
 
 def list_assignments(
     resolved: Resolved, design: Design, ids: IdForm, end: int | None, keeps_unexposed: bool
-) -> Listings:
+) -> AssignmentRows:
     """With no variant column, as for an A/A test or planning, every unit is put in arm 0.
 
     `end` is the window's. Exposures from then on are not yet known, so a log that has grown gives the same result.
@@ -50,7 +51,7 @@ def list_assignments(
     fields, frame = resolved.fields, resolved.assignments
     exposure = _exposure_columns(resolved.micros["exposure"], end, keeps_unexposed) if resolved.micros else {}
     drops_unexposed = bool(exposure) and not keeps_unexposed
-    counting = frame.where(~exposure["last_resort"]) if drops_unexposed else frame
+    counting = frame.where(~exposure["is_fallback"]) if drops_unexposed else frame
     variants = list(planned_shares(design)) or [
         design.control,
         _treatment_name(counting, fields.get("variant"), design),
@@ -71,12 +72,12 @@ def list_assignments(
         cluster = fields["cluster"]
         columns.append(as_id(cluster, IdForm(cluster.fits_long)).alias("node"))
     if not design.stratum:
-        return Listings(
+        return AssignmentRows(
             frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], ids.as_long, drops_unexposed
         )
     rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
-    strata = _strata(rows.where("NOT last_resort") if drops_unexposed else rows, design.stratum)
-    return Listings(_number_strata(rows, strata), variants, strata, ids.as_long, drops_unexposed)
+    strata = _strata(rows.where("NOT is_fallback") if drops_unexposed else rows, design.stratum)
+    return AssignmentRows(_number_strata(rows, strata), variants, strata, ids.as_long, drops_unexposed)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
@@ -88,7 +89,7 @@ def _exposure_columns(micros: Column, end: int | None, keeps_unexposed: bool) ->
     is_late = F.lit(False) if end is None else (micros >= end).eqNullSafe(True)
     return {
         "exposed_at": F.when(~is_late, micros),
-        "last_resort": is_late if keeps_unexposed else is_late | micros.isNull(),
+        "is_fallback": is_late if keeps_unexposed else is_late | micros.isNull(),
     }
 
 
@@ -119,7 +120,7 @@ def _treatment_name(rows: DataFrame, field: Field | None, design: Design) -> str
     if len(others) > 1:
         raise InputError(
             f"design.probability allows one variant beside the control {design.control!r}, but the "
-            f"assignments have {listing(others)}. Check design.control, or use split."
+            f"assignments have {examples(others)}. Check design.control, or use split."
         )
     return others[0] if others else "treatment" if design.control != "treatment" else "other"
 
@@ -128,7 +129,7 @@ def _strata(rows: DataFrame, name: str) -> list[str | None]:
     strata = distinct_values(rows.where("id IS NOT NULL"), F.col("stratum_label"), MAX_STRATA + 1)
     if len(strata) > MAX_STRATA:
         raise InputError(
-            f"design.stratum ({name}) has more than {MAX_STRATA:,} values, such as {listing(strata, 3)}. "
+            f"design.stratum ({name}) has more than {MAX_STRATA:,} values, such as {examples(strata, 3)}. "
             "Merge strata that share one split."
         )
     return strata or [None]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, Row
 
-from dyadspark.errors import listing
-from dyadspark.inputs.assignments import Listings, list_assignments
+from dyadspark.errors import examples
+from dyadspark.inputs.assignments import AssignmentRows, list_assignments
 from dyadspark.inputs.events import list_events
 from dyadspark.inputs.ids import choose_id_form
 from dyadspark.inputs.resolve import Resolved, resolve_columns
@@ -21,7 +21,7 @@ FEWEST_SAMPLED_ROWS = 1_000
 @dataclass(frozen=True)
 class Inputs:
     events: DataFrame  # see events.py
-    listings: Listings  # see assignments.py
+    assignments: AssignmentRows  # see assignments.py
     sample: list[Row]  # a bounded number of events: `source`, `target` and any `segments`
     is_text: bool  # the dyads must be parsed even to be counted
     files: dict[str, Mapping[str, int]]  # by input
@@ -32,11 +32,11 @@ class Inputs:
     def is_small(self) -> bool:
         return len(self.sample) < FEWEST_SAMPLED_ROWS
 
-    def examples(self, role: str) -> str:
+    def first_values(self, role: str) -> str:
         """The first `source`, `time` or `unit` values as the user's table has them, for a message."""
         frame = self._resolved.assignments if role == "unit" else self._resolved.dyads
         values = frame.select(self._resolved.fields[role].column.cast("string")).take(3)
-        return listing(row[0] for row in values) or "nothing"
+        return examples(row[0] for row in values) or "nothing"
 
 
 def standardize(dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:

@@ -30,12 +30,12 @@ from dyadspark.storage.record import Store, save
 def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Table, Table]:
     """Without `scans`, files that lack a column are not searched for rows."""
     problems, tables = Problems(), []
-    for source, usage, matters in (
+    for source, usage, is_needed in (
         (job.keys.dyads, job.dyads_usage, lambda frame: in_any_window(frame, job.analysis)),
         (job.keys.assignments, job.assignments_usage, lambda _: F.lit(True)),
     ):
         with problems.gather(f"{usage.section}: "):
-            tables.append(read_source(spark, source, usage, matters if scans else None))
+            tables.append(read_source(spark, source, usage, is_needed if scans else None))
     problems.raise_any()
     return tables[0], tables[1]
 

@@ -29,7 +29,7 @@ _DETAILS = ("sieve", "sifts_by_array", "block_words")
 
 
 @dataclass(frozen=True)
-class Dyads:
+class DyadsProfile:
     """What is known of the dyads before their scan."""
 
     surviving: float  # the share of sampled rows with two enrolled ends
@@ -61,7 +61,9 @@ class Plan:
         return choices | {"subtracted": subtracted, "sieve_words": self.sieve.words if self.sieve else 0}
 
 
-def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine: Engine, asked: Strategy) -> Plan:
+def choose_plan(
+    dyads: DyadsProfile, enrolled: EnrolledUnits, request: Request, engine: Engine, asked: Strategy
+) -> Plan:
     lookup, reason = _choose_lookup(enrolled, engine.broadcast_bytes, asked.lookup)
     if asked.lookup == "auto" and not dyads.is_small:
         reason += f"; {dyads.surviving:.1%} of sampled rows have two enrolled ends"
@@ -88,7 +90,9 @@ def choose_plan(dyads: Dyads, enrolled: EnrolledUnits, request: Request, engine:
     )
 
 
-def _choose_subtracted(dyads: Dyads, lookup: str, request: Request, asked: bool | None, arms: int) -> Dropped | None:
+def _choose_subtracted(
+    dyads: DyadsProfile, lookup: str, request: Request, asked: bool | None, arms: int
+) -> Dropped | None:
     """The commonest kind of row that only its count is needed of."""
     if asked is not None:
         return Dropped.unassigned if asked else None

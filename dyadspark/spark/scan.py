@@ -25,9 +25,9 @@ def scan_to_pairs(events: DataFrame, enrolled: EnrolledUnits, request: Request, 
         (events, None) if plan.precombine else (events.selectExpr("*", "spark_partition_id() AS task"), "task")
     )
     if plan.sieve:
-        spared = " OR ".join([*dropping.faults(rows.columns).values(), dropping.has_null_value(rows.columns)])
+        exempt = " OR ".join([*dropping.faults(rows.columns).values(), dropping.has_null_value(rows.columns)])
         sift = plan.sieve.sift_by_array if plan.sifts_by_array else plan.sieve.sift_by_joins
-        rows = sift(rows, enrolled.units, spared)
+        rows = sift(rows, enrolled.units, exempt)
     rows = dropping.order_ends(rows)
     if plan.sums_before_lookup:
         pairs = sum_to_pairs(dropping.blank_dropped(rows, spread_by), sums, None, plan.precombine)

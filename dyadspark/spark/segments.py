@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.errors import InputError, listing
+from dyadspark.errors import InputError, examples
 from dyadspark.inputs.events import WHOLE
 
 MAX_VALUES = 50
@@ -19,7 +19,7 @@ def check_segments(keys: Iterable[str], names: Sequence[str]) -> None:
         values = sorted(value for column, _, value in parts if column == str(index))
         if len(values) > MAX_VALUES:
             raise InputError(
-                f"segments: {name!r} has more than {MAX_VALUES} values, such as {listing(values, 3)}. "
+                f"segments: {name!r} has more than {MAX_VALUES} values, such as {examples(values, 3)}. "
                 "Group them with an expression, or drop the segment."
             )
 

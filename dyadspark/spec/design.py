@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from dyadspark.errors import Problems, listing, suggest
+from dyadspark.errors import Problems, examples, suggest
 
 KINDS = ("bernoulli", "complete")
 
@@ -81,7 +81,7 @@ class Design:
             )
         problems.require(
             self.control in split,
-            f"design.control is {self.control!r}, which is not in the split ({listing(split, 20)}).",
+            f"design.control is {self.control!r}, which is not in the split ({examples(split, 20)}).",
         )
         object.__setattr__(self, "split", split)
 

@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dyadspark.errors import DyadsparkError, InputError, listing
+from dyadspark.errors import DyadsparkError, InputError, examples
 from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
@@ -133,12 +133,14 @@ def stored_run(store: Store, experiment: str | None, run_date: str | None) -> tu
     history = current_results(store, experiment)
     if experiment is not None and history.empty:
         others = set(current_results(store, None)["experiment"])
-        raise InputError(f"no results of {experiment!r} are stored there. It has: {listing(sorted(others)) or 'none'}.")
+        raise InputError(
+            f"no results of {experiment!r} are stored there. It has: {examples(sorted(others)) or 'none'}."
+        )
     if len(names := sorted(set(history["experiment"]))) != 1:
-        raise InputError(f"name one of the stored experiments with --experiment. It has: {listing(names) or 'none'}.")
+        raise InputError(f"name one of the stored experiments with --experiment. It has: {examples(names) or 'none'}.")
     dates = sorted(set(history["run_date"]), reverse=True)
     if run_date not in (None, *dates):
-        raise InputError(f"{names[0]!r} has no stored run of {run_date}. Its latest dates are {listing(dates)}.")
+        raise InputError(f"{names[0]!r} has no stored run of {run_date}. Its latest dates are {examples(dates)}.")
     rows = history[history["run_date"] == (run_date or dates[0])]
     details = store.read("diagnostics", names[0])
     details = details[details["run_id"] == rows["run_id"].iloc[0]]

@@ -17,9 +17,9 @@ from tests.support import OURS, InMemory, analyze, assert_same_rows, one_quick, 
 FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(precombine=True)}
 
 
-def sift(sieve, rows, units, spared="false"):
+def sift(sieve, rows, units, exempt="false"):
     by_array = Engine.of(rows.sparkSession).broadcasts_arrays
-    return (sieve.sift_by_array if by_array else sieve.sift_by_joins)(rows, units, spared)
+    return (sieve.sift_by_array if by_array else sieve.sift_by_joins)(rows, units, exempt)
 
 
 def test_a_sieve_lets_through_the_share_that_its_size_allows(spark):
@@ -36,7 +36,7 @@ def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark, 
     sieve = Sieve.sized(len(enrolled), range(enrolled[0], enrolled[-1] + 1), most_words=128)
     assert (sieve.ids is not None, sieve.is_folded) == (True, is_folded)
     rows = spark.range(-4000, 4000).selectExpr("if(id = 5, NULL, id) AS source", "id + 14 * (id % 3) AS target")
-    passed = sift(sieve, rows, spark.range(-1500, 1700, 7), spared="source IS NULL OR target = 3000").collect()
+    passed = sift(sieve, rows, spark.range(-1500, 1700, 7), exempt="source IS NULL OR target = 3000").collect()
     expected = [(a, b) for a, b in rows.collect() if a is None or b == 3000 or (a in enrolled and b in enrolled)]
     assert sorted(map(tuple, passed), key=str) == sorted(expected, key=str)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.files.file_systems import File, FileSystem, LocalFiles
-from dyadspark.inputs.files.listing import Listing, group_by_trait, list_files, partition_values
+from dyadspark.inputs.files.listing import FileList, group_by_trait, list_files, partition_values
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_form import TextForm, detect_form
 from dyadspark.inputs.files.usage import Usage
@@ -35,7 +35,7 @@ def parquet_schema(file: File, file_system: FileSystem) -> tuple[pa.Schema, pa.p
 
 
 def text_forms(
-    listed: Listing, file_system: FileSystem, source: Source, usage: Usage
+    listed: FileList, file_system: FileSystem, source: Source, usage: Usage
 ) -> list[tuple[TextForm, list[File]]]:
     """The files by their header and encoding, each set with all that its heads show."""
     in_full, forms = set(listed.files[:: 1 + len(listed.files) // FULL_HEADS]), {}
@@ -83,7 +83,7 @@ def check_local(source: Source, usage: Usage) -> None:
         )
 
 
-def _column_names(listed: Listing, source: Source, usage: Usage) -> list[str]:
+def _column_names(listed: FileList, source: Source, usage: Usage) -> list[str]:
     if listed.format == "csv":
         return [name for form, _ in text_forms(listed, LocalFiles(), source, usage) for name in form.names]
     if listed.format != "parquet" or source.options or not listed.files:

@@ -1,4 +1,4 @@
-"""Listing a path once, and accounting for each file: it is read exactly once, or the job says why not."""
+"""FileList a path once, and accounting for each file: it is read exactly once, or the job says why not."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 from urllib.parse import unquote
 
-from dyadspark.errors import InputError, listing
+from dyadspark.errors import InputError, examples
 from dyadspark.inputs.files.file_systems import MOST_FILES, File, FileSystem
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.paths import is_uri
@@ -26,7 +26,7 @@ _SCRATCH = re.compile(r"/(_temporary|_spark_metadata|\.spark-staging[^/]*|\.hive
 
 
 @dataclass(frozen=True)
-class Listing:
+class FileList:
     root: str  # partition folders are named below this
     format: str
     files: list[File] = field(default_factory=list)  # none, where Spark is given the path as it is
@@ -37,19 +37,19 @@ class Listing:
         return _plain(file.path).removeprefix(_plain(self.root)).strip("/").split("/")
 
 
-def list_files(source: Source, file_system: FileSystem) -> Listing:
+def list_files(source: Source, file_system: FileSystem) -> FileList:
     assert source.path is not None
     path, given = source.path, _ALIASES.get((source.format or "").lower(), (source.format or "").lower())
     if given and given not in FORMATS:
-        return Listing(path, given)
+        return FileList(path, given)
     is_glob = not os.path.exists(path) and re.search(r"[*?\[{]", path) is not None
     root = (re.sub(r"/[^/]*[*?\[{].*", "", path) if is_glob else path).rstrip("/")
     if own_format := _table_format(root, is_glob, given, file_system):
-        return Listing(path, own_format)
+        return FileList(path, own_format)
     found = list(file_system.files(path))
     if len(found) > MOST_FILES:
         raise InputError(f"{path} has over {MOST_FILES:,} files. Name fewer with a glob, or use a table.")
-    listed = Listing(root, given)
+    listed = FileList(root, given)
     _refuse_inner_tables(found, listed, file_system)
     for file in found:
         reason = _reason_to_skip(file, listed, source.options.get("pathGlobFilter"))
@@ -62,7 +62,7 @@ def list_files(source: Source, file_system: FileSystem) -> Listing:
     _refuse_twins(listed.files)
     is_whole = not is_glob and not listed.skipped.keys() - {"hidden"} and _has_no_links(root)
     kind = given or _common_format(listed.files, file_system)
-    return Listing(
+    return FileList(
         source.options.get("basePath", root).rstrip("/"),
         kind,
         listed.files,
@@ -71,7 +71,7 @@ def list_files(source: Source, file_system: FileSystem) -> Listing:
     )
 
 
-def partition_values(listed: Listing, file: File) -> dict[str, str | None]:
+def partition_values(listed: FileList, file: File) -> dict[str, str | None]:
     """From the folders named `key=value`."""
     parts = (folder.partition("=") for folder in listed.below_root(file)[:-1] if "=" in folder[1:])
     return {
@@ -115,7 +115,7 @@ def _table_format(root: str, is_glob: bool, given: str, file_system: FileSystem)
     return None
 
 
-def _refuse_inner_tables(found: Sequence[File], listed: Listing, file_system: FileSystem) -> None:
+def _refuse_inner_tables(found: Sequence[File], listed: FileList, file_system: FileSystem) -> None:
     for file in found:
         if inner := re.match(r"(.*)/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json$)", file.path):
             _table_format(inner[1], True, listed.format, file_system)
@@ -125,7 +125,7 @@ def _refuse_inner_tables(found: Sequence[File], listed: Listing, file_system: Fi
                 _table_format(folder, True, listed.format, file_system)
 
 
-def _reason_to_skip(file: File, listed: Listing, wanted: str | None) -> str | None:
+def _reason_to_skip(file: File, listed: FileList, wanted: str | None) -> str | None:
     """None for a file to read, and "" for one that is plainly no part of the data."""
     name, parts = os.path.basename(file.path), listed.below_root(file)
     if any(part[:1] in ("_", ".") and "=" not in part for part in (*parts[:-1], name)):
@@ -144,7 +144,7 @@ def _alternatives(pattern: str) -> list[str]:
     return [each for choice in braces[2].split(",") for each in _alternatives(braces[1] + choice + braces[3])]
 
 
-def _why_nothing(path: str, listed: Listing) -> str:
+def _why_nothing(path: str, listed: FileList) -> str:
     if "hidden" in listed.skipped:
         return f"Spark skips names that start with _ or a dot. Rename {listed.skipped['hidden'][0].path}."
     if "empty" in listed.skipped:
@@ -171,7 +171,7 @@ def _common_format(files: Sequence[File], file_system: FileSystem) -> str:
     if len(named) > 1:
         most = Counter(_named_format(file.path) for file in files).most_common(1)[0][0] or "parquet"
         raise InputError(
-            f"the files are of several formats: {listing(file.path for file in named.values())}. "
+            f"the files are of several formats: {examples(file.path for file in named.values())}. "
             f"Pick one kind with options: {{pathGlobFilter: '*.{most}'}}, or move the others."
         )
     return next(iter(named), None) or _content_format(file_system.head(files[0]))

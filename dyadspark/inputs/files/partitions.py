@@ -18,7 +18,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import NUMBER, quoted
 from dyadspark.inputs.files.file_systems import File
-from dyadspark.inputs.files.listing import Listing, partition_values
+from dyadspark.inputs.files.listing import FileList, partition_values
 from dyadspark.inputs.files.staging import readable_path
 from dyadspark.inputs.paths import for_spark
 
@@ -27,7 +27,7 @@ Load = Callable[[list[str], list[T.StructField], dict[str, str]], DataFrame]
 
 
 def load_files(
-    listed: Listing, files: Sequence[File], own_columns: Sequence[str], load: Load, engine: Engine, encoding: str = ""
+    listed: FileList, files: Sequence[File], own_columns: Sequence[str], load: Load, engine: Engine, encoding: str = ""
 ) -> DataFrame:
     """A folder's name adds nothing where the files have a column of that name. `encoding` is to become UTF-8."""
     paths = {file: readable_path(file, engine, encoding) for file in files}
@@ -48,7 +48,7 @@ def load_files(
     return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), _folder_by_folder(paths, values, load))
 
 
-def _spark_finds_the_values(listed: Listing, files: Sequence[File], engine: Engine) -> bool:
+def _spark_finds_the_values(listed: FileList, files: Sequence[File], engine: Engine) -> bool:
     """Whether every folder is a partition, and all files have the same keys."""
     folders = {tuple(listed.below_root(file)[:-1]) for file in files}
     shapes = {tuple(part.partition("=")[0] if "=" in part[1:] else None for part in parts) for parts in folders}
@@ -68,7 +68,7 @@ def _folder_by_folder(
         yield frame.select("*", *(F.lit(value).cast("string").alias(key) for key, value in constants))
 
 
-def partition_columns(listed: Listing) -> dict[str, set[str]]:
+def partition_columns(listed: FileList) -> dict[str, set[str]]:
     columns: dict[str, set[str]] = {}
     for file in listed.files:
         for key, value in partition_values(listed, file).items():

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults, first_line
-from dyadspark.errors import EngineRefusal, InputError, listing
+from dyadspark.errors import EngineRefusal, InputError, examples
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
@@ -23,7 +23,7 @@ from dyadspark.inputs.files.columnar import columnar_batches
 from dyadspark.inputs.files.delimited import delimited_batches
 from dyadspark.inputs.files.file_systems import File, FileSystem, LocalFiles, SparkFiles
 from dyadspark.inputs.files.json_lines import json_batches
-from dyadspark.inputs.files.listing import Listing, list_files
+from dyadspark.inputs.files.listing import FileList, list_files
 from dyadspark.inputs.files.partitions import partition_columns, type_partitions
 from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.source import Source
@@ -43,12 +43,12 @@ _WHY_SKIPPED = {
     "not_data": "are not data, by their names",
 }
 
-# Which rows of a frame the analysis will look at.
-Matters = Callable[[DataFrame], Column]
+# Gives the condition for the rows of a frame that the analysis will look at.
+RowFilter = Callable[[DataFrame], Column]
 
 
-def read_source(spark: SparkSession, source: Source, usage: Usage, matters: Matters | None = None) -> Table:
-    """With `matters`, files that lack a column are searched for a row that would need it."""
+def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: RowFilter | None = None) -> Table:
+    """With `is_needed`, files that lack a column are searched for a row that would need it."""
     with data_faults():
         try:
             if source.path is None:
@@ -61,7 +61,7 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, matters: Matt
             listed = list_files(source, file_system)
             if not listed.files:
                 return Table(_filtered(_open_whole(spark, source, listed), source.where))
-            return _Files(Reading(spark, engine, file_system, listed, source, usage)).table(matters)
+            return _Files(Reading(spark, engine, file_system, listed, source, usage)).table(is_needed)
         except PySparkException as error:
             if "<<dyadspark:" in str(error):
                 raise
@@ -82,11 +82,11 @@ class _Files:
         self._own = list(dict.fromkeys(name for batch in self.batches for name in batch.columns))
         self._partitions = {k: v for k, v in partition_columns(self.reading.listed).items() if k not in self._own}
 
-    def table(self, matters: Matters | None) -> Table:
+    def table(self, is_needed: RowFilter | None) -> Table:
         listed, where = self.reading.listed, self.reading.source.where
         frame = _filtered(self._typed(self._frames), where)
-        if matters and not self.reading.is_set("mergeSchema"):
-            self._refuse_gaps(matters)
+        if is_needed and not self.reading.is_set("mergeSchema"):
+            self._refuse_gaps(is_needed)
         counts: dict[str, Any] = {
             "read": len(listed.files),
             **{why: len(files) for why, files in listed.skipped.items()},
@@ -114,25 +114,25 @@ class _Files:
         heads = [batch.read([file]).limit(SAMPLED_ROWS // len(chosen)) for batch, file in chosen]
         return _filtered(self._typed(heads), self.reading.source.where)
 
-    def _refuse_gaps(self, matters: Matters) -> None:
+    def _refuse_gaps(self, is_needed: RowFilter) -> None:
         for batch, frame in zip(self.batches, self._frames, strict=True):
             missing, files = lacking(frame, self._schema, self.reading.usage), batch.files
-            if not (missing and self._has_rows(batch, files, matters)):
+            if not (missing and self._has_rows(batch, files, is_needed)):
                 continue
             while len(files) > 1:
                 half = files[: len(files) // 2]
-                files = half if self._has_rows(batch, half, matters) else files[len(half) :]
+                files = half if self._has_rows(batch, half, is_needed) else files[len(half) :]
             raise InputError(
-                f"{files[0].path} has rows for this job, but not the column {listing(missing)} that other files have. "
+                f"{files[0].path} has rows for this job, but not the column {examples(missing)} that other files have. "
                 "Narrow the window or the path; or set options: {mergeSchema: true} to read it as null there, "
                 "and for a renamed column write coalesce(old, new)."
             )
 
-    def _has_rows(self, batch: Batch, files: Sequence[File], matters: Matters) -> bool:
+    def _has_rows(self, batch: Batch, files: Sequence[File], is_needed: RowFilter) -> bool:
         frame, where = self._typed([batch.read(files)]), self.reading.source.where
         # A condition on the missing column is null, and that excuses no row.
         undecided = F.lit(True) if where is None else ~resolve(frame, where, "where").column.eqNullSafe(False)
-        return bool(frame.where(undecided & matters(frame)).select(F.lit(1)).take(1))
+        return bool(frame.where(undecided & is_needed(frame)).select(F.lit(1)).take(1))
 
     def _warnings(self) -> list[dict[str, str]]:
         listed, section = self.reading.listed, self.reading.usage.section
@@ -163,7 +163,7 @@ def _open_named(spark: SparkSession, source: Source) -> DataFrame:
     return reader.table(source.table) if source.table else reader.format(source.format or "").load()
 
 
-def _open_whole(spark: SparkSession, source: Source, listed: Listing) -> DataFrame:
+def _open_whole(spark: SparkSession, source: Source, listed: FileList) -> DataFrame:
     """A table format, or any other that keeps its own account of its files."""
     try:
         frame = spark.read.format(listed.format).options(**source.options).load(for_spark(listed.root))

@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import Engine
 from dyadspark.inputs.files.file_systems import FileSystem
-from dyadspark.inputs.files.listing import Listing
+from dyadspark.inputs.files.listing import FileList
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 
@@ -18,7 +18,7 @@ class Reading:
     spark: SparkSession
     engine: Engine
     file_system: FileSystem
-    listed: Listing
+    listed: FileList
     source: Source
     usage: Usage
 

@@ -25,7 +25,7 @@ ID_COLUMNS = ("source", "target")
 
 @dataclass(frozen=True)
 class Sieve:
-    """Both ways to sift keep the rows whose ends may both be among the units, and those for which `spared` holds."""
+    """Both ways to sift keep the rows whose ends may both be enrolled, and all that meet the condition `exempt`."""
 
     words: int
     ids: range | None  # None where the bits go by hash
@@ -44,7 +44,7 @@ class Sieve:
                 return None
         return cls(words, ids, words >= 2 * CACHED_WORDS and _is_selective(CACHED_WORDS, units))
 
-    def sift_by_array(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
+    def sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
         """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
@@ -54,18 +54,18 @@ class Sieve:
             tests = [_are_set("folded", ID_COLUMNS, CACHED_WORDS - 1), _are_set("sieve", ID_COLUMNS)]
         else:
             tests = [_are_set("sieve", [end]) for end in ID_COLUMNS]
-        passes = F.expr(f"{spared} OR ({' AND '.join(tests)})")
+        passes = F.expr(f"{exempt} OR ({' AND '.join(tests)})")
         return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
-    def sift_by_joins(self, events: DataFrame, units: DataFrame, spared: str) -> DataFrame:
-        """For an engine that works on batches. A spared row seeks a bit past the last word, which is always set."""
+    def sift_by_joins(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
+        """For an engine that works on batches. An exempt row seeks a bit past the last word, which is always set."""
         one_row, spare = units.sparkSession.range(1), 64 * self.words
         slots = units.selectExpr(f"{self._slot('id')} AS slot").union(one_row.selectExpr(f"{spare} AS slot"))
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
         words = one_row.join(merge_words(_bits(slots)), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner")
         is_set = F.expr("block = shiftright(slot, 6) AND (shiftright(words, slot & 63) & 1L) = 1L")
         for end in ID_COLUMNS:
-            slotted = events.selectExpr("*", f"if({spared}, {spare}, {self._slot(end)}) AS slot")
+            slotted = events.selectExpr("*", f"if({exempt}, {spare}, {self._slot(end)}) AS slot")
             events = words.join(slotted, is_set, how="inner").select(*events.columns)
         return events
 

@@ -1,4 +1,18 @@
-"""One query for all sums. Each part of Moments says here what it needs, and gets back the name of a column."""
+"""One query for all sums. Each part of Moments says here what it needs, and gets back the name of a column.
+
+For example, Σ_i (Σ_j S_ij)² over the pairs inside each arm is asked for as
+
+    a = query.over_arm("S0")                # "of_node1"
+    name = query.over_nodes(f"{a} * {a}")   # "of_cell1"
+
+and `query.cells(...)` then runs, beside all that others have asked for,
+
+    SELECT cell, sum(of_node1 * of_node1) AS of_cell1
+    FROM (SELECT node, cell, sum(if(cell % 2 = far_cell % 2, S0, 0D)) AS of_node1 FROM ends GROUP BY node, cell)
+    GROUP BY cell
+
+where `ends` has each pair twice (see stages.py). The caller reads the column `name` from the collected rows.
+"""
 
 from __future__ import annotations
 

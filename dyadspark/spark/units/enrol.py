@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, NobodyExposed
-from dyadspark.inputs.assignments import Listings
+from dyadspark.inputs.assignments import AssignmentRows
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
@@ -66,7 +66,7 @@ class EnrolledUnits:
         return [name for name in self.units.columns if name.startswith(("exposed_at", "segment"))]
 
 
-def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
+def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledUnits:
     segments, timed = _segment_columns(listed.rows), ["exposed_at"] if "exposed_at" in listed.rows.columns else []
     faults = unit_faults(design, [] if timed else segments)
     details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
@@ -77,9 +77,9 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
     refuse_faults(groups, seen, listed, "id", faults)
     enrolled = groups.where(groups["status"] == ENROLLED)
     counts = AssignmentCounts(
-        rows=int(groups["listings"].sum()),
-        repeated=int((enrolled["listings"] - enrolled["members"]).sum()),
-        null_id=int(groups["listings"][groups["status"] == NULL_ID].sum()),
+        rows=int(groups["listed_rows"].sum()),
+        repeated=int((enrolled["listed_rows"] - enrolled["members"]).sum()),
+        null_id=int(groups["listed_rows"][groups["status"] == NULL_ID].sum()),
         conflicted_units=int(groups["members"][groups["status"] == CONFLICTED].sum()),
     )
     if timed:
@@ -94,7 +94,7 @@ def enrol(listed: Listings, design: Design, chances: Chances) -> EnrolledUnits:
         units = seen.where(f"status = {ENROLLED}").select("id", "cell", *details, *timed, *segments)
     else:
         # With one row for each unit, later passes need not merge them again.
-        units = listed.rows.where("id IS NOT NULL" + " AND NOT last_resort" * listed.drops_unexposed)
+        units = listed.rows.where("id IS NOT NULL" + " AND NOT is_fallback" * listed.drops_unexposed)
         units = units.selectExpr("id", cell, *details, *timed, *segments)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
@@ -134,20 +134,20 @@ def _summarize(
     rows: DataFrame, key: str, details: list[str], arms: int, faults: list[Fault], drops_unexposed: bool = False
 ) -> DataFrame:
     """One row for each value of the key, with its `cell` and its `status`."""
-    is_timed = "last_resort" in rows.columns
+    is_timed = "is_fallback" in rows.columns
 
     def over_rows(function: str, term: str) -> str:
         if not is_timed:
             return f"{function}({term})"
-        return f"if(bool_and(last_resort), {function}({term}), {function}(if(last_resort, NULL, {term})))"
+        return f"if(bool_and(is_fallback), {function}({term}), {function}(if(is_fallback, NULL, {term})))"
 
-    sums = ["count(1) AS listings", *(["min(exposed_at) AS exposed_at"] if is_timed else [])]
+    sums = ["count(1) AS listed_rows", *(["min(exposed_at) AS exposed_at"] if is_timed else [])]
     for name in ("arm", "stratum", *details):
         sums += [f"{over_rows('min', name)} AS {name}", f"{over_rows('max', name)} AS top_{name}"]
     sums += [f"{over_rows('max', f'if({name} IS NULL, 1, 0)')} AS missing_{name}" for name in details]
     for name in _segment_columns(rows) if key == "id" else ():
         # A later value may be an effect of the treatment.
-        first = f"min(struct(last_resort, coalesce(exposed_at, {2**63 - 1}L) AS since, {name})).{name}"
+        first = f"min(struct(is_fallback, coalesce(exposed_at, {2**63 - 1}L) AS since, {name})).{name}"
         sums += [f"{first} AS {name}"] if is_timed else [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
     checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, FIRST_FAULT))
     checks = f"WHEN exposed_at IS NULL THEN {UNEXPOSED} {checks}" if drops_unexposed else checks
@@ -157,7 +157,7 @@ def _summarize(
 
 def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: Design) -> Collected:
     """At most one row for each status, arm and stratum reaches the driver."""
-    sums = [*aliased(query.sums.table), *extra, "count(1) AS members", "sum(listings) AS listings"]
+    sums = [*aliased(query.sums.table), *extra, "count(1) AS members", "sum(listed_rows) AS listed_rows"]
     if design.probability:
         sums += ["min(chance) AS least_chance", "max(chance) AS most_chance"]
         # A faulty chance is reported from its status, and must not stop the sums by dividing by zero.
@@ -167,12 +167,12 @@ def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: De
 
 
 def _clusters(
-    units: DataFrame, listed: Listings, design: Design, chances: Chances, query: NodeCountsQuery
+    units: DataFrame, listed: AssignmentRows, design: Design, chances: Chances, query: NodeCountsQuery
 ) -> tuple[DataFrame, Collected]:
     faults, details = cluster_faults(design), ["chance"] if design.probability else []
     members = units.selectExpr("*", f"cell % {chances.arms} AS arm", f"cell DIV {chances.arms} AS stratum")
     seen = _summarize(members, "node", details, chances.arms, faults)
-    seen = seen.withColumn("size", F.col("listings").cast("double"))
+    seen = seen.withColumn("size", F.col("listed_rows").cast("double"))
     groups = _count(seen, query, [], design)
     refuse_faults(groups, seen, listed, "node", faults)
     return seen.select("node", "cell", "size", *details), groups

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.errors import Problems, listing
-from dyadspark.inputs.assignments import UNKNOWN_ARM, Listings, distinct_values
+from dyadspark.errors import Problems, examples
+from dyadspark.inputs.assignments import UNKNOWN_ARM, AssignmentRows, distinct_values
 from dyadspark.spark.sql import Collected
 from dyadspark.spec.design import Design
 
@@ -56,21 +56,21 @@ def cluster_faults(design: Design) -> list[Fault]:
     return faults
 
 
-def refuse_faults(groups: Collected, seen: DataFrame, listed: Listings, key: str, faults: list[Fault]) -> None:
+def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, key: str, faults: list[Fault]) -> None:
     problems, noun = Problems(), "unit" if key == "id" else "cluster"
     for code, fault in enumerate(faults, FIRST_FAULT):
         count = int(groups["members"][groups["status"] == code].sum())
         if count and not fault.message:
             unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL")
-            names = listing(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
+            names = examples(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
             problems.add(
-                f"assignments: the variant {names} is not among the design's ({listing(listed.variants, 20)}); "
+                f"assignments: the variant {names} is not among the design's ({examples(listed.variants, 20)}); "
                 f"{count:,} units have one that is not. Add it to design.split, or leave those rows out "
                 "(in a job file, with assignments.where)."
             )
         elif count:
             example = seen.where(f"status = {code}").select(key).take(1)[0][0]
             rows = listed.rows.where(F.col(key) == F.lit(example))
-            values = listing(distinct_values(rows, F.expr(fault.shown), 5)).replace("None", "null")
+            values = examples(distinct_values(rows, F.expr(fault.shown), 5)).replace("None", "null")
             problems.add(f"assignments: {noun} {example!r} {fault.message.format(values)} ({count:,} such).")
     problems.raise_any()
