@@ -155,9 +155,9 @@ def unbroadcast(bench: Bench) -> Iterator[Ratio]:
         bench.ours(
             f"the shuffle lookup, 10% enrolled, {name}",
             enrolled=0.1,
-            strategy={"lookup": "shuffle", "precombine": precombine},
+            strategy={"lookup": "shuffle", "filter_first": filter_first},
         )
-        for name, precombine in (("with the sieve", True), ("without it", False))
+        for name, filter_first in (("with the sieve", True), ("without it", False))
     )
     yield "the shuffle lookup without / with the sieve", ratio(unsifted, sifted)
 

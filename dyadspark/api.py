@@ -2,49 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from dyadspark.arguments import Options, build_analysis, spelled_out
 from dyadspark.result import Result
-from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.design import Design
+from dyadspark.spec.design import EVEN_SPLIT, Design
 from dyadspark.spec.metrics import Metric
-from dyadspark.spec.monitor import Monitor
-from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.window import Window
+from dyadspark.spec.options import EngineChoice
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
+@spelled_out
 def analyze(
     dyads: Any,
     assignments: Any,
     *,
-    source: str,
-    target: str,
-    unit: str,
-    variant: str,
     design: Design,
     metrics: Mapping[str, Metric],
-    time: str | None = None,
-    time_unit: str = "s",
-    window: Window | None = None,
-    pre_window: Window | None = None,
-    self_loops: str = "drop",
-    target_separator: str | None = None,
-    event_id: str | None = None,
-    exposure: str | None = None,
-    unexposed: str = "drop",
-    monitor: Monitor | None = None,
-    segments: Sequence[str] = (),
-    unit_segments: Sequence[str] = (),
-    explain: Sequence[str] = (),
-    readouts: Sequence[str] | None = None,
-    alpha: float = 0.05,
-    correction: str = "none",
-    strategy: Strategy = Strategy(),
     experiment: str | None = None,
-    engine: str = "auto",
+    engine: EngineChoice = "auto",
+    **options: Unpack[Options],
 ) -> Result:
     """Estimates what launching each treatment to everyone would do to each metric.
 
@@ -80,73 +62,64 @@ def analyze(
     Raises:
         InputError: The arguments or the data are wrong. It lists every fault found.
     """
-    analysis = Analysis(
-        source=source, target=target, unit=unit, variant=variant, design=design, metrics=metrics,
-        time=time, time_unit=time_unit, window=window, pre_window=pre_window, self_loops=self_loops,
-        segments=segments, readouts=readouts, alpha=alpha, correction=correction, strategy=strategy,
-        target_separator=target_separator, event_id=event_id, exposure=exposure, unexposed=unexposed,
-        monitor=monitor, unit_segments=unit_segments, explain=explain,
-    )  # fmt: skip
-    from dyadspark.inputs.frames import with_tables
+    analysis = build_analysis(design, metrics, options)
     from dyadspark.pipeline import run_analysis
 
-    result = with_tables(engine, (dyads, assignments), partial(run_analysis, analysis=analysis))
-    return replace(result, rows=[row | {"experiment": experiment} for row in result.rows])
+    return _run(partial(run_analysis, analysis=analysis), (dyads, assignments), engine, experiment)
 
 
+@spelled_out
 def aa(
     dyads: Any,
     assignments: Any,
     *,
-    source: str,
-    target: str,
-    unit: str,
     design: Design,
     metrics: Mapping[str, Metric],
     repeats: int = 1000,
     seed: int = 0,
-    engine: str = "auto",
-    **options: Any,
+    experiment: str | None = None,
+    engine: EngineChoice = "auto",
+    **options: Unpack[Options],
 ) -> Result:
     """Re-randomizes the units `repeats` times, and counts how often each read-out finds an effect.
 
-    `options` are the other arguments of `analyze`. The real variants and the segments play no part, and exposure
+    The other arguments are those of `analyze`. The real variants and the segments play no part, and exposure
     times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
     """
-    analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.inputs.frames import with_tables
+    analysis = build_analysis(design, metrics, options)
     from dyadspark.planning.aa import run_aa
 
-    return with_tables(engine, (dyads, assignments), partial(run_aa, analysis=analysis, repeats=repeats, seed=seed))
+    work = partial(run_aa, analysis=analysis, repeats=repeats, seed=seed)
+    return _run(work, (dyads, assignments), engine, experiment)
 
 
+@spelled_out
 def power(
     dyads: Any,
     units: Any,
     *,
-    source: str,
-    target: str,
-    unit: str,
     metrics: Mapping[str, Metric],
-    design: Design = Design(control="control", split={"control": 1, "treatment": 1}),
+    design: Design = EVEN_SPLIT,
     traffic: Sequence[float] | None = None,
     mde: float | None = None,
     power: float = 0.8,
-    engine: str = "auto",
-    **options: Any,
+    experiment: str | None = None,
+    engine: EngineChoice = "auto",
+    **options: Unpack[Options],
 ) -> Result:
     """Gives the relative effect that each share of `traffic` can detect, or the traffic that `mde` needs.
 
-    `dyads` and `units` are history for the whole user base. `options` are the other arguments of `analyze`.
+    `dyads` and `units` are history for the whole user base. The other arguments are those of `analyze`.
     """
-    analysis = _without_variants(options, source=source, target=target, unit=unit, design=design, metrics=metrics)
-    from dyadspark.inputs.frames import with_tables
+    analysis = build_analysis(design, metrics, options)
     from dyadspark.planning.power import run_power
 
-    plan = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power)
-    return with_tables(engine, (dyads, units), plan)
+    work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power)
+    return _run(work, (dyads, units), engine, experiment)
 
 
-def _without_variants(options: dict[str, Any], **required: Any) -> Analysis:
-    """Lets one set of arguments serve all three functions."""
-    return Analysis(**required, **{name: value for name, value in options.items() if name != "experiment"})
+def _run(work: Callable[..., Result], frames: Sequence[Any], engine: EngineChoice, experiment: str | None) -> Result:
+    from dyadspark.inputs.frames import with_tables
+
+    result = with_tables(engine, frames, work)
+    return replace(result, rows=[row | {"experiment": experiment} for row in result.rows])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import get_args
 
 
 class DyadsparkError(Exception):
@@ -58,6 +59,12 @@ class Problems:
     def raise_any(self) -> None:
         if self.found:
             raise self._kind(*dict.fromkeys(self.found))
+
+
+def check_choice(name: str, value: object, choices: object) -> None:
+    """`choices` is a Literal."""
+    if value not in get_args(choices):
+        raise InputError(f"{name} is {value!r}. {suggest(value, get_args(choices))}")
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -65,7 +65,7 @@ class Prepared:
 
 
 def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_empty: bool = False) -> Result:
-    if analysis.variant is None:
+    if analysis.assignments.variant is None:
         raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
     with data_faults():
         prepared = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
@@ -96,7 +96,8 @@ def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chanc
     step("Sampling the dyads and counting the assignments")
     inputs = standardize(dyads, assignments, analysis)
     check_segments(
-        (key for row in inputs.sample for key in row["segments"]) if analysis.segments else (), analysis.segments
+        (key for row in inputs.sample for key in row["segments"]) if analysis.table.segments else (),
+        analysis.table.segments,
     )
     enrolled = enrol(inputs.assignments, analysis.design, chances)
     sample = examine_sample(inputs.sample, enrolled.units, inputs.assignments.long_ids, inputs.is_small)
@@ -123,8 +124,10 @@ def inference_for(analysis: Analysis, enrolled: EnrolledUnits) -> Inference:
             "design.kind is complete, but the probability differs within a stratum. "
             "Use kind: bernoulli, or name the column that the probability follows as the stratum."
         )
-    readouts = choose_readouts(analysis.readouts, analysis.design, enrolled.chances_vary)
-    check_explain(analysis.explain, analysis.design, readouts[0], analysis.keeps_loops, analysis.pre_window is not None)
+    readouts = choose_readouts(analysis.readout.readouts, analysis.design, enrolled.chances_vary)
+    check_explain(
+        analysis.readout.explain, analysis.design, readouts[0], analysis.keeps_loops, analysis.pre_window is not None
+    )
     return Inference(analysis, readouts, enrolled.variants)
 
 
@@ -149,6 +152,6 @@ def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis
     if analysis.window:
         raise InputError(
             f"no row of the dyads is left in the window{dropped}. Their times look like "
-            f"{inputs.first_values('time')}; check the window, its timezone and time_unit ({analysis.time_unit})."
+            f"{inputs.first_values('time')}; check the window, its timezone and time_unit ({analysis.table.time_unit})."
         )
     raise InputError(f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops.")

@@ -8,11 +8,11 @@ import pytest
 import yaml
 
 import dyadspark as ds
+from dyadspark.arguments import build_analysis
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.frames import with_tables
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
-from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.readouts import choose_readouts
 
@@ -59,6 +59,10 @@ def analyze(dyads, units, **options):
     return ds.analyze(dyads, units, **{"source": "a", "target": "b", "unit": "id", "variant": "arm"} | options)
 
 
+def analysis_of(design=EVEN, metrics=None, **options):
+    return build_analysis(design, metrics or {"x": ds.Sum("x")}, {"source": "a", "target": "b", "unit": "id"} | options)
+
+
 def write_job(folder, **sections):
     """The small experiment as files. A mapping is merged into the section of its name."""
     dyads, units = small()
@@ -101,7 +105,7 @@ class InMemory:
     def __init__(self, readouts, design=EVEN, metrics=None, cuped=False, **options):
         if cuped:
             options |= {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
-        self.analysis = Analysis(design=design, metrics=metrics or {"x": ds.Sum("x")}, **options)
+        self.analysis = analysis_of(design, metrics, **options)
         self.variants = list(planned_shares(design)) or ["old", "new"]
         self.inference = Inference(self.analysis, choose_readouts(readouts, design), self.variants)
         self.request = self.analysis.request(self.inference.readouts)

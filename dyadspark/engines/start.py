@@ -13,10 +13,10 @@ from pyspark.sql import SparkSession
 from dyadspark.engines.sail import sail_session, why_not_sail
 from dyadspark.engines.spark import find_java, get_session, has_site_settings
 from dyadspark.engines.submitted import is_submitted
-from dyadspark.errors import EngineRefusal, InputError, suggest
+from dyadspark.errors import EngineRefusal, InputError, check_choice
 from dyadspark.log import log, step
+from dyadspark.spec.options import EngineChoice
 
-ENGINES = ("auto", "spark", "sail")
 Done = TypeVar("Done")
 
 
@@ -30,8 +30,7 @@ class Needs:
 
 def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
     """Under `auto`, work that Sail turns out unable to do is begun again on Spark."""
-    if choice not in ENGINES:
-        raise InputError(f"engine is {choice!r}. {suggest(choice, ENGINES)}")
+    check_choice("engine", choice, EngineChoice)
     reason = "asked for" if choice != "auto" else _why_spark(needs)
     if choice == "sail" or reason is None:
         log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")

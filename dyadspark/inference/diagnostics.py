@@ -50,8 +50,8 @@ def diagnose(
         "partners": _by_variant(variants, scan_counts.partners),
         "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
         "sensitivity": list(_sensitivity(inference, moments)),
-        "alpha": analysis.alpha,
-        "correction": analysis.correction,
+        "alpha": analysis.readout.alpha,
+        "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
         "monitor": analysis.look and analysis.look.describe(),
         "segment_srm": with_holm(

@@ -43,9 +43,9 @@ class Inference:
         rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
         order = {name: index for index, name in enumerate(self.analysis.metrics)}
         rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
-        if self.analysis.correction != "none":
+        if self.analysis.readout.correction != "none":
             family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
-            adjusted = adjust_pvalues([row["pvalue"] for row in family], self.analysis.correction)
+            adjusted = adjust_pvalues([row["pvalue"] for row in family], self.analysis.readout.correction)
             for row, pvalue in zip(family, adjusted, strict=True):
                 row["pvalue_adjusted"] = pvalue
         return rows

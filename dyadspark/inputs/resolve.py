@@ -41,15 +41,15 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
     problems, design = Problems(), analysis.design
     resolved = Resolved(dyads, assignments, {})
     for frame, section, owner, roles in (
-        (dyads, "dyads", analysis, ("source", "target", "time", "event_id")),
-        (assignments, "assignments", analysis, ("unit", "variant")),
+        (dyads, "dyads", analysis.table, ("source", "target", "time", "event_id")),
+        (assignments, "assignments", analysis.assignments, ("unit", "variant")),
         (assignments, "design", design, ("probability", "stratum", "cluster")),
     ):
         for role in roles:
             if getattr(owner, role) is not None or role in ("source", "target", "unit"):
                 with problems.gather():
                     resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}", role == "target")
-    for name in analysis.segments:
+    for name in analysis.table.segments:
         with problems.gather():
             _refuse_other_table(
                 name,
@@ -60,7 +60,7 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
                 "assignments.segments (in Python, unit_segments)",
             )
             resolved.segments.append(resolve(dyads, name, "segments"))
-    for name in analysis.unit_segments:
+    for name in analysis.assignments.segments:
         with problems.gather():
             _refuse_other_table(name, assignments, dyads, "assignments.segments", "the dyads", "the job's own segments")
             resolved.unit_segments.append(resolve(assignments, name, "assignments.segments"))
@@ -71,27 +71,30 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
         span = analysis.span(name)
         if span and "time" in resolved.fields:
             with problems.gather():
-                resolved.within[name] = is_within(resolved.fields["time"], span, analysis.time_unit)
-                other_unit = is_in_other_unit(resolved.fields["time"], span, analysis.time_unit)
+                resolved.within[name] = is_within(resolved.fields["time"], span, analysis.table.time_unit)
+                other_unit = is_in_other_unit(resolved.fields["time"], span, analysis.table.time_unit)
                 resolved.other_unit.extend([] if other_unit is None else [other_unit])
-    if analysis.exposure:
+    if analysis.assignments.time:
         with problems.gather():
-            exposure, span = resolve(assignments, analysis.exposure, "assignments.time"), analysis.span("window")
-            resolved.micros["exposure"] = as_micros(exposure, span, analysis.time_unit, refuses_other_units=True)
+            exposure, span = (
+                resolve(assignments, analysis.assignments.time, "assignments.time"),
+                analysis.span("window"),
+            )
+            resolved.micros["exposure"] = as_micros(exposure, span, analysis.table.time_unit, refuses_other_units=True)
             resolved.fields["exposure"] = exposure
             if "time" in resolved.fields:
-                resolved.micros["time"] = as_micros(resolved.fields["time"], span, analysis.time_unit)
+                resolved.micros["time"] = as_micros(resolved.fields["time"], span, analysis.table.time_unit)
     problems.raise_any()
-    return _one_recipient_a_row(resolved, analysis.target_separator)
+    return _one_recipient_a_row(resolved, analysis.table.target_separator)
 
 
 def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
     """True for the rows that the analysis looks at: those in a window, and those with no time."""
     spans = [span for name in ("window", "pre_window") if (span := analysis.span(name))]
-    if not (spans and analysis.time):
+    if not (spans and analysis.table.time):
         return F.lit(True)
-    time = resolve(dyads, analysis.time, "dyads.time")
-    return reduce(or_, (is_within(time, span, analysis.time_unit) for span in spans), is_undated(time))
+    time = resolve(dyads, analysis.table.time, "dyads.time")
+    return reduce(or_, (is_within(time, span, analysis.table.time_unit) for span in spans), is_undated(time))
 
 
 def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:

@@ -49,7 +49,9 @@ def standardize(dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
         sample = _first_rows(list_events(resolve_columns(spread, assignments.frame, analysis), ids))
     return Inputs(
         events,
-        list_assignments(resolved, analysis.design, ids, window.end if window else None, analysis.unexposed == "keep"),
+        list_assignments(
+            resolved, analysis.design, ids, window.end if window else None, analysis.assignments.unexposed == "keep"
+        ),
         sample if len(sample) >= FEWEST_SAMPLED_ROWS else _first_rows(events),
         dyads.is_text,
         {name: table.files for name, table in (("dyads", dyads), ("assignments", assignments)) if table.files},

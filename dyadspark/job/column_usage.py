@@ -9,8 +9,9 @@ from dyadspark.inputs.files.usage import Usage
 
 
 def dyads_usage(sections: Mapping[str, Any]) -> Usage:
+    segments = [*getattr(sections.get("dyads"), "segments", ()), *sections.get("segments", ())]
     labels = _given(sections, "dyads", "source", "target", "time", "event_id")
-    labels |= {f"segments.{index}": name for index, name in enumerate(sections.get("segments", ()))}
+    labels |= {f"segments.{index}": name for index, name in enumerate(segments)}
     values = _given(sections, "dyads", "where")
     for name, metric in sections.get("metrics", {}).items():
         if (metric.sum or metric.count or metric.pairs or "*") != "*":

@@ -7,7 +7,7 @@ from typing import Any
 
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
 from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
-from dyadspark.job.keys import Gates
+from dyadspark.spec.options import Gates
 
 
 def failed_gates(gates: Gates, diagnostics: dict[str, Any]) -> list[dict[str, str]]:

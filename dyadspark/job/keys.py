@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
-
 from pydantic import ConfigDict, Field, model_validator
 
-from dyadspark.inputs.files.source import Scalar, Section, Source
-
-Share = Annotated[float, Field(ge=0, le=1)]
-Threshold = Share | bool
-
-
-class Dyads(Source):
-    source: str = Field(description="The column with the user who acted.")
-    target: str = Field(description="The column with the other user.")
-    time: str | None = Field(None, description="The time column, which windows need.")
-    time_unit: Literal["s", "ms", "us", "ns"] = Field("s", description="The unit of epoch numbers.")
-    self_loops: Literal["drop", "include"] = "drop"
-    target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
-    event_id: str | None = Field(None, description="Rows with the same id and ends count once.")
+from dyadspark.inputs.files.source import Scalar, Source
+from dyadspark.spec.design import Kind
+from dyadspark.spec.metrics import Goal
+from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Section
+from dyadspark.spec.strategy import Lookup
 
 
-class Assignments(Source):
-    unit: str = Field(description="The column with the user.")
-    variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
-    time: str | None = Field(None, description="The column with the time of exposure.")
-    unexposed: Literal["drop", "keep"] = Field("drop", description="keep enrols everyone listed, and is unbiased.")
-    segments: list[str] = Field([], description="Columns of the assignments; a row goes by its source's value.")
+class TableKeys(EventTable, Source):
+    pass
+
+
+class AssignmentsKeys(Assignments, Source):
+    pass
 
 
 class DesignKeys(Section):
-    kind: Literal["bernoulli", "complete"] = "bernoulli"
+    kind: Kind = "bernoulli"
     control: Scalar
     split: dict[str, float] | None = Field(None, description="Each variant's planned weight.")
     probability: str | None = Field(None, description="A column with each unit's chance of treatment.")
@@ -63,7 +52,7 @@ class MetricKeys(Section):
     both_ways: bool | None = Field(None, description="With pairs: it needs them in each direction.")
     ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
     cap: float | QuantileKeys | None = Field(None, description="The most that one pair may add.")
-    goal: Literal["increase", "decrease"] | None = Field(None, description="The way that it should move.")
+    goal: Goal | None = Field(None, description="The way that it should move.")
     guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
 
     @model_validator(mode="after")
@@ -76,25 +65,10 @@ class MetricKeys(Section):
         return self
 
 
-class AnalysisKeys(Section):
-    alpha: float = 0.05
-    readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
-    correction: Literal["none", "holm", "bh"] = "none"
-    explain: list[Literal["roles", "beyond_pair"]] = Field([], description="What to work out beside the effect.")
-
-
 class StrategyKeys(Section):
-    lookup: Literal["auto", "packed", "broadcast", "shuffle"] = "auto"
-    precombine: bool | None = None
-
-
-class Gates(Section):
-    srm: Share | None = Field(None, description="Fail below this p-value of the sample ratio.")
-    conflicted_units: Share | None = Field(None, description="Fail above this share of units in two variants.")
-    unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
-    pre_period_imbalance: Threshold = Field(False, description="Fail on that warning, or below this p-value.")
-    spillover: Threshold = Field(False, description="Fail on that warning, or below this p-value.")
-    no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")
+    lookup: Lookup = "auto"
+    filter_first: bool | None = Field(None, description="Drop unenrolled rows before the lookup.")
+    precombine: bool | None = Field(None, description="An older name for filter_first.")
 
 
 class Output(Section):
@@ -111,15 +85,15 @@ class JobKeys(Section):
     model_config = ConfigDict(title="dyadspark job")
 
     experiment: Scalar | None = Field(None, description="The results' name; the file's name unless given.")
-    dyads: Dyads
-    assignments: Assignments
+    dyads: TableKeys
+    assignments: AssignmentsKeys
     design: DesignKeys
     window: WindowKeys | None = None
     pre_window: WindowKeys | None = Field(None, description="A period before the experiment; turns CUPED on.")
     monitor: MonitorKeys | None = Field(None, description="The planned looks at a running experiment.")
     metrics: dict[str, MetricKeys]
-    segments: list[str] = Field([], description="Columns of the dyads.")
-    analysis: AnalysisKeys = AnalysisKeys()
+    segments: Names = Field([], description="Columns of the dyads.")
+    analysis: ReadoutOptions = ReadoutOptions()
     strategy: StrategyKeys = StrategyKeys()
     gates: Gates = Gates()
     output: Output | None = None

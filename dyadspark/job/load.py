@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -22,14 +22,14 @@ from dyadspark.job.redact import redact
 from dyadspark.job.validation import valid_sections
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.design import Design
+from dyadspark.spec.design import EVEN_SPLIT, Design
 from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
 from dyadspark.spec.monitor import Monitor
+from dyadspark.spec.options import Assignments, EventTable, Gates, ReadoutOptions
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
-_EVEN_SPLIT = {"control": "control", "split": {"control": "1", "treatment": "1"}}
 _LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
 
 
@@ -90,16 +90,16 @@ def load_job(
     day, problems = _run_date(run_date), Problems()
     document = read_document(path, day, overrides)
     if command == "power":
-        document.setdefault("design", _EVEN_SPLIT)
+        document.setdefault("design", asdict(EVEN_SPLIT))
     sections = valid_sections(document, problems)
     usages = {"dyads": dyads_usage(sections), "assignments": assignments_usage(sections, command == "run")}
     for name, usage in usages.items():
         if name in sections and sections[name].path:
-            sections[name] = sections[name].model_copy(update={"path": locate(sections[name].path, path.parent)})
+            sections[name] = sections[name].but(path=locate(sections[name].path, path.parent))
             with problems.gather():
                 check_local(sections[name], usage)
         elif name in sections and sections[name].sql:
-            sections[name] = sections[name].model_copy(update={"sql": _locate_in_sql(sections[name].sql, path.parent)})
+            sections[name] = sections[name].but(sql=_locate_in_sql(sections[name].sql, path.parent))
     if command == "run" and "assignments" in sections:
         problems.require(sections["assignments"].variant, "assignments.variant is missing.")
     sections["output"] = _output(sections.get("output"), output, path.parent, problems)
@@ -109,11 +109,16 @@ def load_job(
         f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
-        sections["window"] = sections["window"].model_copy(update={"end": day.isoformat()})
+        sections["window"] = sections["window"].but(end=day.isoformat())
     analysis = _analysis(sections, problems)
     if sections.get("gates") and sections["gates"].pre_period_imbalance and sections.get("pre_window", True) is None:
         problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
-    if sections.get("gates") and sections["gates"].spillover and analysis and "beyond_pair" not in analysis.explain:
+    if (
+        sections.get("gates")
+        and sections["gates"].spillover
+        and analysis
+        and "beyond_pair" not in analysis.readout.explain
+    ):
         problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
     problems.raise_any()
     assert analysis is not None
@@ -152,10 +157,18 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
 
 def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
-    parts: dict[str, Any] = {"design": Design(control="a", split={"a": 1, "b": 1}), "metrics": {}}
-    if "design" in sections:
+    table = sections.get("dyads") or EventTable(source="source", target="target", time="time")
+    parts: dict[str, Any] = {
+        "table": table.but(segments=list(dict.fromkeys([*table.segments, *sections.get("segments", ())]))),
+        "assignments": sections.get("assignments") or Assignments(unit="unit"),
+        "readout": sections.get("analysis") or ReadoutOptions(),
+        "gates": sections.get("gates") or Gates(),
+        "design": EVEN_SPLIT,
+        "metrics": {},
+    }
+    for name, kind in (("design", Design), ("strategy", Strategy)):
         with problems.gather():
-            parts["design"] = Design(**sections["design"].model_dump())
+            parts |= {name: kind(**sections[name].model_dump())} if name in sections else {}
     for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
         parts["metrics"][name] = Count()
         with problems.gather(f"metrics.{name}: "):
@@ -171,21 +184,8 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
     if sections.get("monitor") and "window" in sections and ("window" in parts or sections["window"] is None):
         with problems.gather("monitor: "):
             parts["monitor"] = Monitor(**sections["monitor"].model_dump())
-    parts["time"] = "faulty"
-    if "assignments" in sections:
-        parts["exposure"] = sections["assignments"].time
-        parts["unit_segments"] = sections["assignments"].segments
-    for name, wanted in (
-        ("dyads", {"source", "target", "time", "time_unit", "self_loops", "target_separator", "event_id"}),
-        ("assignments", {"unit", "variant", "unexposed"}),
-        ("analysis", None),
-    ):
-        if name in sections:
-            parts |= sections[name].model_dump(include=wanted)
-    if "strategy" in sections:
-        parts["strategy"] = Strategy(**sections["strategy"].model_dump())
     with problems.gather():
-        return Analysis(**parts, segments=sections.get("segments", ()))
+        return Analysis(**parts)
     return None
 
 

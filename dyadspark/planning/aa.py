@@ -81,7 +81,7 @@ class _Repeats:
             "pairs": pair_count,
             "repeats": self.repeats,
             "seed": self.seed,
-            "alpha": analysis.alpha,
+            "alpha": analysis.readout.alpha,
             "engine": "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark",
             "monitor": analysis.look and analysis.look.describe(),
         }
@@ -104,18 +104,18 @@ def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, s
     with data_faults():
         last = draws.rows(analysis)
         effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)
-        planned, unplanned = pvalues < analysis.level, pvalues < analysis.alpha
+        planned, unplanned = pvalues < analysis.level, pvalues < analysis.readout.alpha
         for look in analysis.looks[: analysis.look.number - 1] if analysis.look else ():
             log.info("Look %s of %s", look.number, look.count)
             with suppress(NobodyExposed):
                 earlier = _figures(draws.rows(analysis.at_look(look)), "pvalue")
-                planned, unplanned = planned | (earlier < look.alpha), unplanned | (earlier < analysis.alpha)
+                planned, unplanned = planned | (earlier < look.alpha), unplanned | (earlier < analysis.readout.alpha)
     rows = []
     for index, first in enumerate(last[0]):
         tested = ~np.isnan(pvalues[index])
         reason = next((repeat[index]["note"] for repeat in last if repeat[index]["pvalue"] is None), None)
         row = {name: first[name] for name in _NAMES}
-        row |= _error_rates(effects[index], ses[index], planned[index], tested, analysis.alpha, reason)
+        row |= _error_rates(effects[index], ses[index], planned[index], tested, analysis.readout.alpha, reason)
         if analysis.look:
             row["unplanned_false_positive_rate"] = float(unplanned[index][tested].mean()) if tested.any() else None
         rows.append(row)

@@ -39,10 +39,12 @@ def run_power(
     shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
     # Strata only lower the variance, so a plan without them errs on the safe side.
     design = replace(analysis.design, stratum=None, traffic=None, kind="bernoulli")
-    alpha = analysis.looks[-1].alpha if analysis.looks else analysis.alpha
+    alpha = analysis.looks[-1].alpha if analysis.looks else analysis.readout.alpha
     # History has no experiment in it, and so no exposure.
+    analysis = analysis.for_planning()
+    everyone = analysis.assignments.but(time=None, unexposed="drop")
     analysis = replace(
-        analysis.for_planning(), design=design, monitor=None, alpha=alpha, exposure=None, unexposed="drop"
+        analysis, design=design, monitor=None, readout=analysis.readout.but(alpha=alpha), assignments=everyone
     )
     request = Request(analysis.layout)
     with data_faults():
@@ -56,7 +58,7 @@ def run_power(
     (control, control_share), *treatments = planned_shares(design).items()
     for metric in analysis.metrics:
         for treatment, share in treatments:
-            planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.alpha, power)
+            planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.readout.alpha, power)
             names = {
                 "experiment": None,
                 "run_date": None,
@@ -66,7 +68,7 @@ def run_power(
             }
             rows += [names | row for row in _rows(planner, shares, mde)]
     found: Json = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
-        "alpha": analysis.alpha,
+        "alpha": analysis.readout.alpha,
         "power": power,
     }
     effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}

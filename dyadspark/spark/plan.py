@@ -67,10 +67,10 @@ def choose_plan(
     lookup, reason = _choose_lookup(enrolled, engine.broadcast_bytes, asked.lookup)
     if asked.lookup == "auto" and not dyads.is_small:
         reason += f"; {dyads.surviving:.1%} of sampled rows have two enrolled ends"
-    subtracted = _choose_subtracted(dyads, lookup, request, asked.precombine, enrolled.chances.arms)
+    subtracted = _choose_subtracted(dyads, lookup, request, asked.filters_first, enrolled.chances.arms)
     sieve = None
     if subtracted is Dropped.unassigned:
-        sieve = _choose_sieve(enrolled, engine, always=bool(asked.precombine) or lookup == "shuffle")
+        sieve = _choose_sieve(enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle")
     sifts_by_array = sieve is not None and engine.broadcasts_arrays
     # After an array too: the joins then run in a later stage, and the loop over all rows stays small.
     sums_before_lookup = (lookup == "shuffle" or sifts_by_array) and not dyads.needs_units_by_row

@@ -3,89 +3,44 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from time import time_ns
 from typing import Any
 
-from dyadspark.errors import InputError, Problems, suggest
-from dyadspark.spec.design import Design, is_between
+from dyadspark.errors import InputError, Problems
+from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain
 from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, check_metrics
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
+from dyadspark.spec.options import Assignments, EventTable, Gates, ReadoutOptions
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.window import EPOCH, MICROS_PER_UNIT, Bound, Span, Window, settle, settle_bounds, zone_of
+from dyadspark.spec.window import EPOCH, Bound, Span, Window, settle, settle_bounds, zone_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
+    table: EventTable
+    assignments: Assignments
     design: Design
     metrics: Mapping[str, Metric]
-    source: str = "source"
-    target: str = "target"
-    unit: str = "unit"
-    variant: str | None = None
-    time: str | None = None
-    time_unit: str = "s"
+    readout: ReadoutOptions = field(default_factory=ReadoutOptions)
     window: Window | None = None
     pre_window: Window | None = None
-    self_loops: str = "drop"
-    target_separator: str | None = None
-    event_id: str | None = None
-    exposure: str | None = None
-    unexposed: str = "drop"
     monitor: Monitor | None = None
-    segments: Sequence[str] = ()
-    unit_segments: Sequence[str] = ()
-    explain: Sequence[str] = ()
-    readouts: Sequence[str] | None = None
-    alpha: float = 0.05
-    correction: str = "none"
     strategy: Strategy = field(default_factory=Strategy)
+    gates: Gates = field(default_factory=Gates)
 
     def __post_init__(self) -> None:
-        self._check_types()
         problems = Problems()
-        for name, choices in (
-            ("time_unit", tuple(MICROS_PER_UNIT)),
-            ("self_loops", ("drop", "include")),
-            ("unexposed", ("drop", "keep")),
-            ("correction", ("none", "holm", "bh")),
-        ):
-            value = getattr(self, name)
-            problems.require(value in choices, f"{name} is {value!r}. {suggest(value, choices)}")
-        problems.require(is_between(self.alpha, 0, 1), f"alpha is {self.alpha!r}; it must lie between 0 and 1.")
-        problems.require(self.source != self.target, f"source and target are both the column {self.source!r}.")
-        separator = self.target_separator
-        problems.require(
-            separator is None or (isinstance(separator, str) and separator),
-            f"target_separator is {separator!r}; give a mark such as ';'.",
-        )
-        for name in {self.source, self.target}.intersection(self.segments):
-            problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
-        problems.require(
-            self.time or not self.exposure,
-            "exposure times (assignments.time) need the dyads' time column: set time.",
-        )
-        problems.require(
-            self.exposure or self.unexposed != "keep",
-            "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
-        )
-        for name in set(self.unit_segments) & {self.unit, self.variant}:
-            problems.add(
-                f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
-            )
-        with problems.gather():
-            check_metrics(self.metrics)
-        with problems.gather():
-            self._check_readouts()
-        if self.time_unit in MICROS_PER_UNIT:
+        self._check_columns(problems)
+        for check in (partial(check_metrics, self.metrics), self._check_readouts, self._check_windows):
             with problems.gather():
-                self._check_windows()
+                check()
         problems.raise_any()
 
     @cached_property
@@ -94,15 +49,21 @@ class Analysis:
 
     @property
     def keeps_loops(self) -> bool:
-        return self.self_loops == "include"
+        return self.table.self_loops == "include"
 
     @property
     def segment_names(self) -> list[str]:
-        return [*self.segments, *(f"source.{name}" for name in self.unit_segments)]
+        return [*self.table.segments, *(f"source.{name}" for name in self.assignments.segments)]
 
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
-        return replace(self, variant=None, segments=(), unit_segments=(), explain=())
+        return replace(
+            self,
+            table=self.table.but(segments=[]),
+            assignments=self.assignments.but(variant=None, segments=[]),
+            readout=self.readout.but(explain=[]),
+            gates=Gates(),
+        )
 
     @cached_property
     def looks(self) -> list[Look]:
@@ -117,7 +78,7 @@ class Analysis:
                 f"monitor.until ({self.monitor.until}) must come after the window's start ({self.window.start})."
             )
         try:
-            return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.alpha)
+            return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.readout.alpha)
         except InputError as error:
             raise InputError(f"monitor: {error}") from None
 
@@ -138,7 +99,7 @@ class Analysis:
     @property
     def level(self) -> float:
         """The α of this run's intervals."""
-        return self.look.alpha if self.look else self.alpha
+        return self.look.alpha if self.look else self.readout.alpha
 
     def span(self, name: str) -> Span | None:
         """`window` or `pre_window`, settled. A monitored window ends at its look."""
@@ -153,12 +114,12 @@ class Analysis:
     def _instant(self, bound: Bound) -> int:
         assert self.window is not None
         both = Window(self.window.start, bound, self.window.timezone)
-        return settle_bounds(both, self.time_unit, None)[1] or 0
+        return settle_bounds(both, self.table.time_unit, None)[1] or 0
 
     def _settled(self, name: str) -> Span | None:
         window = getattr(self, name)
         try:
-            return window and settle(window, self.time_unit, self.window.timezone if self.window else None)
+            return window and settle(window, self.table.time_unit, self.window.timezone if self.window else None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 
@@ -172,39 +133,40 @@ class Analysis:
             null=any(r.variance == "guarded" or (r.is_ours and self.pre_window) for r in readouts),
             comparators=comparators,
             self_loops=self.keeps_loops,
-            roles="roles" in self.explain,
-            beyond_pair="beyond_pair" in self.explain,
+            roles="roles" in self.readout.explain,
+            beyond_pair="beyond_pair" in self.readout.explain,
         )
 
     def describe(self) -> dict[str, Any]:
         """The analysis as plain data, for a report that no job file stands behind."""
-        described = {name: value for name, value in asdict(self).items() if value not in (None, ())}
+        sections = {"dyads": self.table, "assignments": self.assignments, "analysis": self.readout}
+        described: dict[str, Any] = {name: each.model_dump(exclude_defaults=True) for name, each in sections.items()}
+        for name in ("design", "window", "pre_window", "monitor", "strategy"):
+            if section := getattr(self, name):
+                described[name] = {key: value for key, value in asdict(section).items() if value is not None}
         described["metrics"] = {name: repr(metric) for name, metric in self.metrics.items()}
         return json.loads(json.dumps(described, default=str))
 
-    def _check_types(self) -> None:
-        problems = Problems()
-        for name, kind in (
-            ("design", Design),
-            ("window", Window),
-            ("pre_window", Window),
-            ("monitor", Monitor),
-            ("strategy", Strategy),
-        ):
-            value = getattr(self, name)
-            fits = isinstance(value, kind) or (value is None and kind in (Window, Monitor))
-            problems.require(fits, f"{name} is {value!r}; give a dyadspark.{kind.__name__}.")
-        lists = {name: getattr(self, name) for name in ("segments", "unit_segments", "explain")}
-        for name, value in lists.items():
-            problems.require(
-                isinstance(value, Iterable) and not isinstance(value, str), f"{name} must be a list: [{value!r}]."
+    def _check_columns(self, problems: Problems) -> None:
+        table, assignments = self.table, self.assignments
+        problems.require(table.source != table.target, f"source and target are both the column {table.source!r}.")
+        for name in {table.source, table.target}.intersection(table.segments):
+            problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
+        problems.require(
+            table.time or not assignments.time,
+            "exposure times (assignments.time) need the dyads' time column: set time.",
+        )
+        problems.require(
+            assignments.time or assignments.unexposed != "keep",
+            "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
+        )
+        for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
+            problems.add(
+                f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
             )
-        problems.raise_any()
-        for name, value in lists.items():
-            object.__setattr__(self, name, tuple(dict.fromkeys(value)))
 
     def _check_readouts(self) -> None:
-        readouts = choose_readouts(self.readouts, self.design)
+        readouts = choose_readouts(self.readout.readouts, self.design)
         metrics = self.metrics if isinstance(self.metrics, Mapping) else {}
         ratios = [name for name, metric in metrics.items() if isinstance(metric, Ratio)]
         if ratios and not any(readout.is_ours for readout in readouts):
@@ -215,12 +177,12 @@ class Analysis:
         for name, metric in metrics.items():
             if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
                 raise InputError(f"metrics.{name} counts pairs, which nobody sends or receives. Add a dyadic read-out.")
-        check_explain(self.explain, self.design, readouts[0], self.keeps_loops, self.pre_window is not None)
-        if "roles" in self.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
+        check_explain(self.readout.explain, self.design, readouts[0], self.keeps_loops, self.pre_window is not None)
+        if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
             raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")
 
     def _check_windows(self) -> None:
-        if (self.window or self.pre_window) and not self.time:
+        if (self.window or self.pre_window) and not self.table.time:
             raise InputError("a window needs the dyads' time column: set time.")
         # A monitored window that ends too early is explained by its first look, and only a run needs that.
         main, before = self.looks[-1].span if self.looks else self._settled("window"), self._settled("pre_window")

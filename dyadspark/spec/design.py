@@ -6,11 +6,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
-from dyadspark.errors import Problems, examples, suggest
+from dyadspark.errors import Problems, check_choice, examples
 
-KINDS = ("bernoulli", "complete")
+Kind = Literal["bernoulli", "complete"]
 
 
 def label(value: object) -> str:
@@ -40,7 +40,7 @@ class Design:
 
     control: Any
     split: Mapping[Any, float] | None = None
-    kind: str = "bernoulli"
+    kind: Kind = "bernoulli"
     probability: str | None = None
     stratum: str | None = None
     cluster: str | None = None
@@ -49,7 +49,8 @@ class Design:
     def __post_init__(self) -> None:
         object.__setattr__(self, "control", label(self.control))
         problems = Problems()
-        problems.require(self.kind in KINDS, f"design.kind is {self.kind!r}. {suggest(self.kind, KINDS)}")
+        with problems.gather():
+            check_choice("design.kind", self.kind, Kind)
         problems.require(
             (self.split is None) != (self.probability is None),
             "design needs either split (each variant's weight) or probability (a column), and not both.",
@@ -84,6 +85,9 @@ class Design:
             f"design.control is {self.control!r}, which is not in the split ({examples(split, 20)}).",
         )
         object.__setattr__(self, "split", split)
+
+
+EVEN_SPLIT = Design(control="control", split={"control": 1, "treatment": 1})
 
 
 def planned_shares(design: Design) -> dict[str, float]:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dyadspark.errors import Problems, suggest
+from dyadspark.errors import Problems
 from dyadspark.spec.design import Design
 from dyadspark.spec.readouts import Readout, uses_counted_weights
 
-EXPLANATIONS = ("roles", "beyond_pair")
 # c_ab, for a sender in arm a and a receiver in arm b; 0 is the control and 1 the treatment. They add up to the effect.
 ROLES = {
     "sender": ((-1, 0), (1, 0)),
@@ -26,9 +25,6 @@ def roll_out(parts: Mapping[str, float], share: Any) -> Any:
 def check_explain(explain: Sequence[str], design: Design, primary: Readout, keeps_loops: bool, has_pre: bool) -> None:
     problems = Problems()
     for name in explain:
-        if name not in EXPLANATIONS:
-            problems.add(f"explain has {name!r}. {suggest(name, EXPLANATIONS)}")
-            continue
         obstacles = {
             "clusters, as a pair inside one never has its ends in two variants": design.cluster,
             "kept self-loops, whose two ends are one user": keeps_loops,

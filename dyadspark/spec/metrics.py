@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 from numbers import Integral
+from typing import Literal
 
-from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.errors import InputError, Problems, check_choice, suggest
 from dyadspark.spec.design import is_between
 
 MAX_METRICS = 1_000
-GOALS = ("increase", "decrease")
+Goal = Literal["increase", "decrease"]
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,12 @@ class Quantile:
 class _Judged:
     """`goal` is `increase` or `decrease`. `guardrail` is the relative change that would be harm: 0.02, or -0.02."""
 
-    goal: str | None = None
+    goal: Goal | None = None
     guardrail: float | None = None
 
     def __post_init__(self) -> None:
-        if self.goal not in (None, *GOALS):
-            raise InputError(f"goal is {self.goal!r}. {suggest(self.goal, GOALS)}")
+        if self.goal is not None:
+            check_choice("goal", self.goal, Goal)
         if self.goal and self.guardrail is not None:
             raise InputError("a metric is a goal or a guardrail, and not both. To have both, define it twice.")
         if self.guardrail is not None and not (is_between(self.guardrail, -math.inf, math.inf) and self.guardrail):

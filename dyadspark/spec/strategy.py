@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
-from dyadspark.errors import InputError, suggest
+from dyadspark.errors import InputError, check_choice
 
-LOOKUPS = ("auto", "packed", "broadcast", "shuffle")
+Lookup = Literal["auto", "packed", "broadcast", "shuffle"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,12 +16,20 @@ class Strategy:
 
     Args:
         lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
-        precombine: Whether to drop unenrolled rows first and count them apart, which pays when few are enrolled.
+        filter_first: Whether to drop unenrolled rows first and count them apart, which pays when few are enrolled.
+        precombine: An older name for `filter_first`.
     """
 
-    lookup: str = "auto"
+    lookup: Lookup = "auto"
+    filter_first: bool | None = None
     precombine: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.lookup not in LOOKUPS:
-            raise InputError(f"strategy.lookup is {self.lookup!r}. {suggest(self.lookup, LOOKUPS)}")
+        check_choice("strategy.lookup", self.lookup, Lookup)
+        if None not in (self.filter_first, self.precombine):
+            raise InputError("strategy: precombine is an older name for filter_first. Give filter_first alone.")
+
+    @property
+    def filters_first(self) -> bool | None:
+        """Under either name. None leaves it to the plan."""
+        return self.precombine if self.filter_first is None else self.filter_first

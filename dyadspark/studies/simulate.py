@@ -14,8 +14,9 @@ from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.moments.sums import Ints, Moments
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.design import Design
+from dyadspark.spec.design import Design, Kind
 from dyadspark.spec.metrics import Sum
+from dyadspark.spec.options import Assignments, EventTable, Explanation, ReadoutOptions
 from dyadspark.spec.readouts import choose_readouts
 from dyadspark.spec.results import Row
 from dyadspark.spec.window import Window
@@ -60,19 +61,20 @@ class Experiment:
         self,
         p: float,
         readouts: Sequence[str],
-        kind: str = "bernoulli",
+        kind: Kind = "bernoulli",
         cuped: bool = False,
-        explain: Sequence[str] = (),
+        explain: Sequence[Explanation] = (),
     ) -> None:
         self.p, self.kind = p, kind
         design = Design(control="control", split={"control": 1 - p, "treatment": p}, kind=kind)
         analysis = Analysis(
             design=design,
             metrics={"y": Sum("y")},
-            time="time",
+            table=EventTable(source="source", target="target", time="time"),
+            assignments=Assignments(unit="unit"),
             window=Window(start=1),
             pre_window=Window(end=1) if cuped else None,
-            explain=explain,
+            readout=ReadoutOptions(explain=list(explain)),
         )
         self.layout = analysis.layout
         self._inference = Inference(analysis, choose_readouts(readouts, design), ["control", "treatment"])

@@ -13,11 +13,10 @@ from dyadspark.inference.decisions import decide
 from dyadspark.inference.relative import fieller
 from dyadspark.moments.network import Nodes, Pairing
 from dyadspark.report.sentences import finding
-from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.results import COLUMNS
 from dyadspark.studies.exposure import RULES, Messages, exposure
 from dyadspark.studies.simulate import Settings
-from tests.support import COMPARATORS, EVEN, OURS, PAPERS, InMemory, network_of, random_experiment
+from tests.support import COMPARATORS, EVEN, OURS, PAPERS, InMemory, analysis_of, network_of, random_experiment
 
 
 @settings(max_examples=150)
@@ -65,7 +64,7 @@ def test_ordinary_is_scipys_welch_test_on_what_each_user_sent():
 
 def monitored(end, start="2026-03-01", until="2026-03-15", every="1d", zone=None):
     window, monitor = ds.Window(start, end, zone), ds.Monitor(until, every)
-    return Analysis(design=EVEN, metrics={"n": ds.Count()}, time="t", window=window, monitor=monitor)
+    return analysis_of(design=EVEN, metrics={"n": ds.Count()}, time="t", window=window, monitor=monitor)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_lists_of_recipients_and_events_sent_twice(spark, lookup, as_text):
     dyads = pd.DataFrame(rows, columns=["a", "b", "x", "event"])
     if as_text:
         dyads["b"] = [" | ".join(map(str, ends)) + "|" for ends in dyads["b"]]
-    strategy = ds.Strategy(lookup=lookup, precombine=lookup == "packed")
+    strategy = ds.Strategy(lookup=lookup, filter_first=lookup == "packed")
     result = analyze(dyads, small()[1], event_id="event", target_separator="|", strategy=strategy)
     assert means(result.rows[0]) == SMALL_MEANS
     counts = {"old": 3, "new": 4, "mixed": 1, "unassigned": 1, "null_id": 1, "duplicate": 2}

@@ -135,7 +135,7 @@ def test_date_and_set(tmp_path):
     )
     assert (job.analysis.window.start, job.analysis.window.end) == ("2026-02-24", "2026-03-03")
     assert job.keys.dyads.where == "x > 1 AND '2026-03-03' != 'a: b'"
-    assert (job.analysis.readouts, job.analysis.design.split["new"]) == (["ht/bound"], 3)
+    assert (job.analysis.readout.readouts, job.analysis.design.split["new"]) == (["ht/bound"], 3)
     assert (job.keys.spark, job.keys.gates.srm) == ({"spark.sql.shuffle.partitions": "8"}, None)
 
 

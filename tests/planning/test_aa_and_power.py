@@ -13,8 +13,7 @@ from dyadspark.pipeline import inference_for, node_pairs, prepare
 from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis
-from tests.support import EVEN, as_tables, assert_same_rows, random_experiment, small
+from tests.support import EVEN, analysis_of, as_tables, assert_same_rows, random_experiment, small
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
 
@@ -29,7 +28,7 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
 )
 @pytest.mark.slow
 def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
-    analysis = Analysis(design=design, **NAMES)
+    analysis = analysis_of(design=design, **NAMES)
     prepared = prepare(*as_tables(*random_experiment()), analysis, Chances.of(design))
     enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
     request = analysis.request(inference.readouts)

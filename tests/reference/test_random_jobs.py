@@ -122,7 +122,7 @@ def write(dice, job, events, listings, folder):
     packs = kind == "dense" and not job["design"].keys() & {"cluster", "probability"}
     packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
     lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
-    strategy = {"lookup": lookup, "precombine": dice.pick(None, True, False)}
+    strategy = {"lookup": lookup, dice.pick("filter_first", "precombine"): dice.pick(None, True, False)}
     (folder / "job.yaml").write_text(yaml.safe_dump(job | {"strategy": strategy}, sort_keys=False))
     return folder / "job.yaml"
 

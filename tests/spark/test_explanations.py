@@ -22,7 +22,7 @@ def by_period(dyads, values):
     one_quick(
         [
             (EVEN, BOTH, ds.Strategy()),
-            (ds.Design(**THREE), BOTH, ds.Strategy(lookup="shuffle", precombine=True)),
+            (ds.Design(**THREE), BOTH, ds.Strategy(lookup="shuffle", filter_first=True)),
             (ds.Design(**THREE, stratum="region"), ["roles"], ds.Strategy(lookup="broadcast")),
         ]
     ),
@@ -41,7 +41,7 @@ def test_spark_and_numpy_agree_on_capped_pairs_beside_segments(spark, design, ex
     assert not any(row["part"] for row in found if row["segment"])
 
 
-@pytest.mark.parametrize("strategy", one_quick([ds.Strategy(), ds.Strategy(lookup="shuffle", precombine=True)]))
+@pytest.mark.parametrize("strategy", one_quick([ds.Strategy(), ds.Strategy(lookup="shuffle", filter_first=True)]))
 def test_a_pair_metric_is_worked_out_anew_in_each_segment_and_period(spark, strategy):
     dyads, units = random_experiment(users=30, rows=2000)
     metrics = {

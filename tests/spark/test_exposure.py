@@ -29,8 +29,8 @@ WINDOWS = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 
 SPLIT = {"control": "old", "split": {"old": 1, "new": 1}}
 CASES = {
     "drop": ("drop", EVEN, ds.Strategy()),
-    "keep, filtered first": ("keep", EVEN, ds.Strategy(lookup="packed", precombine=True)),
-    "clusters": ("drop", ds.Design(**SPLIT, cluster="team"), ds.Strategy(lookup="shuffle", precombine=True)),
+    "keep, filtered first": ("keep", EVEN, ds.Strategy(lookup="packed", filter_first=True)),
+    "clusters": ("drop", ds.Design(**SPLIT, cluster="team"), ds.Strategy(lookup="shuffle", filter_first=True)),
     "strata": ("drop", ds.Design(**SPLIT, stratum="region", kind="complete"), ds.Strategy(lookup="shuffle")),
     "own chances": ("keep", ds.Design(control="old", probability="chance"), ds.Strategy()),
 }

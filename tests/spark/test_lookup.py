@@ -14,7 +14,7 @@ from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.sums.query import Query
 from tests.support import OURS, InMemory, analyze, assert_same_rows, one_quick, random_experiment
 
-FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(precombine=True)}
+FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(filter_first=True)}
 
 
 def sift(sieve, rows, units, exempt="false"):

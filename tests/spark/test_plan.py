@@ -15,7 +15,6 @@ from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.pairs.dropping import blank_dropped
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.units.count import Chances
-from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.request import Request
 from tests.support import (
@@ -23,6 +22,7 @@ from tests.support import (
     EVEN,
     OURS,
     InMemory,
+    analysis_of,
     analyze,
     assert_same_rows,
     one_quick,
@@ -95,7 +95,7 @@ def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
     dyads[["a", "b"]] -= 70
     units["id"] -= 70
     readouts = OURS[:1] + COMPARATORS[1:] if precombine == (lookup == "packed") else ["hajek/degree_max"]
-    found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, precombine=precombine))
+    found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, filter_first=precombine))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
     plan = found.diagnostics["strategy"]
@@ -139,7 +139,7 @@ def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(s
 def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
     dyads, units = random_experiment(rows=2000)
     dyads.loc[:49, "x"] = np.nan
-    found, carried = (analyze(dyads, units, strategy=ds.Strategy(precombine=flag)) for flag in (None, False))
+    found, carried = (analyze(dyads, units, strategy=ds.Strategy(filter_first=flag)) for flag in (None, False))
     assert [run.diagnostics.pop("strategy")["subtracted"] for run in (found, carried)] == ["mixed", None]
     arm_a, arm_b = (dyads[end].map(units.set_index("id")["arm"]) for end in "ab")
     assert found.diagnostics["rows"]["mixed"] == ((arm_a != arm_b) & arm_a.notna() & arm_b.notna()).sum()
@@ -168,7 +168,7 @@ def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
 
     frames = sparse_experiment()[2]
     monkeypatch.setattr(type(frames[0]), "collect", measured)
-    options = {"strategy": ds.Strategy(precombine=True), "metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9))}}
+    options = {"strategy": ds.Strategy(filter_first=True), "metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9))}}
     if feature == "draws":
         ds.aa(*frames, **NAMES, design=EVEN, repeats=2, **options)
     else:
@@ -208,7 +208,7 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(p
 )
 def test_the_lookup_follows_the_ids(spark, ids, expected):
     table = Table(spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b"))
-    analysis = Analysis(design=EVEN, metrics={"n": ds.Count()}, **NAMES)
+    analysis = analysis_of(design=EVEN, metrics={"n": ds.Count()}, **NAMES)
     assert (
         prepare(table, table, analysis, Chances.of(EVEN)).plan(Request(analysis.layout), ds.Strategy()).lookup
         == expected

@@ -56,7 +56,7 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: Ro
             engine, path = Engine.of(spark), source.path
             if path.startswith("file:") and not engine.lists_any_folder:
                 path = unquote(urlparse(path).path)
-                source = source.model_copy(update={"path": path})
+                source = source.but(path=path)
             file_system: FileSystem = SparkFiles(spark, source.options) if is_uri(path) else LocalFiles()
             listed = list_files(source, file_system)
             if not listed.files:

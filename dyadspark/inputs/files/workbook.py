@@ -43,7 +43,7 @@ def _batch(reading: Reading, file: File) -> Batch:
     cells = [row for row in cells if any(map(_text, row))]
     rows, head = [list(map(_text, row)) for row in cells], io.StringIO()
     csv.writer(head, delimiter="\t").writerows(rows[:2000])
-    source = reading.source.model_copy(update={"delimiter": "\t", "options": {"escape": '"'}, "encoding": None})
+    source = reading.source.but(delimiter="\t", options={"escape": '"'}, encoding=None)
     form = detect_form(head.getvalue().encode()[:HEAD_BYTES], source, reading.usage)
     first = len(form.titles) + (form.header is not None)
     for index in map(form.names.index, reading.usage.id_columns(form.names)):

@@ -1,0 +1,43 @@
+"""What pydantic finds wrong with an option, in our words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Location = Sequence[int | str]
+_MAPPINGS = {
+    "metrics": '{calls: {count: "*"}}',
+    "metrics.NAME": '{count: "*"}, {sum: column} or {ratio: [metric, metric]}',
+    "design.split": "{old: 1, new: 1}",
+    "window": "{start: 2026-03-01, end: 2026-03-08}",
+    "pre_window": "{start: 2026-02-15, end: 2026-03-01}",
+    "monitor": "{until: 2026-03-15, every: 1d}",
+    "dyads": "{path: calls.csv, source: caller, target: callee}",
+    "assignments": "{path: users.csv, unit: user_id, variant: variant}",
+    "output": "{path: out}",
+}
+
+
+def describe_fault(location: Location, fault: Mapping[str, Any]) -> str:
+    if location[0] == "metrics" and location[2:3] == ("cap",):
+        return f"{dotted(location[:3])} must be a number, or a quantile as in {{quantile: 0.999}}."
+    where = dotted(location)
+    if fault["type"] == "missing":
+        return f"{where} is missing."
+    if fault["type"] == "value_error":
+        return f"{where}: {fault['ctx']['error']}."
+    if fault["type"] in ("model_type", "dict_type"):
+        example = _MAPPINGS.get(re.sub(r"(?s)^metrics\..+", "metrics.NAME", where), "{key: value}")
+        return f"{where} is {fault['input']!r}, but should be keys with values, as in {example}."
+    if fault["type"] == "list_type":
+        items = re.sub(r"\s*[,/]\s*" if location[-1] == "ratio" else r"\s*,\s*", ", ", str(fault["input"]))
+        return f"{where} is {fault['input']!r}, but should be a list, as in [{items}]."
+    if fault["type"] == "float_parsing" and (percent := re.fullmatch(r"(\d+\.?\d*) ?%", fault["input"])):
+        return f"{where} is {fault['input']!r}, but should be a plain number: write {float(percent[1]) / 100:.12g}."
+    return f"{where} is {fault['input']!r}: {fault['msg'].replace('Input should', 'it should')}."
+
+
+def dotted(location: Location) -> str:
+    return ".".join(map(str, location))
