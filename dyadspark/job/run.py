@@ -13,10 +13,10 @@ from pyspark.sql import functions as F
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inference.decisions import decide
+from dyadspark.inference.gates import failed_gates
 from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.resolve import in_any_window, resolve_columns
 from dyadspark.inputs.table import Table
-from dyadspark.job.gates import failed_gates
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
 from dyadspark.log import log, step
