@@ -1,8 +1,8 @@
-"""The main job, from two Spark DataFrames to a Result."""
+"""The main job in three steps, which planning combines in other ways: enrol the units, sum a table, judge the rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,18 +14,22 @@ from dyadspark.errors import InputError
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
+from dyadspark.inference.gates import failed_gates
 from dyadspark.inference.rows import Inference
-from dyadspark.inputs.standard import Inputs, standardize
+from dyadspark.inputs.events import Events
+from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
+from dyadspark.moments.sums import Moments
 from dyadspark.result import Result
+from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
-from dyadspark.spark.sample import SampleFindings, examine_sample
+from dyadspark.spark.sample import examine_sample
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import check_segments
 from dyadspark.spark.sums.collect import collect_moments
@@ -33,125 +37,93 @@ from dyadspark.spark.units.by_segment import count_by_segment
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.explain import check_explain
-from dyadspark.spec.readouts import choose_readouts
 from dyadspark.spec.request import Request
-from dyadspark.spec.strategy import Strategy
+from dyadspark.spec.results import Row
+
+
+@data_faults()
+def run_analysis(dyads: Table, assignments: Table, analysis: Analysis) -> Result:
+    if analysis.assignments.variant is None:
+        raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
+    inputs = Inputs.of(dyads, assignments, analysis)
+    enrolled = enrol_units(inputs)
+    nodes, listed = enrolled.node_counts, enrolled.assignment_counts
+    inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
+    check_counts(inference, nodes, enrolled.strata, listed.conflicted_units + (listed.unexposed_left_out or 0))
+    by_segment = count_by_segment(enrolled, analysis.segment_names)
+    scan = Scan.of(inputs, enrolled, inference.request)
+    moments, counts = scan.sums()
+    diagnostics = scan.with_notes(diagnose(inference, moments[None], nodes, listed, counts, by_segment))
+    return judge(inference.all_rows(moments), diagnostics | {"strategy": scan.plan.describe()}, analysis)
+
+
+def enrol_units(inputs: Inputs, chances: Chances | None = None) -> EnrolledUnits:
+    step("Counting the assignments")
+    design = inputs.analysis.design
+    return enrol(inputs.assignment_rows(), design, chances or Chances.of(design))
+
+
+def judge(rows: list[Row], diagnostics: dict[str, Any], analysis: Analysis) -> Result:
+    failures = failed_gates(analysis.gates, diagnostics)
+    diagnostics = diagnostics | {"failed_gates": failures}
+    diagnostics["decisions"] = decide(rows, analysis.metrics, diagnostics)
+    mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
+    return Result([row | mark for row in rows], diagnostics, analysis.describe())
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """All that is known before the scan of the dyads."""
+class Scan:
+    """One table's scan, planned and not yet run."""
 
     inputs: Inputs
+    events: Events
     enrolled: EnrolledUnits
-    sample: SampleFindings
+    request: Request
+    plan: Plan
     engine: Engine
+    id_warnings: list[dict[str, str]]
 
-    def plan(self, request: Request, asked: Strategy) -> Plan:
-        inputs = self.inputs
-        by_row = "event_id" in inputs.events.columns or bool(self.enrolled.row_attributes)
-        dyads = DyadsProfile(self.sample.surviving, inputs.is_small, inputs.is_text, by_row)
-        plan = choose_plan(dyads, self.enrolled, request, self.engine, asked)
+    @classmethod
+    def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
+        step("Sampling the dyads")
+        events, segments = inputs.events(), inputs.analysis.table.segments
+        sample, engine = inputs.sample(events), Engine.of(events.frame.sparkSession)
+        check_segments((key for row in sample for key in row["segments"]) if segments else (), segments)
+        is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
+        found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
+        profile = DyadsProfile(found.surviving, is_small, inputs.tables["dyads"].is_text, by_row)
+        plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return plan
+        return cls(inputs, events, enrolled, request, plan, engine, found.warnings)
 
-    def with_input_notes(self, diagnostics: dict[str, Any]) -> dict[str, Any]:
-        warnings = [*self.sample.warnings, *diagnostics["warnings"], *self.inputs.warnings]
+    @contextmanager
+    def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
+        """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
+        step("Summing the dyads")
+        pairs, layout = scan_to_pairs(self.events, self.enrolled, self.request, self.plan), self.request.layout
+        with kept(pairs.frame, self.engine) if reused or layout.has_quantiles else nullcontext(pairs.frame) as frame:
+            pairs = cap_pairs(replace(pairs, frame=frame), layout)
+            yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
+
+    def sums(self) -> tuple[Mapping[str | None, Moments], ScanCounts]:
+        """Moments for the whole (under None) and for each segment, and where the rows went."""
+        request, segments = self.request, self.inputs.analysis.segment_names
+        with self.pairs(reused=request.roles or request.beyond_pair) as pairs:
+            moments, counts = collect_moments(pairs, self.enrolled, request, self.plan, segments)
+        return moments, self.completed(counts)
+
+    def completed(self, counts: ScanCounts) -> ScanCounts:
+        """With the rows that the plan left out. A scan that found nothing is refused, unless a gate will fail it."""
+        counts = complete_counts(counts, self.events, self.plan.subtracted)
+        if not (counts.enrolled_rows or self.inputs.analysis.gates.no_data):
+            raise InputError(why_no_rows(counts, self.inputs, [warning["message"] for warning in self.id_warnings]))
+        return counts
+
+    def with_notes(self, diagnostics: dict[str, Any]) -> dict[str, Any]:
+        """Adds what reading and sampling the inputs found."""
+        tables = self.inputs.tables
+        of_files = [warning for table in tables.values() for warning in table.warnings]
         return diagnostics | {
-            "warnings": warnings,
-            "files": self.inputs.files,
+            "warnings": [*self.id_warnings, *diagnostics["warnings"], *of_files],
+            "files": {name: table.files for name, table in tables.items() if table.files},
         }
-
-
-def run_analysis(dyads: Table, assignments: Table, analysis: Analysis, allow_empty: bool = False) -> Result:
-    if analysis.assignments.variant is None:
-        raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
-    with data_faults():
-        prepared = prepare(dyads, assignments, analysis, Chances.of(analysis.design))
-        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
-        request, nodes, listed = analysis.request(inference.readouts), enrolled.node_counts, enrolled.assignment_counts
-        check_counts(
-            analysis.design,
-            nodes,
-            enrolled.variants,
-            enrolled.strata,
-            request.counted,
-            listed.conflicted_units + (listed.unexposed_left_out or 0),
-        )
-        by_segment = count_by_segment(enrolled, analysis.segment_names)
-        plan = prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan, reused=request.roles or request.beyond_pair) as pairs:
-            moments, scanned = collect_moments(pairs, nodes, enrolled.chances, request, plan, analysis.segment_names)
-        scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
-        if not allow_empty:
-            require_rows(scanned, prepared, analysis)
-    diagnostics = prepared.with_input_notes(diagnose(inference, moments[None], nodes, listed, scanned, by_segment))
-    rows = inference.all_rows(moments)
-    diagnostics |= {"strategy": plan.describe(), "decisions": decide(rows, analysis.metrics, diagnostics)}
-    return Result(rows, diagnostics, analysis.describe())
-
-
-def prepare(dyads: Table, assignments: Table, analysis: Analysis, chances: Chances) -> Prepared:
-    step("Sampling the dyads and counting the assignments")
-    inputs = standardize(dyads, assignments, analysis)
-    check_segments(
-        (key for row in inputs.sample for key in row["segments"]) if analysis.table.segments else (),
-        analysis.table.segments,
-    )
-    enrolled = enrol(inputs.assignments, analysis.design, chances)
-    sample = examine_sample(inputs.sample, enrolled.units, inputs.assignments.long_ids, inputs.is_small)
-    return Prepared(inputs, enrolled, sample, Engine.of(dyads.frame.sparkSession))
-
-
-@contextmanager
-def node_pairs(prepared: Prepared, request: Request, plan: Plan, reused: bool = False) -> Iterator[PairTotals]:
-    """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
-    step("Summing the dyads")
-    pairs = scan_to_pairs(prepared.inputs.events, prepared.enrolled, request, plan)
-    with (
-        kept(pairs.frame, prepared.engine)
-        if reused or request.layout.has_quantiles
-        else nullcontext(pairs.frame) as frame
-    ):
-        pairs = cap_pairs(replace(pairs, frame=frame), request.layout)
-        yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
-
-
-def inference_for(analysis: Analysis, enrolled: EnrolledUnits) -> Inference:
-    if analysis.design.kind == "complete" and enrolled.chances_vary:
-        raise InputError(
-            "design.kind is complete, but the probability differs within a stratum. "
-            "Use kind: bernoulli, or name the column that the probability follows as the stratum."
-        )
-    readouts = choose_readouts(analysis.readout.readouts, analysis.design, enrolled.chances_vary)
-    check_explain(
-        analysis.readout.explain, analysis.design, readouts[0], analysis.keeps_loops, analysis.pre_window is not None
-    )
-    return Inference(analysis, readouts, enrolled.variants)
-
-
-def require_rows(scan_counts: ScanCounts, prepared: Prepared, analysis: Analysis) -> None:
-    """Explains a scan that found nothing to analyse, with examples from the data."""
-    if scan_counts.enrolled_rows:
-        return
-    inputs, likely_causes = prepared.inputs, [warning["message"] for warning in prepared.sample.warnings]
-    if scan_counts.dropped_rows["unassigned"] and not scan_counts.pre_window_rows:
-        raise InputError(
-            f"no row of the dyads matches enrolled units at both ends ({scan_counts.dropped_rows['unassigned']:,} rows "
-            f"are unassigned). The dyads have ids such as {inputs.first_values('source')}, and the assignments "
-            f"{inputs.first_values('unit')}. Check source, target and unit, and how the ids are written."
-            + "".join(f" {cause}" for cause in likely_causes)
-        )
-    counts = ", ".join(f"{count:,} {reason}" for reason, count in scan_counts.dropped_rows.items() if count)
-    dropped = f" (dropped: {counts})" if counts else ""
-    if scan_counts.dropped_rows.get("before_exposure"):
-        raise InputError(
-            f"every row between enrolled units lies before their exposure{dropped}. Check the two time columns."
-        )
-    if analysis.window:
-        raise InputError(
-            f"no row of the dyads is left in the window{dropped}. Their times look like "
-            f"{inputs.first_values('time')}; check the window, its timezone and time_unit ({analysis.table.time_unit})."
-        )
-    raise InputError(f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops.")

@@ -11,8 +11,10 @@ import dyadspark as ds
 from dyadspark.arguments import build_analysis
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.frames import with_tables
+from dyadspark.inputs.standard import Inputs
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.pipeline import Scan, enrol_units
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.readouts import choose_readouts
 
@@ -44,6 +46,13 @@ def small():
 
 def as_tables(*frames):
     return with_tables("auto", frames, lambda *tables: tables)
+
+
+def planned_scan(dyads, units, analysis):
+    inputs = Inputs.of(*as_tables(dyads, units), analysis)
+    enrolled = enrol_units(inputs)
+    inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
+    return Scan.of(inputs, enrolled, inference.request), inference
 
 
 def to_spark(*frames):

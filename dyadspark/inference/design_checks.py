@@ -7,23 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from dyadspark.errors import Problems
+from dyadspark.inference.rows import Inference
 from dyadspark.moments.counts import NodeCounts
-from dyadspark.spec.design import Design
 
 
-def check_counts(
-    design: Design,
-    node_counts: NodeCounts,
-    variants: Sequence[str],
-    strata: Sequence[str | None],
-    counted_weights: bool,
-    left_out: int,
-) -> None:
+def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence[str | None], left_out: int) -> None:
     """`left_out` units were in two variants, and may be missing from any count."""
+    design, variants = inference.analysis.design, inference.variants
     problems, noun = Problems(), "clusters" if design.cluster else "units"
     # An arm that is empty altogether is no fault of a stratum: its rows get nulls and a note.
     thin = np.argwhere((node_counts.nodes < 2) & node_counts.nodes.any(axis=1, keepdims=True))
-    if design.stratum and counted_weights and len(thin):
+    if design.stratum and inference.request.counted and len(thin):
         arm, stratum = thin[0]
         problems.add(
             f"design.stratum: the stratum {strata[stratum]!r} has {node_counts.nodes[arm, stratum]} {noun} in the "

@@ -22,6 +22,7 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.metrics import Pairs, Ratio
 from dyadspark.spec.readouts import Readout
+from dyadspark.spec.request import Request
 from dyadspark.spec.results import COLUMNS, Row
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
@@ -38,6 +39,15 @@ class Inference:
     analysis: Analysis
     readouts: Sequence[Readout]
     variants: Sequence[str]
+
+    @classmethod
+    def of(cls, analysis: Analysis, variants: Sequence[str], chances_vary: bool = False) -> Inference:
+        """`chances_vary` tells whether the data gives the nodes of one stratum different chances."""
+        return cls(analysis, analysis.choose_readouts(chances_vary), variants)
+
+    @property
+    def request(self) -> Request:
+        return self.analysis.request(self.readouts)
 
     def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
         rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]

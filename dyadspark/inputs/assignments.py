@@ -1,30 +1,23 @@
-"""The assignments in our own columns: one row for each of theirs, so a unit may have several.
-
-id                       long or text; null where there is none
-arm, variant             0 for the control, UNKNOWN_ARM for a variant outside the design; and its name in the data
-stratum, stratum_label   its number from 0, and its name (only with strata)
-chance                   of the treatment (only with a probability column)
-node                     the cluster (only with clusters)
-segment0, ...            the key of the unit's value in each segment by user
-exposed_at               in microseconds; null if there is no time before the window's end (only with exposure times)
-is_fallback              the row gives its unit a variant only if no other row does, as when it was logged after the
-                         window's end (only with exposure times)
-"""
+"""The assignments in our own columns."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError, examples
 from dyadspark.inputs.events import segment_keys
 from dyadspark.inputs.fields import Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
+from dyadspark.inputs.times import Clock
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design, label, planned_shares
 
 MAX_STRATA = 1_000
@@ -34,50 +27,51 @@ _BOOLEANS = (("true", "on", "yes"), ("false", "off", "no"))
 
 @dataclass(frozen=True)
 class AssignmentRows:
+    """One row for each of the assignments', so a unit may have several.
+
+    id                       long or text; null where there is none
+    arm, variant             0 for the control, UNKNOWN_ARM for a variant outside the design; and its name in the data
+    stratum, stratum_label   its number from 0 and, with strata, its name
+    """
+
     rows: DataFrame
     variants: list[str]  # the control first
     strata: list[str | None]
     long_ids: bool
-    drops_unexposed: bool
+    details: list[str]  # as the design has them: `chance` of the treatment, and `node`, the cluster
+    segments: Sequence[str] = ()  # the columns with the unit's key in each segment by user
+    # `exposed_at`, in microseconds, is null if there is no time before the window's end. `is_fallback` marks a row that
+    # gives its unit a variant only if no other row does, as when it was logged after the window's end.
+    has_exposures: bool = False
+    drops_unexposed: bool = False
 
 
-def list_assignments(
-    resolved: Resolved, design: Design, ids: IdForm, end: int | None, keeps_unexposed: bool
-) -> AssignmentRows:
-    """With no variant column, as for an A/A test or planning, every unit is put in arm 0.
-
-    `end` is the window's. Exposures from then on are not yet known, so a log that has grown gives the same result.
-    """
-    fields, frame = resolved.fields, resolved.assignments
-    exposure = _exposure_columns(resolved.micros["exposure"], end, keeps_unexposed) if resolved.micros else {}
-    drops_unexposed = bool(exposure) and not keeps_unexposed
+def list_assignments(resolved: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> AssignmentRows:
+    """With no variant column, as for an A/A test or planning, every unit is put in arm 0."""
+    fields, frame, design = resolved.fields, resolved.frame, analysis.design
+    exposure = _exposure_columns(fields["time"], analysis, clock) if "time" in fields else {}
+    drops_unexposed = bool(exposure) and analysis.assignments.unexposed == "drop"
     counting = frame.where(~exposure["is_fallback"]) if drops_unexposed else frame
     variants = list(planned_shares(design)) or [
         design.control,
         _treatment_name(counting, fields.get("variant"), design),
     ]
-    columns = [as_id(fields["unit"], ids).alias("id"), *(column.alias(name) for name, column in exposure.items())]
+    columns = {"id": as_id(fields["unit"], ids), "arm": F.lit(0), **exposure}
     if "variant" in fields:
-        columns += [
-            _arm(fields["variant"], variants).alias("arm"),
-            as_label(fields["variant"]).alias("variant"),
-        ]
-    else:
-        columns.append(F.lit(0).alias("arm"))
-    keys = segment_keys(resolved.unit_segments, first=len(resolved.segments))
-    columns += [key.alias(f"segment{index}") for index, key in enumerate(keys)]
+        columns |= {"arm": _arm(fields["variant"], variants), "variant": as_label(fields["variant"])}
+    keys = segment_keys(resolved.segments, first=len(analysis.table.segments))
+    segments, details = {f"segment{index}": key for index, key in enumerate(keys)}, {}
     if design.probability:
-        columns.append(as_number(fields["probability"]).cast("double").alias("chance"))
+        details["chance"] = as_number(fields["probability"]).cast("double")
     if design.cluster:
-        cluster = fields["cluster"]
-        columns.append(as_id(cluster, IdForm(cluster.fits_long)).alias("node"))
-    if not design.stratum:
-        return AssignmentRows(
-            frame.select(*columns, F.lit(0).alias("stratum")), variants, [None], ids.as_long, drops_unexposed
-        )
-    rows = frame.select(*columns, as_label(fields["stratum"]).alias("stratum_label"))
-    strata = _strata(rows.where("NOT is_fallback") if drops_unexposed else rows, design.stratum)
-    return AssignmentRows(_number_strata(rows, strata), variants, strata, ids.as_long, drops_unexposed)
+        details["node"] = as_id(fields["cluster"], IdForm(fields["cluster"].fits_long))
+    columns |= {"stratum_label": as_label(fields["stratum"])} if design.stratum else {"stratum": F.lit(0)}
+    rows = frame.select(*(column.alias(name) for name, column in (columns | segments | details).items()))
+    strata: list[str | None] = [None]
+    if design.stratum:
+        strata = _strata(rows.where("NOT is_fallback") if drops_unexposed else rows, design.stratum)
+        rows = _number_strata(rows, strata)
+    return AssignmentRows(rows, variants, strata, ids.as_long, [*details], [*segments], bool(exposure), drops_unexposed)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:
@@ -85,11 +79,16 @@ def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | N
     return sorted(values, key=lambda value: (value is None, value))
 
 
-def _exposure_columns(micros: Column, end: int | None, keeps_unexposed: bool) -> dict[str, Column]:
-    is_late = F.lit(False) if end is None else (micros >= end).eqNullSafe(True)
+def _exposure_columns(field: Field, analysis: Analysis, clock: Clock) -> dict[str, Column]:
+    """Exposures from the window's end on are not yet known, so a log that has grown gives the same result."""
+    window, micros = analysis.span("window"), replace(clock, cuts_days=False).micros(field)
+    if window and (is_stray := clock.is_in_other_unit(field)) is not None:
+        advice = f", which is not a time in the time_unit {clock.unit!r}. Scale it with an expression."
+        micros = F.when(is_stray, refuse(f"{field.description} holds", field.column, advice)).otherwise(micros)
+    is_late = (micros >= window.end).eqNullSafe(True) if window and window.end is not None else F.lit(False)
     return {
         "exposed_at": F.when(~is_late, micros),
-        "is_fallback": is_late if keeps_unexposed else is_late | micros.isNull(),
+        "is_fallback": is_late if analysis.assignments.unexposed == "keep" else is_late | micros.isNull(),
     }
 
 

@@ -1,54 +1,87 @@
-"""The dyads in our own columns: one row for each event in the windows, or with no time.
-
-source, target   long or text, as the assignments' `id` is; null where there is no id
-undated          the row has no time
-other_unit       the row is in no window, but would be if its epoch time had another unit (only where that can be)
-time             in microseconds since the epoch (only with exposure times)
-pre              the row is in the pre-period (only with one)
-value0, ...      what the row adds to each sum or count; a plain count of rows has no column
-segments         the keys under which the row counts (only with segments)
-extra_recipient  the row is not the first that came from a list of recipients (only with such lists)
-event_id         null where the row has none (only with an event id)
-"""
+"""The dyads in our own columns."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.fields import Field, as_label
+from dyadspark.inputs.fields import Field, as_label, resolve
 from dyadspark.inputs.ids import IdForm, as_id
-from dyadspark.inputs.resolve import POSITION, Resolved
-from dyadspark.inputs.times import is_undated
+from dyadspark.inputs.resolve import Resolved
+from dyadspark.inputs.times import Clock, is_undated
+from dyadspark.spec.analysis import Analysis
 
 WHOLE = ""  # the segment that every row is in
 
 
-def list_events(resolved: Resolved, ids: IdForm) -> DataFrame:
-    dyads, fields, within = resolved.dyads, resolved.fields, resolved.within
+@dataclass(frozen=True)
+class Events:
+    """One row for each event in the windows, or with no time. Every such frame has these columns:
+
+    source, target   long or text, as the assignments' `id` is; null where there is no id
+    undated          the row needs a time, and has none
+    other_unit       the row is in no window, but would be if its epoch time had another unit
+    """
+
+    frame: DataFrame
+    values: list[str | None]  # for each metric, the column with what a row adds to it; None counts the row
+    has_time: bool = False  # `time`, in microseconds since the epoch
+    has_pre: bool = False  # `pre`: the row is in the pre-period
+    has_segments: bool = False  # `segments`: the keys under which the row counts
+    has_event_id: bool = False  # `event_id`, null where the row has none
+    has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
+
+    @property
+    def value_columns(self) -> list[str]:
+        return [name for name in self.values if name]
+
+
+def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
+    frame, fields, spans = dyads.frame, dyads.fields, analysis.spans
+    values = {f"value{k}": value for k, value in enumerate(dyads.values)}
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
-    columns |= {f"value{k}": value for k, value in enumerate(resolved.values.values()) if value is not None}
-    undated = columns["undated"] = is_undated(fields["time"]) if within or resolved.micros else F.lit(False)
-    if resolved.micros:
-        columns["time"] = resolved.micros["time"]
-    if within:
-        dyads = dyads.where(reduce(or_, [*within.values(), undated, *resolved.other_unit]))
-    if resolved.other_unit:
-        columns["other_unit"] = reduce(or_, resolved.other_unit).eqNullSafe(True)
-    if "pre_window" in within:
-        columns["pre"] = within["pre_window"] & ~undated
-    if resolved.segments or resolved.unit_segments:
-        columns["segments"] = F.array(F.lit(WHOLE), *segment_keys(resolved.segments))
-    if POSITION in dyads.columns:
-        columns["extra_recipient"] = F.coalesce(F.col(POSITION), F.lit(0)) > 0
-    if "event_id" in fields:
-        event = fields["event_id"]
+    columns |= {name: value for name, value in values.items() if value is not None}
+    columns["undated"] = is_undated(fields["time"]) if spans or analysis.assignments.time else F.lit(False)
+    strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
+    columns["other_unit"] = reduce(or_, strays, F.lit(False))
+    if spans:
+        frame = frame.where(_in_windows(fields["time"], analysis, clock) | columns["other_unit"])
+    if analysis.assignments.time:
+        columns["time"] = clock.micros(fields["time"])
+    if analysis.pre_window:
+        columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
+    if analysis.segment_names:
+        columns["segments"] = F.array(F.lit(WHOLE), *segment_keys(dyads.segments))
+    if dyads.is_extra_recipient is not None:
+        columns["extra_recipient"] = dyads.is_extra_recipient
+    if event := fields.get("event_id"):
         columns["event_id"] = as_id(event, IdForm(event.fits_long))
-    return dyads.select(*(column.alias(name) for name, column in columns.items()))
+    return Events(
+        frame.select(*(column.alias(name) for name, column in columns.items())),
+        [None if value is None else name for name, value in values.items()],
+        has_time="time" in columns,
+        has_pre="pre" in columns,
+        has_segments="segments" in columns,
+        has_event_id="event_id" in columns,
+        has_recipients="extra_recipient" in columns,
+    )
+
+
+def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
+    """True for the rows that the analysis looks at: those in a window, and those with no time."""
+    if not (analysis.spans and analysis.table.time):
+        return F.lit(True)
+    clock = Clock.of_windows(analysis.spans, analysis.table.time_unit)
+    return _in_windows(resolve(dyads, analysis.table.time, "dyads.time"), analysis, clock)
+
+
+def _in_windows(time: Field, analysis: Analysis, clock: Clock) -> Column:
+    return reduce(or_, (clock.is_within(time, span) for span in analysis.spans)) | is_undated(time)
 
 
 def segment_keys(fields: Sequence[Field], first: int = 0) -> list[Column]:

@@ -24,12 +24,11 @@ class IdForm:
     bytes_as: str = "hex"  # or text, or uuid
 
 
-def choose_id_form(resolved: Resolved) -> IdForm:
+def choose_id_form(dyads: Resolved, assignments: Resolved) -> IdForm:
     """Ids are compared as integers only where that gives what comparing them as text would."""
-    unit, ends = resolved.fields["unit"], [resolved.fields["source"], resolved.fields["target"]]
-    sides = [(resolved.assignments, unit), *((resolved.dyads, end) for end in ends)]
-    bytes_as = _bytes_form(sides)
-    ids = resolved.assignments.select(as_id(unit, IdForm(False, True, bytes_as)).alias("id"))
+    unit, ends = assignments.fields["unit"], [dyads.fields["source"], dyads.fields["target"]]
+    bytes_as = _bytes_form([(assignments.frame, unit), *((dyads.frame, end) for end in ends)])
+    ids = assignments.frame.select(as_id(unit, IdForm(False, True, bytes_as)).alias("id"))
     are_integers = unit.fits_long or not ids.where("NOT (id <=> CAST(try_cast(id AS BIGINT) AS STRING))").take(1)
     return IdForm(are_integers and all(end.fits_long for end in ends), are_integers, bytes_as)
 

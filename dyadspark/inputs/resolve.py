@@ -3,98 +3,74 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError, Problems, examples
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Field, as_number, resolve
-from dyadspark.inputs.times import as_micros, is_in_other_unit, is_undated, is_within
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Pairs, Sum
 
-POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
+_POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
 
 
 @dataclass(frozen=True)
 class Resolved:
-    dyads: DataFrame
-    assignments: DataFrame
-    fields: dict[str, Field]  # by role: source, target, time, unit, variant, probability, stratum, cluster
-    segments: list[Field] = field(default_factory=list)
-    unit_segments: list[Field] = field(default_factory=list)
-    # What each row adds to each metric; None counts the row.
-    values: dict[str, Column | None] = field(default_factory=dict)
-    within: dict[str, Column] = field(default_factory=dict)  # by the window's name
-    # True for a row that would be in a window if its time had another unit.
-    other_unit: list[Column] = field(default_factory=list)
-    # `time` and `exposure` on one scale, where they are to be compared.
-    micros: dict[str, Column] = field(default_factory=dict)
+    """One input, which still has the user's columns."""
+
+    frame: DataFrame
+    fields: dict[str, Field]  # by the key that names them, such as `source` or `stratum`
+    segments: list[Field]
+    values: list[Column | None] = field(default_factory=list)  # what a row adds to each metric; None counts the row
+    is_extra_recipient: Column | None = None  # only where a row of the input lists several
+
+    def first_values(self, key: str) -> str:
+        """As the user's table has them, for a message."""
+        return (
+            examples(row[0] for row in self.frame.select(self.fields[key].column.cast("string")).take(3)) or "nothing"
+        )
 
 
-def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> Resolved:
-    problems, design = Problems(), analysis.design
-    resolved = Resolved(dyads, assignments, {})
-    for frame, section, owner, roles in (
-        (dyads, "dyads", analysis.table, ("source", "target", "time", "event_id")),
-        (assignments, "assignments", analysis.assignments, ("unit", "variant")),
-        (assignments, "design", design, ("probability", "stratum", "cluster")),
-    ):
-        for role in roles:
-            if getattr(owner, role) is not None or role in ("source", "target", "unit"):
-                with problems.gather():
-                    resolved.fields[role] = resolve(frame, getattr(owner, role), f"{section}.{role}", role == "target")
-    for name in analysis.table.segments:
-        with problems.gather():
-            _refuse_other_table(
-                name,
-                dyads,
-                assignments,
-                "segments",
-                "the assignments",
-                "assignments.segments (in Python, unit_segments)",
-            )
-            resolved.segments.append(resolve(dyads, name, "segments"))
-    for name in analysis.assignments.segments:
-        with problems.gather():
-            _refuse_other_table(name, assignments, dyads, "assignments.segments", "the dyads", "the job's own segments")
-            resolved.unit_segments.append(resolve(assignments, name, "assignments.segments"))
+def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
+    problems, table, listed = Problems(), analysis.table, analysis.assignments
+    of_dyads = _fields(dyads, "dyads", table, ("source", "target", "time", "event_id"), problems)
+    of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time"), problems)
+    of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
+    advice = "of the assignments. Name it under assignments.segments (in Python, unit_segments)"
+    events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
+    advice = "of the dyads. Name it under the job's own segments"
+    by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
     for name, metric in analysis.layout.additive.items():
         with problems.gather():
-            resolved.values[name] = _row_value(dyads, name, metric)
-    for name in ("window", "pre_window"):
-        span = analysis.span(name)
-        if span and "time" in resolved.fields:
-            with problems.gather():
-                resolved.within[name] = is_within(resolved.fields["time"], span, analysis.table.time_unit)
-                other_unit = is_in_other_unit(resolved.fields["time"], span, analysis.table.time_unit)
-                resolved.other_unit.extend([] if other_unit is None else [other_unit])
-    if analysis.assignments.time:
-        with problems.gather():
-            exposure, span = (
-                resolve(assignments, analysis.assignments.time, "assignments.time"),
-                analysis.span("window"),
-            )
-            resolved.micros["exposure"] = as_micros(exposure, span, analysis.table.time_unit, refuses_other_units=True)
-            resolved.fields["exposure"] = exposure
-            if "time" in resolved.fields:
-                resolved.micros["time"] = as_micros(resolved.fields["time"], span, analysis.table.time_unit)
+            events.values.append(_row_value(dyads, name, metric))
     problems.raise_any()
-    return _one_recipient_a_row(resolved, analysis.table.target_separator)
+    return _one_recipient_a_row(events, table.target_separator), Resolved(assignments, of_units, by_user)
 
 
-def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
-    """True for the rows that the analysis looks at: those in a window, and those with no time."""
-    spans = [span for name in ("window", "pre_window") if (span := analysis.span(name))]
-    if not (spans and analysis.table.time):
-        return F.lit(True)
-    time = resolve(dyads, analysis.table.time, "dyads.time")
-    return reduce(or_, (is_within(time, span, analysis.table.time_unit) for span in spans), is_undated(time))
+def _fields(frame: DataFrame, section: str, owner: object, keys: Sequence[str], problems: Problems) -> dict[str, Field]:
+    fields = {}
+    for key in keys:
+        with problems.gather():
+            if (text := getattr(owner, key)) is not None:
+                fields[key] = resolve(frame, text, f"{section}.{key}", allows_array=key == "target")
+    return fields
+
+
+def _segments(
+    names: Sequence[str], key: str, own: DataFrame, other: DataFrame, if_in_other: str, problems: Problems
+) -> list[Field]:
+    fields = []
+    for name in names:
+        with problems.gather():
+            if not find_name(name, own.columns) and find_name(name, other.columns):
+                raise InputError(f"{key}: {name!r} is a column {if_in_other}.")
+            fields.append(resolve(own, name, key))
+    return fields
 
 
 def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
@@ -107,15 +83,12 @@ def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
         recipients, kind = F.array_remove(F.split(F.trim(target.column), f" *{mark} *"), ""), T.StringType()
     else:
         return resolved
-    dyads = resolved.dyads.select("*", F.posexplode_outer(recipients).alias(POSITION, _RECIPIENT))
     return replace(
-        resolved, dyads=dyads, fields=resolved.fields | {"target": Field(F.col(_RECIPIENT), kind, target.description)}
+        resolved,
+        frame=resolved.frame.select("*", F.posexplode_outer(recipients).alias(_POSITION, _RECIPIENT)),
+        fields=resolved.fields | {"target": Field(F.col(_RECIPIENT), kind, target.description)},
+        is_extra_recipient=F.coalesce(F.col(_POSITION), F.lit(0)) > 0,
     )
-
-
-def _refuse_other_table(name: str, own: DataFrame, other: DataFrame, key: str, table: str, right_key: str) -> None:
-    if isinstance(name, str) and not find_name(name, own.columns) and find_name(name, other.columns):
-        raise InputError(f"{key}: {name!r} is a column of {table}. Name it under {right_key}.")
 
 
 def _row_value(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Column | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,10 +11,9 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
-from dyadspark.inference.decisions import decide
-from dyadspark.inference.gates import failed_gates
+from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
-from dyadspark.inputs.resolve import in_any_window, resolve_columns
+from dyadspark.inputs.resolve import resolve_columns
 from dyadspark.inputs.table import Table
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
@@ -46,6 +44,7 @@ def check_job(spark: SparkSession, job: Job) -> None:
     with data_faults():
         dyads, assignments = read_inputs(spark, job, scans=False)
         resolve_columns(dyads.frame, assignments.frame, job.analysis)
+        in_any_window(dyads.frame, job.analysis)
 
 
 def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
@@ -53,12 +52,7 @@ def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
     if page or (job.keys.output and job.keys.output.path):
         prepare_to_draw()
-    result = run_analysis(*read_inputs(spark, job), job.analysis, allow_empty=job.keys.gates.no_data)
-    failures = failed_gates(job.keys.gates, result.diagnostics)
-    mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
-    diagnostics = result.diagnostics | {"failed_gates": failures}
-    diagnostics["decisions"] = decide(result.rows, job.analysis.metrics, diagnostics)
-    result = job.stamp(replace(result, rows=[row | mark for row in result.rows], diagnostics=diagnostics))
+    result = job.stamp(run_analysis(*read_inputs(spark, job), job.analysis))
     if store and job.keys.output:
         step("Storing the results")
         run = save(store, result, job.experiment, job.run_date.isoformat())

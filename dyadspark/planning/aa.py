@@ -13,20 +13,19 @@ from scipy.stats import binomtest
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import Json, history_diagnostics
+from dyadspark.inference.rows import Inference
+from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
 from dyadspark.moments.sums import Floats, Moments
-from dyadspark.pipeline import Prepared, inference_for, node_pairs, prepare, require_rows
+from dyadspark.pipeline import Scan, enrol_units
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.plan import Plan
-from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sums.collect import count_pairs
-from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.request import Request
@@ -51,33 +50,31 @@ class _Repeats:
 
     def rows(self, analysis: Analysis) -> list[list[Row]]:
         """For each repeat, the rows that the analysis would give."""
-        prepared = prepare(self.dyads, self.assignments, analysis, Chances.of(analysis.design))
-        enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
-        request, kind = analysis.request(inference.readouts), analysis.design.kind
-        plan = prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan, reused=True) as pairs:
-            self.diagnostics = self.diagnostics or self._diagnose(prepared, pairs, analysis, plan)
+        inputs = Inputs.of(self.dyads, self.assignments, analysis)
+        enrolled = enrol_units(inputs)
+        inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
+        request, kind = inference.request, analysis.design.kind
+        scan = Scan.of(inputs, enrolled, request)
+        with scan.pairs(reused=True) as pairs:
+            self.diagnostics = self.diagnostics or self._diagnose(scan, pairs)
             in_numpy = self.diagnostics["engine"] == "numpy"
             step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
             if in_numpy:
                 draws = self._in_numpy(pairs, enrolled, request, kind)
             else:
                 boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-                draws = moments_of_draws(pairs, enrolled, request, plan, boundaries, self.repeats, self.seed)
+                draws = moments_of_draws(pairs, enrolled, request, scan.plan, boundaries, self.repeats, self.seed)
             return [
                 [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
                 for draw in draws
             ]
 
-    def _diagnose(self, prepared: Prepared, pairs: PairTotals, analysis: Analysis, plan: Plan) -> Json:
-        enrolled = prepared.enrolled
-        pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, plan)
-        scanned = complete_counts(scanned, prepared.inputs.events, plan.subtracted)
-        require_rows(scanned, prepared, analysis)
+    def _diagnose(self, scan: Scan, pairs: PairTotals) -> Json:
+        enrolled, analysis = scan.enrolled, scan.inputs.analysis
+        pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, scan.plan)
+        scanned = scan.completed(scanned)
         size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
-        return prepared.with_input_notes(
-            history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scanned)
-        ) | {
+        return scan.with_notes(history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scanned)) | {
             "pairs": pair_count,
             "repeats": self.repeats,
             "seed": self.seed,

@@ -10,12 +10,11 @@ from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
+from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.table import Table
-from dyadspark.pipeline import node_pairs, prepare, require_rows
+from dyadspark.pipeline import Scan, enrol_units
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
-from dyadspark.spark.row_total import complete_counts
-from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
@@ -26,6 +25,7 @@ from dyadspark.spec.results import Row
 FEWEST_EXPECTED = 30
 
 
+@data_faults()
 def run_power(
     dyads: Table,
     units: Table,
@@ -46,14 +46,10 @@ def run_power(
     analysis = replace(
         analysis, design=design, monitor=None, readout=analysis.readout.but(alpha=alpha), assignments=everyone
     )
-    request = Request(analysis.layout)
-    with data_faults():
-        prepared = prepare(dyads, units, analysis, Chances.certain())
-        enrolled, plan = prepared.enrolled, prepared.plan(request, analysis.strategy)
-        with node_pairs(prepared, request, plan) as pairs:
-            segments, scan_counts = collect_moments(pairs, enrolled.node_counts, enrolled.chances, request, plan)
-        scan_counts = complete_counts(scan_counts, prepared.inputs.events, plan.subtracted)
-        require_rows(scan_counts, prepared, analysis)
+    inputs = Inputs.of(dyads, units, analysis)
+    enrolled = enrol_units(inputs, Chances.certain())
+    scan = Scan.of(inputs, enrolled, Request(analysis.layout))
+    segments, scan_counts = scan.sums()
     history, rows = segments[None], []
     (control, control_share), *treatments = planned_shares(design).items()
     for metric in analysis.metrics:
@@ -73,7 +69,7 @@ def run_power(
     }
     effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
     found["warnings"] += concentration_warnings(effective, "units")
-    return PowerResult(rows, prepared.with_input_notes(found), analysis.describe())
+    return PowerResult(rows, scan.with_notes(found), analysis.describe())
 
 
 def _check_design(analysis: Analysis) -> None:

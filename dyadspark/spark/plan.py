@@ -1,4 +1,4 @@
-"""Every choice that changes the job's cost and not its result."""
+"""Every choice that changes the job's cost and not its result. docs/contributing.md explains the plan."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 
 BYTES_PER_ENTRY = 56
-# Where fewer rows than this have two enrolled ends, dropping the others first repays a pass to count them.
+# If under this share of rows have two enrolled ends, it is quicker to drop the rest first and count them separately.
 MOST_SURVIVING = 0.5
 # With fewer units than this, a join's hash table fits the CPU's cache as a sieve would.
 FEWEST_SIFTED_UNITS = 100_000
@@ -35,7 +35,7 @@ class DyadsProfile:
     surviving: float  # the share of sampled rows with two enrolled ends
     is_small: bool
     is_text: bool
-    needs_units_by_row: bool  # so its rows cannot be summed ahead of the lookup
+    needs_units_by_row: bool  # each row needs its users' details, so rows cannot be summed before the lookup
 
     @property
     def is_sparse(self) -> bool:
@@ -46,19 +46,20 @@ class DyadsProfile:
 class Plan:
     lookup: str  # packed, broadcast or shuffle
     reason: str
-    subtracted: Dropped | None  # the rows that the scan leaves out, to be counted by subtraction
-    sieve: Sieve | None  # leaves most of them out ahead of the lookup
-    sifts_by_array: bool
-    block_words: int  # in each entry of the packed lookup
-    sums_before_lookup: bool  # pairs are fewer than rows, and a hub has at most one with each partner
-    precombine: bool  # rows are summed before the pairs' shuffle too
+    subtracted: Dropped | None  # the scan leaves these rows out, and they are counted as all rows less the others
+    sieve: Sieve | None  # a quick test that removes most unassigned rows before the lookup
+    sifts_by_array: bool  # the sieve is one broadcast array, and not a table to join
+    block_words: int  # how many words each entry of the packed lookup holds
+    sums_before_lookup: bool  # pairs are looked up in place of rows: they are fewer, most of all for a hub
+    partial_sums: bool  # each task sums its own rows to pairs before they are shuffled
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
-    precombine_nodes: bool  # ends are summed before the nodes' shuffle too
+    partial_node_sums: bool  # each task sums its own pairs to nodes before they are shuffled
 
     def describe(self) -> dict[str, Any]:
         choices = {name: value for name, value in vars(self).items() if name not in _DETAILS}
         subtracted = self.subtracted.name if self.subtracted else None
-        return choices | {"subtracted": subtracted, "sieve_words": self.sieve.words if self.sieve else 0}
+        choices |= {"subtracted": subtracted, "filter_first": self.subtracted is Dropped.unassigned}
+        return choices | {"sieve_words": self.sieve.words if self.sieve else 0}
 
 
 def choose_plan(
@@ -72,7 +73,7 @@ def choose_plan(
     if subtracted is Dropped.unassigned:
         sieve = _choose_sieve(enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle")
     sifts_by_array = sieve is not None and engine.broadcasts_arrays
-    # After an array too: the joins then run in a later stage, and the loop over all rows stays small.
+    # Summing straight after the sieve moves the joins to a later stage. The loop over all rows then stays small.
     sums_before_lookup = (lookup == "shuffle" or sifts_by_array) and not dyads.needs_units_by_row
     carries_most_rows = dyads.is_sparse and subtracted is not Dropped.unassigned and not sums_before_lookup
     return Plan(
@@ -83,9 +84,9 @@ def choose_plan(
         sifts_by_array,
         BLOCK_WORDS if engine.broadcasts_arrays and _packs_densely(enrolled) else 1,
         sums_before_lookup,
-        precombine=engine.drops_useless_partial_sums or carries_most_rows,
+        partial_sums=engine.drops_useless_partial_sums or carries_most_rows,
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
-        precombine_nodes=engine.drops_useless_partial_sums
+        partial_node_sums=engine.drops_useless_partial_sums
         or int(enrolled.node_counts.nodes.sum()) < FEWEST_SCATTERED_NODES,
     )
 
@@ -93,10 +94,10 @@ def choose_plan(
 def _choose_subtracted(
     dyads: DyadsProfile, lookup: str, request: Request, asked: bool | None, arms: int
 ) -> Dropped | None:
-    """The commonest kind of row that only its count is needed of."""
+    """The commonest kind of row that the results need only the count of, if leaving it out saves time."""
     if asked is not None:
         return Dropped.unassigned if asked else None
-    # Text is parsed again to be counted, which only sparing a shuffle of every row is worth.
+    # Counting a text file's rows means parsing it again. That pays only if every row would otherwise be shuffled.
     if dyads.is_sparse and (lookup == "shuffle" or not dyads.is_text):
         return Dropped.unassigned
     needs_mixed = request.mixed_pairs or request.layout.has_covariates or arms == 1
@@ -104,7 +105,7 @@ def _choose_subtracted(
 
 
 def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Sieve | None:
-    # On batches, the sieve's inner joins are several times as quick as the lookup's outer ones, however few the units.
+    # Sail runs the sieve's inner joins several times as fast as the lookup's outer ones, so there it always pays.
     if always or enrolled.count >= FEWEST_SIFTED_UNITS or not engine.broadcasts_arrays:
         return Sieve.sized(enrolled.count, enrolled.exact_ids, engine.broadcast_bytes / BYTES_PER_ENTRY)
     return None

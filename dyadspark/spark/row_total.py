@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import DataFrame
-
 from dyadspark.errors import InputError
+from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, ScanCounts
 
 
-def complete_counts(scanned: ScanCounts, events: DataFrame, subtracted: Dropped | None) -> ScanCounts:
+def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | None) -> ScanCounts:
     """Adds the rows that the scan left out, and those that came from lists of recipients."""
-    has_lists = "extra_recipient" in events.columns
+    has_lists = events.has_recipients
     if not (subtracted or has_lists):
         return scanned
-    ((total, extra),) = events.selectExpr("count(1)", "count_if(extra_recipient)" if has_lists else "0").collect()
+    ((total, extra),) = events.frame.selectExpr("count(1)", "count_if(extra_recipient)" if has_lists else "0").collect()
     left_out = total - scanned.rows
     if left_out < 0 or (left_out and not subtracted):
         raise InputError(

@@ -32,9 +32,8 @@ def segment_name(key: str, names: Sequence[str]) -> str | None:
     return f"{names[int(index)]}={shown}"
 
 
-def add_source_segments(rows: DataFrame) -> DataFrame:
+def add_source_segments(rows: DataFrame, names: Sequence[str]) -> DataFrame:
     """Moves the source's segments by user, which the lookup brought, into the row's `segments`."""
-    names = [name.removeprefix("lo_") for name in rows.columns if name.startswith("lo_segment")]
     if not names:
         return rows
     keys = ", ".join(f"if(forward, lo_{name}, hi_{name})" for name in names)

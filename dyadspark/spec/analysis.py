@@ -38,7 +38,7 @@ class Analysis:
     def __post_init__(self) -> None:
         problems = Problems()
         self._check_columns(problems)
-        for check in (partial(check_metrics, self.metrics), self._check_readouts, self._check_windows):
+        for check in (partial(check_metrics, self.metrics), self.choose_readouts, self._check_windows):
             with problems.gather():
                 check()
         problems.raise_any()
@@ -107,6 +107,11 @@ class Analysis:
             return self.look.span
         return self._settled(name)
 
+    @property
+    def spans(self) -> list[Span]:
+        """The window and the pre-period, as far as they are given."""
+        return [span for name in ("window", "pre_window") if (span := self.span(name))]
+
     def at_look(self, look: Look) -> Analysis:
         assert self.window is not None and look.span.end is not None
         return replace(self, window=replace(self.window, end=EPOCH + timedelta(microseconds=look.span.end)))
@@ -165,8 +170,14 @@ class Analysis:
                 f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
             )
 
-    def _check_readouts(self) -> None:
-        readouts = choose_readouts(self.readout.readouts, self.design)
+    def choose_readouts(self, chances_vary: bool = False) -> list[Readout]:
+        """Those that apply. The first is the primary one."""
+        if self.design.kind == "complete" and chances_vary:
+            raise InputError(
+                "design.kind is complete, but the probability differs within a stratum. "
+                "Use kind: bernoulli, or name the column that the probability follows as the stratum."
+            )
+        readouts = choose_readouts(self.readout.readouts, self.design, chances_vary)
         metrics = self.metrics if isinstance(self.metrics, Mapping) else {}
         ratios = [name for name, metric in metrics.items() if isinstance(metric, Ratio)]
         if ratios and not any(readout.is_ours for readout in readouts):
@@ -180,6 +191,7 @@ class Analysis:
         check_explain(self.readout.explain, self.design, readouts[0], self.keeps_loops, self.pre_window is not None)
         if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
             raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")
+        return readouts
 
     def _check_windows(self) -> None:
         if (self.window or self.pre_window) and not self.table.time:

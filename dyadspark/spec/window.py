@@ -53,6 +53,12 @@ class Span:
     def wall_clock(self, micros: int) -> datetime:
         return (EPOCH + timedelta(microseconds=micros)).astimezone(self.zone).replace(tzinfo=None)
 
+    @property
+    def is_whole_days(self) -> bool:
+        """Whether each bound is a day's first instant, which is not 00:00 where clocks change at midnight."""
+        bounds = [micros for micros in (self.start, self.end) if micros is not None]
+        return all(self.wall_clock(micros - 1).date() != self.wall_clock(micros).date() for micros in bounds)
+
 
 def settle(window: Window, time_unit: str, default_zone: str | None = None) -> Span:
     zone = zone_of(window.timezone or default_zone)

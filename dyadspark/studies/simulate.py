@@ -17,7 +17,6 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design, Kind
 from dyadspark.spec.metrics import Sum
 from dyadspark.spec.options import Assignments, EventTable, Explanation, ReadoutOptions
-from dyadspark.spec.readouts import choose_readouts
 from dyadspark.spec.results import Row
 from dyadspark.spec.window import Window
 from dyadspark.studies.population import Population
@@ -74,11 +73,11 @@ class Experiment:
             assignments=Assignments(unit="unit"),
             window=Window(start=1),
             pre_window=Window(end=1) if cuped else None,
-            readout=ReadoutOptions(explain=list(explain)),
+            readout=ReadoutOptions(readouts=list(readouts), explain=list(explain)),
         )
         self.layout = analysis.layout
-        self._inference = Inference(analysis, choose_readouts(readouts, design), ["control", "treatment"])
-        self._request = analysis.request(self._inference.readouts)
+        self._inference = Inference.of(analysis, ["control", "treatment"])
+        self._request = self._inference.request
 
     def nodes(self, count: int) -> Nodes:
         return Nodes.alike(count, [1 - self.p, self.p])

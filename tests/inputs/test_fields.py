@@ -13,7 +13,7 @@ import pytest
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import as_number, resolve
-from dyadspark.inputs.times import is_within
+from dyadspark.inputs.times import Clock
 from dyadspark.spec.window import settle
 from tests.support import SMALL_MEANS, analyze, means, one_quick, small, to_spark
 
@@ -165,7 +165,8 @@ TIMES = {
 def inside(values, window, unit="s"):
     (frame,) = to_spark(pd.DataFrame({"t": values}))
     with data_faults():
-        column = is_within(resolve(frame, "t", "dyads.time"), settle(window, unit), unit)
+        span = settle(window, unit)
+        column = Clock.of_windows([span], unit).is_within(resolve(frame, "t", "dyads.time"), span)
         return [row[0] for row in frame.select(column).collect()]
 
 

@@ -9,11 +9,9 @@ from scipy import stats
 import dyadspark as ds
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
-from dyadspark.pipeline import inference_for, node_pairs, prepare
 from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
-from dyadspark.spark.units.count import Chances
-from tests.support import EVEN, analysis_of, as_tables, assert_same_rows, random_experiment, small
+from tests.support import EVEN, analysis_of, assert_same_rows, planned_scan, random_experiment, small
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
 
@@ -29,11 +27,9 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
 @pytest.mark.slow
 def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
     analysis = analysis_of(design=design, **NAMES)
-    prepared = prepare(*as_tables(*random_experiment()), analysis, Chances.of(design))
-    enrolled, inference = prepared.enrolled, inference_for(analysis, prepared.enrolled)
-    request = analysis.request(inference.readouts)
-    plan = prepared.plan(request, analysis.strategy)
-    with node_pairs(prepared, request, plan) as pairs:
+    scan, inference = planned_scan(*random_experiment(), analysis)
+    enrolled, request, plan = scan.enrolled, scan.request, scan.plan
+    with scan.pairs() as pairs:
         pass
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
     network, nodes, _ = collect_network(pairs, enrolled, analysis.layout)

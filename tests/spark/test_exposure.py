@@ -1,7 +1,6 @@
 """Users who enter over time, against the rule applied in pandas."""
 
 import json
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,7 @@ import pytest
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
-from dyadspark.inputs.times import as_micros
-from dyadspark.spec.window import Span, settle
+from dyadspark.inputs.times import Clock
 from tests.inputs.test_fields import LOCAL, SECONDS, TIMES
 from tests.support import (
     EVEN,
@@ -71,9 +69,7 @@ def test_every_form_of_time_comes_to_one_scale(spark, kind):
     (frame,) = to_spark(pd.DataFrame({"t": TIMES[kind]}))
     unit = "ms" if kind == "ms" else "s"
     with data_faults():
-        micros = as_micros(
-            resolve(frame, "t", "time"), settle(ds.Window("2026-03-29", None, "Europe/Paris"), unit), unit
-        )
+        micros = Clock("Europe/Paris", unit, is_modern=True).micros(resolve(frame, "t", "time"))
         found = [row[0] / 10**6 for row in frame.select(micros).collect()]
     is_day = "date" in kind or kind in ("compact text", "month names")
     expected = (
@@ -98,11 +94,24 @@ def test_exposures_that_cannot_be_right_are_refused(spark, seen, message):
         )
 
 
+@pytest.mark.parametrize(
+    "times, seen",
+    [
+        ([20_000_050] + [20_000_150] * 6, 20_000_101),  # seconds from a start of their own
+        (["2026-02-28 10:00"] + ["2026-03-01 10:00"] * 6, 20260301),
+    ],
+)
+def test_with_no_window_a_number_is_a_date_only_among_dates(spark, times, seen):
+    dyads, units = small()
+    found = analyze(dyads.assign(t=times), units.assign(seen=seen), time="t", exposure="seen")
+    assert (found.diagnostics["rows"]["before_exposure"], found.rows[0]["control_mean"]) == (1, 4 * 4.5 / 8)
+
+
 @pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])
 def test_a_wall_clock_keeps_its_microseconds(spark, zone):
     times = pd.Series(pd.date_range("2026-03-01", periods=500, freq="7001003us"))
     (frame,) = to_spark(pd.DataFrame({"t": times}))
-    micros = frame.select(as_micros(resolve(frame, "t", "time"), Span(0, None, ZoneInfo(zone)), "s")).collect()
+    micros = frame.select(Clock(zone, "s", is_modern=True).micros(resolve(frame, "t", "time"))).collect()
     assert sorted(row[0] for row in micros) == [at.value // 1000 for at in times.dt.tz_localize(zone)]
 
 

@@ -9,14 +9,10 @@ import pytest
 from pyspark.sql import functions as F
 
 import dyadspark as ds
-from dyadspark.inputs.table import Table
-from dyadspark.pipeline import prepare
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.pairs.dropping import blank_dropped
 from dyadspark.spark.sums.query import Query
-from dyadspark.spark.units.count import Chances
 from dyadspark.spec.metrics import Layout
-from dyadspark.spec.request import Request
 from tests.support import (
     COMPARATORS,
     EVEN,
@@ -26,6 +22,7 @@ from tests.support import (
     analyze,
     assert_same_rows,
     one_quick,
+    planned_scan,
     random_experiment,
     small,
     to_spark,
@@ -180,7 +177,9 @@ def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
 
 @pytest.mark.slow
 def test_at_2000_partitions_no_task_gets_the_dropped_rows_of_many(classic_spark):
-    rows = classic_spark.range(0, 2000, 1, 2000).selectExpr("1L AS lo", "1 AS dropped", "spark_partition_id() AS task")
+    rows = classic_spark.range(0, 2000, 1, 2000).selectExpr(
+        "1L AS lo", "1L AS hi", "1 AS dropped", "spark_partition_id() AS task"
+    )
     reducers = blank_dropped(rows, "task").selectExpr("pmod(hash(lo), 2000)").collect()
     assert max(Counter(reducers).values()) < 10
 
@@ -207,12 +206,8 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(p
     "ids, expected", [("id * 10", "packed"), ("id * 1000003", "broadcast"), ("concat('u', id)", "broadcast")]
 )
 def test_the_lookup_follows_the_ids(spark, ids, expected):
-    table = Table(spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b"))
-    analysis = analysis_of(design=EVEN, metrics={"n": ds.Count()}, **NAMES)
-    assert (
-        prepare(table, table, analysis, Chances.of(EVEN)).plan(Request(analysis.layout), ds.Strategy()).lookup
-        == expected
-    )
+    table = spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b", "1 AS x")
+    assert planned_scan(table, table, analysis_of())[0].plan.lookup == expected
 
 
 def test_a_window_skips_partitions(classic_spark, tmp_path):

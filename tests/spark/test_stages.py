@@ -4,9 +4,10 @@ import pytest
 from chispa import assert_df_equality
 
 import dyadspark as ds
+from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import join_units
-from dyadspark.spark.pairs.dropping import blank_dropped, mark, mark_outside_arms, order_ends
+from dyadspark.spark.pairs.dropping import blank_dropped, mark, order_ends
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, sum_to_pairs
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
@@ -42,9 +43,10 @@ def looked_up(table):
         NULL    1L      1       false
     """)
     units = table("id cell \n 1L 0 \n 2L 0 \n 3L 1 \n 4L 1")
-    rows = join_units(join_units(order_ends(events), "lo", units, True), "hi", units, True)
-    rows = mark(rows, {Dropped.unassigned: "lo_cell < 0 OR hi_cell < 0"})
-    return mark_outside_arms(rows, arms=2, keeps_loops=False, keeps_mixed=True)
+    rows = join_units(
+        join_units(order_ends(events.selectExpr("*", "false AS other_unit")), "lo", units, True), "hi", units, True
+    )
+    return mark(rows, {Dropped.unassigned: "lo_cell < 0 OR hi_cell < 0", Dropped.self_loop: "lo = hi"})
 
 
 def test_each_row_is_kept_or_has_its_reason(table, looked_up):
@@ -62,8 +64,9 @@ def test_each_row_is_kept_or_has_its_reason(table, looked_up):
 
 @pytest.mark.parametrize("ids", [None, range(1, 5)], ids=["plain key", "packed key"])
 def test_rows_sum_to_unordered_pairs(table, looked_up, ids):
-    sums = PairSums.of(Request(Layout({"x": ds.Sum("x")}), comparators=True), looked_up.columns)
-    pairs = sum_to_pairs(blank_dropped(looked_up, None), sums, PairKey(2, ids), precombine=False)
+    events = Events(looked_up, ["value0"])
+    sums = PairSums.of(Request(Layout({"x": ds.Sum("x")}), comparators=True), events)
+    pairs = sum_to_pairs(blank_dropped(looked_up, None, ["cell"], events), events, sums, PairKey(2, ids), False)
     expected = table("""
         lo  hi  lo_cell  hi_cell  S0  forward0  rows
         1   2   0        0        15  10        2

@@ -11,25 +11,26 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import DROPPED_KEYS
 
+# The reasons that show in the events themselves.
+FAULTS = {
+    Dropped.null_time: "undated",
+    Dropped.other_unit: "other_unit",
+    Dropped.null_id: "source IS NULL OR target IS NULL",
+}
 
-def faults(columns: Sequence[str]) -> dict[Dropped, str]:
-    """The reasons that show in the events themselves."""
-    found = {Dropped.null_time: "undated", Dropped.other_unit: "other_unit" if "other_unit" in columns else "false"}
-    return found | {Dropped.null_id: "source IS NULL OR target IS NULL"}
 
-
-def has_null_value(columns: Sequence[str]) -> str:
-    """Such a row is never left out, so that the count of nulls covers every row. It serves for rows and for pairs."""
-    tests = [f"{name} IS NULL" for name in columns if name.startswith("value")]
-    return " OR ".join(tests + [f"{name} > 0" for name in columns if name.startswith("nulls")]) or "false"
+def has_null_value(events: Events) -> str:
+    """Such a row is never left out, so that the count of nulls covers every row."""
+    return " OR ".join(f"{name} IS NULL" for name in events.value_columns) or "false"
 
 
 def order_ends(events: DataFrame) -> DataFrame:
     """Adds `lo` and `hi`, `forward` (the row went from `lo` to `hi`), and `dropped` as far as it shows by now."""
-    return events.selectExpr("*", f"CASE {_first_of(faults(events.columns))} ELSE 0 END AS dropped").selectExpr(
+    return events.selectExpr("*", f"CASE {_first_of(FAULTS)} ELSE 0 END AS dropped").selectExpr(
         "*",
         "if(dropped > 0, NULL, least(source, target)) AS lo",
         "if(dropped > 0, NULL, greatest(source, target)) AS hi",
@@ -42,43 +43,33 @@ def mark(frame: DataFrame, reasons: Mapping[Dropped, str]) -> DataFrame:
     return frame.withColumn("dropped", F.expr(f"CASE WHEN dropped > 0 THEN dropped {_first_of(reasons)} ELSE 0 END"))
 
 
-def mark_repeats(rows: DataFrame) -> DataFrame:
+def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
     """Of rows with the same event id and ends, the one of the earlier period counts, and then the least in value."""
-    order = ["dropped > 0", *(["pre DESC"] if "pre" in rows.columns else [])]
-    order += [name for name in rows.columns if name == "time"]
-    order += [f"{name} NULLS LAST" for name in rows.columns if name.startswith("value") or name == "segments"]
+    order = ["dropped > 0", *["pre DESC"] * events.has_pre, *["time"] * events.has_time]
+    order += [f"{name} NULLS LAST" for name in events.value_columns + ["segments"] * events.has_segments]
     copy = f"row_number() OVER (PARTITION BY event_id, source, target ORDER BY {', '.join(order)}) AS copy"
     return mark(rows.selectExpr("*", copy), {Dropped.duplicate: "copy > 1 AND event_id IS NOT NULL"}).drop("copy")
 
 
-def mark_outside_arms(frame: DataFrame, arms: int, keeps_loops: bool, keeps_mixed: bool) -> DataFrame:
-    reasons = {
-        Dropped.self_loop: "false" if keeps_loops else "lo = hi",
-        Dropped.before_exposure: _before_exposure(frame.columns),
-        Dropped.mixed: "false" if keeps_mixed else f"lo_cell % {arms} != hi_cell % {arms}",
-    }
-    return mark(frame, reasons).drop("lo_exposed_at", "hi_exposed_at")
-
-
-def _before_exposure(columns: Sequence[str]) -> str:
+def mark_before_exposure(rows: DataFrame, events: Events) -> DataFrame:
     """Until the first of the two is exposed. The second's time is itself an outcome. `least` skips a null."""
-    if "lo_exposed_at" not in columns:
-        return "false"
-    return f"{'NOT pre AND ' * ('pre' in columns)}coalesce(time < least(lo_exposed_at, hi_exposed_at), true)"
+    early = f"{'NOT pre AND ' * events.has_pre}coalesce(time < least(lo_exposed_at, hi_exposed_at), true)"
+    return mark(rows, {Dropped.before_exposure: early}).drop("lo_exposed_at", "hi_exposed_at")
 
 
-def leave_out(frame: DataFrame, reason: Dropped) -> DataFrame:
-    return frame.where(f"dropped != {reason.value} OR {has_null_value(frame.columns)}")
+def blank_dropped(
+    frame: DataFrame, spread_by: str | None, of_ends: Sequence[str] = (), events: Events | None = None
+) -> DataFrame:
+    """Dropped rows lose what tells them apart, so that they merge and compress. `spread_by` gives them a key.
 
-
-def blank_dropped(frame: DataFrame, spread_by: str | None) -> DataFrame:
-    """Dropped rows lose what tells them apart, so that they merge and compress. `spread_by` gives them a key."""
-    blanks = {name: "NULL" for name in frame.columns if name.startswith(("lo", "hi")) and name[2:3] in ("", "_")}
+    `of_ends` is what the lookup has added, and `events` describes a frame that is not yet summed to pairs.
+    """
+    blanks = dict.fromkeys(["lo", "hi", *(f"{end}_{name}" for end in ("lo", "hi") for name in of_ends)], "NULL")
     if spread_by:
         blanks["lo"] = f"CAST({spread_by} & {DROPPED_KEYS - 1} AS {frame.schema['lo'].dataType.simpleString()})"
-    blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in frame.columns if name.startswith("value")}
-    if "segments" in frame.columns:
-        blanks["segments"] = "slice(segments, 1, 1)"
+    if events:
+        blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in events.value_columns}
+        blanks |= {"segments": "slice(segments, 1, 1)"} if events.has_segments else {}
     return frame.withColumns({name: F.expr(f"if(dropped > 0, {blank}, {name})") for name, blank in blanks.items()})
 
 

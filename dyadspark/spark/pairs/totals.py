@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.sql import aggregate, aliased
@@ -49,11 +50,11 @@ class PairSums:
     totals: dict[str, str]
     counters: dict[str, str]
     link: str
+    has_null_value: str  # the test for a pair that has a row with one
 
     @classmethod
-    def of(cls, request: Request, event_columns: Sequence[str]) -> PairSums:
-        layout = request.layout
-        values = [f"value{k}" if f"value{k}" in event_columns else None for k in range(len(layout.additive))]
+    def of(cls, request: Request, events: Events) -> PairSums:
+        layout, values = request.layout, events.values
         periods = [["NOT pre"], ["pre"]] if layout.has_covariates else [[]]
         columns = [
             (m, value, period) for period in periods for m, value in zip(layout.additive.values(), values, strict=True)
@@ -68,7 +69,8 @@ class PairSums:
         counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(values) if value}
         if layout.has_covariates:
             counters["pre_rows"] = _total(None, ["pre"])
-        return cls(totals, counters, "max(if(pre, 0D, 1D))" if layout.has_covariates else "")
+        has_null = " OR ".join(f"nulls{k} > 0" for k, value in enumerate(values) if value) or "false"
+        return cls(totals, counters, "max(if(pre, 0D, 1D))" if layout.has_covariates else "", has_null)
 
     def counter_columns(self, capped: Sequence[int]) -> dict[str, str]:
         """A plain count is the row counter too, which spares every later step a column."""
@@ -76,15 +78,22 @@ class PairSums:
         return {name: plain.get(sql, name) for name, sql in self.counters.items()}
 
 
-def sum_to_pairs(rows: DataFrame, sums: PairSums, key: PairKey | None, precombine: bool) -> DataFrame:
-    """`key` is for rows whose ends have been looked up; their attributes, such as `lo_chance`, stay too."""
+def sum_to_pairs(
+    rows: DataFrame,
+    events: Events,
+    sums: PairSums,
+    key: PairKey | None,
+    partial_sums: bool,
+    of_ends: Sequence[str] = (),
+) -> DataFrame:
+    """`key` is for rows whose ends have been looked up. Their attributes `of_ends`, such as `chance`, stay too."""
     keys = key.columns if key else ["lo", "hi", "dropped"]
-    attributes = [name for name in rows.columns if name.startswith(("lo_", "hi_")) and name[3:] != "cell"]
+    attributes = [f"{end}_{name}" for end in ("lo", "hi") for name in of_ends]
     rows = key.pack(rows) if key else rows
-    if not precombine:
+    if not partial_sums:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
-    if "segments" in rows.columns:
+    if events.has_segments:
         rows, keys = rows.selectExpr("*", "explode(segments) AS segment"), [*keys, "segment"]
     aggregates = sums.totals | sums.counters | ({"link": sums.link} if sums.link else {})
     pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))

@@ -17,17 +17,17 @@ from dyadspark.spark.sums.scatter import with_idle
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 
 
-def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, precombine: bool) -> BeyondSums:
+def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial_sums: bool) -> BeyondSums:
     """There are no strata here, so a cell is an arm."""
     arms, columns = len(counts.nodes), range(outcomes)
     ends = to_ends(_residuals(pairs.whole, arms, outcomes, pairs.counters["pre_rows"]))
-    totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, precombine)
+    totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, partial_sums)
     partners = totals.drop("cell").join(ends.where("L > 0"), "node", how="inner")
     terms = {f"size{k}": f"a{k} - e{k}" for k in columns} | {
         f"test{k}": f"L / all_rows * (a{k} - e{k})" for k in columns
     }
     far_ends = partners.selectExpr("if(is_lo, hi, lo) AS node", "far_cell AS cell", *aliased(terms))
-    b = sum_to_nodes(far_ends, [], {name: f"sum({name})" for name in terms}, precombine)
+    b = sum_to_nodes(far_ends, [], {name: f"sum({name})" for name in terms}, partial_sums)
     sums = {"nodes": "count(1)"} | {f"{how}_{name}": f"{how}({name})" for name in terms for how in ("avg", "var_pop")}
     cells = Collected.fetch(sum_to_cells(b, [], sums))
 

@@ -22,6 +22,7 @@ from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.request import Request
 
@@ -48,9 +49,10 @@ class MomentsQuery:
 
 
 def collect_moments(
-    pairs: PairTotals, counts: NodeCounts, chances: Chances, request: Request, plan: Plan, segments: Sequence[str] = ()
+    pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
+    counts, chances = enrolled.node_counts, enrolled.chances
     query = Query(pairs, chances.arms)
     moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
     cells, keys = _collect(query, counts, plan, segments)
@@ -60,10 +62,10 @@ def collect_moments(
         if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
     }
     if request.roles:
-        roles = collect_roles(pairs, counts, request.layout, plan.precombine_nodes)
+        roles = collect_roles(pairs, counts, request.layout, plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], roles=roles)
     if request.beyond_pair:
-        beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.precombine_nodes)
+        beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
     return by_segment, rows.read(cells.where(keys == WHOLE), counts)
 
@@ -89,7 +91,7 @@ def count_pairs(pairs: PairTotals, counts: NodeCounts, layout: Layout, plan: Pla
 def _collect(
     query: Query, counts: NodeCounts, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[Collected, np.ndarray]:
-    cells = query.cells(int(counts.nodes.sum()), plan.precombine_nodes)
+    cells = query.cells(int(counts.nodes.sum()), plan.partial_node_sums)
     rows = collect_sums(cells, lambda rows: check_segments((row["segment"] for row in rows if segments), segments))
     keys = np.array([row["segment"] if segments else WHOLE for row in rows], dtype=object)
     return Collected.of(rows, [name for name in cells.columns if name != "segment"]), keys

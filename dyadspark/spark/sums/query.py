@@ -65,13 +65,13 @@ class Query:
         """A sum that each node can use in turn, over the nodes that will share its row among the cells."""
         return self._of_group(f"sum({term}) OVER (PARTITION BY {', '.join(['cell', *self._keys, 'bucket'])})")
 
-    def cells(self, nodes: int, precombine: bool) -> DataFrame:
+    def cells(self, nodes: int, partial_sums: bool) -> DataFrame:
         """`partner_band` parts a cell's nodes by their partners in the arm: 0, 1, 2–3, 4–7, ..."""
         band = f"if({self._partners} > 0, CAST(log2({self._partners} + 0.5D) AS INT) + 1, 0)"
         if "segment" in self.pairs.slices:
             band = f"if(segment = '', {band}, 0)"
         ends = to_ends(self.pairs.frame, self.pairs.attributes)
-        summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, precombine)
+        summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, partial_sums)
         summed = summed.selectExpr("*", *aliased(self.node_value.table), f"{band} AS partner_band")
         if not self._of_group.table:
             return sum_to_cells(summed, self._keys, self.of_cell.table)

@@ -23,7 +23,7 @@ from dyadspark.spec.metrics import Layout
 
 
 def collect_roles(
-    pairs: PairTotals, counts: NodeCounts, layout: Layout, precombine: bool
+    pairs: PairTotals, counts: NodeCounts, layout: Layout, partial_sums: bool
 ) -> dict[tuple[int, str], RoleSums]:
     (arms, strata), weights = counts.nodes.shape, Counted([counts.nodes])
     parts = list(product(range(1, arms), ROLES))
@@ -31,7 +31,7 @@ def collect_roles(
     for index, (treatment, part) in enumerate(parts):
         c[index][np.ix_([0, treatment], [0, treatment])] = ROLES[part]
     ends = to_ends(pairs.whole).select("node", "cell", "far_cell", *_both_ways(layout))
-    by_node = _node_sums(ends, c, weights, layout, precombine)
+    by_node = _node_sums(ends, c, weights, layout, partial_sums)
     by_pair = _pair_sums(ends, c, weights, layout)
 
     def scatter(index: int, arm: int | None = None) -> Scatter:
@@ -57,7 +57,7 @@ def collect_roles(
     return sums
 
 
-def _node_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout, precombine: bool) -> Collected:
+def _node_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout, partial_sums: bool) -> Collected:
     """By cell, the spread of each `vector`: R_i = Σ_j φ_ij for each part, and then D_i and U_i."""
     columns, terms = range(layout.width), {}
     for index in range(len(c)):
@@ -69,7 +69,7 @@ def _node_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout, pre
         f"struct({index} AS vector, {', '.join(f'x{index}_{k} AS x{k}' for k in columns)})"
         for index in range(len(vectors))
     )
-    stacked = sum_to_nodes(ends, [], sums, precombine, terms).selectExpr("cell", f"inline(array({', '.join(rows)}))")
+    stacked = sum_to_nodes(ends, [], sums, partial_sums, terms).selectExpr("cell", f"inline(array({', '.join(rows)}))")
     spreads = {"nodes": "count(1)"} | {f"mean{k}": f"avg(x{k})" for k in columns}
     spreads |= {f"spread{k}_{m}": f"covar_pop(x{k}, x{m})" for k, m in layout.products}
     return Collected.fetch(sum_to_cells(stacked, ["vector"], spreads))

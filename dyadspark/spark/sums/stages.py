@@ -33,14 +33,14 @@ def sum_to_nodes(
     ends: DataFrame,
     keys: Sequence[str],
     sums: Mapping[str, str],
-    precombine: bool = True,
+    partial_sums: bool = True,
     terms: Mapping[str, str] | None = None,
 ) -> DataFrame:
     """One row for each node that has a pair: `node`, `cell`, the other `keys`, and the sums over its partners.
 
     The sums may use the `terms`, which are worked out for each end after the shuffle.
     """
-    if not precombine:
+    if not partial_sums:
         ends = ends.repartition("node", *(key for key in keys if key in ("segment", "draw")))
     ends = ends.selectExpr("*", *aliased(terms)) if terms else ends
     return aggregate(ends, ["node", "cell", *keys], aliased(sums))

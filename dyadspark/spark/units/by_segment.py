@@ -15,7 +15,7 @@ from dyadspark.spark.units.enrol import EnrolledUnits
 
 def count_by_segment(enrolled: EnrolledUnits, names: Sequence[str]) -> dict[str, NodeCounts]:
     """A cluster counts once in each value that any of its units has."""
-    columns, attributes = [name for name in enrolled.row_attributes if name.startswith("segment")], enrolled.attributes
+    columns, attributes = enrolled.segments, enrolled.attributes
     if not columns:
         return {}
     nodes = enrolled.units.selectExpr(f"explode(array({', '.join(columns)})) AS segment", "cell", *attributes)

@@ -29,7 +29,10 @@ from dyadspark.spec.design import Design
 
 @dataclass(frozen=True)
 class EnrolledUnits:
-    units: DataFrame  # id, cell, and as the design has them: chance, node, size, exposed_at, segment0, ...
+    units: DataFrame  # id, cell, and the columns that the next three fields name
+    attributes: list[str]  # what a pair must know of each end: `chance`, `node` and `size`, as the design has them
+    times: list[str]  # `exposed_at`, where units have one
+    segments: list[str]  # the unit's key in each segment by user
     nodes: DataFrame  # node, cell, size, and as the design has it: chance
     variants: list[str]
     strata: list[str | None]
@@ -56,21 +59,15 @@ class EnrolledUnits:
         return range(int(self.id_range[0]), int(self.id_range[1]) + 1)
 
     @property
-    def attributes(self) -> list[str]:
-        """What a pair must know of each end beside its cell."""
-        return [name for name in ("chance", "node", "size") if name in self.units.columns]
-
-    @property
     def row_attributes(self) -> list[str]:
         """What each row must know of its ends, before it is summed."""
-        return [name for name in self.units.columns if name.startswith(("exposed_at", "segment"))]
+        return self.times + self.segments
 
 
 def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledUnits:
-    segments, timed = _segment_columns(listed.rows), ["exposed_at"] if "exposed_at" in listed.rows.columns else []
+    segments, details, timed = list(listed.segments), listed.details, ["exposed_at"] * listed.has_exposures
     faults = unit_faults(design, [] if timed else segments)
-    details: list[str] = [name for name in ("chance", "node") if name in listed.rows.columns]
-    seen = _summarize(listed.rows, "id", details, chances.arms, faults, listed.drops_unexposed)
+    seen = _summarize(listed, "id", chances.arms, faults)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
     groups = _count(seen, query, extent + [f"count({name}) AS exposed" for name in timed], design)
@@ -103,6 +100,9 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledU
         units = nodes.select("node", "size").join(units, "node", how="inner")
     return EnrolledUnits(
         units,
+        details + ["size"] * bool(design.cluster),
+        timed,
+        segments,
         nodes,
         listed.variants,
         listed.strata,
@@ -126,15 +126,9 @@ def _with_exposures(counts: AssignmentCounts, groups: Collected) -> AssignmentCo
     return replace(counts, unexposed_units=unexposed, unexposed_left_out=int(left_out["members"].sum()))
 
 
-def _segment_columns(rows: DataFrame) -> list[str]:
-    return [name for name in rows.columns if name.startswith("segment")]
-
-
-def _summarize(
-    rows: DataFrame, key: str, details: list[str], arms: int, faults: list[Fault], drops_unexposed: bool = False
-) -> DataFrame:
+def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault]) -> DataFrame:
     """One row for each value of the key, with its `cell` and its `status`."""
-    is_timed = "is_fallback" in rows.columns
+    rows, details, is_timed = listed.rows, listed.details, listed.has_exposures
 
     def over_rows(function: str, term: str) -> str:
         if not is_timed:
@@ -145,12 +139,12 @@ def _summarize(
     for name in ("arm", "stratum", *details):
         sums += [f"{over_rows('min', name)} AS {name}", f"{over_rows('max', name)} AS top_{name}"]
     sums += [f"{over_rows('max', f'if({name} IS NULL, 1, 0)')} AS missing_{name}" for name in details]
-    for name in _segment_columns(rows) if key == "id" else ():
+    for name in listed.segments:
         # A later value may be an effect of the treatment.
         first = f"min(struct(is_fallback, coalesce(exposed_at, {2**63 - 1}L) AS since, {name})).{name}"
         sums += [f"{first} AS {name}"] if is_timed else [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
     checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, FIRST_FAULT))
-    checks = f"WHEN exposed_at IS NULL THEN {UNEXPOSED} {checks}" if drops_unexposed else checks
+    checks = f"WHEN exposed_at IS NULL THEN {UNEXPOSED} {checks}" if listed.drops_unexposed else checks
     status = f"CASE WHEN {key} IS NULL THEN {NULL_ID} {checks} WHEN arm != top_arm THEN {CONFLICTED} ELSE 0 END"
     return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 
@@ -171,7 +165,8 @@ def _clusters(
 ) -> tuple[DataFrame, Collected]:
     faults, details = cluster_faults(design), ["chance"] if design.probability else []
     members = units.selectExpr("*", f"cell % {chances.arms} AS arm", f"cell DIV {chances.arms} AS stratum")
-    seen = _summarize(members, "node", details, chances.arms, faults)
+    by_unit = AssignmentRows(members, listed.variants, listed.strata, listed.long_ids, details)
+    seen = _summarize(by_unit, "node", chances.arms, faults)
     seen = seen.withColumn("size", F.col("listed_rows").cast("double"))
     groups = _count(seen, query, [], design)
     refuse_faults(groups, seen, listed, "node", faults)
