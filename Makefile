@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) $(shell command -v python3.10) $(PYTHON))
 SYSTEM := sh scripts/ensure-system-package.sh
 
-.PHONY: demo test test-slow test-all lint test-deployment test-browser test-spark35 test-sail benchmark schema java
+.PHONY: demo test test-slow test-all test-spark lint test-deployment test-browser test-spark35 test-sail benchmark schema java
 
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
@@ -11,10 +11,14 @@ demo: .venv/.ready java
 test: .venv/.ready java
 	.venv/bin/pytest -q
 
+# The sweeps that any engine can run are left to test-sail, which is several times as quick.
 test-slow: .venv/.ready java
-	.venv/bin/pytest -q -m 'slow and not deployment and not browser$(if $(EXCEPT), and not $(EXCEPT))'
+	.venv/bin/pytest -q -m 'slow and not deployment and not browser and (on_spark or not engine)'
 
-test-all: test test-slow
+test-all: test test-slow test-sail
+
+test-spark: .venv/.ready java
+	.venv/bin/pytest -q -m 'engine and not browser and not deployment'
 
 lint: .venv/.ready
 	.venv/bin/ruff check .

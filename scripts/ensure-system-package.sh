@@ -27,7 +27,7 @@ echo "Installing $what" >&2
 if command -v apt-get >/dev/null; then
     as_root apt-get update -qq
     for package in $apt; do
-        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$package" && break
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$package" && break
     done
 elif command -v dnf >/dev/null; then
     for package in $dnf; do as_root dnf install -y "$package" && break; done

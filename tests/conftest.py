@@ -52,6 +52,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames or {"place", "old_store"} & set(item.fixturenames):
             item.add_marker(pytest.mark.engine)
+        if {"classic_spark", "place", "old_store"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.on_spark)
 
 
 @pytest.fixture

@@ -30,7 +30,6 @@ IDS = {
 
 
 @pytest.mark.parametrize("kind", one_quick(IDS))
-@pytest.mark.long_on_spark
 def test_ids_of_any_type(spark, kind):
     dyads, units = small()
     in_dyads, in_units = IDS[kind]
@@ -72,6 +71,7 @@ def test_variant_labels(spark, in_data, in_design, shown):
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
 @pytest.mark.slow
+@pytest.mark.on_spark
 def test_odd_names_and_every_type_of_value_with_ansi_on_and_off(spark, setting, ansi):
     setting("spark.sql.ansi.enabled", ansi)
     dyads, units = small()

@@ -58,6 +58,7 @@ def read(spark, folder, content, path="input", **keys):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
+@pytest.mark.on_spark
 def test_a_text_form_gives_the_clean_rows(spark, tmp_path, form):
     content, keys = FORMS[form]
     assert read(spark, tmp_path, content, **keys) == ROWS
@@ -65,6 +66,7 @@ def test_a_text_form_gives_the_clean_rows(spark, tmp_path, form):
 
 @pytest.mark.parametrize("form", ["title", "utf-16", "json lines"])
 @pytest.mark.slow
+@pytest.mark.on_spark
 def test_the_same_through_a_uri(spark, tmp_path, form):
     read(spark, tmp_path, FORMS[form][0])
     assert read(spark, tmp_path, None, path=(tmp_path / "input").as_uri()) == ROWS
@@ -102,6 +104,7 @@ LONG_NOTES, BROKEN_NOTE = "a,b,note,x\n" + "1,2,,3\n" * 30_000, '4,5,"one\ntwo",
     ids=lambda value: value[:25] if isinstance(value, str) else "",
 )
 @pytest.mark.slow
+@pytest.mark.on_spark
 def test_an_ambiguous_or_broken_file_is_refused(spark, tmp_path, content, keys, message):
     if "line break" in message and Engine.of(spark).name == "sail":  # which reads it whole
         assert read(spark, tmp_path, content) == [("1", "2", 3)] * 30_000 + [("4", "5", 6)]

@@ -45,6 +45,7 @@ def read(spark, folder, files, select="x", uri=False, path="in", sections=None, 
 @pytest.mark.parametrize(
     "kind, uri", one_quick([("parquet", False), ("parquet", True), ("csv", False), ("csv", True), ("json", False)])
 )
+@pytest.mark.on_spark
 def test_files_at_any_depth_are_read_once(spark, tmp_path, kind, uri):
     files = {f"a.{kind}": 1, f"old/b.{kind}": 2, f"2026/03/01/c.{kind}": 3, f"day=1/late/d.{kind}": 4}
     assert read(spark, tmp_path, files | {"_SUCCESS": b"", f"empty.{kind}": b""}, uri=uri)[0] == [1, 2, 3, 4]
@@ -102,6 +103,7 @@ def test_a_folder_that_cannot_be_trusted_is_refused(spark, tmp_path, files, mess
 
 
 @pytest.mark.parametrize("uri", one_quick([False, True]))
+@pytest.mark.on_spark
 def test_later_files_may_widen_add_and_reorder_columns(spark, tmp_path, uri):
     files = {
         "day=1/a.parquet": {"a": [1], "b": [2], "x": pa.array([1], pa.int32()), "unused": [1]},
@@ -117,6 +119,7 @@ def test_a_missing_column_is_null_once_the_job_allows_it(spark, tmp_path):
 
 
 @pytest.mark.parametrize("uri", one_quick([False, True]))
+@pytest.mark.on_spark
 def test_nanoseconds_and_uuids_are_read_and_an_unused_column_stops_nothing(spark, tmp_path, uri):
     at = pa.array([1_772_323_200_123_456_789], pa.timestamp("ns"))
     table = {"a": pa.array([uuid.UUID(int=1).bytes], pa.binary(16)), "b": [2], "x": [1], "at": at}

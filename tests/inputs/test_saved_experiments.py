@@ -25,7 +25,6 @@ WARNED = {
 
 
 @pytest.mark.parametrize("name", one_quick(READ.split()))
-@pytest.mark.long_on_spark
 def test_it_gives_the_clean_result(spark, shared, cli, name):
     flags = ["--set", "dyads.target_separator=;"] if name == "recipient-text" else []
     code, out, err = cli("run", shared / "inputs" / name / "job.yaml", "--format", "json", *flags)
@@ -45,7 +44,6 @@ def test_it_is_refused(spark, shared, cli, name):
 
 @pytest.mark.parametrize("name", one_quick(WARNED))
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_it_is_warned_of(spark, shared, cli, name):
     code, out, err = cli("run", shared / "inputs" / name / "job.yaml", "--format", "json")
     warnings = {warning["code"]: warning["message"] for warning in json.loads(out)["diagnostics"]["warnings"]}

@@ -15,7 +15,6 @@ KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part"]
 
 
 @pytest.mark.parametrize("case", one_quick(CASES.split()))
-@pytest.mark.long_on_spark
 def test_case(spark, shared, cli, case):
     code, out, err = cli("run", shared / "cases" / case / "job.yaml", "--format", "json")
     assert code == 0, err

@@ -25,6 +25,7 @@ NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x"
     ids=["complete", "clusters"],
 )
 @pytest.mark.slow
+@pytest.mark.on_spark
 def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
     analysis = analysis_of(design=design, **NAMES)
     scan, inference = planned_scan(*random_experiment(), analysis)

@@ -130,6 +130,7 @@ def write(dice, job, events, listings, folder):
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK_JOBS)) for seed in range(ALL_JOBS)]
 )
+@pytest.mark.on_spark
 def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, seed):
     dice = Dice(seed)
     job = random_job(dice)

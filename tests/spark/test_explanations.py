@@ -69,7 +69,6 @@ def test_a_pair_metric_is_worked_out_anew_in_each_segment_and_period(spark, stra
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_pair_metrics_take_aa_and_power(spark):
     dyads, units = random_experiment()
     ends = dyads[["a", "b"]]
@@ -120,7 +119,6 @@ def test_with_exposure_times_a_unit_has_its_first_value_and_every_feature_still_
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_a_hub_with_a_million_partners(spark):
     n = 10**6
     dyads = spark.range(1, n + 1).selectExpr("0L AS a", "id AS b", "explode(array(5, 15)) AS t")

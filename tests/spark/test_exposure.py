@@ -116,7 +116,6 @@ def test_a_wall_clock_keeps_its_microseconds(spark, zone):
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_a_backfill_from_a_grown_log_equals_the_runs_made_on_the_day(spark):
     dyads, units = entering()
     dyads, units = dyads.assign(t=dyads["t"] * 86_400 + 5), units.assign(seen=(units["seen"] - 8) * 86_400)
@@ -135,7 +134,6 @@ def test_a_backfill_from_a_grown_log_equals_the_runs_made_on_the_day(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_an_imbalance_before_the_experiment_is_a_warning_a_gate_and_an_invalid_decision(spark, tmp_path, cli):
     dyads, units = random_experiment(users=600, rows=6000)
     dyads["x"] = 1 + 3 * (dyads["a"].map(units.set_index("id")["arm"]) == "new")
@@ -170,7 +168,6 @@ def test_aa_counts_a_find_at_any_look(spark, monkeypatch, engine, repeats):
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_power_uses_the_last_looks_level(spark, tmp_path, cli):
     sections = {"dyads": {"time": "1"}, "window": {"start": 0, "end": 5}}
     job = write_job(tmp_path, **sections, monitor={"until": 14 * 86_400})

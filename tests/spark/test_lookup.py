@@ -30,6 +30,7 @@ def test_a_sieve_lets_through_the_share_that_its_size_allows(spark):
 
 
 @pytest.mark.parametrize("cached_words, is_folded", one_quick([(16, True), (2**18, False)]))
+@pytest.mark.on_spark
 def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark, monkeypatch, cached_words, is_folded):
     monkeypatch.setattr("dyadspark.spark.lookup.sieve.CACHED_WORDS", cached_words)
     enrolled = range(-1500, 1700, 7)
@@ -42,6 +43,7 @@ def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark, 
 
 
 @pytest.mark.parametrize("cells, width", one_quick([(3, 16), (3, 1), (200, 16)]))
+@pytest.mark.on_spark
 def test_packed_words_give_back_each_cell_on_both_sides_of_zero(spark, cells, width):
     if width > 1 and not Engine.of(spark).broadcasts_arrays:
         pytest.skip("blocks are arrays")

@@ -117,6 +117,7 @@ def sparse_experiment(ids="{}"):
     "lookup, ids",
     one_quick([("packed", "{}"), ("broadcast", "concat('u', {})"), ("shuffle", "{} * 100003"), ("shuffle", "{}")]),
 )
+@pytest.mark.on_spark
 def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(spark, lookup, ids, monkeypatch):
     monkeypatch.setattr("dyadspark.spark.plan.FEWEST_SIFTED_UNITS", 1)
     monkeypatch.setattr("dyadspark.spark.lookup.sieve.WANTED_BITS_PER_UNIT", 2)  # so that many pass by chance
