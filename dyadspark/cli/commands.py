@@ -8,17 +8,19 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from enum import Enum
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from dyadspark.cli.progress import clear_progress, showing_progress
 from dyadspark.cli.submitted_stderr import submitted_stderr
 from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.job.load import load_job, locate_stored
 from dyadspark.log import log
 from dyadspark.result import Result
+from dyadspark.spec.options import EngineChoice
 from dyadspark.version import VERSION
 
 if TYPE_CHECKING:
@@ -29,18 +31,7 @@ FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
-class Format(str, Enum):
-    table = "table"
-    json = "json"
-    csv = "csv"
-
-
-class EngineName(str, Enum):
-    auto = "auto"
-    spark = "spark"
-    sail = "sail"
-
-
+Format = Literal["table", "json", "csv"]
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.yaml", help="The job file.")]
 Date = Annotated[
     str | None,
@@ -52,7 +43,7 @@ Overrides = Annotated[
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 EngineOption = Annotated[
-    EngineName, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
+    EngineChoice, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
 
@@ -93,20 +84,18 @@ def run(
     output: Annotated[str | None, typer.Option(metavar="DIR", help="Where to store results and report.")] = None,
     date: Date = None,
     overrides: Overrides = None,
-    form: FormatOption = Format.table,
+    form: FormatOption = "table",
     page: Page = None,
-    engine: EngineOption = EngineName.auto,
+    engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
     """Estimate the effect of launching to everyone."""
     with _command(quiet):
-        from dyadspark.job.load import load_job
-
         job = load_job(job_file, date, overrides or (), output)
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
 
-        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job, page))
+        result = on_job_engine(engine, job, partial(run_job, page=page))
         _show(result, form)
         for failure in result.diagnostics["failed_gates"]:
             log.error("The gate %s failed. %s", failure["gate"], failure["message"])
@@ -122,14 +111,12 @@ def report(
     experiment: Annotated[str | None, typer.Option(metavar="NAME", help="Where several are stored.")] = None,
     date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Default: the latest run.")] = None,
     overrides: Overrides = None,
-    form: FormatOption = Format.table,
+    form: FormatOption = "table",
     page: Page = Path("report.html"),
     quiet: Quiet = False,
 ) -> None:
     """Show a stored run and write its report, with no scan."""
     with _command(quiet):
-        from dyadspark.job.load import locate_stored
-
         flags = {"output": output, "table": table, "experiment": experiment}
         stored = locate_stored(job_file, date, overrides or (), flags)
         from dyadspark.job.reports import read_stored
@@ -142,37 +129,32 @@ def report(
 def demo(
     folder: Annotated[Path, typer.Option("--dir", help="Where to put its files.")] = Path("dyadspark-demo"),
     seed: Annotated[int, typer.Option(min=0, help="Seeds the users, their messages and their variants.")] = 0,
-    engine: EngineOption = EngineName.auto,
+    engine: EngineOption = "auto",
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
     with _command(quiet=False):
         from dyadspark.cli.demo import compare_with_truth, write_demo
-        from dyadspark.job.load import load_job
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
 
         truth = write_demo(folder, seed)
         job = load_job(folder / "job.yaml")
-        result = on_job_engine(engine.value, job.keys, lambda spark: run_job(spark, job))
-        _show(result, Format.table)
+        result = on_job_engine(engine, job, run_job)
+        _show(result, "table")
         if truth:
             print("\n" + compare_with_truth(result, truth))
         log.info("Edit %s, then: dyadspark run %s", folder / "job.yaml", folder / "job.yaml")
 
 
 @app.command()
-def check(
-    job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = EngineName.auto
-) -> None:
+def check(job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = "auto") -> None:
     """Check a job and its inputs' columns, without scanning them."""
     with _command(quiet=False):
-        from dyadspark.job.load import load_job
-
         job = load_job(job_file, date, overrides or ())
         from dyadspark.job.run import check_job
         from dyadspark.job.session import on_job_engine
 
-        on_job_engine(engine.value, job.keys, lambda spark: check_job(spark, job))
+        on_job_engine(engine, job, check_job)
         clear_progress()
         print(f"{job_file}: the job and its inputs' columns are valid.")
 
@@ -184,24 +166,18 @@ def aa(
     seed: Annotated[int, typer.Option(min=0, help="Seeds the re-randomization.")] = 0,
     date: Date = None,
     overrides: Overrides = None,
-    form: FormatOption = Format.table,
+    form: FormatOption = "table",
     page: Page = None,
-    engine: EngineOption = EngineName.auto,
+    engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
     """Measure each read-out's false positives on your own data."""
     with _command(quiet):
-        from dyadspark.job.load import load_job
-
         job = load_job(job_file, date, overrides or (), command="aa")
-        from dyadspark.job.run import read_inputs
-        from dyadspark.job.session import on_job_engine
+        from dyadspark.job.run import plan_job
         from dyadspark.planning.aa import run_aa
 
-        result = on_job_engine(
-            engine.value, job.keys, lambda spark: run_aa(*read_inputs(spark, job), job.analysis, repeats, seed)
-        )
-        _show(job.stamp(result), form, page)
+        _show(plan_job(engine, job, partial(run_aa, repeats=repeats, seed=seed)), form, page)
 
 
 @app.command()
@@ -212,27 +188,22 @@ def power(
     chance: Annotated[float, typer.Option("--power", help="The chance of detecting it.")] = 0.8,
     date: Date = None,
     overrides: Overrides = None,
-    form: FormatOption = Format.table,
+    form: FormatOption = "table",
     page: Page = None,
-    engine: EngineOption = EngineName.auto,
+    engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
     """Plan from history how much traffic a test needs."""
     with _command(quiet):
-        from dyadspark.job.load import load_job
         from dyadspark.planning.targets import check_targets, parse_shares
 
         shares = None if traffic is None else parse_shares(traffic)
         check_targets(shares, mde, chance)
         job = load_job(job_file, date, overrides or (), command="power")
-        from dyadspark.job.run import read_inputs
-        from dyadspark.job.session import on_job_engine
+        from dyadspark.job.run import plan_job
         from dyadspark.planning.power import run_power
 
-        result = on_job_engine(
-            engine.value, job.keys, lambda spark: run_power(*read_inputs(spark, job), job.analysis, shares, mde, chance)
-        )
-        _show(job.stamp(result), form, page)
+        _show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance)), form, page)
 
 
 @app.command()
@@ -275,10 +246,10 @@ def _show(result: Result, form: Format, page: Path | None = None, history: "pd.D
     from dyadspark.report.terminal import as_text
 
     clear_progress()
-    if form is Format.table:
+    if form == "table":
         print(as_text(result, with_warnings=False))
     else:
-        print(result.to_json() if form is Format.json else as_csv(result.rows).rstrip("\n"))
+        print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
     sys.stdout.flush()
     for warning in result.diagnostics["warnings"]:
         log.warning("%s", warning["message"])

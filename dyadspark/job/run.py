@@ -17,9 +17,11 @@ from dyadspark.inputs.resolve import resolve_columns
 from dyadspark.inputs.table import Table
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
+from dyadspark.job.session import on_job_engine
 from dyadspark.log import log, step
 from dyadspark.pipeline import run_analysis
 from dyadspark.result import Result
+from dyadspark.spec.analysis import Analysis
 from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
 from dyadspark.storage.record import Store, save
@@ -36,6 +38,11 @@ def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Tabl
             tables.append(read_source(spark, source, usage, is_needed if scans else None))
     problems.raise_any()
     return tables[0], tables[1]
+
+
+def plan_job(engine: str, job: Job, work: Callable[[Table, Table, Analysis], Result]) -> Result:
+    """Does `work` that stores nothing, such as an A/A test, on the job's inputs."""
+    return job.stamp(on_job_engine(engine, job, lambda spark, _: work(*read_inputs(spark, job), job.analysis)))
 
 
 def check_job(spark: SparkSession, job: Job) -> None:

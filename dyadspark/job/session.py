@@ -13,13 +13,16 @@ from dyadspark.inputs.files.file_systems import LocalFiles
 from dyadspark.inputs.files.listing import list_files
 from dyadspark.inputs.paths import is_uri
 from dyadspark.job.keys import JobKeys
+from dyadspark.job.load import Job
 
 _SAIL_FORMATS = ("parquet", "csv", "json", "workbook")
 
 
-def on_job_engine(engine: str, keys: JobKeys, work: Callable[[SparkSession], Done]) -> Done:
+def on_job_engine(engine: str, job: Job, work: Callable[[SparkSession, Job], Done]) -> Done:
+    keys = job.keys
     settings = (HIVE if _uses_catalog(keys) else {}) | keys.spark
-    return on_engine(engine, Needs(_why_spark(keys), settings, _input_bytes(keys), stops_spark=True), work)
+    needs = Needs(_why_spark(keys), settings, _input_bytes(keys), stops_spark=True)
+    return on_engine(engine, needs, lambda spark: work(spark, job))
 
 
 def _why_spark(keys: JobKeys) -> str | None:
