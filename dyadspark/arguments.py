@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, fields
 from typing import Any, TypedDict, TypeVar
 
 from pydantic import ValidationError
@@ -66,11 +65,7 @@ _RENAMED = {("assignments", "time"): "exposure", ("assignments", "segments"): "u
 
 def spelled_out(function: Function) -> Function:
     """Makes `help` and a notebook's completion show each of the Options, with its default, in place of `**options`."""
-    defaults: dict[str, Any] = {
-        each.name: each.default if each.default_factory is MISSING else each.default_factory()
-        for each in fields(Analysis)
-        if each.name in _CLASSES
-    }
+    defaults: dict[str, Any] = dict.fromkeys(_CLASSES) | {"strategy": Strategy()}
     for section, model in _SECTIONS.items():
         for key, field in model.model_fields.items():
             defaults[_argument(section, key)] = inspect.Parameter.empty if field.is_required() else field.default
@@ -96,7 +91,7 @@ def build_analysis(design: Design, metrics: Mapping[str, Metric], options: Mappi
             parts[section] = model(**given)
         except ValidationError as error:
             for fault in error.errors():
-                problems.add(describe_fault([_argument(section, str(key)) for key in fault["loc"][:1]], fault))
+                problems.found += describe_fault([_argument(section, str(key)) for key in fault["loc"][:1]], fault)
     problems.raise_any()
     return Analysis(design=design, metrics=metrics, **parts)
 

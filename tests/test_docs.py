@@ -6,12 +6,12 @@ import shlex
 from typing import get_args
 
 import pytest
-from pydantic import BaseModel
 
 import dyadspark as ds
 from dyadspark.job.json_schema import schema_text
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
+from dyadspark.job.validation import keys_of
 from dyadspark.spec.results import COLUMNS
 from tests.support import ROOT
 
@@ -42,7 +42,6 @@ def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
 
 
 @pytest.mark.slow
-@pytest.mark.long_on_spark
 def test_the_python_examples(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -74,16 +73,15 @@ def test_the_json_schema_is_current():
     assert json.loads(page("docs/job.schema.json")) == json.loads(schema_text()), "run: make schema"
 
 
-def keys_of(kind):
-    if isinstance(kind, type) and not get_args(kind) and issubclass(kind, BaseModel):
-        return {key for name, field in kind.model_fields.items() for key in (name, *keys_of(field.annotation))}
-    return {key for inner in get_args(kind) for key in keys_of(inner)}
+def all_keys(kind):
+    nested = [*keys_of(kind).values(), *get_args(kind)]
+    return set(keys_of(kind)).union(*map(all_keys, nested))
 
 
 @pytest.mark.parametrize(
     "name, expected",
     [
-        ("job-file", keys_of(JobKeys)),
+        ("job-file", all_keys(JobKeys)),
         ("results", set(COLUMNS)),
         ("python", set(ds.__all__) - {"__version__"}),
     ],

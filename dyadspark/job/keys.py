@@ -5,10 +5,12 @@ from __future__ import annotations
 from pydantic import ConfigDict, Field, model_validator
 
 from dyadspark.inputs.files.source import Scalar, Source
-from dyadspark.spec.design import Kind
+from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Goal
+from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Section
-from dyadspark.spec.strategy import Lookup
+from dyadspark.spec.strategy import Strategy
+from dyadspark.spec.window import Window
 
 
 class TableKeys(EventTable, Source):
@@ -17,27 +19,6 @@ class TableKeys(EventTable, Source):
 
 class AssignmentsKeys(Assignments, Source):
     pass
-
-
-class DesignKeys(Section):
-    kind: Kind = "bernoulli"
-    control: Scalar
-    split: dict[str, float] | None = Field(None, description="Each variant's planned weight.")
-    probability: str | None = Field(None, description="A column with each unit's chance of treatment.")
-    stratum: str | None = Field(None, description="A column with each unit's stratum.")
-    cluster: str | None = Field(None, description="A column with each unit's cluster.")
-    traffic: float | None = Field(None, description="The share of all users enrolled.")
-
-
-class WindowKeys(Section):
-    start: Scalar | None = Field(None, description="The first instant: a date, a time or an epoch number.")
-    end: Scalar | None = Field(None, description="The first instant left out.")
-    timezone: str | None = Field(None, description="Such as Europe/Paris; UTC unless given.")
-
-
-class MonitorKeys(Section):
-    until: Scalar = Field(description="The last look: a date, a time or an epoch number.")
-    every: Scalar = Field("1d", description="The time between looks, such as 1d, 12h or 1w.")
 
 
 class QuantileKeys(Section):
@@ -65,12 +46,6 @@ class MetricKeys(Section):
         return self
 
 
-class StrategyKeys(Section):
-    lookup: Lookup = "auto"
-    filter_first: bool | None = Field(None, description="Drop unenrolled rows before the lookup.")
-    precombine: bool | None = Field(None, description="An older name for filter_first.")
-
-
 class Output(Section):
     path: str | None = Field(None, description="A folder or URI; relative to the job file.")
     table: str | None = Field(None, description="A catalog table; diagnostics go to <table>_diagnostics.")
@@ -87,14 +62,14 @@ class JobKeys(Section):
     experiment: Scalar | None = Field(None, description="The results' name; the file's name unless given.")
     dyads: TableKeys
     assignments: AssignmentsKeys
-    design: DesignKeys
-    window: WindowKeys | None = None
-    pre_window: WindowKeys | None = Field(None, description="A period before the experiment; turns CUPED on.")
-    monitor: MonitorKeys | None = Field(None, description="The planned looks at a running experiment.")
+    design: Design
+    window: Window | None = None
+    pre_window: Window | None = Field(None, description="A period before the experiment; turns CUPED on.")
+    monitor: Monitor | None = Field(None, description="The planned looks at a running experiment.")
     metrics: dict[str, MetricKeys]
     segments: Names = Field([], description="Columns of the dyads.")
     analysis: ReadoutOptions = ReadoutOptions()
-    strategy: StrategyKeys = StrategyKeys()
+    strategy: Strategy = Strategy()
     gates: Gates = Gates()
     output: Output | None = None
     spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")

@@ -22,12 +22,9 @@ from dyadspark.job.redact import redact
 from dyadspark.job.validation import valid_sections
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.design import EVEN_SPLIT, Design
+from dyadspark.spec.design import EVEN_SPLIT
 from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
-from dyadspark.spec.monitor import Monitor
-from dyadspark.spec.options import Assignments, EventTable, Gates, ReadoutOptions
-from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.window import Window
+from dyadspark.spec.options import Assignments, EventTable, ReadoutOptions
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
 _LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
@@ -109,17 +106,8 @@ def load_job(
         f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
-        sections["window"] = sections["window"].but(end=day.isoformat())
+        sections["window"] = replace(sections["window"], end=day.isoformat())
     analysis = _analysis(sections, problems)
-    if sections.get("gates") and sections["gates"].pre_period_imbalance and sections.get("pre_window", True) is None:
-        problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
-    if (
-        sections.get("gates")
-        and sections["gates"].spillover
-        and analysis
-        and "beyond_pair" not in analysis.readout.explain
-    ):
-        problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
     problems.raise_any()
     assert analysis is not None
     if command != "power":
@@ -158,34 +146,21 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
 def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
     table = sections.get("dyads") or EventTable(source="source", target="target", time="time")
-    parts: dict[str, Any] = {
-        "table": table.but(segments=list(dict.fromkeys([*table.segments, *sections.get("segments", ())]))),
-        "assignments": sections.get("assignments") or Assignments(unit="unit"),
-        "readout": sections.get("analysis") or ReadoutOptions(),
-        "gates": sections.get("gates") or Gates(),
-        "design": EVEN_SPLIT,
-        "metrics": {},
-    }
-    for name, kind in (("design", Design), ("strategy", Strategy)):
-        with problems.gather():
-            parts |= {name: kind(**sections[name].model_dump())} if name in sections else {}
+    metrics: dict[str, Metric] = {}
     for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
-        parts["metrics"][name] = Count()
+        metrics[name] = Count()
         with problems.gather(f"metrics.{name}: "):
-            parts["metrics"][name] = _metric(keys)
-    for name in ("window", "pre_window"):
-        if name in sections and sections[name] is None:
-            continue
-        with problems.gather(f"{name}: "):
-            if name in sections:
-                parts[name] = Window(**sections[name].model_dump())
-        if name not in parts:
-            break
-    if sections.get("monitor") and "window" in sections and ("window" in parts or sections["window"] is None):
-        with problems.gather("monitor: "):
-            parts["monitor"] = Monitor(**sections["monitor"].model_dump())
+            metrics[name] = _metric(keys)
+    of_time = ("pre_window", "monitor", "window") if "window" in sections else ()
     with problems.gather():
-        return Analysis(**parts)
+        return Analysis(
+            table=table.but(segments=list(dict.fromkeys([*table.segments, *sections.get("segments", ())]))),
+            assignments=sections.get("assignments") or Assignments(unit="unit"),
+            design=sections.get("design", EVEN_SPLIT),
+            metrics=metrics,
+            readout=sections.get("analysis") or ReadoutOptions(),
+            **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
+        )
     return None
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import difflib
-from typing import Any, get_args, get_origin
+from dataclasses import is_dataclass
+from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
@@ -29,7 +30,7 @@ def valid_sections(document: dict[str, Any], problems: Problems) -> dict[str, An
             sections[name] = TypeAdapter(annotation).validate_python(mended[name])
         except ValidationError as error:
             for fault in error.errors():
-                problems.add(describe_fault((name, *fault["loc"]), fault))
+                problems.found += describe_fault((name, *fault["loc"]), fault)
     return sections
 
 
@@ -40,19 +41,23 @@ def _mend_unknown_keys(value: Any, annotation: Any, location: Location, problems
     if get_origin(annotation) is dict:
         inner = get_args(annotation)[1]
         return {key: _mend_unknown_keys(item, inner, (*location, key), problems) for key, item in value.items()}
-    models = [kind for kind in (annotation, *get_args(annotation)) if _is_model(kind)]
-    if not models:
+    if not (fields := next(filter(None, map(keys_of, (annotation, *get_args(annotation)))), None)):
         return value
-    fields, mended = models[0].model_fields, {}
+    mended = {}
     for key, item in value.items():
         name = key
         if key not in fields:
             problems.add(f"unknown key {dotted((*location, key))!r}. {suggest(key, fields)}")
             name = next(iter(difflib.get_close_matches(str(key), fields.keys() - value.keys(), 1, 0.75)), None)
         if name is not None:
-            mended[name] = _mend_unknown_keys(item, fields[name].annotation, (*location, name), problems)
+            mended[name] = _mend_unknown_keys(item, fields[name], (*location, name), problems)
     return mended
 
 
-def _is_model(kind: Any) -> bool:
-    return get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
+def keys_of(kind: Any) -> dict[str, Any]:
+    """A section's keys with their types, and nothing for any other type."""
+    if get_origin(kind) or not isinstance(kind, type):
+        return {}
+    if issubclass(kind, BaseModel):
+        return {key: field.annotation for key, field in kind.model_fields.items()}
+    return get_type_hints(kind) if is_dataclass(kind) else {}

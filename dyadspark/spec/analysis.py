@@ -41,6 +41,10 @@ class Analysis:
         for check in (partial(check_metrics, self.metrics), self.choose_readouts, self._check_windows):
             with problems.gather():
                 check()
+        if self.gates.pre_period_imbalance and not self.pre_window:
+            problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
+        if self.gates.spillover and "beyond_pair" not in self.readout.explain:
+            problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
         problems.raise_any()
 
     @cached_property

@@ -6,6 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dyadspark.errors import InputError
+
 Location = Sequence[int | str]
 _MAPPINGS = {
     "metrics": '{calls: {count: "*"}}',
@@ -20,7 +22,14 @@ _MAPPINGS = {
 }
 
 
-def describe_fault(location: Location, fault: Mapping[str, Any]) -> str:
+def describe_fault(location: Location, fault: Mapping[str, Any]) -> list[str]:
+    if isinstance(error := fault.get("ctx", {}).get("error"), InputError):
+        where = dotted(location)
+        return [text if text.startswith(where) else f"{where}: {text}" for text in error.problems]
+    return [_reworded(location, fault)]
+
+
+def _reworded(location: Location, fault: Mapping[str, Any]) -> str:
     if location[0] == "metrics" and location[2:3] == ("cap",):
         return f"{dotted(location[:3])} must be a number, or a quantile as in {{quantile: 0.999}}."
     where = dotted(location)
@@ -28,7 +37,7 @@ def describe_fault(location: Location, fault: Mapping[str, Any]) -> str:
         return f"{where} is missing."
     if fault["type"] == "value_error":
         return f"{where}: {fault['ctx']['error']}."
-    if fault["type"] in ("model_type", "dict_type"):
+    if fault["type"] in ("model_type", "dict_type", "dataclass_type"):
         example = _MAPPINGS.get(re.sub(r"(?s)^metrics\..+", "metrics.NAME", where), "{key: value}")
         return f"{where} is {fault['input']!r}, but should be keys with values, as in {example}."
     if fault["type"] == "list_type":
