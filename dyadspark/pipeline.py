@@ -16,7 +16,8 @@ from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import diagnose
 from dyadspark.inference.gates import failed_gates
 from dyadspark.inference.rows import Inference
-from dyadspark.inputs.events import Events
+from dyadspark.inputs.assignments import list_assignments
+from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
@@ -60,11 +61,12 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis) -> Result
 def enrol_units(inputs: Inputs, chances: Chances | None = None) -> EnrolledUnits:
     step("Counting the assignments")
     design = inputs.analysis.design
-    return enrol(inputs.assignment_rows(), design, chances or Chances.of(design))
+    rows = list_assignments(inputs.assignments, inputs.analysis, inputs.ids, inputs.clock)
+    return enrol(rows, design, chances or Chances.of(design))
 
 
 def judge(rows: list[Row], diagnostics: dict[str, Any], analysis: Analysis) -> Result:
-    failures = failed_gates(analysis.gates, diagnostics)
+    failures = [{"gate": gate, "message": why} for gate, why in failed_gates(analysis.gates, diagnostics)]
     diagnostics = diagnostics | {"failed_gates": failures}
     diagnostics["decisions"] = decide(rows, analysis.metrics, diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
@@ -86,7 +88,10 @@ class Scan:
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
         step("Sampling the dyads")
-        events, segments = inputs.events(), inputs.analysis.table.segments
+        events, segments = (
+            list_events(inputs.dyads, inputs.analysis, inputs.ids, inputs.clock),
+            inputs.analysis.table.segments,
+        )
         sample, engine = inputs.sample(events), Engine.of(events.frame.sparkSession)
         check_segments((key for row in sample for key in row["segments"]) if segments else (), segments)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)

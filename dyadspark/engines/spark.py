@@ -51,7 +51,7 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
             log.warning("spark.driver.memory is ignored, as the driver is running. Give it to spark-submit.")
         return _build(wanted)
     _require_java()
-    given = _environment_settings()
+    given = site_settings()
     master = given.get("spark.master") or wanted.get("spark.master") or "local"
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -60,10 +60,6 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     wanted.setdefault("spark.app.name", "dyadspark")
     with quiet_start():
         return _build({key: value for key, value in wanted.items() if key not in given})
-
-
-def has_site_settings() -> bool:
-    return bool(_environment_settings())
 
 
 def local_settings() -> dict[str, str]:
@@ -120,7 +116,7 @@ def _submitted_settings() -> dict[str, str]:
     return dict(SparkConf().getAll())
 
 
-def _environment_settings() -> dict[str, str]:
+def site_settings() -> dict[str, str]:
     """What spark-defaults.conf and Spark's environment variables will set when the JVM starts."""
     given = {}
     folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")

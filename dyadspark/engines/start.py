@@ -11,7 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.sail import sail_session, why_not_sail
-from dyadspark.engines.spark import find_java, get_session, has_site_settings
+from dyadspark.engines.spark import find_java, get_session, site_settings
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import EngineRefusal, InputError, check_choice
 from dyadspark.log import log, step
@@ -51,7 +51,7 @@ def _why_spark(needs: Needs) -> str | None:
         return "a session is running"
     if is_submitted() or "SPARK_REMOTE" in os.environ:
         return "started by spark-submit, or with SPARK_REMOTE"
-    return needs.why_spark or ("the environment has Spark settings" if has_site_settings() else why_not_sail())
+    return needs.why_spark or ("the environment has Spark settings" if site_settings() else why_not_sail())
 
 
 def _on_spark(needs: Needs, work: Callable[[SparkSession], Done]) -> Done:

@@ -10,11 +10,8 @@ from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.spec.options import Gates
 
 
-def failed_gates(gates: Gates, diagnostics: dict[str, Any]) -> list[dict[str, str]]:
-    return [{"gate": gate, "message": message} for gate, message in _failures(gates, diagnostics)]
-
-
-def _failures(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each gate's name, with what failed it."""
     if gates.srm is not None and found["srm_pvalue"] < gates.srm:
         yield "srm", f"The sample ratio's p-value is {found['srm_pvalue']:.2g}, below {gates.srm:g}."
     conflicted = found["assignments"]["conflicted_units"]

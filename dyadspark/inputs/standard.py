@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from pyspark.sql import Row
 
-from dyadspark.inputs.assignments import AssignmentRows, list_assignments
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.resolve import Resolved, resolve_columns
@@ -37,12 +36,6 @@ class Inputs:
             timed = resolved if analysis.assignments.time else ()
             clock = Clock.of_data(((each.frame, each.fields["time"]) for each in timed), unit)
         return cls(analysis, {"dyads": dyads, "assignments": assignments}, *resolved, choose_id_form(*resolved), clock)
-
-    def assignment_rows(self) -> AssignmentRows:
-        return list_assignments(self.assignments, self.analysis, self.ids, self.clock)
-
-    def events(self) -> Events:
-        return list_events(self.dyads, self.analysis, self.ids, self.clock)
 
     def sample(self, events: Events) -> list[Row]:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""

@@ -55,14 +55,8 @@ def run_power(
     for metric in analysis.metrics:
         for treatment, share in treatments:
             planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.readout.alpha, power)
-            names = {
-                "experiment": None,
-                "run_date": None,
-                "metric": metric,
-                "control": control,
-                "treatment": treatment,
-            }
-            rows += [names | row for row in _rows(planner, shares, mde)]
+            names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
+            rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
     found: Json = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
         "alpha": analysis.readout.alpha,
         "power": power,

@@ -21,11 +21,12 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
             f"the dyads changed during the run: one pass found {scanned.rows:,} rows and the next {total:,}. "
             "Name a snapshot or a closed window, and use no unseeded rand() or limit."
         )
-    scanned = replace(scanned, extra_recipients=extra if has_lists else None)
-    if not subtracted:
-        return scanned
+    dropped = dict(scanned.dropped_rows)
+    if subtracted:
+        dropped[subtracted.name] += left_out
     return replace(
         scanned,
-        dropped_rows={**scanned.dropped_rows, subtracted.name: scanned.dropped_rows[subtracted.name] + left_out},
+        dropped_rows=dropped,
+        extra_recipients=extra if has_lists else None,
         enrolled_rows=scanned.enrolled_rows + left_out * (subtracted is Dropped.mixed),
     )

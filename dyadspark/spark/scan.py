@@ -57,7 +57,7 @@ def _look_up(
     """Adds what each end's unit has, and completes `dropped`. The frame may have rows or pairs."""
 
     def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:
-        frame = dropping.mark(frame, {reason: condition})
+        frame = dropping.mark(frame, reason, condition)
         return frame.where(f"dropped != {reason.value} OR {has_null_value}") if plan.subtracted is reason else frame
 
     for end in ENDS:

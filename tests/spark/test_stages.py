@@ -46,7 +46,7 @@ def looked_up(table):
     rows = join_units(
         join_units(order_ends(events.selectExpr("*", "false AS other_unit")), "lo", units, True), "hi", units, True
     )
-    return mark(rows, {Dropped.unassigned: "lo_cell < 0 OR hi_cell < 0", Dropped.self_loop: "lo = hi"})
+    return mark(mark(rows, Dropped.unassigned, "lo_cell < 0 OR hi_cell < 0"), Dropped.self_loop, "lo = hi")
 
 
 def test_each_row_is_kept_or_has_its_reason(table, looked_up):

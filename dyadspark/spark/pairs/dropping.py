@@ -6,7 +6,7 @@ retried task twice. The plan may instead leave the rows of one reason out, and c
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -30,7 +30,8 @@ def has_null_value(events: Events) -> str:
 
 def order_ends(events: DataFrame) -> DataFrame:
     """Adds `lo` and `hi`, `forward` (the row went from `lo` to `hi`), and `dropped` as far as it shows by now."""
-    return events.selectExpr("*", f"CASE {_first_of(FAULTS)} ELSE 0 END AS dropped").selectExpr(
+    faults = " ".join(f"WHEN {condition} THEN {reason.value}" for reason, condition in FAULTS.items())
+    return events.selectExpr("*", f"CASE {faults} ELSE 0 END AS dropped").selectExpr(
         "*",
         "if(dropped > 0, NULL, least(source, target)) AS lo",
         "if(dropped > 0, NULL, greatest(source, target)) AS hi",
@@ -38,9 +39,9 @@ def order_ends(events: DataFrame) -> DataFrame:
     )
 
 
-def mark(frame: DataFrame, reasons: Mapping[Dropped, str]) -> DataFrame:
+def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:
     """A row keeps the first reason that it meets."""
-    return frame.withColumn("dropped", F.expr(f"CASE WHEN dropped > 0 THEN dropped {_first_of(reasons)} ELSE 0 END"))
+    return frame.withColumn("dropped", F.expr(f"if(dropped = 0 AND ({condition}), {reason.value}, dropped)"))
 
 
 def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
@@ -48,13 +49,13 @@ def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
     order = ["dropped > 0", *["pre DESC"] * events.has_pre, *["time"] * events.has_time]
     order += [f"{name} NULLS LAST" for name in events.value_columns + ["segments"] * events.has_segments]
     copy = f"row_number() OVER (PARTITION BY event_id, source, target ORDER BY {', '.join(order)}) AS copy"
-    return mark(rows.selectExpr("*", copy), {Dropped.duplicate: "copy > 1 AND event_id IS NOT NULL"}).drop("copy")
+    return mark(rows.selectExpr("*", copy), Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop("copy")
 
 
 def mark_before_exposure(rows: DataFrame, events: Events) -> DataFrame:
     """Until the first of the two is exposed. The second's time is itself an outcome. `least` skips a null."""
     early = f"{'NOT pre AND ' * events.has_pre}coalesce(time < least(lo_exposed_at, hi_exposed_at), true)"
-    return mark(rows, {Dropped.before_exposure: early}).drop("lo_exposed_at", "hi_exposed_at")
+    return mark(rows, Dropped.before_exposure, early).drop("lo_exposed_at", "hi_exposed_at")
 
 
 def blank_dropped(
@@ -71,7 +72,3 @@ def blank_dropped(
         blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in events.value_columns}
         blanks |= {"segments": "slice(segments, 1, 1)"} if events.has_segments else {}
     return frame.withColumns({name: F.expr(f"if(dropped > 0, {blank}, {name})") for name, blank in blanks.items()})
-
-
-def _first_of(reasons: Mapping[Dropped, str]) -> str:
-    return " ".join(f"WHEN {condition} THEN {reason.value}" for reason, condition in reasons.items())
