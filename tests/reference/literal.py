@@ -260,7 +260,7 @@ class Nodes:
             null += w[a] @ self.centred(r[a] * y.sum(axis=1) + k[a] * y.sum(axis=0), 1) ** 2
             null += sum(w[a] @ (c[a, b] * y + c[b, a] * y.T) ** 2 @ w[b] for b in arms) / 2
             null -= (w[a] @ (r[a] * y + k[a] * y.T) ** 2).sum()
-        return {"effect": phi.sum() / 2 / self.n, "effect_se": max(linearized, null) ** 0.5 / self.n}
+        return {"effect": phi.sum() / 2 / self.n, "effect_se": max(linearized, null) ** 0.5 / self.n or None}
 
     def beyond(self, y, x, partners, treatment):
         s, x, e = undirected(y), undirected(x), np.zeros_like(y)
@@ -270,7 +270,7 @@ class Nodes:
         b = ((undirected(partners) > 0) * (e.sum(axis=1)[:, None] - e)).sum(axis=0)
         treated, control = b[self.arm == treatment], b[self.arm == 0]
         variance = b.var(ddof=1) * (1 / len(treated) + 1 / len(control))
-        return {"effect": treated.mean() - control.mean(), "effect_se": variance**0.5}
+        return {"effect": treated.mean() - control.mean(), "effect_se": variance**0.5 or None}
 
 
 def figures(control, treatment, variance, alpha):
