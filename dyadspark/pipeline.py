@@ -7,7 +7,6 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import kept
 from dyadspark.errors import InputError
@@ -82,7 +81,6 @@ class Scan:
     enrolled: EnrolledUnits
     request: Request
     plan: Plan
-    engine: Engine
     id_warnings: list[dict[str, str]]
 
     @classmethod
@@ -92,21 +90,25 @@ class Scan:
             list_events(inputs.dyads, inputs.analysis, inputs.ids, inputs.clock),
             inputs.analysis.table.segments,
         )
-        sample, engine = inputs.sample(events), Engine.of(events.frame.sparkSession)
+        sample, engine = inputs.sample(events), inputs.engine
         check_segments((key for row in sample for key in row["segments"]) if segments else (), segments)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
         found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
         profile = DyadsProfile(found.surviving, is_small, inputs.tables["dyads"].is_text, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, engine, found.warnings)
+        return cls(inputs, events, enrolled, request, plan, found.warnings)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
         """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
         step("Summing the dyads")
         pairs, layout = scan_to_pairs(self.events, self.enrolled, self.request, self.plan), self.request.layout
-        with kept(pairs.frame, self.engine) if reused or layout.has_quantiles else nullcontext(pairs.frame) as frame:
+        with (
+            kept(pairs.frame, self.inputs.engine)
+            if reused or layout.has_quantiles
+            else nullcontext(pairs.frame) as frame
+        ):
             pairs = cap_pairs(replace(pairs, frame=frame), layout)
             yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
 
@@ -125,10 +127,10 @@ class Scan:
         return counts
 
     def with_notes(self, diagnostics: dict[str, Any]) -> dict[str, Any]:
-        """Adds what reading and sampling the inputs found."""
-        tables = self.inputs.tables
-        of_files = [warning for table in tables.values() for warning in table.warnings]
+        """Adds the engine, and what reading and sampling the inputs found."""
+        tables, engine = self.inputs.tables, self.inputs.engine
         return diagnostics | {
-            "warnings": [*self.id_warnings, *diagnostics["warnings"], *of_files],
+            "warnings": [*self.id_warnings, *diagnostics["warnings"], *self.inputs.warnings],
+            "engine": {"name": engine.name, "version": engine.version},
             "files": {name: table.files for name, table in tables.items() if table.files},
         }

@@ -9,8 +9,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dyadspark.job.redact import redact
 from dyadspark.log import log, terminal_lock
+from dyadspark.redact import redact
 from dyadspark.report.formats import printable
 
 HEARTBEAT_SECONDS = 30

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from importlib import metadata
 
 from pyspark.sql import SparkSession
 
-ENGINE_KEY = "spark.dyadspark.engine"
+ENGINE_KEY, FALLBACK_KEY = "spark.dyadspark.engine", "spark.dyadspark.fallback"
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16
 MOST_BROADCAST_BYTES = 2**30
@@ -16,6 +17,8 @@ MOST_BROADCAST_BYTES = 2**30
 @dataclass(frozen=True)
 class Engine:
     name: str  # spark or sail
+    version: str
+    has_spark_behind: bool  # what this engine refuses is begun again on Spark
     has_jvm: bool  # in reach of this process, which on Spark Connect it is not
     broadcasts_arrays: bool  # a join can read a broadcast array without copying it for each row
     drops_useless_partial_sums: bool  # so asking for a sum before a shuffle costs nothing
@@ -34,13 +37,15 @@ class Engine:
 
     @classmethod
     def of(cls, spark: SparkSession) -> Engine:
-        is_sail = _setting(spark, ENGINE_KEY, "spark") == "sail"
+        is_sail = setting(spark, ENGINE_KEY, "spark") == "sail"
         version = tuple(map(int, re.findall(r"\d+", spark.version)[:2]))
         has_jvm = "connect" not in type(spark).__module__
         return cls(
             name="sail" if is_sail else "spark",
+            version=metadata.version("pysail") if is_sail else spark.version,
+            has_spark_behind=is_sail and setting(spark, FALLBACK_KEY, "") == "spark",
             has_jvm=has_jvm,
-            is_local=is_sail or (has_jvm and _setting(spark, "spark.master", "").startswith("local")),
+            is_local=is_sail or (has_jvm and setting(spark, "spark.master", "").startswith("local")),
             keeps_by_checkpoint=is_sail,
             resends_frames=is_sail,
             reads_zstd=is_sail or version >= (4, 1),
@@ -58,15 +63,15 @@ class Engine:
 
 
 def _broadcast_bytes(spark: SparkSession) -> float:
-    if _setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
+    if setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
         return 0
     heaps = ["spark.driver.memory"]
-    if not re.match(r"local(\[|$)", _setting(spark, "spark.master", "")):
+    if not re.match(r"local(\[|$)", setting(spark, "spark.master", "")):
         heaps.append("spark.executor.memory")
-    return min(HEAP_SHARE * min(_bytes(_setting(spark, key, "1g")) for key in heaps), MOST_BROADCAST_BYTES)
+    return min(HEAP_SHARE * min(_bytes(setting(spark, key, "1g")) for key in heaps), MOST_BROADCAST_BYTES)
 
 
-def _setting(spark: SparkSession, key: str, default: str) -> str:
+def setting(spark: SparkSession, key: str, default: str) -> str:
     try:
         return spark.conf.get(key, None) or default
     except Exception:  # managed platforms hide some settings, each with an error of its own

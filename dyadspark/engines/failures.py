@@ -15,7 +15,7 @@ from dyadspark.errors import DyadsparkError, EngineRefusal, InputError
 _OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
 # What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
 _REMEDIES = {
-    r"\[(DIVIDE|REMAINDER)_BY_ZERO|Divi(de|sion) by zero": "Write the division as try_divide(a, b).",
+    r"\[(DIVIDE|REMAINDER)_BY_ZERO|Divi(de|sion) by zero": "Write the division as a / nullif(b, 0).",
     r"\[\w*OVERFLOW|\[NUMERIC_VALUE_OUT_OF_RANGE|[Oo]verflow(?!Error)": "Cast the expression's inputs to DOUBLE.",
     r"\[CAST_INVALID_INPUT|Cannot cast |Cast error": "Use try_cast in the expression, or filter those rows with where.",
     r"\[CANNOT_PARSE_|\[INCONSISTENT_BEHAVIOR|\[INVALID_DATETIME|DateTimeException|Error parsing (timestamp|date)": (
@@ -93,7 +93,7 @@ def data_faults() -> Iterator[None]:
             if fault := re.search(f"({sign})[^\n]*", text):
                 file = re.search(r"while reading file (\S+?)\.?\s", text) or re.search(r"(\S+) is not a Parquet", text)
                 cause = fault[0].split("SQLSTATE")[0][:400].strip() + (f" (in {file[1]})" if file else "")
-                raise EngineRefusal(f"Spark could not read or evaluate the data: {cause} {remedy}") from None
+                raise EngineRefusal(f"the engine could not read or evaluate the data: {cause} {remedy}") from None
         raise
     finally:
         for logger, was_disabled in zip(loggers, were_disabled, strict=True):

@@ -10,6 +10,7 @@ from typing import TypeVar
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.engine import FALLBACK_KEY
 from dyadspark.engines.sail import sail_session, why_not_sail
 from dyadspark.engines.spark import find_java, get_session, site_settings
 from dyadspark.engines.submitted import is_submitted
@@ -34,14 +35,16 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
     reason = "asked for" if choice != "auto" else _why_spark(needs)
     if choice == "sail" or reason is None:
         log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
+        falls_back = choice == "auto" and find_java() is not None
         try:
             with sail_session(needs.input_bytes) as spark:
+                spark.conf.set(FALLBACK_KEY, "spark" if falls_back else "none")
                 return work(spark)
         except Exception as error:
             is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(error, EngineRefusal)
-            if choice == "sail" or is_users_fault or not find_java():
+            if is_users_fault or not falls_back:
                 raise
-            reason = f"Sail could not do it: {str(error).strip().partition(chr(10))[0][:200]}"
+            reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
     log.info("Engine: spark (%s)", reason)
     return _on_spark(needs, work)
 

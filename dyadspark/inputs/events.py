@@ -9,12 +9,14 @@ from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from dyadspark.inputs.fields import Field, as_label, resolve
+from dyadspark.inputs.fields import Field, as_label, as_number, resolve
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
 from dyadspark.inputs.times import Clock, is_undated
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.metrics import Metric, Sum
 
 WHOLE = ""  # the segment that every row is in
 
@@ -43,7 +45,10 @@ class Events:
 
 def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
     frame, fields, spans = dyads.frame, dyads.fields, analysis.spans
-    values = {f"value{k}": value for k, value in enumerate(dyads.values)}
+    values = {
+        f"value{k}": _value(*each)
+        for k, each in enumerate(zip(analysis.layout.additive.values(), dyads.values, strict=True))
+    }
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
     columns |= {name: value for name, value in values.items() if value is not None}
     columns["undated"] = is_undated(fields["time"]) if spans or analysis.assignments.time else F.lit(False)
@@ -70,6 +75,14 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
         has_event_id="event_id" in columns,
         has_recipients="extra_recipient" in columns,
     )
+
+
+def _value(metric: Metric, field: Field | None) -> Column | None:
+    if field is None:
+        return None
+    if isinstance(metric, Sum) or isinstance(field.type, T.BooleanType):
+        return as_number(field)
+    return F.when(~F.isnan(field.column) & field.column.isNotNull() if field.is_float else field.column.isNotNull(), 1)
 
 
 def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:

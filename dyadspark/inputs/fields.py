@@ -19,6 +19,15 @@ _INFINITY = float("inf")
 
 
 @dataclass(frozen=True)
+class Expression:
+    """SQL that the user wrote, which the engine evaluates by its own rules."""
+
+    description: str
+    text: str
+    schema: T.StructType | None  # of the row that it reads; None for a whole query
+
+
+@dataclass(frozen=True)
 class Field:
     """A column or expression that the user named, resolved against its table."""
 
@@ -26,6 +35,7 @@ class Field:
     type: T.DataType
     description: str
     is_padded: bool = False  # CHAR(n)
+    expression: Expression | None = None  # None for a plain column
 
     @property
     def is_text(self) -> bool:
@@ -48,8 +58,6 @@ def quoted(name: str) -> Column:
 
 def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False) -> Field:
     """A column's name wins over reading the text as an expression."""
-    if not isinstance(text, str):
-        raise InputError(f"{role} is {text!r}; give a column's name as text.")
     name = find_name(text, frame.columns)
     column = F.expr(text) if name is None else quoted(name)
     try:
@@ -67,7 +75,9 @@ def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False) 
     if isinstance(single, T.ArrayType | T.MapType | T.StructType):
         raise InputError(f"{role}: {text!r} is {field.dataType.simpleString()}; pick one value out of it.")
     declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
-    return Field(column, field.dataType, f"{role} ({text})", declared.startswith("char"))
+    description = f"{role} ({text})"
+    expression = None if name else Expression(description, text, frame.schema)
+    return Field(column, field.dataType, description, declared.startswith("char"), expression)
 
 
 def as_label(field: Field) -> Column:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -72,7 +72,15 @@ def _as_views(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Dat
     """Sent once, and in pieces that each fit a request."""
     rows = max(1, table.num_rows * BYTES_PER_REQUEST // max(table.nbytes, 1))
     pieces = (spark.createDataFrame(table.slice(start, rows), schema) for start in range(0, table.num_rows, rows))
-    return reduce(lambda a, b: a.union(b), map(as_view, pieces))
+    return union_all(list(map(as_view, pieces)))
+
+
+def union_all(frames: Sequence[DataFrame]) -> DataFrame:
+    """By the columns' names. As a balanced tree, since a chain of hundreds overflows an engine's stack."""
+    if len(frames) == 1:
+        return frames[0]
+    half = len(frames) // 2
+    return union_all(frames[:half]).unionByName(union_all(frames[half:]), allowMissingColumns=True)
 
 
 def _to_arrow(frame: Any) -> pa.Table:

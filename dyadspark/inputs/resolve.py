@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, Problems, examples
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.fields import Field, as_number, resolve
+from dyadspark.inputs.fields import Expression, Field, as_number, resolve
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Pairs, Sum
 
@@ -26,8 +26,16 @@ class Resolved:
     frame: DataFrame
     fields: dict[str, Field]  # by the key that names them, such as `source` or `stratum`
     segments: list[Field]
-    values: list[Column | None] = field(default_factory=list)  # what a row adds to each metric; None counts the row
+    values: list[Field | None] = field(default_factory=list)  # what each metric sums or counts; None for every row
     is_extra_recipient: Column | None = None  # only where a row of the input lists several
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [
+            each.expression
+            for each in (*self.fields.values(), *self.segments, *self.values)
+            if each and each.expression
+        ]
 
     def first_values(self, key: str) -> str:
         """As the user's table has them, for a message."""
@@ -47,7 +55,7 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
     for name, metric in analysis.layout.additive.items():
         with problems.gather():
-            events.values.append(_row_value(dyads, name, metric))
+            events.values.append(_metric_field(dyads, name, metric))
     problems.raise_any()
     return _one_recipient_a_row(events, table.target_separator), Resolved(assignments, of_units, by_user)
 
@@ -86,12 +94,12 @@ def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
     return replace(
         resolved,
         frame=resolved.frame.select("*", F.posexplode_outer(recipients).alias(_POSITION, _RECIPIENT)),
-        fields=resolved.fields | {"target": Field(F.col(_RECIPIENT), kind, target.description)},
+        fields=resolved.fields | {"target": replace(target, column=F.col(_RECIPIENT), type=kind, is_padded=False)},
         is_extra_recipient=F.coalesce(F.col(_POSITION), F.lit(0)) > 0,
     )
 
 
-def _row_value(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Column | None:
+def _metric_field(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Field | None:
     text = metric.expression
     if not isinstance(metric, Sum) and text.strip() == "*":
         return None
@@ -101,6 +109,6 @@ def _row_value(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Colu
             'use a pair metric: {pairs: "*"}, with at_least or both_ways as needed (in Python, Pairs()).'
         )
     value = resolve(dyads, text, f"metrics.{name}")
-    if isinstance(metric, Sum) or isinstance(value.type, T.BooleanType):
-        return as_number(value)
-    return F.when(~F.isnan(value.column) & value.column.isNotNull() if value.is_float else value.column.isNotNull(), 1)
+    if isinstance(metric, Sum):
+        as_number(value)  # refuses a type that cannot be summed
+    return value

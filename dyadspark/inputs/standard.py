@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pyspark.sql import Row
 
+from dyadspark.engines.engine import Engine
+from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.resolve import Resolved, resolve_columns
@@ -26,16 +29,19 @@ class Inputs:
     assignments: Resolved
     ids: IdForm
     clock: Clock
+    engine: Engine
+    warnings: list[Mapping[str, str]]
 
     @classmethod
     def of(cls, dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
-        resolved, unit = resolve_columns(dyads.frame, assignments.frame, analysis), analysis.table.time_unit
+        (resolved, warnings), unit = check_columns(dyads, assignments, analysis), analysis.table.time_unit
+        engine, tables = Engine.of(dyads.frame.sparkSession), {"dyads": dyads, "assignments": assignments}
         if analysis.spans:
             clock = Clock.of_windows(analysis.spans, unit)
         else:
             timed = resolved if analysis.assignments.time else ()
             clock = Clock.of_data(((each.frame, each.fields["time"]) for each in timed), unit)
-        return cls(analysis, {"dyads": dyads, "assignments": assignments}, *resolved, choose_id_form(*resolved), clock)
+        return cls(analysis, tables, *resolved, choose_id_form(*resolved), clock, engine, warnings)
 
     def sample(self, events: Events) -> list[Row]:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""
@@ -47,6 +53,16 @@ class Inputs:
             ):
                 return rows
         return _first_rows(events)
+
+
+def check_columns(
+    dyads: Table, assignments: Table, analysis: Analysis
+) -> tuple[tuple[Resolved, Resolved], list[Mapping[str, str]]]:
+    """Resolves them without reading a row. Also gives the warnings that are known by then."""
+    resolved = resolve_columns(dyads.frame, assignments.frame, analysis)
+    expressions = [*dyads.expressions, *assignments.expressions, *resolved[0].expressions, *resolved[1].expressions]
+    doubts = check_engine(Engine.of(dyads.frame.sparkSession), expressions)
+    return resolved, [*doubts, *dyads.warnings, *assignments.warnings]
 
 
 def _first_rows(events: Events) -> list[Row]:

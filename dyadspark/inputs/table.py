@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
+from dyadspark.inputs.fields import Expression
+
 SAMPLED_ROWS = 16_000
 
 
@@ -15,6 +17,7 @@ class Table:
     frame: DataFrame
     files: Mapping[str, int] | None = None  # how many were read, and how many skipped for each reason
     warnings: Sequence[Mapping[str, str]] = ()
+    expressions: Sequence[Expression] = ()  # those that picked its rows
     is_text: bool = False  # so that even counting its rows means parsing them all
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.
     spread_sample: Callable[[], DataFrame | None] = lambda: None

@@ -18,8 +18,8 @@ from dyadspark.inputs.paths import for_spark, locate
 from dyadspark.job.column_usage import assignments_usage, dyads_usage
 from dyadspark.job.document import read_document
 from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
-from dyadspark.job.redact import redact
 from dyadspark.job.validation import valid_sections
+from dyadspark.redact import redact
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import EVEN_SPLIT

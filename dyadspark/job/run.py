@@ -13,7 +13,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
-from dyadspark.inputs.resolve import resolve_columns
+from dyadspark.inputs.standard import check_columns
 from dyadspark.inputs.table import Table
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
@@ -50,7 +50,8 @@ def check_job(spark: SparkSession, job: Job) -> None:
     _checked_store(job)
     with data_faults():
         dyads, assignments = read_inputs(spark, job, scans=False)
-        resolve_columns(dyads.frame, assignments.frame, job.analysis)
+        for warning in check_columns(dyads, assignments, job.analysis)[1]:
+            log.warning("%s", warning["message"])
         in_any_window(dyads.frame, job.analysis)
 
 

@@ -60,6 +60,7 @@ def render(result: ResultData, history: pd.DataFrame | None) -> str:
         run_date=result.rows[0]["run_date"],
         job=yaml.safe_dump(result._job, sort_keys=False, allow_unicode=True, default_flow_style=None),
         version=VERSION,
+        engine=result.diagnostics.get("scan_engine" if result._kind == "aa" else "engine"),
         most_charts=MOST_CHARTS_PER_SECTION,
     )
 

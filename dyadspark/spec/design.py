@@ -64,6 +64,11 @@ class Design:
             "design: complete randomization gives every node of a stratum the same chance, "
             "so probability needs stratum. Name the stratum column, or use split.",
         )
+        for name in ("probability", "stratum", "cluster"):
+            value = getattr(self, name)
+            problems.require(
+                isinstance(value, str | None), f"design.{name} is {value!r}; give a column's name as text."
+            )
         if self.split is not None:
             self._settle_split(problems)
         problems.raise_any()

@@ -3,13 +3,15 @@
 import json
 import subprocess
 import sys
+from datetime import date
+from importlib import metadata
 
 import pytest
 
 from dyadspark.engines.sail import why_not_sail
 from dyadspark.job.load import load_job
 from dyadspark.job.session import _why_spark
-from tests.support import ROOT, SMALL_MEANS, means, write_job
+from tests.support import ROOT, SMALL_MEANS, means, small, write_job
 
 needs_sail = pytest.mark.skipif(bool(why_not_sail()), reason="needs the Sail extra")
 NOTEBOOK = """
@@ -61,9 +63,19 @@ def test_after_ctrl_c_sail_ends_quietly_and_starts_again():
 
 @pytest.mark.engine
 @needs_sail
-def test_what_sail_cannot_resolve_goes_to_spark(processes):
-    out = notebook(processes, "{'metrics': {'x': ds.Sum('array(x, x)[a % 2]')}}")
-    assert "Engine: spark (Sail could not do it" in out and "\n4.5 " in out
+def test_an_unlisted_expression_goes_to_spark_or_is_warned_of(processes, tmp_path):
+    dyads = small()[0].assign(day=[date(2026, 3, 1)] + [date(2026, 3, 6)] * 6)  # a Sunday, then Fridays
+    dyads.to_parquet(tmp_path / "dyads.parquet")
+    command = ["dyadspark", "run", write_job(tmp_path, dyads={"path": "dyads.parquet", "where": "weekday(day) < 5"})]
+    on_spark, *on_sail = (
+        json.loads(processes.run(*command, "--format", "json", *flags, **env)[1])
+        for flags, env in (([], {}), (["--engine", "sail"], {}), ([], {"JAVA_HOME": "/no/java"}))
+    )
+    assert (on_spark["diagnostics"]["engine"]["name"], on_spark["results"][0]["control_mean"]) == ("spark", 4 * 4.5 / 8)
+    for found in (run["diagnostics"] for run in on_sail):
+        (message,) = (each["message"] for each in found["warnings"] if each["code"] == "engine_may_differ")
+        assert "where (weekday(day) < 5)" in message
+        assert found["engine"] == {"name": "sail", "version": metadata.version("pysail")}
 
 
 @pytest.mark.deployment

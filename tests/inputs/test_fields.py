@@ -235,11 +235,20 @@ def test_other_libraries_frames_an_index_and_durations(spark, library):
 
 @pytest.mark.parametrize(
     "expression, remedy",
-    [("x / (a - a)", "try_divide"), ("CAST(concat('w', a) AS INT)", "try_cast")],
+    [("x / (a - a)", "nullif"), ("CAST(concat('w', a) AS INT)", "try_cast")],
 )
 def test_an_engines_error_comes_with_a_remedy(spark, expression, remedy):
     with pytest.raises(ds.InputError, match=remedy):
         analyze(*small(), metrics={"x": ds.Sum(expression)})
+
+
+@pytest.mark.parametrize(
+    "expression",
+    ["x / nullif(a - a, 0)", "try_cast(concat('w', a) AS INT)", "get(array(x), 1)", "try_element_at(array(x), 2)"],
+)
+def test_the_engine_in_use_takes_each_remedy(spark, expression):
+    (frame,) = to_spark(small()[0])
+    assert {row[0] for row in frame.select(resolve(frame, expression, "x").column).collect()} == {None}
 
 
 def test_a_frame_that_is_sent_in_pieces_arrives_whole(spark, monkeypatch):

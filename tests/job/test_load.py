@@ -8,7 +8,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.job.load import load_job
-from dyadspark.job.redact import redact
+from dyadspark.redact import redact
 from tests.support import write_job
 
 TIMED = {"dyads": {"time": "x"}, "window": {"start": "2026-03-01", "end": "2026-03-01"}}

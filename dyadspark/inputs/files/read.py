@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote, urlparse
 
@@ -17,7 +16,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.errors import EngineRefusal, InputError, examples
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.fields import resolve
+from dyadspark.inputs.fields import Expression, resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
 from dyadspark.inputs.files.columnar import columnar_batches
 from dyadspark.inputs.files.delimited import delimited_batches
@@ -30,6 +29,7 @@ from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_types import type_text
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.files.workbook import workbook_batches
+from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.paths import for_spark, is_uri
 from dyadspark.inputs.table import SAMPLED_ROWS, Table
 
@@ -52,7 +52,7 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: Ro
     with data_faults():
         try:
             if source.path is None:
-                return Table(_filtered(_open_named(spark, source), source.where))
+                return _filtered(_open_named(spark, source), source)
             engine, path = Engine.of(spark), source.path
             if path.startswith("file:") and not engine.lists_any_folder:
                 path = unquote(urlparse(path).path)
@@ -60,7 +60,7 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: Ro
             file_system: FileSystem = SparkFiles(spark, source.options) if is_uri(path) else LocalFiles()
             listed = list_files(source, file_system)
             if not listed.files:
-                return Table(_filtered(_open_whole(spark, source, listed), source.where))
+                return _filtered(_open_whole(spark, source, listed), source)
             return _Files(Reading(spark, engine, file_system, listed, source, usage)).table(is_needed)
         except PySparkException as error:
             if "<<dyadspark:" in str(error):
@@ -83,19 +83,21 @@ class _Files:
         self._partitions = {k: v for k, v in partition_columns(self.reading.listed).items() if k not in self._own}
 
     def table(self, is_needed: RowFilter | None) -> Table:
-        listed, where = self.reading.listed, self.reading.source.where
-        frame = _filtered(self._typed(self._frames), where)
+        listed, table = self.reading.listed, _filtered(self._typed(self._frames), self.reading.source)
         if is_needed and not self.reading.is_set("mergeSchema"):
             self._refuse_gaps(is_needed)
         counts: dict[str, Any] = {
             "read": len(listed.files),
             **{why: len(files) for why, files in listed.skipped.items()},
         }
-        return Table(frame, counts, self._warnings(), listed.format in _TEXT_READERS, self._spread_sample)
+        is_text = listed.format in _TEXT_READERS
+        return replace(
+            table, files=counts, warnings=self._warnings(), is_text=is_text, spread_sample=self._spread_sample
+        )
 
     def _typed(self, frames: Sequence[DataFrame]) -> DataFrame:
         reading = self.reading
-        frame = reduce(lambda a, b: a.union(b), (conform(frame, self._schema) for frame in frames))
+        frame = union_all([conform(frame, self._schema) for frame in frames])
         if reading.listed.format in _TEXT_READERS:
             samples: dict[str, list[str]] = {}
             for batch in self.batches:
@@ -112,7 +114,7 @@ class _Files:
             return None
         chosen = files[:: -max(1, -(-len(files) // SAMPLED_FILES))]
         heads = [batch.read([file]).limit(SAMPLED_ROWS // len(chosen)) for batch, file in chosen]
-        return _filtered(self._typed(heads), self.reading.source.where)
+        return _filtered(self._typed(heads), self.reading.source).frame
 
     def _refuse_gaps(self, is_needed: RowFilter) -> None:
         for batch, frame in zip(self.batches, self._frames, strict=True):
@@ -146,14 +148,15 @@ class _Files:
         ]
 
 
-def _filtered(frame: DataFrame, where: str | None) -> DataFrame:
+def _filtered(frame: DataFrame, source: Source) -> Table:
     _ = frame.schema  # Spark Connect looks for the input only now
-    if where is None:
-        return frame
-    condition = resolve(frame, where, "where")
+    expressions = [Expression("the query in sql", source.sql, None)] if source.sql else []
+    if source.where is None:
+        return Table(frame, expressions=expressions)
+    condition = resolve(frame, source.where, "where")
     if not isinstance(condition.type, T.BooleanType):
-        raise InputError(f"where: {where!r} is not a condition. Write one such as country = 'DK'.")
-    return frame.where(condition.column)
+        raise InputError(f"where: {source.where!r} is not a condition. Write one such as country = 'DK'.")
+    return Table(frame.where(condition.column), expressions=[*expressions, *filter(None, [condition.expression])])
 
 
 def _open_named(spark: SparkSession, source: Source) -> DataFrame:

@@ -1,0 +1,26 @@
+"""Whether the engine in use can be trusted with a job's expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dyadspark.engines.engine import Engine
+from dyadspark.errors import EngineRefusal
+from dyadspark.inputs.fields import Expression
+from dyadspark.redact import redact
+
+
+def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[dict[str, str]]:
+    """Leaves the job to Spark if Sail may give other values. Where Spark cannot take over, it gives a warning."""
+    if engine.name == "spark" or not expressions:
+        return []
+    from dyadspark.inputs.portable import is_portable
+
+    doubtful = [each.description for each in expressions if not (each.schema and is_portable(each.text, each.schema))]
+    if not doubtful:
+        return []
+    message = redact(f"Sail may give other values than Spark for {'; '.join(dict.fromkeys(doubtful))}.")
+    if engine.has_spark_behind:
+        raise EngineRefusal(message)
+    advice = "Run the job with the engine spark, which needs Java, or work the value out beforehand as a column."
+    return [{"code": "engine_may_differ", "message": f"{message} {advice}"}]
