@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import pandas as pd
 import pyarrow as pa
@@ -11,6 +12,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
 from dyadspark.storage.record import ADDED_IN_FORMAT_2, SCHEMAS, Run
@@ -76,17 +78,19 @@ class TableStore:
         return None
 
     def _fresh(self, dataset: str) -> DataFrame:
-        self._spark.catalog.refreshTable(self._tables[dataset])
+        with suppress(Exception):  # serverless platforms refuse this, and keep their tables fresh themselves
+            self._spark.catalog.refreshTable(self._tables[dataset])
         return self._spark.table(self._tables[dataset])
 
     def _create(self, dataset: str) -> None:
         table = self._tables[dataset]
         if self._spark.catalog.tableExists(table):
             return
-        provider = self._spark.conf.get("spark.sql.sources.default")
+        provider = setting(self._spark, "spark.sql.sources.default", "")
+        using = f"USING {provider}" if provider else ""  # a platform that hides the setting applies its own
         columns = column_list(SCHEMAS[dataset])
         try:
-            self._spark.sql(f"CREATE TABLE {table} ({columns}) USING {provider} PARTITIONED BY (run_id)").collect()
+            self._spark.sql(f"CREATE TABLE {table} ({columns}) {using} PARTITIONED BY (run_id)").collect()
         except PySparkException:
             if not self._spark.catalog.tableExists(table):  # else another run has just made it
                 raise

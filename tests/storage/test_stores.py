@@ -221,3 +221,17 @@ def test_results_of_a_newer_format_are_refused(tmp_path):
     pq.write_table(table.append_column("schema_version", pa.array([99, 99], pa.int32())), path)
     with pytest.raises(ds.InputError, match="newer dyadspark"):
         ds.read_results(tmp_path)
+
+
+def test_a_platform_that_refuses_to_refresh_and_hides_its_settings_still_stores(classic_spark, monkeypatch):
+    def refused(*_):
+        raise RuntimeError("not supported on serverless compute")
+
+    monkeypatch.setattr(type(classic_spark.catalog), "refreshTable", refused)
+    monkeypatch.setattr(type(classic_spark.conf), "get", refused)
+    if classic_spark.version < "4":  # where such a platform's default is not Hive either
+        classic_spark.conf.set("spark.sql.legacy.createHiveTableByDefault", "false")
+    place = {"table": f"results_{uuid.uuid4().hex}"}
+    for effect in (1, 2):
+        store_run(place, effect)
+        assert stored(place) == {("exp", "2026-03-01"): effect}
