@@ -79,7 +79,7 @@ def data_faults() -> Iterator[None]:
         text = str(error)
         if refused := re.search(f"{_OPEN}(.*?){_CLOSE}", text, re.DOTALL):
             raise InputError(refused[1]) from None
-        if "Resources exhausted" in text:
+        if re.search("Resources exhausted|Failed to allocate", text):
             raise DyadsparkError(
                 "Sail ran out of the memory that it may use. Run the job on Spark, which spills every step to disk, "
                 "or raise SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE (in bytes)."

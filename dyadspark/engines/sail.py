@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import tempfile
 from collections.abc import Iterator
@@ -13,11 +14,22 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import ENGINE_KEY
 from dyadspark.engines.quiet import mute_version_notice
+from dyadspark.engines.scratch import scratch_folder
 from dyadspark.engines.spark import SMALL_INPUT_BYTES, memory_bytes
-from dyadspark.errors import InputError
+from dyadspark.errors import DyadsparkError, InputError
 
 # Sail spills, or stops, past this share of the machine's memory. It does not count all that it holds.
 MEMORY_SHARE = 0.5
+_started_in: set[int] = set()  # the ids of processes. A forked one inherits its parent's
+
+
+def refuse_forked() -> None:
+    """Sail's threads, and its client's, do not survive a fork. A call would wait for them for ever."""
+    if _started_in - {os.getpid()}:
+        raise DyadsparkError(
+            "this process was forked from one that has used Sail, and would hang. Start the workers with spawn, "
+            'as in multiprocessing.get_context("spawn").'
+        )
 
 
 def why_not_sail() -> str | None:
@@ -33,18 +45,22 @@ def sail_session(input_bytes: int | None = None) -> Iterator[SparkSession]:
     """It leaves no trace, so a notebook can go on to start a Spark of its own."""
     if obstacle := why_not_sail():
         raise InputError(f'{obstacle}. Run pip install ".[sail]" in the checkout, or use the engine spark.')
+    _started_in.add(os.getpid())
     mute_version_notice()
     from pysail.spark import SparkConnectServer
+    from pyspark.sql.connect.client import DefaultChannelBuilder
     from pyspark.sql.connect.session import SparkSession as ConnectSession
 
     with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dyadspark-"))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=scratch_folder()))
         stack.enter_context(_environment_defaults(_settings(scratch, input_bytes)))
         server = SparkConnectServer("127.0.0.1", 0)
         server.start()
         stack.callback(server.stop)
         assert server.listening_address is not None
-        spark = ConnectSession.builder.remote(f"sc://127.0.0.1:{server.listening_address[1]}").create()
+        channel = DefaultChannelBuilder(f"sc://127.0.0.1:{server.listening_address[1]}")
+        channel.setChannelOption("grpc.enable_http_proxy", 0)  # or https_proxy would get the calls to loopback
+        spark = ConnectSession.builder.channelBuilder(channel).create()
         stack.callback(spark.stop)
         # Ctrl-C ends the server too, and the client would keep calling it for ten minutes.
         spark.client.set_retry_policies([])
@@ -65,6 +81,7 @@ def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",
         "SAIL_EXECUTION__CHECKPOINT__PATH": f"file://{scratch}",
+        "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([scratch]),
         "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
         "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(memory_bytes() * MEMORY_SHARE)),
     }

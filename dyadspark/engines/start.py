@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -11,7 +12,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import FALLBACK_KEY
-from dyadspark.engines.sail import sail_session, why_not_sail
+from dyadspark.engines.sail import refuse_forked, sail_session, why_not_sail
+from dyadspark.engines.scratch import removed_on_sigterm
 from dyadspark.engines.spark import find_java, get_session, site_settings
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import EngineRefusal, InputError, check_choice
@@ -19,6 +21,8 @@ from dyadspark.log import log, step
 from dyadspark.spec.options import EngineChoice
 
 Done = TypeVar("Done")
+# Sail's session and settings are the whole process's, so other threads wait until it has closed.
+_choosing = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -29,24 +33,41 @@ class Needs:
     stops_spark: bool = False  # afterwards, if it was started here. A notebook keeps it for its next call
 
 
+@removed_on_sigterm()
 def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
     """Under `auto`, work that Sail turns out unable to do is begun again on Spark."""
     check_choice("engine", choice, EngineChoice)
-    reason = "asked for" if choice != "auto" else _why_spark(needs)
-    if choice == "sail" or reason is None:
-        log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
-        falls_back = choice == "auto" and find_java() is not None
-        try:
-            with sail_session(needs.input_bytes) as spark:
-                spark.conf.set(FALLBACK_KEY, "spark" if falls_back else "none")
-                return work(spark)
-        except Exception as error:
-            is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(error, EngineRefusal)
-            if is_users_fault or not falls_back:
-                raise
-            reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
-    log.info("Engine: spark (%s)", reason)
-    return _on_spark(needs, work)
+    refuse_forked()
+    with _choosing:
+        reason = "asked for" if choice != "auto" else _why_spark(needs)
+        if choice == "sail" or reason is None:
+            log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
+            falls_back = choice == "auto" and find_java() is not None
+            try:
+                return _on_sail(needs, work, falls_back)
+            except Exception as error:
+                is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(
+                    error, EngineRefusal
+                )
+                if is_users_fault or not falls_back:
+                    raise
+                reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
+        log.info("Engine: spark (%s)", reason)
+        if (running := _running_session()) is None:
+            step("Starting Spark")
+        spark = running or get_session(needs.settings, needs.input_bytes)
+    try:
+        return work(spark)
+    finally:
+        # On Databricks the session belongs to the cluster.
+        if needs.stops_spark and not running and "DATABRICKS_RUNTIME_VERSION" not in os.environ:
+            spark.stop()
+
+
+def _on_sail(needs: Needs, work: Callable[[SparkSession], Done], falls_back: bool) -> Done:
+    with sail_session(needs.input_bytes) as spark:
+        spark.conf.set(FALLBACK_KEY, "spark" if falls_back else "none")
+        return work(spark)
 
 
 def _why_spark(needs: Needs) -> str | None:
@@ -55,18 +76,6 @@ def _why_spark(needs: Needs) -> str | None:
     if is_submitted() or "SPARK_REMOTE" in os.environ:
         return "started by spark-submit, or with SPARK_REMOTE"
     return needs.why_spark or ("the environment has Spark settings" if site_settings() else why_not_sail())
-
-
-def _on_spark(needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
-    if (running := _running_session()) is not None:
-        return work(running)
-    step("Starting Spark")
-    spark = get_session(needs.settings, needs.input_bytes)
-    try:
-        return work(spark)
-    finally:
-        if needs.stops_spark and "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # there it belongs to the cluster
-            spark.stop()
 
 
 def _running_session() -> SparkSession | None:

@@ -1,6 +1,8 @@
 """A cold process chooses its engine. With the Sail extra these run under `make test-sail`."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 from datetime import date
@@ -11,6 +13,7 @@ import pytest
 from dyadspark.engines.sail import why_not_sail
 from dyadspark.job.load import load_job
 from dyadspark.job.session import _why_spark
+from tests.deployment.conftest import free_port, wait_for
 from tests.support import ROOT, SMALL_MEANS, means, small, write_job
 
 needs_sail = pytest.mark.skipif(bool(why_not_sail()), reason="needs the Sail extra")
@@ -35,6 +38,24 @@ with sail_session() as spark:
         time.sleep(1)  # for the server to go
 with sail_session() as spark:
     print(spark.range(3).count())
+"""
+THREADS_THEN_FORK = """
+import multiprocessing, warnings
+from concurrent.futures import ThreadPoolExecutor
+from tests.support import *
+warnings.simplefilter("ignore")
+def effect(_):
+    try:
+        return analyze(*small()).rows[0]["effect"]
+    except ds.DyadsparkError as error:
+        return str(error)
+print(list(ThreadPoolExecutor(4).map(effect, range(8))))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(effect, [0]).get(60))
+"""
+SPILLS = """
+from dyadspark.engines.start import Needs, on_engine
+on_engine("sail", Needs(), lambda spark: spark.range(10**10).selectExpr("xxhash64(id)").distinct().count())
 """
 
 
@@ -76,6 +97,26 @@ def test_an_unlisted_expression_goes_to_spark_or_is_warned_of(processes, tmp_pat
         (message,) = (each["message"] for each in found["warnings"] if each["code"] == "engine_may_differ")
         assert "where (weekday(day) < 5)" in message
         assert found["engine"] == {"name": "sail", "version": metadata.version("pysail")}
+
+
+@pytest.mark.engine
+@needs_sail
+def test_threads_take_turns_a_forked_worker_is_refused_and_a_proxy_is_passed_by(processes):
+    proxy = dict.fromkeys(("https_proxy", "http_proxy", "grpc_proxy"), f"http://127.0.0.1:{free_port()}")
+    env = proxy | {"no_proxy": "", "NO_PROXY": "", "JAVA_HOME": "/no/java", "PYTHONPATH": str(ROOT)}
+    code, out, err = processes.run(sys.executable, "-c", THREADS_THEN_FORK, **env)
+    assert code == 0 and out.startswith(str([4.5] * 8)) and "with spawn" in out, err
+
+
+@pytest.mark.engine
+@needs_sail
+def test_sigterm_leaves_no_spill_behind(processes, tmp_path):
+    (scratch := tmp_path / "scratch").mkdir()
+    env = {"TMPDIR": str(scratch), "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(2**28)}
+    job = processes.start("job", [sys.executable, "-c", SPILLS], **env)
+    wait_for(lambda: any(files for _, _, files in os.walk(scratch)) or job.poll() is not None, "a spill")
+    job.terminate()
+    assert (job.wait(30), list(scratch.iterdir())) == (-signal.SIGTERM, []), processes.text("job.err")
 
 
 @pytest.mark.deployment
