@@ -28,7 +28,7 @@ class Engine:
     resends_frames: bool  # one made in memory goes along with every request, unless it is a view
     is_local: bool  # its tasks see this process's files
     reads_zstd: bool
-    reads_nanoseconds: bool  # as times; otherwise only as longs
+    reads_arrow_types: bool  # such as nanoseconds, durations and categories in Parquet, and not their plain values
     reads_any_text: bool  # in any encoding, and with any line end
     takes_base_path: bool  # finds the partitions of files that are named one by one
     lists_any_folder: bool  # even one with partitions beside plain files
@@ -49,7 +49,7 @@ class Engine:
             keeps_by_checkpoint=is_sail,
             resends_frames=is_sail,
             reads_zstd=is_sail or version >= (4, 1),
-            reads_nanoseconds=is_sail,
+            reads_arrow_types=is_sail,
             reads_any_text=not is_sail,
             takes_base_path=not is_sail,
             lists_any_folder=not is_sail,

@@ -38,7 +38,7 @@ def spark_type(kind: pa.DataType, times_as_longs: bool = False) -> T.DataType | 
         element = spark_type(kind.value_type, times_as_longs) if hasattr(kind, "value_type") else None
         return T.ArrayType(element) if element else None
     if pa.types.is_duration(kind):
-        return T.LongType() if times_as_longs else T.DayTimeIntervalType()
+        return None if times_as_longs else T.DayTimeIntervalType()
     if pa.types.is_timestamp(kind):
         if times_as_longs and kind.unit == "ns":
             return T.LongType()

@@ -128,6 +128,47 @@ def test_nanoseconds_and_uuids_are_read_and_an_unused_column_stops_nothing(spark
     assert read(spark, tmp_path, {"a.parquet": table}, both, uri)[0] == ["2026-03-01 00:00:00.123456 1772323200123456"]
 
 
+@pytest.mark.parametrize("uri", one_quick([False, True]))
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+@pytest.mark.on_spark
+def test_a_duration_in_parquet_is_summed_in_seconds(spark, tmp_path, cli, unit, uri):
+    dyads = small()[0]
+    dyads.assign(x=pd.to_timedelta(2 * dyads["x"], unit="s").dt.as_unit(unit)).to_parquet(tmp_path / "in.parquet")
+    path = (tmp_path / "in.parquet").as_uri() if uri else "in.parquet"
+    code, out, err = cli("run", write_job(tmp_path, dyads={"path": path}), "--format", "json")
+    assert code == 0 and means(json.loads(out)["results"][0]) == (6, 15), err
+
+
+def test_what_spark_wrote_keeps_its_zone_and_its_durations(spark, tmp_path, cli):
+    at = pd.to_datetime(["2026-02-28 22:59"] + ["2026-02-28 23:00"] * 6, utc=True)  # midnight in Paris
+    table = pa.table(small()[0].assign(at=at, x=(small()[0]["x"] * 10**6).astype(int)))
+    noted = {"fields": [{"name": "x", "type": "interval day to second", "nullable": True, "metadata": {}}]}
+    with pq.ParquetWriter(
+        tmp_path / "in.parquet", table.schema, use_deprecated_int96_timestamps=True, store_schema=False
+    ) as file:
+        file.write_table(table)
+        file.add_key_value_metadata({"org.apache.spark.sql.parquet.row.metadata": json.dumps(noted)})
+    window = {"start": "2026-03-01", "timezone": "Europe/Paris"}
+    code, out, err = cli(
+        "run", write_job(tmp_path, dyads={"path": "in.parquet", "time": "at"}, window=window), "--format", "json"
+    )
+    assert code == 0 and means(json.loads(out)["results"][0]) == (4 * 4.5 / 8, 7.5), err
+
+
+def test_categories_and_unsigned_integers_are_read_used_or_not(spark, tmp_path):
+    words = pa.array(["wifi"]).dictionary_encode()
+    table = {"a": pa.array([2**64 - 1], pa.uint64()), "b": words, "x": pa.array([200], pa.uint8()), "unused": words}
+    files = {"day=2026-03-01/a.parquet": table}
+    assert read(spark, tmp_path, files, "concat_ws(' ', a, b, x, day)")[0] == [f"{2**64 - 1} wifi 200 2026-03-01"]
+
+
+@pytest.mark.parametrize("path, extra", one_quick([("in", {"README.md": b"hello"}), ("in/day=2025-*", {})]))
+def test_a_year_of_daily_folders_that_is_not_a_whole_folder(spark, tmp_path, path, extra):
+    days = pd.date_range("2025-01-01", "2025-12-31")
+    files = {f"day={day.date()}/a.parquet": day.day_of_year for day in days}
+    assert read(spark, tmp_path, files | extra, "x - dayofyear(day)", path=path)[0] == [0] * 365
+
+
 def test_partition_values_stay_apart_and_hours_have_no_zone(spark, tmp_path):
     files = {"v=1.1/hour=2026-03-01 10%3A00%3A00/a.parquet": 1, "v=1.10/hour=2026-03-01 11%3A00%3A00/a.parquet": 2}
     rows, table = read(spark, tmp_path, files, "concat(v, ' ', hour)")
@@ -165,9 +206,9 @@ def test_few_probes_find_where_a_schema_changes():
 
 @pytest.mark.slow
 def test_pairs_from_a_plan_of_many_steps_can_be_kept(spark, tmp_path, cli):
-    """Folders that are only in part partitions are read one by one, and joined in a long chain."""
+    """Folders that are only in part partitions are read one by one, and then put together."""
     for day in range(70):
-        (folder := tmp_path / "dyads" / "export" / f"day={day}").mkdir(parents=True)
+        (folder := tmp_path / "dyads" / "export" / f"day={day} of 70").mkdir(parents=True)
         small()[0].to_parquet(folder / "part.parquet")
     job = write_job(tmp_path, dyads={"path": "dyads"}, metrics={"x": {"sum": "x", "cap": {"quantile": 0.99}}})
     code, out, err = cli("run", job, "--format", "json")
@@ -175,6 +216,13 @@ def test_pairs_from_a_plan_of_many_steps_can_be_kept(spark, tmp_path, cli):
     assert means(json.loads(out)["results"][0]) == tuple(70 * mean for mean in SMALL_MEANS)
 
 
-def test_a_full_disk_is_named_with_its_remedy():
-    with pytest.raises(ds.DyadsparkError, match="disk is full.*TMPDIR"), data_faults():
-        raise RuntimeError("No space left on device (os error 28)")
+@pytest.mark.parametrize(
+    "said, remedy",
+    [
+        ("No space left on device (os error 28)", "disk is full.*TMPDIR"),
+        ("Failed to allocate additional 64 MB for HashJoinInput", "Sail ran out of the memory.*on Spark"),
+    ],
+)
+def test_a_full_disk_or_memory_is_named_with_its_remedy(said, remedy):
+    with pytest.raises(ds.DyadsparkError, match=remedy), data_faults():
+        raise RuntimeError(said)

@@ -24,12 +24,13 @@ FULL_HEADS, SHORT_HEAD_BYTES = 20, 2**13
 _SQL_WORDS = ("true", "false", "null", "current_date", "current_timestamp")
 
 
-def parquet_schema(file: File, file_system: FileSystem) -> tuple[pa.Schema, pa.parquet.ParquetSchema]:
+def parquet_footer(file: File, file_system: FileSystem) -> pa.parquet.FileMetaData:
     import pyarrow as pa
 
     try:
-        schema = file_system.parquet_footer(file).schema
-        return schema.to_arrow_schema(), schema
+        footer = file_system.parquet_footer(file)
+        footer.schema.to_arrow_schema()
+        return footer
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file.path} cannot be read as Parquet: {error} Write it again, or remove it.") from None
 
@@ -89,7 +90,9 @@ def _column_names(listed: FileList, source: Source, usage: Usage) -> list[str]:
     if listed.format != "parquet" or source.options or not listed.files:
         return []
     names = group_by_trait(
-        listed.files, lambda f: tuple(parquet_schema(f, LocalFiles())[0].names), LocalFiles.most_probes
+        listed.files,
+        lambda f: tuple(parquet_footer(f, LocalFiles()).schema.to_arrow_schema().names),
+        LocalFiles.most_probes,
     )
     return [name for each in names for name in each]
 

@@ -1,4 +1,4 @@
-"""Plain UTF-8 copies of local text files that the engine cannot read as they are. They go when the process ends."""
+"""Scratch copies of local files, or links to them, where the engine cannot read them as they are."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import os
 import re
 import shutil
 import tempfile
-from functools import cache
+from collections.abc import Mapping
 
 from dyadspark.engines.engine import Engine
+from dyadspark.engines.scratch import scratch_folder
 from dyadspark.errors import InputError
 from dyadspark.inputs.files.file_systems import File, open_decompressed
 from dyadspark.inputs.paths import is_uri
@@ -29,7 +30,7 @@ def readable_path(file: File, engine: Engine, encoding: str = "") -> str:
         return file.path
     if not engine.is_local:
         raise InputError(f"this cluster cannot read {file.path} as it is stored. Save it as UTF-8, plain or with gzip.")
-    path = os.path.join(tempfile.mkdtemp(dir=_folder().name), "data")
+    path = os.path.join(tempfile.mkdtemp(dir=scratch_folder()), "data")
     if not (encoding or lacks_codec):
         os.symlink(file.path, path + file.compression)
         return path + file.compression
@@ -42,6 +43,11 @@ def readable_path(file: File, engine: Engine, encoding: str = "") -> str:
     return path
 
 
-@cache
-def _folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="dyadspark-")
+def linked_folder(paths: Mapping[File, str], partitions: Mapping[File, Mapping[str, str | None]]) -> str:
+    """A partitioned folder with links to just these files, which an engine reads in one step."""
+    root = tempfile.mkdtemp(dir=scratch_folder())
+    for index, (file, path) in enumerate(paths.items()):
+        folder = os.path.join(root, *(f"{key}={value}" for key, value in partitions[file].items()))
+        os.makedirs(folder, exist_ok=True)
+        os.symlink(path, os.path.join(folder, f"part-{index}{file.compression * path.endswith(file.compression)}"))
+    return root
