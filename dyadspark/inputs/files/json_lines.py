@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -22,7 +24,7 @@ from dyadspark.inputs.files.partitions import load_files, partition_columns
 from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.staging import readable_path
 from dyadspark.inputs.files.text_form import decode_head, detect_encoding
-from dyadspark.inputs.paths import for_spark
+from dyadspark.inputs.paths import for_spark, is_uri
 
 Record = dict[str, Any]
 
@@ -31,7 +33,12 @@ def json_batches(reading: Reading) -> list[Batch]:
     files, source = reading.listed.files, reading.source
     heads = {file: reading.file_system.head(file) for file in files[:: 1 + len(files) // FULL_HEADS]}
     encoding = detect_encoding(heads[files[0]], source.encoding or source.options.get("encoding"))
-    records = [record for file, head in heads.items() for record in _records(reading, file, head, encoding)]
+    texts = {file: decode_head(head, encoding) for file, head in heads.items()}
+    if not is_uri(files[0].path) and any(map(_is_array_over_lines, texts.values())):
+        reading = replace(reading, source=source.but(options={"multiLine": "true"} | source.options))
+    records = [
+        record for file in heads for record in _records(reading, file, texts[file], len(heads[file]) >= HEAD_BYTES)
+    ]
     schema = _schema(records)
     known = [*schema.names, *partition_columns(reading.listed)]
     # A key that the heads lack may come later, and only a pass over the files can tell.
@@ -60,7 +67,9 @@ def _read(reading: Reading, schema: T.StructType, encoding: str, files: Sequence
         )
         lines = reader.options(**options | more, wholetext=reading.is_set("multiLine")).load(paths).where(text != "")
         listed = F.when(text.startswith("["), text).otherwise(F.concat(F.lit("["), text, F.lit("]")))
-        objects = F.from_json(listed, T.ArrayType(schema), {k: v for k, v in options.items() if k.startswith("allow")})
+        objects = F.from_json(
+            _without_nan(listed), T.ArrayType(schema), {k: v for k, v in options.items() if k.startswith("allow")}
+        )
         where = F.concat(F.col("_metadata.file_path"), F.lit(": "), text) if reading.engine.names_files else text
         broken = refuse(f"a line of the {reading.usage.section} is not one JSON object:", where, _REMEDY, 300)
         # A lenient mode gets a row of nulls, which is then counted as having no id.
@@ -75,13 +84,33 @@ def _read(reading: Reading, schema: T.StructType, encoding: str, files: Sequence
 _REMEDY = ". Write one object on each line, or set options: {multiLine: true} for a file that is one array."
 
 
-def _records(reading: Reading, file: File, head: bytes, encoding: str) -> Iterator[Record]:
-    text, is_cut = decode_head(head, encoding), len(head) >= HEAD_BYTES
-    lines = [text] if reading.is_set("multiLine") else text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def _without_nan(text: Column) -> Column:
+    """Python writes a missing number as a bare NaN. Each string and each such NaN is marked, to tell the two apart."""
+    marked = F.regexp_replace(text, r'("[^"\\]*(?:\\.[^"\\]*)*")|NaN', "$1\x01")
+    mended = F.replace(F.replace(marked, F.lit('"\x01'), F.lit('"')), F.lit("\x01"), F.lit("null"))
+    return F.when(text.contains("NaN"), mended).otherwise(text)
+
+
+def _is_array_over_lines(text: str) -> bool:
+    first_line, has_more, _ = text.strip().partition("\n")
+    return bool(has_more) and first_line.startswith("[") and not first_line.rstrip(", \r").endswith("]")
+
+
+def _records(reading: Reading, file: File, text: str, is_cut: bool) -> Iterator[Record]:
+    """The objects in a file's head, with every number as text."""
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None)
+    if reading.is_set("multiLine"):
+        end = 0
+        with suppress(ValueError, RecursionError):  # the head is cut, or the scan will name the fault
+            while True:
+                record, end = decoder.raw_decode(text, text.index("{", end))
+                yield record
+        return
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     for number, line in enumerate(lines, 1):
         line = line.strip().rstrip(",")
         try:
-            records = json.loads(line if line.startswith("[") else f"[{line}]", parse_int=str, parse_float=str)
+            records = decoder.decode(line if line.startswith("[") else f"[{line}]")
         except (ValueError, RecursionError):
             records = [None]
         if all(isinstance(record, dict) for record in records):

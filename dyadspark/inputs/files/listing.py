@@ -194,7 +194,7 @@ def _content_format(head: bytes) -> str:
             return name
     if head.startswith(b"ORC") and not head[3:4].isalnum():
         return "orc"
-    return "json" if head.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"{") else "csv"
+    return "json" if re.match(rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{", head) else "csv"
 
 
 def _plain(path: str) -> str:
