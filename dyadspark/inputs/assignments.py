@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.engines.failures import refuse
 from dyadspark.errors import InputError, examples
 from dyadspark.inputs.events import segment_keys
 from dyadspark.inputs.fields import Field, as_label, as_number
@@ -81,10 +80,8 @@ def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | N
 
 def _exposure_columns(field: Field, analysis: Analysis, clock: Clock) -> dict[str, Column]:
     """Exposures from the window's end on are not yet known, so a log that has grown gives the same result."""
-    window, micros = analysis.span("window"), replace(clock, cuts_days=False).micros(field)
-    if window and (is_stray := clock.is_in_other_unit(field)) is not None:
-        advice = f", which is not a time in the time_unit {clock.unit!r}. Scale it with an expression."
-        micros = F.when(is_stray, refuse(f"{field.description} holds", field.column, advice)).otherwise(micros)
+    window = analysis.span("window")
+    micros = clock.checked_micros(field) if window else clock.micros(field)
     is_late = (micros >= window.end).eqNullSafe(True) if window and window.end is not None else F.lit(False)
     return {
         "exposed_at": F.when(~is_late, micros),

@@ -19,6 +19,10 @@ from dyadspark.inputs.fields import MISSING, NUMBER, Field
 from dyadspark.spec.window import MICROS_PER_UNIT, Span
 
 PROBED_TIMES = 100
+SERIAL_DATES = (
+    "look like a spreadsheet's serial dates, which count days from 1899. Format the column as dates and export it "
+    "again, or give the time as (column - 25569) * 86400."
+)
 _CLOCK = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
 _DAY = r"^[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}"
 _ZONE = r" ?(Z|UTC|[+-][0-9]{2}(:?[0-9]{2})?)$"
@@ -100,6 +104,19 @@ class Clock:
             return None
         units = [unit for unit in MICROS_PER_UNIT if unit != self.unit]
         return reduce(or_, (_epoch_between(field, _clipped(span), unit) for unit in units)).eqNullSafe(True)
+
+    def checked_micros(self, field: Field) -> Column:
+        """`micros` of a time that no window filters, such as an exposure. A number that cannot be right is refused."""
+        micros, is_stray = replace(self, cuts_days=False).micros(field), self.is_in_other_unit(field)
+        if is_stray is None:
+            return micros
+        holds, scale = f"{field.description} holds", f", which is not a time in the time_unit {self.unit!r}."
+        is_serial = _epoch_between(field, replace(_MODERN, start=30_000, end=70_000), "us")
+        return (
+            F.when(is_stray, refuse(holds, field.column, f"{scale} Scale it with an expression."))
+            .when(is_serial, refuse(holds, field.column, f". Such times {SERIAL_DATES}"))
+            .otherwise(micros)
+        )
 
     def _from_wall_clock(self, wall_clock: Column) -> Column:
         """By way of an interval, as a cast to a timestamp would take the session's zone."""

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from dyadspark.inputs.standard import Inputs
+from dyadspark.inputs.times import SERIAL_DATES
 from dyadspark.moments.counts import ScanCounts
+
+_SERIAL_DATE = r"'[3-6][0-9]{4}['.,]"
 
 
 def why_no_rows(counts: ScanCounts, inputs: Inputs, likely_causes: Sequence[str]) -> str:
@@ -21,6 +25,8 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, likely_causes: Sequence[str]
     dropped = f" (dropped: {reasons})" if reasons else ""
     if counts.dropped_rows.get("before_exposure"):
         return f"every row between enrolled units lies before their exposure{dropped}. Check the two time columns."
+    if analysis.window and inputs.clock.is_modern and re.match(_SERIAL_DATE, times := dyads.first_values("time")):
+        return f"no row of the dyads is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
     if analysis.window:
         return (
             f"no row of the dyads is left in the window{dropped}. Their times look like "

@@ -200,6 +200,14 @@ def test_rows_with_no_time_are_counted_and_an_empty_window_is_explained(spark):
         analyze(dyads, units, time="t", window=ds.Window("2026-01-01"))
 
 
+@pytest.mark.parametrize("times", [{"t": 46082.5, "seen": "2026-03-01"}, {"t": "2026-03-02", "seen": 46082}])
+def test_a_spreadsheets_serial_dates_are_named(spark, times):
+    dyads, units = small()
+    options = {"time": "t", "exposure": "seen", "window": ds.Window("2026-03-01")}
+    with pytest.raises(ds.InputError, match="46082.* serial dates"):
+        analyze(dyads.assign(t=times["t"]), units.assign(seen=times["seen"]), **options)
+
+
 @pytest.mark.parametrize("start, end", [(20260329, "20260330"), ("29.03.2026", "30 Mar 2026")])
 def test_other_ways_to_write_a_windows_dates(start, end):
     assert settle(ds.Window(start, end), "s") == settle(ds.Window(date(2026, 3, 29), date(2026, 3, 30)), "s")
