@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 from pyspark.errors import PySparkException
@@ -11,7 +12,7 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, suggest
-from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 MISSING = ["", "null", "nan", "na", "n/a", "#n/a", "\\n"]
@@ -56,17 +57,23 @@ def quoted(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False) -> Field:
-    """A column's name wins over reading the text as an expression."""
-    name = find_name(text, frame.columns)
-    column = F.expr(text) if name is None else quoted(name)
+def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, as_written: bool = False) -> Field:
+    """A column's name wins over reading the text as an expression. `as_written` keeps a text file's own spelling."""
+    names = frame.columns
+    name, sql = find_name(text, names), with_spellings(text, names)
+    if as_written and name is None and re.fullmatch(r"\w+(\.\w+)+", text):  # a nested field
+        sql = with_spellings(f"{text} = ''", names).removesuffix(" = ''")
+    if as_written and AS_WRITTEN.format(name) in names:
+        name = AS_WRITTEN.format(name)
+    column = F.expr(sql) if name is None else quoted(name)
     try:
         # A filter accepts no aggregate, window or generator, any of which would change the rows.
         _ = frame.where(column.isNull()).schema
         (field,) = frame.select(column).schema.fields
     except (PySparkException, ValueError) as error:
         if text.replace(" ", "_").isidentifier():
-            raise InputError(f"{role}: there is no column {text!r}. {suggest(text, frame.columns)}") from None
+            own = [name for name in names if not name.endswith(AS_WRITTEN.format(""))]
+            raise InputError(f"{role}: there is no column {text!r}. {suggest(text, own)}") from None
         raise EngineRefusal(
             f"{role}: {text!r} is neither a column nor an expression of one row. {first_line(error)} "
             "Write a Spark SQL expression with no aggregate, and put odd names in backticks."
@@ -76,7 +83,7 @@ def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False) 
         raise InputError(f"{role}: {text!r} is {field.dataType.simpleString()}; pick one value out of it.")
     declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
     description = f"{role} ({text})"
-    expression = None if name else Expression(description, text, frame.schema)
+    expression = None if name else Expression(description, sql, frame.schema)
     return Field(column, field.dataType, description, declared.startswith("char"), expression)
 
 

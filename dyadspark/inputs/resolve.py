@@ -65,7 +65,9 @@ def _fields(frame: DataFrame, section: str, owner: object, keys: Sequence[str], 
     for key in keys:
         with problems.gather():
             if (text := getattr(owner, key)) is not None:
-                fields[key] = resolve(frame, text, f"{section}.{key}", allows_array=key == "target")
+                fields[key] = resolve(
+                    frame, text, f"{section}.{key}", allows_array=key == "target", as_written=key == "stratum"
+                )
     return fields
 
 
@@ -77,7 +79,7 @@ def _segments(
         with problems.gather():
             if not find_name(name, own.columns) and find_name(name, other.columns):
                 raise InputError(f"{key}: {name!r} is a column {if_in_other}.")
-            fields.append(resolve(own, name, key))
+            fields.append(resolve(own, name, key, as_written=True))
     return fields
 
 

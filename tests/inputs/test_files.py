@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 
 import pytest
 
@@ -11,7 +12,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
 from dyadspark.job.load import load_job
 from dyadspark.job.run import read_inputs
-from tests.support import SMALL_MEANS, means, small, to_spark, write_job
+from tests.support import SMALL_MEANS, means, one_quick, small, to_spark, write_job
 
 CLEAN = "a,b,x\n007,Zoë,1.5\n7,€9,-2\n"
 ROWS = [("007", "Zoë", 1.5), ("7", "€9", -2)]
@@ -44,6 +45,7 @@ FORMS = {
     "a backslash that escapes nothing": ('note,a,b,x\n"C:\\",007,Zoë,1.5\n,7,€9,-2\n', {}),
     "json objects with commas": ('{"a": "007", "b": "Zoë", "x": 1.5},{"x": -2, "a": 7, "b": "€9"}\n', {}),
     "a json array": ('[{"a": "007", "b": "Zoë",\n"x": 1.5},\n{"x": -2, "a": 7, "b": "€9"}]', JSON_ARRAY),
+    "an indented json array": (json.dumps([dict(zip("abx", row, strict=True)) for row in ROWS], indent=2), {}),
     "json lines": ('{"a": "007", "b": "Zoë", "x": 1.5}\n\n{"x": -2, "a": 7, "b": "€9"}\n', {}),
 }
 
@@ -53,7 +55,8 @@ def read(spark, folder, content, path="input", **keys):
         (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
     dyads = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))[0].frame
     with data_faults():
-        return sorted(map(tuple, dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect()))
+        rows = dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect()
+    return sorted(map(tuple, rows), key=lambda row: row[:2])
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -130,6 +133,40 @@ def test_a_late_line_break_inside_quotes_is_read_once_the_job_allows_it(spark, t
 def test_decimal_marks(spark, tmp_path, values, keys, expected):
     content = "a;b;x\n" + "".join(f"{index};#b;{value}\n" for index, value in enumerate(values))
     assert [row[2] for row in read(spark, tmp_path, content, **keys)] == expected
+
+
+def test_pythons_nan_is_null_in_json_and_stays_text_inside_a_string(spark, tmp_path):
+    rows = [{"a": 'say ":NaN," \\', "b": "NaN", "x": math.nan}, {"a": "z", "b": "2", "x": 1}]
+    assert read(spark, tmp_path, "\n".join(map(json.dumps, rows))) == [(rows[0]["a"], "NaN", None), ("z", "2", 1)]
+
+
+@pytest.mark.parametrize("is_reversed", [False, True])
+@pytest.mark.parametrize(
+    "head, tail, expected",
+    one_quick(
+        [
+            ("", "True", {None, True}),
+            ("0", "true", {False, True}),
+            ("0", "2", {0.0, 2.0}),
+            ("NA", "1,5", {None, 1.5}),
+            ("", "007", {None, "007"}),
+        ]
+    ),
+)
+def test_where_the_head_does_not_show_a_type_the_values_decide(spark, tmp_path, head, tail, expected, is_reversed):
+    lines = [f'1,2,"{head}"\n'] * 30_000 + [f'1,2,"{tail}"\n']
+    values = {row[2] for row in read(spark, tmp_path, "a,b,x\n" + "".join(lines[:: -1 if is_reversed else 1]))}
+    assert set(map(repr, values)) == set(map(repr, expected))
+
+
+def test_a_column_has_one_type_however_else_the_job_uses_it(spark, tmp_path, cli):
+    dyads = small()[0].assign(spam=[True, False] * 3 + [True], v=["1.10", "1.1", "9"] * 2 + ["10"], w=[10] * 7)
+    dyads.to_csv(tmp_path / "dyads.csv", index=False)
+    metrics = {"spam": {"count": "spam"}, "less": {"count": "v < w"}, "ten": {"count": "v = '1.10'"}}
+    code, out, err = cli("run", write_job(tmp_path, metrics=metrics, segments=["spam", "v", "w"]), "--format", "json")
+    rows = json.loads(out)["results"]
+    assert [means(row) for row in rows if not row["segment"]][1:] == [(1, 0.5), (1.5, 1.5), (0.5, 0.5)], err
+    assert {"spam=true", "v=1.10", "v=1.1"} <= {row["segment"] for row in rows}
 
 
 def test_long_ids_stay_whole_in_json_and_an_id_may_start_with_a_hash(spark, tmp_path):

@@ -8,19 +8,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
-from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.column_names import AS_WRITTEN, find_name
 from dyadspark.inputs.fields import NUMBER, quoted
 from dyadspark.inputs.files.file_systems import File
 from dyadspark.inputs.files.listing import FileList, partition_values
-from dyadspark.inputs.files.staging import readable_path
-from dyadspark.inputs.paths import for_spark
+from dyadspark.inputs.files.staging import linked_folder, readable_path
+from dyadspark.inputs.frames import union_all
+from dyadspark.inputs.paths import for_spark, is_uri
 
 # Given the paths, the partition columns to add to its schema, and more options.
 Load = Callable[[list[str], list[T.StructField], dict[str, str]], DataFrame]
@@ -45,7 +45,16 @@ def load_files(
         if engine.takes_base_path or not fields:
             named = [for_spark(file.path, exists=True) for file in files]
             return load(named, fields, {"basePath": for_spark(listed.root, escape=False)} if fields else {})
-    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), _folder_by_folder(paths, values, load))
+    if engine.is_local and not is_uri(listed.root) and _are_plain(files, values):
+        return load([for_spark(linked_folder(paths, values), exists=True)], fields, {})
+    return union_all(list(_folder_by_folder(paths, values, load)))
+
+
+def _are_plain(files: Sequence[File], values: dict[File, dict[str, str | None]]) -> bool:
+    """Whether the files are partitioned alike, by keys and values that need no escaping in a folder's name."""
+    shapes = {(file.compression, *values[file]) for file in files}
+    parts = {part for own in values.values() for item in own.items() for part in item}
+    return len(shapes) == 1 and bool(parts) and all(re.fullmatch(r"[A-Za-z0-9][\w.-]*", part or "") for part in parts)
 
 
 def _spark_finds_the_values(listed: FileList, files: Sequence[File], engine: Engine) -> bool:
@@ -78,7 +87,9 @@ def partition_columns(listed: FileList) -> dict[str, set[str]]:
 
 def type_partitions(frame: DataFrame, columns: dict[str, set[str]], labels: Collection[str]) -> DataFrame:
     types = {key: _type(values, key in labels) for key, values in columns.items()}
-    return frame.select(*(quoted(n).cast(types[n]).alias(n) if n in types else quoted(n) for n in frame.columns))
+    typed = (quoted(n).cast(types[n]).alias(n) if n in types else quoted(n) for n in frame.columns)
+    numbers = (name for name, kind in types.items() if kind in ("int", "bigint", "double"))
+    return frame.select(*typed, *(quoted(name).cast("string").alias(AS_WRITTEN.format(name)) for name in numbers))
 
 
 def _type(values: set[str], is_label: bool) -> str:
@@ -90,6 +101,8 @@ def _type(values: set[str], is_label: bool) -> str:
         return "date"
     if all_match(day + r" \d\d:\d\d:\d\d(\.\d+)?"):
         return "timestamp_ntz"
+    if all_match("(?i)true|false"):
+        return "boolean"
     keeps_values_apart = all_match(NUMBER) and len(set(map(float, values))) == len(values)
     for pattern, name in ((r"-?\d{1,9}", "int"), (r"-?\d{1,18}", "bigint")):
         if all_match(pattern) and (all_match(r"0|-?[1-9]\d*") or (keeps_values_apart and not is_label)):

@@ -20,13 +20,14 @@ from dyadspark.inputs.fields import Expression, resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
 from dyadspark.inputs.files.columnar import columnar_batches
 from dyadspark.inputs.files.delimited import delimited_batches
-from dyadspark.inputs.files.file_systems import File, FileSystem, LocalFiles, SparkFiles
+from dyadspark.inputs.files.file_systems import HEAD_BYTES, File, FileSystem, LocalFiles, SparkFiles
+from dyadspark.inputs.files.headers import FULL_HEADS
 from dyadspark.inputs.files.json_lines import json_batches
 from dyadspark.inputs.files.listing import FileList, list_files
 from dyadspark.inputs.files.partitions import partition_columns, type_partitions
 from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.source import Source
-from dyadspark.inputs.files.text_types import type_text
+from dyadspark.inputs.files.text_types import TextTypes
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
@@ -81,6 +82,20 @@ class _Files:
         self._schema = common_schema(self.batches, self._frames, self.reading.usage)
         self._own = list(dict.fromkeys(name for batch in self.batches for name in batch.columns))
         self._partitions = {k: v for k, v in partition_columns(self.reading.listed).items() if k not in self._own}
+        self._text_types = self._find_text_types() if self.reading.listed.format in _TEXT_READERS else None
+
+    def _find_text_types(self) -> TextTypes:
+        heads: dict[str, list[str]] = {}
+        for batch in self.batches:
+            for name, values in batch.samples.items():
+                heads.setdefault(find_name(name, self._schema.names) or name, []).extend(values)
+        listed = self.reading.listed
+        are_short = len(listed.files) < FULL_HEADS and all(
+            f.size < HEAD_BYTES and not f.compression for f in listed.files
+        )
+        are_whole = listed.format == "workbook" or (are_short and not is_uri(listed.root))
+        own = self._joined(self._frames).drop(*self._partitions)
+        return TextTypes.of(self.reading, own, heads, are_whole, self.batches[0].delimiter)
 
     def table(self, is_needed: RowFilter | None) -> Table:
         listed, table = self.reading.listed, _filtered(self._typed(self._frames), self.reading.source)
@@ -95,17 +110,14 @@ class _Files:
             table, files=counts, warnings=self._warnings(), is_text=is_text, spread_sample=self._spread_sample
         )
 
+    def _joined(self, frames: Sequence[DataFrame]) -> DataFrame:
+        return union_all([conform(frame, self._schema) for frame in frames])
+
     def _typed(self, frames: Sequence[DataFrame]) -> DataFrame:
-        reading = self.reading
-        frame = union_all([conform(frame, self._schema) for frame in frames])
-        if reading.listed.format in _TEXT_READERS:
-            samples: dict[str, list[str]] = {}
-            for batch in self.batches:
-                for name, values in batch.samples.items():
-                    samples.setdefault(find_name(name, self._schema.names) or name, []).extend(values)
-            frame = type_text(frame, self._own, samples, reading.source, reading.usage, self.batches[0].delimiter)
+        frame, reading = self._joined(frames), self.reading
+        frame = self._text_types.apply(frame) if self._text_types else frame
         texts = {name for name, kind in reading.source.types.items() if kind == "text"}
-        return type_partitions(frame, self._partitions, reading.usage.label_columns(list(self._partitions)) | texts)
+        return type_partitions(frame, self._partitions, reading.usage.text_columns(list(self._partitions)) | texts)
 
     def _spread_sample(self) -> DataFrame | None:
         """The first rows of a few files, from the first to the last."""

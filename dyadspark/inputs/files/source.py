@@ -23,7 +23,7 @@ class Source(Section):
     delimiter: str | None = Field(None, min_length=1, max_length=1, description="Detected unless given.")
     encoding: str | None = Field(None, description="For text in neither UTF-8 nor UTF-16, such as cp1252.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Detected unless given.")
-    types: dict[str, Literal["text", "number"]] = Field({}, description="Overrides a text column's type.")
+    types: dict[str, Literal["text", "number", "boolean"]] = Field({}, description="Overrides a text column's type.")
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Source:

@@ -6,12 +6,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from dyadspark.inputs.column_names import find_name
+from dyadspark.inputs.column_names import COMPARED_WITH_TEXT, find_name
 
 _ID_KEYS = (".source", ".target", ".unit", ".event_id")
 _NAME = r"`[^`]+`|\w+"
 _CHAIN = rf"(?:{_NAME})(?:\.(?:{_NAME}))*"
-_COMPARED_WITH_TEXT = re.compile(rf"""(?i)({_CHAIN})\s*(?:==?|!=|<>|<=>|\s(?:not\s+)?(?:in\s*\(|[ir]?like))\s*['"]""")
+_COMPARED_WITH_NUMBER = re.compile(rf"(?i)({_CHAIN})\s*(?:[<>=!]=?|<>|\sbetween\s)\s*-?[0-9]")
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Usage:
     """Names or expressions, each under the job key that gives it."""
 
     section: str
-    labels: Mapping[str, str]  # ids, variants, times: these must stay text
+    labels: Mapping[str, str]  # ids, variants, times, strata and segments
     values: Mapping[str, str]
 
     @property
@@ -32,13 +32,22 @@ class Usage:
     def id_columns(self, names: Sequence[str]) -> set[str]:
         return _mentioned((text for key, text in self.labels.items() if key.endswith(_ID_KEYS)), names)
 
-    def label_columns(self, names: Sequence[str]) -> set[str]:
-        """A segment or stratum such as `duration > 60` computes with its columns, so those are not labels."""
-        named = {name for text in self.labels.values() if (name := find_name(text, names))}
-        spelled = (text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster")))
-        # Compared with quoted text, version 1.10 must not equal 1.1.
-        quoted = (name for text in self.texts.values() for name in _COMPARED_WITH_TEXT.findall(_dotted(text)))
-        return named | self.id_columns(names) | _mentioned([*spelled, *quoted], names)
+    def value_columns(self, names: Sequence[str]) -> set[str]:
+        return _mentioned(self.values.values(), names)
+
+    def text_columns(self, names: Sequence[str]) -> set[str]:
+        """Those that hold ids, times, variants or clusters. They stay text, whatever their values look like."""
+        texts = [text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster"))]
+        # In `if(bucket < 10, '2026-03-01', '2026-03-08')`, the bucket is no time.
+        numbers = _mentioned((name for text in texts for name in _COMPARED_WITH_NUMBER.findall(_dotted(text))), names)
+        # A lambda's field cannot be swapped for its spelling, as a column that meets quoted text is.
+        in_lambdas = (
+            f"-> {''.join(name)}"
+            for text in self.texts.values()
+            if "->" in text
+            for name in COMPARED_WITH_TEXT.findall(text)
+        )
+        return self.id_columns(names) | (_mentioned(texts, names) - numbers) | _mentioned(in_lambdas, names)
 
 
 def _mentioned(texts: Iterable[str], names: Sequence[str]) -> set[str]:
