@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dyadspark.inference import variances
-from dyadspark.inference.estimators import Fit, Undefined
+from dyadspark.inference.estimators import Fit, Undefined, rounding_error
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
-from dyadspark.moments.sums import Floats, Moments
+from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.readouts import Readout
 
@@ -83,7 +83,9 @@ def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int)
         )
         if count < 2:
             raise Undefined("an arm has fewer than two units")
-        means.append(float(sums.mean[column] if estimator == "ordinary" else sums.total[column] / moments.units))
+        mean = float(sums.mean[column] if estimator == "ordinary" else sums.total[column] / moments.units)
+        noise = rounding_error(moments, arm, (moments.planned or moments.counted)[arm])[column] / moments.units
+        means.append(mean if abs(mean) >= noise + ROUNDING_SHARE * math.sqrt(sums.squares[column] / count) else 0.0)
         variance += float(sums.squares[column]) / (count - 1) / count
     return Contrast(means[0], means[1], variance, variance)
 

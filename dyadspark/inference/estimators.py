@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.moments.sums import ArmSums, Floats, Moments
+from dyadspark.moments.sums import ROUNDING_SHARE, ArmSums, Floats, Moments
 from dyadspark.spec.design import Design
 from dyadspark.spec.readouts import uses_counted_weights
 
@@ -39,13 +39,13 @@ def horvitz_thompson(moments: Moments, arm: int) -> Fit:
     """The paper's eq:tauhat, and its Mix-HT where self-loops are kept."""
     sums, n = moments.planned[arm], moments.units
     null = sums.null.nodes.around(0) if sums.null else None
-    return Fit(sums, n, n, sums.total / n, sums.nodes.around(0), null)
+    return Fit(sums, n, n, _total(moments, arm, sums) / n, sums.nodes.around(0), null)
 
 
 def hajek(moments: Moments, arm: int) -> Fit:
     """The paper's eq:tauha."""
     sums, n = moments.planned[arm], moments.units
-    mean = sums.total / sums.size
+    mean = _total(moments, arm, sums) / sums.size
     null = None
     if sums.null and moments.grand_total is not None:
         null = sums.null.nodes.around(moments.grand_total / n)
@@ -59,4 +59,15 @@ def conditional(moments: Moments, arm: int) -> Fit:
         raise Undefined("has fewer than two nodes" + (" in a stratum" if len(in_arm) > 1 else ""))
     residuals = np.dot(in_arm / (in_arm - 1), sums.nodes.squares)
     null = sums.null.nodes.squares.sum(axis=0) if sums.null else None
-    return Fit(sums, n, n, sums.total / n, residuals, null)
+    return Fit(sums, n, n, _total(moments, arm, sums) / n, residuals, null)
+
+
+def _total(moments: Moments, arm: int, sums: ArmSums) -> Floats:
+    return np.where(np.abs(sums.total) < rounding_error(moments, arm, sums), 0, sums.total)
+
+
+def rounding_error(moments: Moments, arm: int, sums: ArmSums) -> Floats:
+    """For each column, what rounding can leave of a total of zero. Cauchy–Schwarz bounds the sizes of its terms."""
+    width, weighted_pairs = len(sums.total), sums.degrees.mean * moments.units / 2
+    squared = moments.nodes[arm].sum() * sums.nodes.around(0)[:width] + weighted_pairs * sums.pair_q[:width]
+    return ROUNDING_SHARE * np.sqrt(np.where(np.isfinite(squared), squared, 0))

@@ -17,6 +17,9 @@ from dyadspark.spec.metrics import Product
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]
 
+# A total below this share of its terms' sizes is what rounding leaves of zero.
+ROUNDING_SHARE = 1e-13
+
 
 def outer(vectors: Floats, products: Sequence[Product]) -> Floats:
     """The wanted entries of each vector's outer product, along the last axis."""
