@@ -31,9 +31,9 @@ from dyadspark.spark.plan import DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import examine_sample
 from dyadspark.spark.scan import scan_to_pairs
-from dyadspark.spark.segments import check_segments
+from dyadspark.spark.segments import MAX_VALUES, TooManyValues, commonest, most_values, pool_events
 from dyadspark.spark.sums.collect import collect_moments
-from dyadspark.spark.units.by_segment import count_by_segment
+from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
@@ -61,7 +61,8 @@ def enrol_units(inputs: Inputs, chances: Chances | None = None) -> EnrolledUnits
     step("Counting the assignments")
     design = inputs.analysis.design
     rows = list_assignments(inputs.assignments, inputs.analysis, inputs.ids, inputs.clock)
-    return enrol(rows, design, chances or Chances.of(design))
+    enrolled = enrol(rows, design, chances or Chances.of(design))
+    return limit_segments(enrolled, first=len(inputs.analysis.table.segments))
 
 
 def judge(rows: list[Row], diagnostics: dict[str, Any], analysis: Analysis) -> Result:
@@ -82,22 +83,20 @@ class Scan:
     request: Request
     plan: Plan
     id_warnings: list[dict[str, str]]
+    has_many_values: bool  # in a segment column, by the sample
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
         step("Sampling the dyads")
-        events, segments = (
-            list_events(inputs.dyads, inputs.analysis, inputs.ids, inputs.clock),
-            inputs.analysis.table.segments,
-        )
+        events = list_events(inputs.dyads, inputs.analysis, inputs.ids, inputs.clock)
         sample, engine = inputs.sample(events), inputs.engine
-        check_segments((key for row in sample for key in row["segments"]) if segments else (), segments)
+        values = most_values(key for row in sample for key in row[2:] if key)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
         found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
         profile = DyadsProfile(found.surviving, is_small, inputs.tables["dyads"].is_text, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, found.warnings)
+        return cls(inputs, events, enrolled, request, plan, found.warnings, values > 10 * MAX_VALUES)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
@@ -115,9 +114,22 @@ class Scan:
     def sums(self) -> tuple[Mapping[str | None, Moments], ScanCounts]:
         """Moments for the whole (under None) and for each segment, and where the rows went."""
         request, segments = self.request, self.inputs.analysis.segment_names
-        with self.pairs(reused=request.roles or request.beyond_pair) as pairs:
-            moments, counts = collect_moments(pairs, self.enrolled, request, self.plan, segments)
+        if self.has_many_values:
+            return self._with_commonest_segments().sums()
+        try:
+            with self.pairs(reused=request.roles or request.beyond_pair) as pairs:
+                moments, counts = collect_moments(pairs, self.enrolled, request, self.plan, segments)
+        except TooManyValues:
+            return self._with_commonest_segments().sums()
         return moments, self.completed(counts)
+
+    def _with_commonest_segments(self) -> Scan:
+        """One more scan finds the values that have the most rows between enrolled units in the window."""
+        step("Finding the commonest values of the segments")
+        pairs = scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
+        kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
+        events = pool_events(self.events, len(self.inputs.dyads.segments), kept_keys)
+        return replace(self, events=events, has_many_values=False)
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out. A scan that found nothing is refused, unless a gate will fail it."""

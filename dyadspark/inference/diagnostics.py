@@ -16,8 +16,9 @@ from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.pre_period import imbalance_warnings, pre_period_tests
 from dyadspark.inference.rows import Inference, critical_value
-from dyadspark.moments.counts import AssignmentCounts, NodeCounts, ScanCounts
+from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
+from dyadspark.spec.analysis import Analysis
 
 SRM_THRESHOLD = 0.001
 FEWEST_EFFECTIVE_NODES = 10
@@ -38,7 +39,7 @@ def diagnose(
     arms = moments.planned or moments.counted
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in scan_counts.dropped_rows else name for name in variants]
-    found: Json = history_diagnostics(node_counts, assignments, scan_counts) | {
+    found: Json = history_diagnostics(analysis, node_counts, assignments, scan_counts) | {
         "units": _by_variant(variants, node_counts.units.sum(axis=1).tolist()),
         "rows": _by_variant(arm_keys, scan_counts.arm_rows) | _dropped(scan_counts),
         "clusters": _by_variant(variants, node_counts.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
@@ -65,12 +66,16 @@ def diagnose(
         *_as_warnings(imbalance_warnings(found["pre_period"])),
         *_as_warnings(spillover_warnings(found["spillover"])),
         *found.pop("warnings"),
-        *concentration_warnings(found["effective_nodes"], "clusters" if found["clusters"] else "units"),
+        *concentration_warnings(
+            found["effective_nodes"], "clusters" if found["clusters"] else "units", scan_counts.caps
+        ),
     ]
     return found
 
 
-def history_diagnostics(node_counts: NodeCounts, assignments: AssignmentCounts, scan_counts: ScanCounts) -> Json:
+def history_diagnostics(
+    analysis: Analysis, node_counts: NodeCounts, assignments: AssignmentCounts, scan_counts: ScanCounts
+) -> Json:
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
         "units": int(node_counts.units.sum()),
@@ -79,26 +84,33 @@ def history_diagnostics(node_counts: NodeCounts, assignments: AssignmentCounts, 
         "pre_window_rows": scan_counts.pre_window_rows,
         "other_time_unit_rows": scan_counts.dropped_rows["other_unit"],
         "extra_recipient_rows": scan_counts.extra_recipients,
+        "differing_copies": scan_counts.differing_copies,
         "null_values": dict(scan_counts.null_values),
         "caps": {
             name: {
-                "cap": cap.value,
+                "cap": cap.most,
+                **({} if cap.least is None else {"least": cap.least}),
                 "pairs": cap.pairs,
                 "capped_pairs": cap.capped_pairs,
                 "share_capped": cap.capped_pairs / cap.pairs if cap.pairs else None,
             }
             for name, cap in scan_counts.caps.items()
         },
-        "warnings": _as_warnings(_data_warnings(assignments, scan_counts)),
+        "warnings": _as_warnings(_data_warnings(analysis, assignments, scan_counts)),
     }
 
 
-def concentration_warnings(effective: dict[str, float | None], noun: str) -> list[Json]:
+def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Json]:
+    def remedy(cap: Cap | None) -> str:
+        if cap and cap.far_below:
+            return f"Its cap leaves large negative totals as they are. Set cap: [{-cap.most:g}, {cap.most:g}]"
+        return "Lower its cap" if cap else "Cap the metric"
+
     return _as_warnings(
         (
             "heavy_pairs",
             f"A few {noun} or pairs carry most of the variance of {name!r} (as if there were {count:.1f} {noun}), "
-            "so its interval may mislead. Cap the metric, and run an A/A test.",
+            f"so its interval may mislead. {remedy(caps.get(name))}, and run an A/A test.",
         )
         for name, count in effective.items()
         if count is not None and count < FEWEST_EFFECTIVE_NODES
@@ -181,7 +193,9 @@ def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
         )
 
 
-def _data_warnings(assignments: AssignmentCounts, scan_counts: ScanCounts) -> Iterator[tuple[str, str]]:
+def _data_warnings(
+    analysis: Analysis, assignments: AssignmentCounts, scan_counts: ScanCounts
+) -> Iterator[tuple[str, str]]:
     if conflicted := assignments.conflicted_units:
         yield (
             "conflicted_units",
@@ -200,6 +214,19 @@ def _data_warnings(assignments: AssignmentCounts, scan_counts: ScanCounts) -> It
             f"Rows whose time is outside the windows, but inside in another unit than time_unit: {misplaced:,}. "
             "They were left out. Give time as an expression that brings all to one unit, "
             "such as if(ts > 1e11, ts / 1000, ts).",
+        )
+    if differing := scan_counts.differing_copies:
+        yield (
+            "duplicates_differ",
+            f"Rows that share an event_id with an earlier row, but have other values: {differing:,}. Only the earliest "
+            "counts. If these are events of their own, such as refunds, add what tells them apart to event_id.",
+        )
+    for name in scan_counts.flag_counts:
+        text = analysis.layout.additive[name].expression
+        yield (
+            "counts_every_row",
+            f"{name!r} counts every row in which {text} is not null, also where it is 0 or no. "
+            f"To count where it is set, write a condition such as {text} = 1.",
         )
     if not scan_counts.enrolled_rows:
         yield "no_data", "No row in the window has two enrolled ends."

@@ -19,6 +19,8 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Metric, Sum
 
 WHOLE = ""  # the segment that every row is in
+# What a counted column holds. If all its values are flags, the job probably meant to count those that are set.
+UNSET_FLAG, SET_FLAG, NO_FLAG = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,11 @@ class Events:
 
     frame: DataFrame
     values: list[str | None]  # for each metric, the column with what a row adds to it; None counts the row
+    fractional: Sequence[int] = ()  # the metrics whose values can cancel to a rounding error
+    non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
+    slices: Sequence[str] = ()  # the columns with a key under which the row counts once more, as in a segment; or null
     has_time: bool = False  # `time`, in microseconds since the epoch
     has_pre: bool = False  # `pre`: the row is in the pre-period
-    has_segments: bool = False  # `segments`: the keys under which the row counts
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
 
@@ -45,10 +49,8 @@ class Events:
 
 def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
     frame, fields, spans = dyads.frame, dyads.fields, analysis.spans
-    values = {
-        f"value{k}": _value(*each)
-        for k, each in enumerate(zip(analysis.layout.additive.values(), dyads.values, strict=True))
-    }
+    measured = list(enumerate(zip(analysis.layout.additive.values(), dyads.values, strict=True)))
+    values = {f"value{k}": _value(*each) for k, each in measured}
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
     columns |= {name: value for name, value in values.items() if value is not None}
     columns["undated"] = is_undated(fields["time"]) if spans or analysis.assignments.time else F.lit(False)
@@ -56,22 +58,23 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
     if spans:
         frame = frame.where(_in_windows(fields["time"], analysis, clock) | columns["other_unit"])
-    if analysis.assignments.time:
+    if analysis.assignments.time or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
         columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
-    if analysis.segment_names:
-        columns["segments"] = F.array(F.lit(WHOLE), *segment_keys(dyads.segments))
+    slices = {f"slice{index}": key for index, key in enumerate(segment_keys(dyads.segments))}
     if dyads.is_extra_recipient is not None:
         columns["extra_recipient"] = dyads.is_extra_recipient
     if event := fields.get("event_id"):
         columns["event_id"] = as_id(event, IdForm(event.fits_long))
     return Events(
-        frame.select(*(column.alias(name) for name, column in columns.items())),
+        frame.select(*(column.alias(name) for name, column in (columns | slices).items())),
         [None if value is None else name for name, value in values.items()],
+        fractional=[k for k, (metric, field) in measured if isinstance(metric, Sum) and not _is_whole(field)],
+        non_null=[k for k, (metric, field) in measured if _counts_non_null(metric, field)],
         has_time="time" in columns,
         has_pre="pre" in columns,
-        has_segments="segments" in columns,
+        slices=list(slices),
         has_event_id="event_id" in columns,
         has_recipients="extra_recipient" in columns,
     )
@@ -80,9 +83,23 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
 def _value(metric: Metric, field: Field | None) -> Column | None:
     if field is None:
         return None
-    if isinstance(metric, Sum) or isinstance(field.type, T.BooleanType):
+    if not _counts_non_null(metric, field):
         return as_number(field)
-    return F.when(~F.isnan(field.column) & field.column.isNotNull() if field.is_float else field.column.isNotNull(), 1)
+    column = field.column
+    is_present = ~F.isnan(column) & column.isNotNull() if field.is_float else column.isNotNull()
+    if isinstance(field.type, T.NumericType):
+        return F.when(column == 0, UNSET_FLAG).when(column == 1, SET_FLAG).when(is_present, NO_FLAG)
+    word = F.lower(column.cast("string")) if field.is_text else F.lit("")
+    unset, is_set = word.isin("0", "false", "f", "no", "n"), word.isin("1", "true", "t", "yes", "y")
+    return F.when(unset, UNSET_FLAG).when(is_set, SET_FLAG).when(is_present, NO_FLAG)
+
+
+def _counts_non_null(metric: Metric, field: Field | None) -> bool:
+    return field is not None and not isinstance(metric, Sum) and not isinstance(field.type, T.BooleanType)
+
+
+def _is_whole(field: Field | None) -> bool:
+    return field is None or isinstance(field.type, T.IntegralType | T.BooleanType)
 
 
 def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:

@@ -67,4 +67,4 @@ def check_columns(
 
 def _first_rows(events: Events) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    return events.frame.select("source", "target", *["segments"] * events.has_segments).take(SAMPLED_ROWS)
+    return events.frame.select("source", "target", *events.slices).take(SAMPLED_ROWS)

@@ -32,7 +32,9 @@ class MetricKeys(Section):
     at_least: int | None = Field(None, description="With pairs: how many such rows a pair needs; 1 unless given.")
     both_ways: bool | None = Field(None, description="With pairs: it needs them in each direction.")
     ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
-    cap: float | QuantileKeys | None = Field(None, description="The most that one pair may add.")
+    cap: float | list[float] | QuantileKeys | None = Field(
+        None, description="The most one pair adds, or [least, most]."
+    )
     goal: Goal | None = Field(None, description="The way that it should move.")
     guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
 

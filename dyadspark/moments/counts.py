@@ -48,9 +48,11 @@ class AssignmentCounts:
 
 @dataclass(frozen=True)
 class Cap:
-    value: float
+    least: float | None
+    most: float
     pairs: int  # enrolled pairs with a non-zero total
     capped_pairs: int
+    far_below: int  # with no least value: the pairs whose total is negative, and larger in size than the cap
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class ScanCounts:
     caps: Mapping[str, Cap]
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
+    differing_copies: int = 0  # rows whose values are not those that count for their event id
+    flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
 
     @property

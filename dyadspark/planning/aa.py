@@ -74,7 +74,9 @@ class _Repeats:
         pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, scan.plan)
         scanned = scan.completed(scanned)
         size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
-        found = scan.with_notes(history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scanned))
+        found = scan.with_notes(
+            history_diagnostics(analysis, enrolled.node_counts, enrolled.assignment_counts, scanned)
+        )
         return found | {
             "scan_engine": found["engine"],  # here `engine` is what re-randomized
             "pairs": pair_count,

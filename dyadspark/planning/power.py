@@ -57,12 +57,12 @@ def run_power(
             planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.readout.alpha, power)
             names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
             rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
-    found: Json = history_diagnostics(enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
+    found: Json = history_diagnostics(analysis, enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
         "alpha": analysis.readout.alpha,
         "power": power,
     }
     effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
-    found["warnings"] += concentration_warnings(effective, "units")
+    found["warnings"] += concentration_warnings(effective, "units", scan_counts.caps)
     return PowerResult(rows, scan.with_notes(found), analysis.describe())
 
 

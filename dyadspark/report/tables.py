@@ -86,8 +86,9 @@ def _facts(result: ResultData) -> list[str]:
 
 
 def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
+    least = f"{number(cap['least'])} to " if "least" in cap else ""
     return (
-        f"Cap on {metric}: {number(cap['cap'])} a pair, which touched {cap['capped_pairs']:,} of "
+        f"Cap on {metric}: {least}{number(cap['cap'])} a pair, which touched {cap['capped_pairs']:,} of "
         f"{cap['pairs']:,} pairs ({percent(cap['share_capped'], signed=False)})"
     )
 

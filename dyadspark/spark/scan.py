@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import Events
@@ -11,7 +13,8 @@ from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
-from dyadspark.spark.segments import add_source_segments
+from dyadspark.spark.segments import user_segment_keys
+from dyadspark.spark.sql import aliased
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
 
@@ -35,13 +38,15 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         if plan.sieve and spread_by:  # ends the stage, so that the loop over all rows stays small
             rows = rows.repartition("lo", "hi", spread_by)
         rows = _look_up(rows, events, enrolled, request, plan, has_null)
+        if by_user := user_segment_keys(enrolled.segments, request.replies_by_user):
+            rows, events = rows.selectExpr("*", *aliased(by_user)), replace(events, slices=[*events.slices, *by_user])
         rows = dropping.blank_dropped(rows, spread_by, of_ends, events)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
     possible = {Dropped.duplicate: events.has_event_id, Dropped.before_exposure: bool(enrolled.times)}
     return PairTotals(
         pairs,
-        slices=["segment"] * events.has_segments,
+        slices=["segment"] * bool(events.slices),
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=sums.counter_columns(request.layout.capped),
@@ -74,4 +79,4 @@ def _look_up(
         frame = dropping.mark_before_exposure(frame, events)
     if not request.mixed_pairs:
         frame = mark(frame, Dropped.mixed, f"lo_cell % {enrolled.chances.arms} != hi_cell % {enrolled.chances.arms}")
-    return add_source_segments(frame, enrolled.segments)
+    return frame

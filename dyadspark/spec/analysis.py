@@ -144,6 +144,9 @@ class Analysis:
             self_loops=self.keeps_loops,
             roles="roles" in self.readout.explain,
             beyond_pair="beyond_pair" in self.readout.explain,
+            segments=bool(self.segment_names),
+            replies_by_user=bool(self.assignments.segments)
+            and any(isinstance(metric, Pairs) and metric.both_ways for metric in self.metrics.values()),
         )
 
     def describe(self) -> dict[str, Any]:

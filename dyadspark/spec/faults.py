@@ -31,7 +31,9 @@ def describe_fault(location: Location, fault: Mapping[str, Any]) -> list[str]:
 
 def _reworded(location: Location, fault: Mapping[str, Any]) -> str:
     if location[0] == "metrics" and location[2:3] == ("cap",):
-        return f"{dotted(location[:3])} must be a number, or a quantile as in {{quantile: 0.999}}."
+        return (
+            f"{dotted(location[:3])} must be a number, two as in [-200, 200], or a quantile as in {{quantile: 0.999}}."
+        )
     where = dotted(location)
     if fault["type"] == "missing":
         return f"{where} is missing."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -55,19 +55,24 @@ class _Judged:
 @dataclass(frozen=True)
 class _Additive(_Judged):
     expression: str
-    cap: float | Quantile | None = field(default=None, kw_only=True)
+    cap: float | Quantile | Sequence[float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.expression, str) or not self.expression.strip():
             raise InputError(f"{self.expression!r} is not a column's name or a Spark SQL expression, as text.")
-        if not (self.cap is None or isinstance(self.cap, Quantile) or is_between(self.cap, 0, math.inf)):
-            raise InputError(f"cap is {self.cap!r}; give a number above 0, or a quantile as Quantile(0.999).")
+        if isinstance(self.cap, list | tuple):
+            object.__setattr__(self, "cap", bounds := tuple(self.cap))
+            are_numbers = len(bounds) == 2 and all(is_between(bound, -math.inf, math.inf) for bound in bounds)
+            if not (are_numbers and bounds[0] <= 0 <= bounds[1] and any(bounds)):
+                raise InputError(f"cap is {list(bounds)}; give two bounds around 0, as in [-200, 200].")
+        elif not (self.cap is None or isinstance(self.cap, Quantile) or is_between(self.cap, 0, math.inf)):
+            raise InputError(f"cap is {self.cap!r}; give a number above 0, two bounds, or Quantile(0.999).")
 
 
 @dataclass(frozen=True)
 class Sum(_Additive):
-    """The total of a column or a Spark SQL expression. `cap` is the most that one pair may add."""
+    """The total of a column or a Spark SQL expression. `cap` limits what one pair may add."""
 
 
 @dataclass(frozen=True)

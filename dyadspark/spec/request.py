@@ -19,6 +19,8 @@ class Request:
     self_loops: bool = False
     roles: bool = False
     beyond_pair: bool = False
+    segments: bool = False  # mixed pairs too decide which of them exist
+    replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
 
     @property
     def directed_columns(self) -> int:
@@ -27,4 +29,6 @@ class Request:
 
     @property
     def mixed_pairs(self) -> bool:
-        return self.null or self.comparators or self.roles or self.beyond_pair or bool(self.layout.capped)
+        return (
+            self.null or self.comparators or self.roles or self.beyond_pair or self.segments or bool(self.layout.capped)
+        )

@@ -74,7 +74,9 @@ def star(settings: Settings) -> Study:
             population = Population.of_paper(Graph.of(graph), rng)
             draws = [experiment.observe(population, experiment.draw(n, rng)) for _ in range(settings.repeats or 500)]
             rows = by_estimator((row for moments in draws for row in experiment.rows(moments)), f", {shape}")
-            warned = [bool(concentration_warnings({"y": effective_nodes(moments, 0)}, "units")) for moments in draws]
+            warned = [
+                bool(concentration_warnings({"y": effective_nodes(moments, 0)}, "units", {})) for moments in draws
+            ]
             parts.append(summarize(rows, population.effect, n=n).assign(share_warned=np.mean(warned)))
     panels = [[Panel("n", "mse", log=True), Panel("n", "se_ratio", reference=1), Panel("n", "share_warned")]]
     table = gather(parts, ["mse", "se_ratio", "coverage", "share_warned"])

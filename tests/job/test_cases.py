@@ -9,7 +9,7 @@ from tests.support import one_quick
 
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
-    "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments"
+    "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments"
 )
 KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part"]
 

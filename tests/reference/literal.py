@@ -30,7 +30,7 @@ def expected_rows(events, listings, job):
     for (segment, part), (metric, keys) in product(segments.items(), job["metrics"].items()):
         if segment and not part["now"].any():
             continue
-        y, x = ([totals.directed(name, part[part[when]]) for name in keys.get("ratio", [metric])] for when in WHEN)
+        y, x = ([totals.directed(name, part, segment, when) for name in keys.get("ratio", [metric])] for when in WHEN)
         x, linked = x if "pre_window" in job else [], totals.matrix(part[part["now"]], 1)
         for arm, (rank, readout) in product(range(1, len(nodes.variants)), enumerate(job["analysis"]["readouts"])):
             estimator, variance = readout.split("/")
@@ -114,14 +114,19 @@ class Totals:
         np.add.at(y, tuple(self.units.index.get_indexer(rows[end]) for end in "ab"), values)
         return y
 
-    def directed(self, name, rows):
-        keys, y = self.job["metrics"][name], self.uncapped(name, rows)
-        if (cap := keys.get("cap")) is None:
-            return y
+    def directed(self, name, rows, segment, when):
+        keys = self.job["metrics"][name]
+        if keys.get("both_ways") and (segment or "").startswith("source."):
+            column, _, value = segment.removeprefix("source.").partition("=")
+            inside = (self.units[column].fillna("null") == value).to_numpy()
+            return self.uncapped(name, self.rows[self.rows[when]]) * (inside[:, None] | inside)
+        y, cap = self.uncapped(name, rows[rows[when]]), keys.get("cap", np.inf)
         if isinstance(cap, dict):
             whole = np.triu(undirected(self.uncapped(name, self.rows[self.rows["now"]])))
             cap = np.quantile(whole[whole != 0], cap["quantile"], method="inverted_cdf")
-        return y * cap / np.maximum(undirected(y), cap)
+        s = undirected(y)
+        capped = s.clip(*cap) if isinstance(cap, list) else s.clip(max=cap)
+        return y * np.divide(capped, s, out=np.ones_like(s), where=s != 0)
 
     def uncapped(self, name, rows):
         keys = self.job["metrics"][name]

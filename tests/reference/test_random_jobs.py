@@ -48,7 +48,7 @@ def random_design(dice):
 def random_metrics(dice):
     metrics = {
         "n": {"count": dice.pick("*", "x > 1")},
-        "x": {"sum": "x"} | dice.pick({}, {"cap": 6}),
+        "x": {"sum": "x"} | dice.pick({}, {"cap": 6}, {"cap": [-1, 6]}),
         "whole": {"sum": "k", "cap": {"quantile": 0.9}},
         "talks": {"pairs": dice.pick("*", "k > 0"), "at_least": dice.pick(1, 2), "both_ways": dice.chance()},
     }
@@ -98,7 +98,7 @@ def random_tables(dice, job):
         kind=rng.choice(["wifi", "cell", None], ROWS),
         event=np.where(rng.random(ROWS) < 0.1, np.nan, np.arange(ROWS)),
     )
-    events = pd.concat([events, events[:100], events[100:200].assign(t=events["t"] + 15)])
+    events = pd.concat([events, events[:100], events[100:200].assign(t=events["t"] + 15, x=9.0, kind="cell")])
     team = rng.permutation(np.arange(USERS) % 48) if "cluster" in job["design"] else rng.permutation(USERS)
     units = pd.DataFrame({"id": range(USERS), "team": team, "region": team // 6 % 2}).assign(
         arm=np.array(variants)[team % len(variants)],

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dyadspark as ds
-from tests.support import InMemory, analyze, assert_same_rows, random_experiment, small
+from tests.support import InMemory, analyze, assert_same_rows, one_quick, random_experiment, small
 
 READOUTS = ["conditional/guarded", "hajek/degree_mean"]
 
@@ -58,13 +58,36 @@ def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, look
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
 
 
-def test_too_many_segments_are_refused_before_the_scan(spark):
-    endless = spark.range(0, 10**13, 1, 2).selectExpr("id % 8 AS a", "id % 7 AS b", "1 AS x", "id AS session")
-    with pytest.raises(ds.InputError, match="'session' has more than 50 values"):
-        analyze(endless, small()[1], segments=["session"])
+@pytest.mark.parametrize(
+    "values, lookup", one_quick([(70, "auto"), (70, "shuffle"), (50, "broadcast"), (900, "broadcast")])
+)
+def test_the_enrolled_rows_in_the_window_decide_which_values_are_segments(spark, values, lookup):
+    dyads, units = random_experiment(rows=3000)
+    counts = (dyads[["a", "b"]].max(axis=1) < 120) & (dyads["a"] != dyads["b"]) & (dyads["t"] >= 10)
+    dyads["v"] = np.where(counts, dyads.index % values, 1000 + dyads.index % 300).astype(str)
+    options = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
+    rows = analyze(dyads, units, segments=["v"], strategy=ds.Strategy(lookup=lookup), **options).rows
+    sizes = dyads["v"][counts].value_counts()
+    kept = sorted(sizes.index, key=lambda value: (-sizes[value], value))
+    expected = {f"v={value}" for value in (kept if values == 50 else [*kept[:49], "(other)"])}
+    assert {row["segment"] for row in rows[1:]} == expected
+    assert sum(row["effect"] for row in rows[1:]) == pytest.approx(rows[0]["effect"])
 
 
-def test_segments_that_the_first_rows_do_not_show_are_refused_too(spark, monkeypatch):
-    monkeypatch.setattr("dyadspark.inputs.standard.SAMPLED_ROWS", 5)
-    with pytest.raises(ds.InputError, match="'x' has more than 50 values"):
-        analyze(*random_experiment(), segments=["x"])
+def test_a_segment_by_user_keeps_the_values_with_the_most_users(spark):
+    dyads, units = random_experiment(rows=3000)
+    rows = analyze(dyads, units.assign(v=units["id"] % 71), unit_segments=["v"]).rows
+    assert {row["segment"] for row in rows[1:]} == {f"source.v={value}" for value in (*range(49), "(other)")}
+    assert sum(row["effect"] for row in rows[1:]) == pytest.approx(rows[0]["effect"])
+
+
+def test_a_chargeback_is_named_and_two_bounds_limit_it(spark):
+    dyads, units = small()
+    dyads.loc[3, "x"] = -1000
+    (warning,) = analyze(dyads, units, metrics={"x": ds.Sum("x", cap=5)}).diagnostics["warnings"]
+    assert "cap: [-5, 5]" in warning["message"]
+    found = analyze(dyads, units, metrics={"x": ds.Sum("x", cap=[-5, 5])})
+    assert (found.rows[0]["treatment_mean"], found.diagnostics["caps"]["x"]["capped_pairs"]) == (
+        4 * (-5 + 5 + 3) / 8,
+        3,
+    )

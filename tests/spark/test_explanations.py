@@ -155,9 +155,7 @@ def test_what_has_no_answer_is_refused_with_the_reason(spark, options, message):
         analyze(*small(), **options)
 
 
-def test_a_unit_with_two_values_or_a_column_with_too_many_is_refused(spark):
+def test_a_unit_with_two_values_is_refused(spark):
     dyads, units = random_experiment()
     with pytest.raises(ds.InputError, match=r"unit 0 has two values of a segment \('a', 'b'\)"):
         analyze(dyads, pd.concat([units.assign(os="a"), units[:1].assign(os="b")]), unit_segments=["os"])
-    with pytest.raises(ds.InputError, match="has more than 50 values"):
-        analyze(dyads, units, unit_segments=["id + 1"])

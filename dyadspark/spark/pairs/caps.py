@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,42 +16,49 @@ from dyadspark.spec.metrics import Layout, Quantile
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000
 
+Bounds = tuple[float | None, float]  # the least and the most
+
 
 def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
     caps = _cap_values(pairs, layout)
     return _apply_caps(pairs, layout, caps) if caps else pairs
 
 
-def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, float]:
-    """Each capped metric's cap. All quantiles together take one pass over the pairs."""
+def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
+    """Each capped metric's bounds. All quantiles together take one pass over the pairs."""
     caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
     levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
     quantiles = _quantiles(pairs, levels) if levels else {}
-    values = {}
+    bounds: dict[str, Bounds] = {}
     for name, cap in caps.items():
-        value = quantiles.get(layout.outcomes(name)[0]) if isinstance(cap, Quantile) else float(cap)
-        if value is not None and value <= 0:
+        if isinstance(cap, Sequence):
+            bounds[name] = float(cap[0]), float(cap[1])
+            continue
+        most = quantiles.get(layout.outcomes(name)[0]) if isinstance(cap, Quantile) else float(cap)
+        if most is not None and most <= 0:
             raise InputError(
-                f"metrics.{name}: the cap's quantile is {value:g}, and a cap must be above 0. "
-                "Use a higher quantile, or negate the metric."
+                f"metrics.{name}: the cap's quantile is {most:g}, and a cap must be above 0. "
+                "Use a higher quantile, or two bounds as in cap: [-200, 200]."
             )
-        if value is not None:  # a metric that is zero everywhere has no quantile, and needs none
-            values[name] = value
-    return values
+        if most is not None:  # a metric that is zero everywhere has no quantile, and needs none
+            bounds[name] = None, most
+    return bounds
 
 
-def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, float]) -> PairTotals:
+def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> PairTotals:
     changes: dict[str, str] = {}
     counters: dict[str, str] = {}
-    for name, value in caps.items():
-        k, cap = layout.outcomes(name)[0], double(value)
+    for name, (least, most) in caps.items():
+        k, within = layout.outcomes(name)[0], f"least({{}}, {double(most)})"
+        within = within if least is None else f"greatest({within}, {double(least)})"
         for column in (k, *layout.covariates(name)):
             total, forward = f"S{column}", f"forward{column}"
-            changes[total] = f"least({total}, {cap})"
+            capped = changes[total] = within.format(total)
             if forward in pairs.totals:  # both directions shrink alike
-                changes[forward] = f"if({total} > {cap}, {forward} * {cap} / {total}, {forward})"
-        counters[f"active{k}"] = f"if(dropped = 0 AND S{k} != 0, 1D, 0D)"
-        counters[f"capped{k}"] = f"if(dropped = 0 AND S{k} > {cap}, 1D, 0D)"
+                changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
+        tests = {"active": f"S{k} != 0", "capped": f"S{k} != {changes[f'S{k}']}"}
+        tests |= {"far_below": f"S{k} < -{double(most)}"} if least is None else {}
+        counters |= {f"{which}{k}": f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}
     frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})
     return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters}, caps=caps)
 

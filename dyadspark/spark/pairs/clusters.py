@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dyadspark.spark.lookup.attach import ENDS
-from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.pairs.totals import PairTotals, without_rounding_error
 from dyadspark.spark.sql import aggregate, aliased
 
 
@@ -18,6 +18,7 @@ def collapse_clusters(pairs: PairTotals) -> PairTotals:
             ends[end if name == "node" else f"{end}_{name}"] = ordered
     added = list(dict.fromkeys([*pairs.totals, *pairs.counters.values()]))
     frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added)
-    sums = ["max(link) AS link", *(f"sum({name}) AS {name}" for name in added)]
-    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], sums)
+    sums = {"link": "max(link)"} | {name: f"sum({name})" for name in added}
+    sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in pairs.totals}
+    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums))
     return replace(pairs, frame=frame, attributes=attributes, has_loops=True)

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.pairs.key import DROPPED_KEYS
+from dyadspark.spark.sql import aliased
 
 # The reasons that show in the events themselves.
 FAULTS = {
@@ -45,11 +46,24 @@ def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:
 
 
 def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
-    """Of rows with the same event id and ends, the one of the earlier period counts, and then the least in value."""
-    order = ["dropped > 0", *["pre DESC"] * events.has_pre, *["time"] * events.has_time]
-    order += [f"{name} NULLS LAST" for name in events.value_columns + ["segments"] * events.has_segments]
-    copy = f"row_number() OVER (PARTITION BY event_id, source, target ORDER BY {', '.join(order)}) AS copy"
-    return mark(rows.selectExpr("*", copy), Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop("copy")
+    """Of rows with the same event id and ends, the earliest counts. Adds `differs`, for a copy with other values.
+
+    Where several are the earliest, each metric takes its own least value among them, so no metric sways another.
+    """
+    copies, is_copy = "PARTITION BY event_id, source, target", "dropped = 0 AND event_id IS NOT NULL"
+    time = f"coalesce(time, {2**63 - 1}L)" if events.has_time else "0"
+    order = ", ".join(["dropped", *[time] * events.has_time])
+    counted = {
+        name: f"min(struct(dropped, {time} AS at, {name} IS NULL AS is_null, {name})) OVER ({copies}).{name}"
+        for name in (*events.value_columns, *events.slices)
+    }
+    windows = {f"counted_{name}": sql for name, sql in counted.items()}
+    windows["copy"] = f"row_number() OVER ({copies} ORDER BY {order})"
+    differs = " OR ".join(f"NOT ({name} <=> counted_{name})" for name in counted) or "false"
+    rows = rows.selectExpr("*", *aliased(windows)).withColumn("differs", F.expr(f"{is_copy} AND ({differs})"))
+    for name in counted:
+        rows = rows.withColumn(name, F.expr(f"if({is_copy}, counted_{name}, {name})"))
+    return mark(rows, Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop(*windows)
 
 
 def mark_before_exposure(rows: DataFrame, events: Events) -> DataFrame:
@@ -70,5 +84,5 @@ def blank_dropped(
         blanks["lo"] = f"CAST({spread_by} & {DROPPED_KEYS - 1} AS {frame.schema['lo'].dataType.simpleString()})"
     if events:
         blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in events.value_columns}
-        blanks |= {"segments": "slice(segments, 1, 1)"} if events.has_segments else {}
+        blanks |= dict.fromkeys(events.slices, "NULL")
     return frame.withColumns({name: F.expr(f"if(dropped > 0, {blank}, {name})") for name, blank in blanks.items()})

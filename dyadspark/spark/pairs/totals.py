@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.events import Events
+from dyadspark.inputs.events import NO_FLAG, UNSET_FLAG, Events
 from dyadspark.moments.counts import Dropped
+from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.key import PairKey
+from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import aggregate, aliased
 from dyadspark.spec.metrics import Pairs
 from dyadspark.spec.request import Request
@@ -35,7 +38,12 @@ class PairTotals:
     reasons: list[Dropped]  # those that can occur
     has_mixed: bool
     has_loops: bool
-    caps: dict[str, float] = field(default_factory=dict)  # those applied, by metric
+    caps: dict[str, tuple[float | None, float]] = field(default_factory=dict)  # the bounds applied, by metric
+
+    @property
+    def window_rows(self) -> str:
+        """How many of a pair's rows count in the window."""
+        return " - ".join(self.counters[name] for name in ("rows", "pre_rows") if name in self.counters)
 
     @property
     def whole(self) -> DataFrame:
@@ -50,27 +58,36 @@ class PairSums:
     totals: dict[str, str]
     counters: dict[str, str]
     link: str
+    by_target: bool  # a row also comes under its target's segments
     has_null_value: str  # the test for a pair that has a row with one
 
     @classmethod
     def of(cls, request: Request, events: Events) -> PairSums:
-        layout, values = request.layout, events.values
+        layout, own = request.layout, ["NOT of_target"] * request.replies_by_user
         periods = [["NOT pre"], ["pre"]] if layout.has_covariates else [[]]
-        columns = [
-            (m, value, period) for period in periods for m, value in zip(layout.additive.values(), values, strict=True)
-        ]
-        totals = {
-            f"S{k}": _qualifies(metric, value, period) if isinstance(metric, Pairs) else _total(value, period)
-            for k, (metric, value, period) in enumerate(columns)
-        }
-        for k, (_, value, period) in enumerate(columns[: request.directed_columns]):
-            totals[f"forward{k}"] = _total(value, [*period, "forward"])
-        counters = {"rows": _total(None, [])}
-        counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(values) if value}
+        totals, forward = {}, {}
+        for column, (period, (k, metric)) in enumerate(product(periods, enumerate(layout.additive.values()))):
+            value = f"if({events.values[k]} > 0, 1, 0)" if k in events.non_null else events.values[k]
+            total = _total(value, period + own)
+            if isinstance(metric, Pairs):
+                total = _qualifies(metric, value, period if metric.both_ways else period + own)
+            elif k in events.fractional:
+                total = without_rounding_error(total, _total(f"abs({value})", period + own))
+            totals[f"S{column}"] = total
+            if column < request.directed_columns:
+                forward[f"forward{column}"] = _total(value, [*period, *own, "forward"])
+        counters = {"rows": _total(None, own)}
+        counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
+        for k in events.non_null:
+            counters[f"unset_flags{k}"] = _total(None, [f"value{k} = {UNSET_FLAG}"])
+            counters[f"no_flags{k}"] = _total(None, [f"value{k} = {NO_FLAG}"])
         if layout.has_covariates:
-            counters["pre_rows"] = _total(None, ["pre"])
-        has_null = " OR ".join(f"nulls{k} > 0" for k, value in enumerate(values) if value) or "false"
-        return cls(totals, counters, "max(if(pre, 0D, 1D))" if layout.has_covariates else "", has_null)
+            counters["pre_rows"] = _total(None, ["pre", *own])
+        if events.has_event_id:
+            counters["differing"] = _total(None, ["differs"])
+        has_null = " OR ".join(f"nulls{k} > 0" for k, value in enumerate(events.values) if value) or "false"
+        links = " AND ".join(periods[0] + own)
+        return cls(totals | forward, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
 
     def counter_columns(self, capped: Sequence[int]) -> dict[str, str]:
         """A plain count is the row counter too, which spares every later step a column."""
@@ -93,12 +110,17 @@ def sum_to_pairs(
     if not partial_sums:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
-    if events.has_segments:
-        rows, keys = rows.selectExpr("*", "explode(segments) AS segment"), [*keys, "segment"]
+    if events.slices:
+        rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
     aggregates = sums.totals | sums.counters | ({"link": sums.link} if sums.link else {})
     pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))
     pairs = pairs if sums.link else pairs.withColumn("link", F.lit(1.0))
     return key.unpack(pairs) if key else pairs
+
+
+def without_rounding_error(total: str, size: str) -> str:
+    """0.1 + 0.2 − 0.3 is zero. `size` is the total of the values' sizes."""
+    return f"if(abs({total}) < {ROUNDING_SHARE}D * {size}, 0D, {total})"
 
 
 def _qualifies(metric: Pairs, value: str | None, period: Sequence[str]) -> str:

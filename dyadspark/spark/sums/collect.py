@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from pyspark.sql import Row
 
 from dyadspark.inputs.events import WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
-from dyadspark.spark.segments import check_segments, segment_name
+from dyadspark.spark.segments import MAX_VALUES, TooManyValues, most_values, segment_name
 from dyadspark.spark.sql import Collected, collect_sums
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.beyond_pair import collect_beyond
@@ -92,6 +93,11 @@ def _collect(
     query: Query, counts: NodeCounts, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[Collected, np.ndarray]:
     cells = query.cells(int(counts.nodes.sum()), plan.partial_node_sums)
-    rows = collect_sums(cells, lambda rows: check_segments((row["segment"] for row in rows if segments), segments))
+
+    def check(rows: list[Row]) -> None:
+        if segments and most_values(row["segment"] for row in rows) > MAX_VALUES:
+            raise TooManyValues
+
+    rows = collect_sums(cells, check)
     keys = np.array([row["segment"] if segments else WHOLE for row in rows], dtype=object)
     return Collected.of(rows, [name for name in cells.columns if name != "segment"]), keys

@@ -14,8 +14,10 @@ class ScanCountsQuery:
     def __init__(self, query: Query, layout: Layout) -> None:
         self._layout, self._nodes, self._caps = layout, query.active_nodes, query.pairs.caps
         self._reasons = query.pairs.reasons
+        # Flags are counted inside the arms, as only there every plan keeps the rows.
         self._counters = {
-            name: query.over_nodes(query.over_ends(column)) for name, column in query.pairs.counters.items()
+            name: query.over_nodes(query.over_arm_and_loop(column) if "flags" in name else query.over_ends(column))
+            for name, column in query.pairs.counters.items()
         }
         self._counters["arm_rows"] = query.over_nodes(query.over_arm_and_loop(query.pairs.counters["rows"]))
 
@@ -29,7 +31,7 @@ class ScanCountsQuery:
         by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
         arm_rows = [self._count(own, "arm_rows") for own in by_arm]
         dropped = {reason.name: self._count(cells.where(cell == -reason), "rows") for reason in self._reasons}
-        in_windows = cells.where(cell != -Dropped.other_unit)
+        in_windows, kept = cells.where(cell != -Dropped.other_unit), cells.where(cell >= 0)
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.additive)}
         partners = []
@@ -43,10 +45,16 @@ class ScanCountsQuery:
             pre_window_rows=self._count(_enrolled(cells), "pre_rows") if self._layout.has_covariates else None,
             null_values={name: self._count(in_windows, f"nulls{k}") for name, k in column.items()},
             caps={
-                name: Cap(cap, *(self._count(cells, f"{which}{column[name]}") for which in ("active", "capped")))
+                name: Cap(*cap, *(self._count(cells, f"{n}{column[name]}") for n in ("active", "capped", "far_below")))
                 for name, cap in self._caps.items()
             },
             partners=partners,
+            differing_copies=self._count(cells, "differing"),
+            flag_counts=[
+                name
+                for name, k in column.items()
+                if self._count(kept, f"unset_flags{k}") and not self._count(kept, f"no_flags{k}")
+            ],
         )
 
     def _count(self, cells: Collected, counter: str) -> int:

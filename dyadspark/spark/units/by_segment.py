@@ -1,16 +1,28 @@
-"""The enrolled nodes in each value of the segments by user, for their sample ratios."""
+"""The segments by user: which there are, and the enrolled nodes in each, for their sample ratios."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
-from dyadspark.spark.segments import MAX_VALUES, check_segments, segment_name
-from dyadspark.spark.sql import Collected, aggregate, aliased
+from dyadspark.spark.segments import commonest, pooled, segment_name
+from dyadspark.spark.sql import Collected, aggregate, aliased, collect_sums
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
+
+
+def limit_segments(enrolled: EnrolledUnits, first: int) -> EnrolledUnits:
+    """Pools the values that the fewest users have, where a column has too many. `first` is the first column's index."""
+    if not enrolled.segments:
+        return enrolled
+    keys = f"explode(array({', '.join(enrolled.segments)})) AS segment"
+    kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"))
+    columns = {name: pooled(F.col(name), index, kept) for index, name in enumerate(enrolled.segments, first)}
+    return replace(enrolled, units=enrolled.units.withColumns(columns))
 
 
 def count_by_segment(enrolled: EnrolledUnits, names: Sequence[str]) -> dict[str, NodeCounts]:
@@ -23,8 +35,7 @@ def count_by_segment(enrolled: EnrolledUnits, names: Sequence[str]) -> dict[str,
     counted = aggregate(
         nodes.distinct() if "node" in attributes else nodes, ["segment", "cell"], aliased(query.sums.table)
     )
-    rows = counted.limit(MAX_VALUES * len(columns) * enrolled.cells + 1).collect()
+    rows = collect_sums(counted)
     keys = np.array([row["segment"] for row in rows], dtype=object)
-    check_segments(keys, names)
     cells = Collected.of(rows, counted.columns[1:])
     return {str(segment_name(key, names)): query.read(cells.where(keys == key)) for key in sorted(set(keys))}
