@@ -32,6 +32,7 @@ PERIODS: dict[str, Any] = {
     "window": {"start": "2026-03-01", "end": "2026-03-09"},
     "pre_window": {"start": "2026-02-22", "end": "2026-03-01"},
 }
+FORTNIGHT = {"start": "2026-02-23", "end": "2026-03-09"}
 RELEASE = "24c594a"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
@@ -239,6 +240,14 @@ def features(bench: Bench) -> Iterator[Ratio]:
         yield f"with / without {name}", ratio(found, base, same_results=name != "exposure times")
 
 
+def timeline(bench: Bench) -> Iterator[Ratio]:
+    """Fourteen days in the window, and one before it."""
+    periods = PERIODS | {"window": FORTNIGHT, "pre_window": {"start": "2026-02-22", "end": "2026-02-23"}}
+    plain = bench.ours("300 million dated rows, 14 days with CUPED", DATED, 0.1, analysis={}, **periods)
+    found = bench.ours("the same, with a timeline", DATED, 0.1, analysis={"timeline": "1d"}, **periods)
+    yield "with / without 14 periods", ratio(found, plain)
+
+
 def everyone(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
     yield "shuffle bytes a row, everyone enrolled", ours.shuffle_bytes / BILLION.rows / bench.scale
@@ -270,6 +279,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         sail,
         daily,
         features,
+        timeline,
         everyone,
         small,
     )

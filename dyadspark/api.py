@@ -48,6 +48,9 @@ def analyze(
         event_id: The dyads' column by which rows with the same two ends count once.
         exposure: The assignments' column with the time at which each unit entered.
         unexposed: `drop` or `keep` the units that never did. Only `keep`, with everyone listed, is unbiased.
+        since: The assignments' column with the planned time from which each unit has its variant, as in a ramp.
+        within: Counts only each pair's first so long, such as `"72h"`, from its exposure or its `since`.
+        timeline: A period such as `"1d"`. Each one then gets rows of its own.
         monitor: The planned looks at a running experiment.
         segments: Columns of the dyads, each value of which gets rows of its own.
         unit_segments: The same for columns of the assignments. A row goes by its source's value.

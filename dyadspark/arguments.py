@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, TypedDict, TypeVar
 
 from pydantic import ValidationError
@@ -47,6 +48,9 @@ class Options(TypedDict, total=False):
     event_id: str | None
     exposure: str | None
     unexposed: Unexposed
+    since: str | None
+    within: str | timedelta | None
+    timeline: str | timedelta | None
     monitor: Monitor | None
     segments: Sequence[str]
     unit_segments: Sequence[str]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +10,13 @@ from typing import Any
 from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import kept
 from dyadspark.errors import InputError
+from dyadspark.inference.data_warnings import assignment_warnings
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
-from dyadspark.inference.diagnostics import diagnose
+from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units
 from dyadspark.inference.gates import failed_gates
 from dyadspark.inference.rows import Inference
-from dyadspark.inputs.assignments import list_assignments
+from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.inputs.table import Table
@@ -32,11 +33,12 @@ from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import examine_sample
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, TooManyValues, commonest, most_values, pool_events
-from dyadspark.spark.sums.collect import collect_moments
+from dyadspark.spark.sums.collect import collect_moments, collect_periods
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.definition import definition
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 
@@ -47,21 +49,23 @@ def run_analysis(dyads: Table, assignments: Table, analysis: Analysis) -> Result
         raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
     inputs = Inputs.of(dyads, assignments, analysis)
     enrolled = enrol_units(inputs)
-    nodes, listed = enrolled.node_counts, enrolled.assignment_counts
     inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
-    check_counts(inference, nodes, enrolled.strata, listed.conflicted_units + (listed.unexposed_left_out or 0))
+    check_counts(inference, enrolled.node_counts, enrolled.strata, enrolled.assignment_counts.left_out)
     by_segment = count_by_segment(enrolled, analysis.segment_names)
+    of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
     scan = Scan.of(inputs, enrolled, inference.request)
-    moments, counts = scan.sums()
-    diagnostics = scan.with_notes(diagnose(inference, moments[None], nodes, listed, counts, by_segment))
-    return judge(inference.all_rows(moments), diagnostics | {"strategy": scan.plan.describe()}, analysis)
+    sums = scan.sums(inference.for_periods().request if analysis.periods else None)
+    of_table = diagnose_table(inference, sums.segments[None], sums.counts) | {"strategy": scan.plan.describe()}
+    of_table["warnings"] = of_units["warnings"] + of_table["warnings"]
+    return judge(inference.all_rows(sums.segments, sums.periods), scan.with_notes(of_units | of_table), analysis)
 
 
-def enrol_units(inputs: Inputs, chances: Chances | None = None) -> EnrolledUnits:
+def enrol_units(inputs: Inputs, in_one_arm: bool = False) -> EnrolledUnits:
     step("Counting the assignments")
     design = inputs.analysis.design
     rows = list_assignments(inputs.assignments, inputs.analysis, inputs.ids, inputs.clock)
-    enrolled = enrol(rows, design, chances or Chances.of(design))
+    chances = Chances.certain() if in_one_arm else Chances.of(design, rows.strata)
+    enrolled = enrol(rows, design, chances, inputs.analysis.spans)
     return limit_segments(enrolled, first=len(inputs.analysis.table.segments))
 
 
@@ -70,7 +74,16 @@ def judge(rows: list[Row], diagnostics: dict[str, Any], analysis: Analysis) -> R
     diagnostics = diagnostics | {"failed_gates": failures}
     diagnostics["decisions"] = decide(rows, analysis.metrics, diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
-    return Result([row | mark for row in rows], diagnostics, analysis.describe())
+    job = analysis.describe()
+    definitions = {name: definition(job, name) for name in analysis.metrics}
+    return Result([row | mark | {"definition": definitions[row["metric"]]} for row in rows], diagnostics, job)
+
+
+@dataclass(frozen=True)
+class Sums:
+    segments: Mapping[str | None, Moments]  # the whole is under None
+    periods: Sequence[Moments]
+    counts: ScanCounts
 
 
 @dataclass(frozen=True)
@@ -111,24 +124,25 @@ class Scan:
             pairs = cap_pairs(replace(pairs, frame=frame), layout)
             yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
 
-    def sums(self) -> tuple[Mapping[str | None, Moments], ScanCounts]:
-        """Moments for the whole (under None) and for each segment, and where the rows went."""
-        request, segments = self.request, self.inputs.analysis.segment_names
+    def sums(self, by_period: Request | None = None) -> Sums:
+        request, analysis, enrolled = self.request, self.inputs.analysis, self.enrolled
         if self.has_many_values:
-            return self._with_commonest_segments().sums()
+            return self._with_commonest_segments().sums(by_period)
         try:
-            with self.pairs(reused=request.roles or request.beyond_pair) as pairs:
-                moments, counts = collect_moments(pairs, self.enrolled, request, self.plan, segments)
+            with self.pairs(reused=bool(request.roles or request.beyond_pair or by_period)) as pairs:
+                segments, counts = collect_moments(pairs, enrolled, request, self.plan, analysis.segment_names)
+                count = len(analysis.periods) - 1
+                periods = collect_periods(pairs, enrolled, by_period, self.plan, count) if by_period else []
         except TooManyValues:
-            return self._with_commonest_segments().sums()
-        return moments, self.completed(counts)
+            return self._with_commonest_segments().sums(by_period)
+        return Sums(segments, periods, self.completed(counts))
 
     def _with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
         step("Finding the commonest values of the segments")
         pairs = scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
-        events = pool_events(self.events, len(self.inputs.dyads.segments), kept_keys)
+        events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
@@ -141,8 +155,17 @@ class Scan:
     def with_notes(self, diagnostics: dict[str, Any]) -> dict[str, Any]:
         """Adds the engine, and what reading and sampling the inputs found."""
         tables, engine = self.inputs.tables, self.inputs.engine
-        return diagnostics | {
-            "warnings": [*self.id_warnings, *diagnostics["warnings"], *self.inputs.warnings],
-            "engine": {"name": engine.name, "version": engine.version},
-            "files": {name: table.files for name, table in tables.items() if table.files},
-        }
+        counts, where = self.enrolled.assignment_counts, None
+        if 2 * (counts.conflicted_before_window or 0) > counts.conflicted_units:
+            where = rows_since_start(self.inputs.assignments, self.inputs.analysis, self.inputs.clock)
+        of_assignments = assignment_warnings(counts, self.enrolled.count, where)
+        return (
+            {"units": self.enrolled.count}
+            | diagnostics
+            | {
+                "assignments": describe_assignments(counts),
+                "warnings": [*self.id_warnings, *diagnostics["warnings"], *of_assignments, *self.inputs.warnings],
+                "engine": {"name": engine.name, "version": engine.version},
+                "files": {name: table.files for name, table in tables.items() if table.files},
+            }
+        )

@@ -1,6 +1,7 @@
 """Small experiments, and the two ways to analyse them."""
 
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import yaml
 
 import dyadspark as ds
 from dyadspark.arguments import build_analysis
+from dyadspark.inference.decisions import decide
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.frames import with_tables
 from dyadspark.inputs.standard import Inputs
@@ -125,7 +127,15 @@ class InMemory:
     def rows(self, network, nodes, arm_of):
         return self.inference.all_rows({None: self.moments(network, nodes, arm_of)})
 
-    def rows_of_frames(self, dyads, units, values):
+    def decisions(self, network, nodes, arm_of, **found):
+        tests = list(self.inference.guardrail_tests(self.moments(network, nodes, arm_of)))
+        found = {"alpha": 0.05, "warnings": [], "guardrails": tests} | found
+        return decide(self.rows(network, nodes, arm_of), self.analysis.metrics, found)
+
+    def rows_of_frames(self, *frames):
+        return self.rows(*self.network_of_frames(*frames))
+
+    def network_of_frames(self, dyads, units, values):
         """`values` has one row for each of the dyads, and one column for each of the layout's."""
         design = self.analysis.design
         units = units.assign(node=pd.factorize(units[design.cluster or "id"])[0])
@@ -144,7 +154,7 @@ class InMemory:
         both = Network.from_rows(source, target, columns, nodes.count)
         totals, linked, forward = both.totals[:, :-2], 1.0 * (both.totals[:, -2] > 0), both.forward[:, :-2]
         network = Network(both.lo, both.hi, totals, linked, both.loops[:, :-2], forward, both.totals[:, -1])
-        return self.rows(network, nodes, listed["arm"].map(self.variants.index))
+        return (network, nodes, listed["arm"].map(self.variants.index))
 
 
 def network_of(rows, nodes):
@@ -157,4 +167,4 @@ def assert_same_rows(found, expected, tolerance=1e-9):
     assert len(found) == len(expected) > 0
     for row, wanted in zip(found, expected, strict=True):
         near = {k: pytest.approx(v, rel=tolerance, abs=1e-12) for k, v in wanted.items() if isinstance(v, float)}
-        assert row == wanted | near
+        assert row == wanted | near | {name: ANY for name in ["definition"] if name in row}

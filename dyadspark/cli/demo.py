@@ -31,7 +31,8 @@ assignments:
   path: assignments.csv
   unit: user_id
   variant: variant
-  time: first_seen  # users enter over the first days
+  since: enrolled_at  # a ramp: half of the users from the start, and the rest two days later
+  time: first_seen  # users enter over the next hours
   unexposed: keep  # and those who never do are listed too
 design:
   control: old
@@ -45,6 +46,7 @@ metrics:
 analysis:
   readouts: [conditional/guarded, hajek/plugin, hajek/degree_mean, hajek/degree_max, ordinary/welch]
   explain: [roles]
+  timeline: 1d
 output: {path: out}
 """
 
@@ -82,6 +84,7 @@ def compare_with_truth(result: Result, truth: Truth) -> str:
     shown = {
         (row["metric"], row["part"], row["estimator"]): f"{percent(row['rel_effect'])} {interval(row)}"
         for row in result.rows
+        if row["period"] is None
     }
     return plain_table(
         ["metric", "the truth", "dyadspark", "an ordinary A/B read-out"],
@@ -104,25 +107,30 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
     ends = rng.choice(USERS, (PAIRS, 2), p=sociability / sociability.sum())
     ends = ends[ends[:, 0] != ends[:, 1]]
     rate, treated = rng.gamma(2, 1, len(ends)), rng.random(USERS) < 1 / 3
-    entry = np.where(rng.random(USERS) < 0.95, rng.integers(0, 3 * DAY, USERS), np.nan)
+    since = 2 * DAY * rng.integers(0, 2, USERS)
+    entry = np.where(rng.random(USERS) < 0.95, since + rng.integers(0, DAY // 4, USERS), np.nan)
 
     def week(share: float, start: int = 0, words: float = 7) -> pd.DataFrame:
         sender, recipient = rng.permuted(np.repeat(ends, rng.poisson(share * rate), axis=0), axis=1).T
         at, length = start + rng.integers(0, WEEK, len(sender)), 1 + rng.poisson(words, len(sender))
         return pd.DataFrame({"sender": sender, "recipient": recipient, "sent_at": at, "words": length})
 
+    def counted(messages: pd.DataFrame) -> pd.DataFrame:
+        ends = messages[["sender", "recipient"]]
+        return messages[messages["sent_at"] >= np.maximum(since[ends].max(axis=1), np.fmin(*entry[ends].T))]
+
     before, usual, possible, sent = week(1, -WEEK), week(1), {}, []
     for part, needs in (("sender", ["sender"]), ("receiver", ["recipient"]), ("both", ["sender", "recipient"])):
         extra = week(LIFTS[part], words=6)  # these are shorter
-        extra = possible[part] = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
+        extra = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
+        possible[part] = counted(extra)
         sent.append(extra[treated[extra[needs]].all(axis=1)])
-    counted = usual[usual["sent_at"] >= np.fmin(entry[usual["sender"]], entry[usual["recipient"]])]
     messages = pd.concat([before, usual, *sent]).sort_values("sent_at", kind="stable")
     users = pd.DataFrame({"user_id": range(USERS), "variant": np.where(treated, "new", "old")})
     return (
         messages.assign(sent_at=_times(messages["sent_at"])),
-        users.assign(first_seen=_times(entry)),
-        _truth(counted, possible),
+        users.assign(enrolled_at=_times(since), first_seen=_times(entry)),
+        _truth(counted(usual), possible),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.multiplicity import with_holm
+from dyadspark.inference.warning import warning
 from dyadspark.moments.sums import BeyondSums, Scatter
 from dyadspark.spec.metrics import Layout
 
@@ -39,13 +40,15 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
     return with_holm(tests)
 
 
-def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     for test in tests:
         if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD:
             does, launch = ("more", "higher") if test["direction"] == "up" else ("less", "lower")
-            yield (
+            yield warning(
                 "spillover",
                 f"When a user has {test['treatment']!r}, their partners have {does} of {test['metric']!r} with other "
-                f"people (p = {test['pvalue_adjusted']:.2g} after Holm). The estimate misses this, so a launch is "
+                f"people (p = {test['pvalue_adjusted']:.2g}). The estimate misses this, so a launch is "
                 f"likely to come out {launch} than it says. See the row beyond_pair for the size.",
+                metric=test["metric"],
+                treatment=test["treatment"],
             )

@@ -19,6 +19,7 @@ from dyadspark.spec.readouts import Readout
 # Below this share of the terms that it was summed from, a variance is rounding error.
 VARIANCE_NOISE = 1e-13
 NEGATIVE = "the variance came out negative, so its pair term was left out"
+NOT_ADJUSTED = "not adjusted by CUPED, as it has nothing in the pre-period"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class Contrast:
     def effect(self) -> float:
         return self.treatment_mean - self.control_mean if self.part_effect is None else self.part_effect
 
+    def beyond(self, margin: float) -> tuple[float, float]:
+        """c = μ₁ − μ₀ − g|μ₀| for a guardrail's margin g, and its variance."""
+        variance, sign = self.variance, float(np.sign(self.control_mean))
+        if self.terms:
+            variance = max(self.terms[1] + (1 + margin * sign) ** 2 * self.terms[0], self.null_variance)
+        return self.effect - margin * abs(self.control_mean), variance
+
 
 def two_sided(effect: float, se: float) -> float:
     return math.erfc(abs(effect) / se / math.sqrt(2))
@@ -60,8 +68,14 @@ def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Read
     block = layout.block(outcomes + covariates)
     target = moments.grand_total[covariates] / moments.units
     covariances = [variances.null(arm).net[block] for arm in arms]
-    theta = cuped_theta(covariances, [value.gradient for value in values], target)
+    if not (target.any() or any(matrix[len(target) :].any() for matrix in covariances)):
+        return replace(plain, notes=[*plain.notes, NOT_ADJUSTED])
+    gradients, width = [value.gradient for value in values], len(target)
+    theta = cuped_theta(covariances, gradients, target)
     values = [adjust(v, theta, arm.mean[covariates] - target) for v, arm in zip(values, arms, strict=True)]
+    # Where the adjustment cancels the mean, rounding leaves a little of either's size.
+    size = abs(plain.control_mean) + math.sqrt(abs(gradients[0] @ covariances[0][:width, :width] @ gradients[0]))
+    values = [replace(v, value=0.0) if abs(v.value) < ROUNDING_SHARE * size else v for v in values]
     adjusted = _contrast(readout, arms, values, block)
     saved = 1 - adjusted.variance / plain.variance if plain.variance > 0 else None
     return replace(adjusted, cuped=True, variance_reduction=saved)

@@ -1,4 +1,4 @@
-"""From the primary rows of the whole to a decision for each treatment, with its reasons. Ours."""
+"""From the primary rows of the whole to a decision for each treatment, with its reasons and cautions. Ours."""
 
 from __future__ import annotations
 
@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dyadspark.spec.metrics import Metric
+from dyadspark.spec.metrics import Metric, Ratio
 from dyadspark.spec.results import Row
+
+Json = dict[str, Any]
+_NO_CAUTION = ("segment_srm", "empty_pre_window")  # no decision rests on what these are about
 
 
 @dataclass(frozen=True)
@@ -16,26 +19,39 @@ class _Judgement:
     reason: str
 
 
-def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapping[str, Any]) -> list[dict[str, Any]]:
+def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapping[str, Any]) -> list[Json]:
     """Empty where no metric is a goal or a guardrail."""
     judged = [r for r in rows if r["primary"] and r["segment"] is None and metrics[r["metric"]].aim]
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
     faults = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in diagnostics.get("failed_gates", ())]
     faults += [warning["message"] for warning in diagnostics["warnings"] if warning["code"] == "srm"]
-    decisions = []
+    tests = {(test["metric"], test["treatment"]): test for test in diagnostics["guardrails"]}
+    look = diagnostics.get("monitor") or {"look": 1, "looks": 1, "look_alpha": diagnostics["alpha"]}
+    decisions, alpha = [], look["look_alpha"]
     for treatment in dict.fromkeys(row["treatment"] for row in judged):
         own = {row["metric"]: row for row in judged if row["treatment"] == treatment}
-        first = next(iter(own.values()))
-        alpha = first["look_alpha"] or diagnostics["alpha"]
         goals = {n: _goal(row, goal, alpha / goal_tests) for n, row in own.items() if (goal := metrics[n].goal)}
-        rails = {n: _guardrail(row, margin) for n, row in own.items() if (margin := metrics[n].guardrail)}
-        remaining = first["looks"] - first["look"] if first["look"] else 0
-        decision = "invalid" if faults else _decision([*goals.values()], [*rails.values()], remaining)
+        rails = {
+            name: _guardrail(row, margin, tests.get((name, treatment)), alpha)
+            for name, row in own.items()
+            if (margin := metrics[name].guardrail)
+        }
+        decision = (
+            "invalid" if faults else _decision([*goals.values()], [*rails.values()], look["looks"] - look["look"])
+        )
         reasons = faults or [judgement.reason for judgement in (goals | rails).values()]
-        if decision == "continue":
-            reasons.append(f"{remaining:,} of {first['looks']:,} looks {'remains' if remaining == 1 else 'remain'}.")
-        outcomes = {name: judgement.outcome for name, judgement in (goals | rails).items()}
-        decisions.append({"treatment": treatment, "decision": decision, "reasons": reasons, "metrics": outcomes})
+        if decision == "ship" and look.get("no_ship_before"):
+            decision = "continue"
+            reasons.append(f"It would ship, but the plan allows that only from {look['no_ship_before']}.")
+        decisions.append(
+            {
+                "treatment": treatment,
+                "decision": decision,
+                "reasons": reasons,
+                "cautions": _cautions(diagnostics["warnings"], metrics, treatment),
+                "metrics": {name: judgement.outcome for name, judgement in (goals | rails).items()},
+            }
+        )
     return decisions
 
 
@@ -48,33 +64,59 @@ def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_l
     return "continue" if remaining_looks else "inconclusive"
 
 
+def _cautions(warnings: Sequence[Json], metrics: Mapping[str, Metric], treatment: str) -> list[Json]:
+    """The warnings, less those about another treatment or about a metric that the decision does not rest on."""
+    used: set[str | None] = {None}
+    for name, metric in metrics.items():
+        if metric.aim:
+            used |= {name, metric.numerator, metric.denominator} if isinstance(metric, Ratio) else {name}
+    return [
+        {"code": each["code"], "message": each["message"]}
+        for each in warnings
+        if each["code"] not in _NO_CAUTION and each.get("metric") in used and each.get("treatment") in (None, treatment)
+    ]
+
+
 def _goal(row: Row, goal: str, alpha: float) -> _Judgement:
-    subject = f"The goal, to {goal} {row['metric']},"
     if row["pvalue"] is None:
-        return _Judgement("open", f"{subject} cannot be judged: {row['note']}.")
-    change = f"{row['effect']:+.4g}" if row["rel_effect"] is None else _percent(row["rel_effect"])
+        return _Judgement("open", f"The goal {row['metric']} cannot be judged: {row['note']}.")
     if row["pvalue"] >= alpha:
-        evidence = f"p = {row['pvalue']:.2g}, and {alpha:.2g} is needed"
-        return _Judgement("open", f"{subject} is open: the change of {change} could be chance ({evidence}).")
+        # With several goals or treatments, the bar is higher than the interval's.
+        is_corrected = row["effect_ci_lower"] > 0 or row["effect_ci_upper"] < 0
+        why = "which could be chance among this many goals and variants" if is_corrected else "which could be chance"
+        return _Judgement("open", f"{_change(row)}, {why}.")
     if (row["effect"] > 0) == (goal == "increase"):
-        return _Judgement("wins", f"{subject} is met: it changes by {change}, which is beyond chance.")
-    return _Judgement("loses", f"{subject} is lost: it changes by {change}, the wrong way and beyond chance.")
+        return _Judgement("wins", f"{_change(row)}, which meets the goal.")
+    return _Judgement("loses", f"{_change(row)}, but the goal is to {goal} it.")
 
 
-def _guardrail(row: Row, margin: float) -> _Judgement:
-    subject, low, high = f"The guardrail on {row['metric']}", row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]
-    if low is None:
-        return _Judgement("open", f"{subject} cannot be judged: {row['note']}.")
-    harm, ends = (
-        f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%",
-        f"{_percent(low)} to {_percent(high)}",
+def _guardrail(row: Row, margin: float, test: Json | None, alpha: float) -> _Judgement:
+    if test is None:
+        return _Judgement("open", f"The guardrail on {row['metric']} cannot be judged: {row['note']}.")
+    harm = f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%"
+    if test["pvalue"] >= alpha:
+        return _Judgement("open", f"{_change(row)}. Its guardrail is still open: {harm} is not ruled out.")
+    if (test["excess"] > 0) == (margin > 0):
+        return _Judgement("breached", f"{_change(row)}. That breaches its guardrail, which forbids {harm}.")
+    reason = f"{_change(row)}. Its guardrail holds: {harm} is ruled out."
+    if row["pvalue"] is not None and row["pvalue"] < alpha and (row["effect"] > 0) != (margin > 0):
+        reason += (
+            f" It clearly moved the other way. If a {'fall' if margin > 0 else 'rise'} is the harm, "
+            f"the guardrail's sign is wrong, and it should be {-margin:g}."
+        )
+    return _Judgement("holds", reason)
+
+
+def _change(row: Row) -> str:
+    """As in: messages rose 16.7% (+13.5% to +19.9%). It is absolute where there is no relative interval."""
+    scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
+    size, low, high = (
+        None if value is None else f"{value:+.3g}" if scale == "effect" else _percent(value)
+        for value in (abs(row[scale]), row[f"{scale}_ci_lower"], row[f"{scale}_ci_upper"])
     )
-    if low <= margin <= high:
-        return _Judgement("open", f"{subject} is open: its interval, {ends}, does not rule out {harm}.")
-    if (high < margin) == (margin > 0):
-        return _Judgement("holds", f"{subject} holds: its interval, {ends}, rules out {harm}.")
-    return _Judgement("breached", f"{subject} is breached: its interval, {ends}, shows {harm}.")
+    moved = f"{'rose' if row['effect'] > 0 else 'fell'} {'by ' * (scale == 'effect')}{str(size).lstrip('+')}"
+    return f"{row['metric']} {moved if row['effect'] else 'did not change'}" + (f" ({low} to {high})" if low else "")
 
 
 def _percent(share: float) -> str:
-    return f"{share:+.2%}" if abs(share) >= 1e-3 else f"{100 * share:+.2g}%"
+    return f"{share:+.1%}" if abs(share) >= 0.01 or not share else f"{100 * share:+.2g}%"

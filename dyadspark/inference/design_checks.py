@@ -17,7 +17,8 @@ def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence
     problems, noun = Problems(), "clusters" if design.cluster else "units"
     # An arm that is empty altogether is no fault of a stratum: its rows get nulls and a note.
     thin = np.argwhere((node_counts.nodes < 2) & node_counts.nodes.any(axis=1, keepdims=True))
-    if design.stratum and inference.request.counted and len(thin):
+    # Nor is a stratum that is still filling up, under daily looks.
+    if design.stratum and inference.request.counted and len(thin) and not inference.analysis.monitor:
         arm, stratum = thin[0]
         problems.add(
             f"design.stratum: the stratum {strata[stratum]!r} has {node_counts.nodes[arm, stratum]} {noun} in the "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,14 +11,17 @@ import numpy as np
 
 from dyadspark.errors import examples
 from dyadspark.inference import variances
+from dyadspark.inference.balance import balance_tests, balance_warnings
 from dyadspark.inference.beyond_pair import spillover_tests, spillover_warnings
+from dyadspark.inference.data_warnings import describe_extents, row_warnings
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
-from dyadspark.inference.pre_period import imbalance_warnings, pre_period_tests
 from dyadspark.inference.rows import Inference, critical_value
+from dyadspark.inference.warning import warning
 from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.design import Design
 
 SRM_THRESHOLD = 0.001
 FEWEST_EFFECTIVE_NODES = 10
@@ -27,65 +30,73 @@ FEWEST_CLUSTERS = 30
 Json = dict[str, Any]
 
 
-def diagnose(
-    inference: Inference,
-    moments: Moments,
-    node_counts: NodeCounts,
-    assignments: AssignmentCounts,
-    scan_counts: ScanCounts,
-    by_segment: Mapping[str, NodeCounts],
+def diagnose_units(
+    analysis: Analysis, variants: Sequence[str], counts: NodeCounts, by_segment: Mapping[str, NodeCounts]
 ) -> Json:
-    analysis, variants = inference.analysis, inference.variants
-    arms = moments.planned or moments.counted
-    # A variant may share its name with a reason for dropping a row.
-    arm_keys = [f"variant {name}" if name in scan_counts.dropped_rows else name for name in variants]
-    found: Json = history_diagnostics(analysis, node_counts, assignments, scan_counts) | {
-        "units": _by_variant(variants, node_counts.units.sum(axis=1).tolist()),
-        "rows": _by_variant(arm_keys, scan_counts.arm_rows) | _dropped(scan_counts),
-        "clusters": _by_variant(variants, node_counts.nodes.sum(axis=1).tolist()) if analysis.design.cluster else None,
-        "srm_pvalue": srm_pvalue(node_counts),
-        "degrees": {
-            name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
-            for name, arm in zip(variants, arms, strict=True)
-        },
-        "partners": _by_variant(variants, scan_counts.partners),
-        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
-        "sensitivity": list(_sensitivity(inference, moments)),
+    """What the assignments and the job alone show."""
+    design = analysis.design
+    found: Json = {
+        "units": _by_variant(variants, counts.units.sum(axis=1).tolist()),
+        "clusters": _by_variant(variants, counts.nodes.sum(axis=1).tolist()) if design.cluster else None,
+        "srm_pvalue": srm_pvalue(counts, design),
+        "segment_srm": with_holm(
+            [{"segment": name, "pvalue": srm_pvalue(own, design)} for name, own in by_segment.items()]
+        ),
         "alpha": analysis.readout.alpha,
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
-        "monitor": analysis.look and analysis.look.describe(),
-        "segment_srm": with_holm(
-            [{"segment": name, "pvalue": srm_pvalue(counts)} for name, counts in by_segment.items()]
-        ),
-        "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
-        "pre_period": pre_period_tests(inference, moments),
+        "monitor": analysis.describe_look(),
     }
+    return found | {"warnings": list(_unit_warnings(found, design))}
+
+
+def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -> Json:
+    """What one table's scan shows."""
+    analysis, variants = inference.analysis, inference.variants
+    arms, tests = moments.planned or moments.counted, balance_tests(inference, moments)
+    # A variant may share its name with a reason for dropping a row.
+    arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
+    found: Json = (
+        describe_scan(analysis, counts)
+        | tests
+        | {
+            "rows": _by_variant(arm_keys, counts.arm_rows) | _dropped(counts),
+            "degrees": {
+                name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
+                for name, arm in zip(variants, arms, strict=True)
+            },
+            "partners": _by_variant(variants, counts.partners),
+            "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
+            "sensitivity": list(_sensitivity(inference, moments)),
+            "guardrails": list(inference.guardrail_tests(moments)),
+            "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
+        }
+    )
     found["warnings"] = [
-        *_as_warnings(_arm_warnings(found)),
-        *_as_warnings(imbalance_warnings(found["pre_period"])),
-        *_as_warnings(spillover_warnings(found["spillover"])),
-        *found.pop("warnings"),
+        *balance_warnings(tests),
+        *spillover_warnings(found["spillover"]),
+        *found["warnings"],
         *concentration_warnings(
-            found["effective_nodes"], "clusters" if found["clusters"] else "units", scan_counts.caps
+            found["effective_nodes"], "clusters" if analysis.design.cluster else "users", counts.caps
         ),
     ]
     return found
 
 
-def history_diagnostics(
-    analysis: Analysis, node_counts: NodeCounts, assignments: AssignmentCounts, scan_counts: ScanCounts
-) -> Json:
+def describe_assignments(counts: AssignmentCounts) -> Json:
+    return {name: count for name, count in asdict(counts).items() if count is not None}
+
+
+def describe_scan(analysis: Analysis, counts: ScanCounts) -> Json:
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
-        "units": int(node_counts.units.sum()),
-        "assignments": {name: count for name, count in asdict(assignments).items() if count is not None},
-        "rows": {"used": sum(scan_counts.arm_rows), **_dropped(scan_counts)},
-        "pre_window_rows": scan_counts.pre_window_rows,
-        "other_time_unit_rows": scan_counts.dropped_rows["other_unit"],
-        "extra_recipient_rows": scan_counts.extra_recipients,
-        "differing_copies": scan_counts.differing_copies,
-        "null_values": dict(scan_counts.null_values),
+        "rows": {"used": sum(counts.arm_rows), **_dropped(counts)},
+        "times": describe_extents(counts.extents),
+        "pre_window_rows": counts.pre_window_rows,
+        "other_time_unit_rows": counts.dropped_rows["other_unit"],
+        "extra_recipient_rows": counts.extra_recipients,
+        "differing_copies": counts.differing_copies,
+        "null_values": dict(counts.null_values),
         "caps": {
             name: {
                 "cap": cap.most,
@@ -94,9 +105,9 @@ def history_diagnostics(
                 "capped_pairs": cap.capped_pairs,
                 "share_capped": cap.capped_pairs / cap.pairs if cap.pairs else None,
             }
-            for name, cap in scan_counts.caps.items()
+            for name, cap in counts.caps.items()
         },
-        "warnings": _as_warnings(_data_warnings(analysis, assignments, scan_counts)),
+        "warnings": list(row_warnings(analysis, counts)),
     }
 
 
@@ -106,26 +117,35 @@ def concentration_warnings(effective: dict[str, float | None], noun: str, caps: 
             return f"Its cap leaves large negative totals as they are. Set cap: [{-cap.most:g}, {cap.most:g}]"
         return "Lower its cap" if cap else "Cap the metric"
 
-    return _as_warnings(
-        (
+    return [
+        warning(
             "heavy_pairs",
-            f"A few {noun} or pairs carry most of the variance of {name!r} (as if there were {count:.1f} {noun}), "
-            f"so its interval may mislead. {remedy(caps.get(name))}, and run an A/A test.",
+            f"A few {noun} carry {name!r}, so its interval may be too narrow. "
+            f"{remedy(caps.get(name))}, and run an A/A test.",
+            metric=name,
         )
         for name, count in effective.items()
         if count is not None and count < FEWEST_EFFECTIVE_NODES
+    ]
+
+
+def srm_pvalue(counts: NodeCounts, design: Design) -> float:
+    """Chi-square of the node counts against the plan, over every variant, empty ones too.
+
+    With a split for each stratum, the strata's chi-squares and their degrees of freedom are added.
+    """
+    arrays = [counts.nodes, counts.expected, counts.count_variance]
+    observed, expected, variance = (
+        array[:, counts.nodes.any(axis=0)] if design.splits_by_stratum else array.sum(axis=1, keepdims=True)
+        for array in arrays
     )
-
-
-def srm_pvalue(node_counts: NodeCounts) -> float:
-    """Chi-square of the node counts against the plan, over every variant, empty ones too."""
-    observed, expected = node_counts.nodes.sum(axis=1), node_counts.expected.sum(axis=1)
-    if len(observed) == 2:
+    arms, strata = observed.shape
+    if (arms, strata) == (2, 1):
         # Pearson's statistic where all share one chance, and still exact in its variance where they do not.
-        return math.erfc(abs(observed[1] - expected[1]) / math.sqrt(2 * node_counts.count_variance[1].sum()))
+        return math.erfc(abs(observed[1, 0] - expected[1, 0]) / math.sqrt(2 * variance[1, 0]))
     from scipy.special import chdtrc
 
-    return float(chdtrc(len(observed) - 1, ((observed - expected) ** 2 / expected).sum()))
+    return float(chdtrc((arms - 1) * strata, ((observed - expected) ** 2 / expected).sum()))
 
 
 def effective_nodes(moments: Moments, column: int) -> float | None:
@@ -167,79 +187,41 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
             }
 
 
-def _arm_warnings(found: Json) -> Iterator[tuple[str, str]]:
+def _unit_warnings(found: Json, design: Design) -> Iterator[Json]:
     if found["srm_pvalue"] < SRM_THRESHOLD:
         counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
-        yield (
+        hint = " If the split was changed in a ramp, give each phase its own." if design.stratum else ""
+        yield warning(
             "srm",
-            (
-                f"Sample ratio mismatch: the counts ({counts}) do not fit the planned split "
-                f"(p = {found['srm_pvalue']:.2g}). Check the split and the logging before you trust these results."
-            ),
+            f"Sample ratio mismatch: the counts ({counts}) do not fit the planned split "
+            f"(p = {found['srm_pvalue']:.2g}). Check the split and the logging before you trust these results.{hint}",
         )
     if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
-        yield (
+        yield warning(
             "segment_srm",
-            f"Sample ratio mismatch within {examples(uneven)} (p < {SRM_THRESHOLD} after Holm). Treatment may change "
-            "that column, or who is logged there. Use its value from before the experiment.",
+            f"The counts do not fit the planned split within {examples(uneven)}. Treatment may change that column, "
+            "or who is logged there. Use its value from before the experiment.",
         )
     for name, count in found["units"].items():
         if not count:
-            yield "empty_arm", f"No unit is in the variant {name!r}."
+            yield warning("empty_arm", f"No unit is in the variant {name!r}.")
     if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
-        yield (
+        yield warning(
             "few_clusters",
-            (f"An arm has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow."),
+            f"An arm has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow.",
         )
+    for name, aim in found["aims"].items():
+        if (margin := aim.get("guardrail", 0)) <= -1:
+            yield warning(
+                "guardrail_unreachable",
+                f"The guardrail on {name!r} allows a fall of {-margin:.0%}, which a count or a positive sum can never "
+                f"exceed. A margin is a fraction: for {-margin:g}%, write {margin / 100:g}.",
+                metric=name,
+            )
 
 
-def _data_warnings(
-    analysis: Analysis, assignments: AssignmentCounts, scan_counts: ScanCounts
-) -> Iterator[tuple[str, str]]:
-    if conflicted := assignments.conflicted_units:
-        yield (
-            "conflicted_units",
-            (f"Units in two variants: {conflicted:,}. They were left out, and their rows count as unassigned."),
-        )
-    for code, count, what in (
-        ("null_unit", assignments.null_id, "assignments with no unit id"),
-        ("null_id", scan_counts.dropped_rows["null_id"], "dyads with no id at one end"),
-        ("null_time", scan_counts.dropped_rows["null_time"], "dyads with no time"),
-    ):
-        if count:
-            yield code, f"Rows of the {what}: {count:,}. They were left out."
-    if misplaced := scan_counts.dropped_rows["other_unit"]:
-        yield (
-            "time_unit",
-            f"Rows whose time is outside the windows, but inside in another unit than time_unit: {misplaced:,}. "
-            "They were left out. Give time as an expression that brings all to one unit, "
-            "such as if(ts > 1e11, ts / 1000, ts).",
-        )
-    if differing := scan_counts.differing_copies:
-        yield (
-            "duplicates_differ",
-            f"Rows that share an event_id with an earlier row, but have other values: {differing:,}. Only the earliest "
-            "counts. If these are events of their own, such as refunds, add what tells them apart to event_id.",
-        )
-    for name in scan_counts.flag_counts:
-        text = analysis.layout.additive[name].expression
-        yield (
-            "counts_every_row",
-            f"{name!r} counts every row in which {text} is not null, also where it is 0 or no. "
-            f"To count where it is set, write a condition such as {text} = 1.",
-        )
-    if not scan_counts.enrolled_rows:
-        yield "no_data", "No row in the window has two enrolled ends."
-    if scan_counts.pre_window_rows == 0:
-        yield "empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing."
-
-
-def _dropped(scan_counts: ScanCounts) -> Json:
-    return {reason: count for reason, count in scan_counts.dropped_rows.items() if reason != "other_unit"}
-
-
-def _as_warnings(found: Iterable[tuple[str, str]]) -> list[Json]:
-    return [{"code": code, "message": message} for code, message in found]
+def _dropped(counts: ScanCounts) -> Json:
+    return {reason: count for reason, count in counts.dropped_rows.items() if reason != "other_unit"}
 
 
 def _by_variant(variants: Sequence[str], values: Sequence[Any]) -> Json:

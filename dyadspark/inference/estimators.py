@@ -56,7 +56,7 @@ def conditional(moments: Moments, arm: int) -> Fit:
     """The paper's estimator for complete randomization, given the arm sizes that came about."""
     sums, n, in_arm = moments.counted[arm], moments.units, moments.nodes[arm]
     if (in_arm < 2).any():
-        raise Undefined("has fewer than two nodes" + (" in a stratum" if len(in_arm) > 1 else ""))
+        raise Undefined("has fewer than two units or clusters" + (" in a stratum" if len(in_arm) > 1 else ""))
     residuals = np.dot(in_arm / (in_arm - 1), sums.nodes.squares)
     null = sums.null.nodes.squares.sum(axis=0) if sums.null else None
     return Fit(sums, n, n, _total(moments, arm, sums) / n, residuals, null)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
-from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.spec.options import Gates
 
 
@@ -26,8 +26,8 @@ def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str
         yield "unassigned_rows", f"{share:.2%} of rows are unassigned, above {gates.unassigned_rows:.2%}."
     yield from _below("pre_period_imbalance", gates.pre_period_imbalance, IMBALANCE_THRESHOLD, found["pre_period"])
     yield from _below("spillover", gates.spillover, SPILLOVER_THRESHOLD, found["spillover"])
-    if gates.no_data:
-        yield from ((w["code"], w["message"]) for w in found["warnings"] if w["code"] == "no_data")
+    for gate in ("incomplete_data", "no_data"):
+        yield from ((gate, w["message"]) for w in found["warnings"] if w["code"] == gate and getattr(gates, gate))
 
 
 def _below(gate: str, setting: float | bool, usual: float, tests: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:

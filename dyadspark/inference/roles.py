@@ -16,6 +16,7 @@ def role_contrast(
     moments: Moments, layout: Layout, metric: str, treatment: int, part: str, primary: Contrast, guarded: bool
 ) -> Contrast:
     """Under CUPED the primary row's θ adjusts each direction, so the three parts add up to its effect."""
+    layout = layout.core
     assert moments.roles is not None and primary.gradient is not None
     sums, n, gradient = moments.roles[treatment, part], moments.units, primary.gradient
     columns = (layout.outcomes(metric) + layout.covariates(metric))[: len(gradient)]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.metrics import Pairs, Ratio
+from dyadspark.spec.options import Gates
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import COLUMNS, Row
@@ -39,6 +42,7 @@ class Inference:
     analysis: Analysis
     readouts: Sequence[Readout]
     variants: Sequence[str]
+    alpha: float | None = None  # of the intervals, where that is not the analysis' own level
 
     @classmethod
     def of(cls, analysis: Analysis, variants: Sequence[str], chances_vary: bool = False) -> Inference:
@@ -49,8 +53,21 @@ class Inference:
     def request(self) -> Request:
         return self.analysis.request(self.readouts)
 
-    def all_rows(self, segments: Mapping[str | None, Moments]) -> list[Row]:
+    def for_periods(self) -> Inference:
+        """For the timeline: the primary read-outs alone, at the plain α."""
+        readout, assignments = self.analysis.readout.but(explain=[], timeline=None), self.analysis.assignments
+        analysis = replace(
+            self.analysis, readout=readout, assignments=assignments.but(variant=None), gates=Gates()
+        )  # no probes
+        primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
+        return Inference(analysis, primary, self.variants, analysis.readout.alpha)
+
+    def primary(self, metric: str) -> Readout:
+        return next(readout for readout in self.readouts if readout.applies_to(self.analysis.metrics[metric]))
+
+    def all_rows(self, segments: Mapping[str | None, Moments], periods: Sequence[Moments] = ()) -> list[Row]:
         rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
+        rows += self._period_rows(periods) if periods else []
         order = {name: index for index, name in enumerate(self.analysis.metrics)}
         rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
         if self.analysis.readout.correction != "none":
@@ -59,6 +76,24 @@ class Inference:
             for row, pvalue in zip(family, adjusted, strict=True):
                 row["pvalue_adjusted"] = pvalue
         return rows
+
+    def _period_rows(self, periods: Sequence[Moments]) -> Iterator[Row]:
+        inference, window = self.for_periods(), self.analysis.spans[0]
+        for number, (moments, start) in enumerate(zip(periods, self.analysis.periods, strict=False), 1):
+            marks = {"primary": False, "period": number, "period_start": window.text(start)}
+            marks |= {"look_alpha": inference.alpha} if self.analysis.look else {}
+            yield from (row | marks for row in inference.rows(moments) if row["primary"])
+
+    def guardrail_tests(self, moments: Moments) -> Iterator[dict[str, Any]]:
+        """How far each guardrail's metric is beyond its margin. That can be told even with a control mean of zero."""
+        for (name, metric), treatment in product(self.analysis.metrics.items(), range(1, len(self.variants))):
+            with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
+                if metric.guardrail:
+                    contrast = self._contrast(moments, name, self.primary(name), treatment, {})
+                    excess, variance = contrast.beyond(metric.guardrail)
+                    if (CONSTANT_BELOW * contrast.control_mean) ** 2 < variance < math.inf:
+                        test = {"excess": excess, "pvalue": two_sided(excess, math.sqrt(variance))}
+                        yield {"metric": name, "treatment": self.variants[treatment]} | test
 
     def rows(self, moments: Moments) -> list[Row]:
         rows = []
@@ -102,6 +137,7 @@ class Inference:
             "estimator": readout.estimator,
             "variance": readout.variance,
             "part": part,
+            "level": "pair",
             "primary": False,
             "cuped": False,
             **(look.columns if (look := self.analysis.look) else {}),
@@ -137,7 +173,7 @@ class Inference:
         base, effect = abs(contrast.control_mean), contrast.effect
         if not math.isfinite(effect + contrast.variance):
             raise Undefined("the values are too large to square; rescale the metric")
-        z, notes = critical_value(self.analysis.level), list(contrast.notes)
+        z, notes = critical_value(self.alpha or self.analysis.level), list(contrast.notes)
         se = math.sqrt(contrast.variance)
         row: Row = {
             "control_mean": contrast.control_mean,

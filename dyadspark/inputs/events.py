@@ -14,11 +14,13 @@ from pyspark.sql import types as T
 from dyadspark.inputs.fields import Field, as_label, as_number, resolve
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
-from dyadspark.inputs.times import Clock, is_undated
+from dyadspark.inputs.times import Clock, index_among, is_undated
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Metric, Sum
+from dyadspark.spec.window import Span
 
 WHOLE = ""  # the segment that every row is in
+PERIOD = "@"  # and its index from 0 make the key of a period of the timeline
 # What a counted column holds. If all its values are flags, the job probably meant to count those that are set.
 UNSET_FLAG, SET_FLAG, NO_FLAG = 1, 2, 3
 
@@ -36,7 +38,9 @@ class Events:
     values: list[str | None]  # for each metric, the column with what a row adds to it; None counts the row
     fractional: Sequence[int] = ()  # the metrics whose values can cancel to a rounding error
     non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
-    slices: Sequence[str] = ()  # the columns with a key under which the row counts once more, as in a segment; or null
+    segments: Sequence[str] = ()  # the row's key in each segment
+    slices: Sequence[str] = ()  # every column with a key under which the row counts once more: those, and its period
+    spans: Sequence[Span] = ()  # the window, then any pre-period
     has_time: bool = False  # `time`, in microseconds since the epoch
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
@@ -53,12 +57,12 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
     values = {f"value{k}": _value(*each) for k, each in measured}
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
     columns |= {name: value for name, value in values.items() if value is not None}
-    columns["undated"] = is_undated(fields["time"]) if spans or analysis.assignments.time else F.lit(False)
+    columns["undated"] = is_undated(fields["time"]) if spans or analysis.has_clocks else F.lit(False)
     strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
     if spans:
         frame = frame.where(_in_windows(fields["time"], analysis, clock) | columns["other_unit"])
-    if analysis.assignments.time or ("event_id" in fields and "time" in fields):
+    if spans or analysis.has_clocks or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
         columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
@@ -67,14 +71,20 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
         columns["extra_recipient"] = dyads.is_extra_recipient
     if event := fields.get("event_id"):
         columns["event_id"] = as_id(event, IdForm(event.fits_long))
+    frame, segments = frame.select(*(column.alias(name) for name, column in (columns | slices).items())), list(slices)
+    if periods := analysis.periods:
+        key = f"concat('{PERIOD}', CAST({index_among('time', periods)} AS STRING))"
+        frame = frame.withColumn("period", F.expr(f"if(time >= {periods[0]}L AND NOT other_unit, {key}, NULL)"))
     return Events(
-        frame.select(*(column.alias(name) for name, column in (columns | slices).items())),
+        frame,
         [None if value is None else name for name, value in values.items()],
         fractional=[k for k, (metric, field) in measured if isinstance(metric, Sum) and not _is_whole(field)],
         non_null=[k for k, (metric, field) in measured if _counts_non_null(metric, field)],
         has_time="time" in columns,
         has_pre="pre" in columns,
-        slices=list(slices),
+        segments=segments,
+        slices=segments + ["period"] * bool(periods),
+        spans=spans,
         has_event_id="event_id" in columns,
         has_recipients="extra_recipient" in columns,
     )

@@ -47,7 +47,7 @@ class Resolved:
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
     problems, table, listed = Problems(), analysis.table, analysis.assignments
     of_dyads = _fields(dyads, "dyads", table, ("source", "target", "time", "event_id"), problems)
-    of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time"), problems)
+    of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time", "since"), problems)
     of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
     advice = "of the assignments. Name it under assignments.segments (in Python, unit_segments)"
     events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))

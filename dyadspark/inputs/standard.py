@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Row
 
@@ -37,10 +37,13 @@ class Inputs:
         (resolved, warnings), unit = check_columns(dyads, assignments, analysis), analysis.table.time_unit
         engine, tables = Engine.of(dyads.frame.sparkSession), {"dyads": dyads, "assignments": assignments}
         if analysis.spans:
-            clock = Clock.of_windows(analysis.spans, unit)
+            periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
+            clock = Clock.of_windows([*analysis.spans, *periods], unit)
         else:
-            timed = resolved if analysis.assignments.time else ()
-            clock = Clock.of_data(((each.frame, each.fields["time"]) for each in timed), unit)
+            times = [
+                (each.frame, each.fields[key]) for each in resolved for key in ("time", "since") if key in each.fields
+            ]
+            clock = Clock.of_data(times if analysis.has_clocks else (), unit)
         return cls(analysis, tables, *resolved, choose_id_form(*resolved), clock, engine, warnings)
 
     def sample(self, events: Events) -> list[Row]:
@@ -67,4 +70,4 @@ def check_columns(
 
 def _first_rows(events: Events) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    return events.frame.select("source", "target", *events.slices).take(SAMPLED_ROWS)
+    return events.frame.select("source", "target", *events.segments).take(SAMPLED_ROWS)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import groupby, pairwise
 from operator import or_
 from zoneinfo import ZoneInfo
 
@@ -39,12 +40,12 @@ class Clock:
     zone: str  # of the times that carry none
     unit: str  # of epoch numbers
     is_modern: bool  # the times are real ones after 1990, and not counted from a start of their own
-    cuts_days: bool = False  # a window starts or ends within a day, so a date alone cannot be placed
+    cuts_days: bool = False  # a window or a period starts or ends within a day, so a date alone cannot be placed
 
     @classmethod
-    def of_windows(cls, spans: Iterable[Span], unit: str) -> Clock:
+    def of_windows(cls, spans: Sequence[Span], unit: str) -> Clock:
         """The main window comes first."""
-        main, *_ = spans = list(spans)
+        main = spans[0]
         first_bound = main.end if main.start is None else main.start
         cuts_days = not all(span.is_whole_days for span in spans)
         return cls(main.zone.key, unit, _FIRST <= (first_bound or 0) < _LAST, cuts_days)
@@ -66,7 +67,9 @@ class Clock:
         if isinstance(field.type, T.TimestampType):
             return F.unix_micros(column)
         if isinstance(field.type, T.DateType) and self.cuts_days:
-            raise InputError(f"{field.description} holds dates, so the window must start and end at midnight.")
+            raise InputError(
+                f"{field.description} holds dates, so the window and its periods must start and end at midnight."
+            )
         if isinstance(field.type, T.DateType) and self.zone == "UTC":
             return F.unix_date(column).cast("long") * 86_400_000_000
         if isinstance(field.type, T.TimestampNTZType | T.DateType):
@@ -126,7 +129,7 @@ class Clock:
 
     def _from_day(self, field: Field, text: Column) -> Column:
         if self.cuts_days:
-            advice = ", so the window must start and end at midnight."
+            advice = ", so the window and its periods must start and end at midnight."
             return refuse(f"{field.description} holds the date", field.column, advice)
         return self._from_wall_clock(_try_cast(text, "timestamp_ntz"))
 
@@ -158,6 +161,16 @@ class Clock:
             .when(text.rlike(f"{_DAY}$"), self._from_day(field, text))
         )
         return F.coalesce(micros, F.when(~is_undated(field), unreadable))
+
+
+def index_among(micros: str, bounds: Sequence[int]) -> str:
+    """SQL for the part between the bounds that a time is in, from 0. Each run of equal parts takes one division."""
+    cases, first = [], 0
+    for length, run in groupby(b - a for a, b in pairwise(bounds)):
+        last = first + len(list(run))
+        cases.append(f"WHEN {micros} < {bounds[last]}L THEN {first} + ({micros} - ({bounds[first]}L)) DIV {length}L")
+        first = last
+    return f"CAST(CASE {' '.join(cases)} ELSE {first - 1} END AS INT)"
 
 
 def is_undated(field: Field) -> Column:

@@ -20,7 +20,7 @@ def dyads_usage(sections: Mapping[str, Any]) -> Usage:
 
 
 def assignments_usage(sections: Mapping[str, Any], has_variants: bool) -> Usage:
-    labels = _given(sections, "assignments", "unit", "time", *(["variant"] if has_variants else []))
+    labels = _given(sections, "assignments", "unit", "time", "since", *(["variant"] if has_variants else []))
     labels |= {f"segments.{i}": name for i, name in enumerate(getattr(sections.get("assignments"), "segments", ()))}
     values = _given(sections, "assignments", "where") | _given(sections, "design", "probability")
     return Usage("assignments", labels | _given(sections, "design", "stratum", "cluster"), values)

@@ -22,11 +22,13 @@ from dyadspark.job.validation import valid_sections
 from dyadspark.redact import redact
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.definition import definition
 from dyadspark.spec.design import EVEN_SPLIT
 from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
 from dyadspark.spec.options import Assignments, EventTable, ReadoutOptions
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
+_ANY_DAY = date(2000, 1, 1)
 _LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
 
 
@@ -38,13 +40,16 @@ class Job:
     run_date: date
     dyads_usage: Usage
     assignments_usage: Usage
+    definitions: dict[str, str]  # by metric
 
     def stamp(self, result: Result) -> Result:
         """The result with this job's name, its date, and its resolved keys less any credentials."""
         marks = {"experiment": self.experiment, "run_date": self.run_date.isoformat()}
         keys = self.keys.model_dump(mode="json", exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
-        return replace(result, rows=[row | marks for row in result.rows], _job=described)
+        rows = [row | marks for row in result.rows]
+        rows = [row | {"definition": self.definitions[row["metric"]]} if "definition" in row else row for row in rows]
+        return replace(result, rows=rows, _job=described)
 
 
 @dataclass(frozen=True)
@@ -107,12 +112,15 @@ def load_job(
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
-    analysis = _analysis(sections, problems)
+    analysis = _analysis(sections, day if run_date else None, problems)
     problems.raise_any()
     assert analysis is not None
     if command != "power":
         _ = analysis.look  # before the first one, there is no need to start an engine
-    return Job(JobKeys.model_construct(**sections), analysis, experiment, day, *usages.values())
+    undated = read_document(path, _ANY_DAY, overrides)  # a filter on the run's date is the same filter every day
+    definitions = {name: definition(undated, name) for name in analysis.metrics}
+    keys = JobKeys.model_construct(**sections)
+    return Job(keys, analysis, experiment, day, usages["dyads"], usages["assignments"], definitions)
 
 
 def _locate_in_sql(sql: str, base: Path) -> str:
@@ -143,7 +151,7 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
     return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
 
 
-def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
+def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
     table = sections.get("dyads") or EventTable(source="source", target="target", time="time")
     metrics: dict[str, Metric] = {}
@@ -158,6 +166,7 @@ def _analysis(sections: dict[str, Any], problems: Problems) -> Analysis | None:
             assignments=sections.get("assignments") or Assignments(unit="unit"),
             design=sections.get("design", EVEN_SPLIT),
             metrics=metrics,
+            as_of=as_of,
             readout=sections.get("analysis") or ReadoutOptions(),
             **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
         )

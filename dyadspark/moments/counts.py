@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from dyadspark.moments.sums import Floats, Ints
+from dyadspark.spec.window import Span
 
 
 class Dropped(IntEnum):
@@ -19,7 +20,14 @@ class Dropped(IntEnum):
     null_time = 5
     other_unit = 6  # in no window, so counted apart from the rest
     duplicate = 7
-    before_exposure = 8
+
+
+class Uncounted(IntEnum):
+    """Why a row in the window adds nothing to its pair. The pair keeps it, as checks and explanations use such rows."""
+
+    before_enrolment = 1
+    before_exposure = 2
+    after_within = 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,13 @@ class AssignmentCounts:
     # With exposure times: the units that had none by the window's end, and how many of them were left out.
     unexposed_units: int | None = None
     unexposed_left_out: int | None = None
+    not_yet_enrolled: int | None = None  # by their since, or logged later with no place in the design
+    conflicted_before_window: int | None = None  # of the conflicted units, those with one variant since its start
+    exposed_in_pre_window: int | None = None
+
+    @property
+    def left_out(self) -> int:
+        return self.conflicted_units + (self.unexposed_left_out or 0) + (self.not_yet_enrolled or 0)
 
 
 @dataclass(frozen=True)
@@ -53,6 +68,17 @@ class Cap:
     pairs: int  # enrolled pairs with a non-zero total
     capped_pairs: int
     far_below: int  # with no least value: the pairs whose total is negative, and larger in size than the cap
+
+
+@dataclass(frozen=True)
+class Extent:
+    """When a table's rows in one window are from, enrolled or not. Times are in microseconds."""
+
+    span: Span
+    rows: int
+    first: int | None
+    last: int | None
+    empty_days: Sequence[int] = ()  # the start of each; known only with a timeline
 
 
 @dataclass(frozen=True)
@@ -66,6 +92,7 @@ class ScanCounts:
     caps: Mapping[str, Cap]
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
+    extents: Sequence[Extent] = ()  # the window's, then any pre-period's
     differing_copies: int = 0  # rows whose values are not those that count for their event id
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients

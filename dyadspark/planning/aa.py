@@ -12,7 +12,7 @@ from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import NobodyExposed, Problems
-from dyadspark.inference.diagnostics import Json, history_diagnostics
+from dyadspark.inference.diagnostics import Json, describe_scan
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.table import Table
@@ -74,9 +74,7 @@ class _Repeats:
         pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, scan.plan)
         scanned = scan.completed(scanned)
         size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
-        found = scan.with_notes(
-            history_diagnostics(analysis, enrolled.node_counts, enrolled.assignment_counts, scanned)
-        )
+        found = scan.with_notes(describe_scan(analysis, scanned))
         return found | {
             "scan_engine": found["engine"],  # here `engine` is what re-randomized
             "pairs": pair_count,
@@ -84,7 +82,8 @@ class _Repeats:
             "seed": self.seed,
             "alpha": analysis.readout.alpha,
             "engine": "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark",
-            "monitor": analysis.look and analysis.look.describe(),
+            "monitor": analysis.describe_look(),
+            "expected_rate": _spent_alpha(analysis),
         }
 
     def _in_numpy(self, pairs: PairTotals, enrolled: EnrolledUnits, request: Request, kind: str) -> Iterator[Moments]:
@@ -116,11 +115,18 @@ def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, s
         tested = ~np.isnan(pvalues[index])
         reason = next((repeat[index]["note"] for repeat in last if repeat[index]["pvalue"] is None), None)
         row = {name: first[name] for name in _NAMES}
-        row |= _error_rates(effects[index], ses[index], planned[index], tested, analysis.readout.alpha, reason)
+        row |= _error_rates(effects[index], ses[index], planned[index], tested, _spent_alpha(analysis), reason)
         if analysis.look:
             row["unplanned_false_positive_rate"] = float(unplanned[index][tested].mean()) if tested.any() else None
         rows.append(row)
     return AAResult(rows, draws.diagnostics, analysis.describe())
+
+
+def _spent_alpha(analysis: Analysis) -> float:
+    """What the looks that lie in the history may spend together."""
+    return (
+        sum(look.alpha for look in analysis.looks[: analysis.look.number]) if analysis.look else analysis.readout.alpha
+    )
 
 
 def _figures(repeats: list[list[Row]], name: str) -> Floats:

@@ -17,9 +17,10 @@ def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) 
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
     listed = _to_pandas(enrolled.nodes).sort_values("node")
     factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]
+    stratum = listed["cell"].to_numpy(np.int64) // enrolled.chances.arms
     nodes = Nodes(
-        chances=enrolled.chances.constants[:, None] * np.array(factors),
-        stratum=listed["cell"].to_numpy(np.int64) // enrolled.chances.arms,
+        chances=enrolled.chances.constants[:, stratum] * np.array(factors),
+        stratum=stratum,
         size=listed["size"].to_numpy(float),
     )
     table = _to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *pairs.totals))

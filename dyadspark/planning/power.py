@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
-from dyadspark.inference.diagnostics import Json, concentration_warnings, effective_nodes, history_diagnostics
+from dyadspark.inference.diagnostics import Json, concentration_warnings, describe_scan, effective_nodes
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.inputs.standard import Inputs
@@ -15,7 +15,6 @@ from dyadspark.inputs.table import Table
 from dyadspark.pipeline import Scan, enrol_units
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
-from dyadspark.spark.units.count import Chances
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.request import Request
@@ -41,34 +40,37 @@ def run_power(
     design = replace(analysis.design, stratum=None, traffic=None, kind="bernoulli")
     alpha = analysis.looks[-1].alpha if analysis.looks else analysis.readout.alpha
     # History has no experiment in it, and so no exposure.
-    analysis = analysis.for_planning()
-    everyone = analysis.assignments.but(time=None, unexposed="drop")
+    analysis = analysis.for_planning().until_last_look()
+    everyone = analysis.assignments.but(time=None, unexposed="drop", since=None, within=None)
     analysis = replace(
         analysis, design=design, monitor=None, readout=analysis.readout.but(alpha=alpha), assignments=everyone
     )
     inputs = Inputs.of(dyads, units, analysis)
-    enrolled = enrol_units(inputs, Chances.certain())
+    enrolled = enrol_units(inputs, in_one_arm=True)
     scan = Scan.of(inputs, enrolled, Request(analysis.layout))
-    segments, scan_counts = scan.sums()
-    history, rows = segments[None], []
+    sums = scan.sums()
+    history, scan_counts, rows = sums.segments[None], sums.counts, []
     (control, control_share), *treatments = planned_shares(design).items()
     for metric in analysis.metrics:
         for treatment, share in treatments:
             planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.readout.alpha, power)
             names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
             rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
-    found: Json = history_diagnostics(analysis, enrolled.node_counts, enrolled.assignment_counts, scan_counts) | {
+    found: Json = describe_scan(analysis, scan_counts) | {
         "alpha": analysis.readout.alpha,
         "power": power,
     }
     effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
-    found["warnings"] += concentration_warnings(effective, "units", scan_counts.caps)
+    found["warnings"] += concentration_warnings(effective, "users", scan_counts.caps)
     return PowerResult(rows, scan.with_notes(found), analysis.describe())
 
 
 def _check_design(analysis: Analysis) -> None:
     problems = Problems()
-    problems.require(not analysis.design.probability, "power plans with one split for all. Use design.split.")
+    problems.require(
+        not (analysis.design.probability or analysis.design.splits_by_stratum),
+        "power plans with one split for all users. Give that as design.split.",
+    )
     problems.require(
         not (analysis.design.cluster or analysis.keeps_loops),
         "power cannot plan with clusters or kept self-loops: they shrink with traffic more slowly than pairs "

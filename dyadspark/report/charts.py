@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Mapping, Sequence
-from datetime import date, timedelta
+from datetime import date, datetime
 from typing import Any
 
 import matplotlib
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from dyadspark.inference.rows import critical_value
+from dyadspark.report.forest import FARTHEST
 from dyadspark.spec.explain import roll_out
 from dyadspark.spec.results import Row
 
@@ -42,31 +43,55 @@ def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
         axes.axvline(lost, color=MARK, linestyle="--", linewidth=1)
         axes.plot(lost, 0, "o", color=MARK, clip_on=False)
     axes.set_xlim(0, reach)
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(_PLAIN)
     return _image(axes)
 
 
 def history_chart(rows: Sequence[Row]) -> str:
-    by_look = rows[0]["look"] is not None
-    axes = _axes("look" if by_look else "run date", "change")
-    places: Any = [row["look"] if by_look else date.fromisoformat(row["run_date"]) for row in rows]
+    """Against the run dates or, for runs from Python that have none, the looks."""
+    has_dates = all(row["run_date"] for row in rows)
+    axes = _axes("run date" if has_dates else "look", "change")
+    _draw_changes(axes, [date.fromisoformat(row["run_date"]) if has_dates else row["look"] for row in rows], rows)
+    return _image(axes)
+
+
+def timeline_chart(periods: Sequence[Row], overall: Row, margin: float | None) -> str:
+    axes = _axes("", "change")
+    draw_timeline(axes, periods, overall, margin)
+    return _image(axes)
+
+
+def draw_timeline(axes: Axes, periods: Sequence[Row], overall: Row, margin: float | None) -> None:
+    _draw_changes(axes, [datetime.fromisoformat(row["period_start"]) for row in periods], periods)
+    if overall["rel_effect"] is not None:
+        axes.axhline(overall["rel_effect"], color=INK, linestyle=":", linewidth=1.2)
+    if margin is not None:
+        axes.axhline(margin, color=MARK, linestyle="--", linewidth=1.2)
+
+
+def _draw_changes(axes: Axes, places: Sequence[Any], rows: Sequence[Row]) -> None:
+    """Each row's relative effect with its interval. One wild interval is cut off, so that the others can be read."""
     effect, low, high = (
         np.array([row[name] for row in rows], dtype=float)
         for name in ("rel_effect", "rel_effect_ci_lower", "rel_effect_ci_upper")
     )
+    if np.isfinite(high).any():
+        reach = FARTHEST * np.nanmedian(high - low)
+        for sign, ends, pointer in ((-1, low, "v"), (1, high, "^")):
+            is_cut = sign * (ends - effect) > reach
+            ends[is_cut] = effect[is_cut] + sign * reach
+            axes.plot(np.array(places)[is_cut], ends[is_cut], pointer, color=BAND)
     axes.vlines(places, low, high, color=BAND, linewidth=min(6, 120 / len(places)))
     axes.plot(places, effect, "o-", color=INK, markersize=3, linewidth=1)
     axes.axhline(0, color="0.2", linewidth=0.8)
-    if by_look:
-        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-    else:
-        days = (places[-1] - places[0]).days
-        axes.set_xticks([places[0] + timedelta(day) for day in range(0, days + 1, 1 + days // 4)])
-        axes.xaxis.set_major_formatter(DateFormatter("%d %b" if days < 300 else "%b %Y"))
+    axes.set_xticks(places[:: 1 + (len(places) - 1) // 4])
+    if isinstance(places[0], date):
+        has_hours = any(isinstance(place, datetime) and (place.hour or place.minute) for place in places)
+        is_long = (places[-1] - places[0]).days > 300
+        axes.xaxis.set_major_formatter(DateFormatter("%d %b\n%H:%M" if has_hours else "%b %Y" if is_long else "%d %b"))
     axes.yaxis.set_major_formatter(_PERCENT)
     axes.margins(x=0.08)
-    return _image(axes)
 
 
 def roll_out_chart(parts: Mapping[str, float]) -> str:
@@ -114,7 +139,7 @@ def _axes(x_label: str, y_label: str) -> Axes:
     axes = Figure(figsize=(4.2, 2.5)).add_axes((0.2, 0.19, 0.77, 0.77))
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_PLAIN)
     return axes
 

@@ -80,15 +80,25 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
     found, alpha = _ABSENT | result.diagnostics, alpha_of(result)
-    whole = [row for row in result.rows if row["segment"] is None]
+    whole = [row for row in result.rows if row["segment"] is None and row["period"] is None]
+    periods = [row for row in result.rows if row["period"]]
     primary, title = [row for row in whole if row["primary"]], titler(whole)
-    past = _grouped(rows_over_time(primary, history), title)
+    earlier, left_out = rows_over_time(primary, history)
+    past, overall = _grouped(earlier, title), {title(row): row for row in primary}
     return {
         "checks": run_checks(found),
         "effects": Effects(result.rows, found, alpha),
         "findings": [finding(row, alpha) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
+        "timeline": _first(
+            Chart(
+                name,
+                charts.timeline_chart(rows, overall[name], found["aims"].get(rows[0]["metric"], {}).get("guardrail")),
+            )
+            for name, rows in _grouped(periods, title).items()
+        ),
+        "left_out": left_out,
         "history": _first(Chart(name, charts.history_chart(rows)) for name, rows in past.items() if len(rows) > 1),
         "readouts": _grouped((row for row in whole if not row["part"]), title),
         "sensitivity": _first(
@@ -123,7 +133,7 @@ def _aa(result: ResultData) -> dict[str, Any]:
         texts = ("-", "") if rate is None else (f"{rate:.1%}", f"[{low:.1%}, {high:.1%}]")
         values, tone = None if rate is None else (low, rate, high), "bad" if row["verdict"] == "too many" else "unclear"
         entries.append(Entry(title(row), formats.readout(row), *texts, values, tone))
-    return {"forest": Forest(entries, "rate, 95% interval", reference=result.diagnostics["alpha"])}
+    return {"forest": Forest(entries, "rate, 95% interval", reference=result.diagnostics["expected_rate"])}
 
 
 def _power(result: ResultData) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from dyadspark.spec.results import Row
 _HEADLINES = {
     "ship": "Ship “{}”",
     "stop": "Stop “{}”",
-    "continue": "Continue with “{}”: too early to tell",
+    "continue": "Keep running “{}”",
     "inconclusive": "Inconclusive for “{}”",
     "invalid": "Invalid: do not use these results",
 }

@@ -51,11 +51,14 @@ def _effects(result: ResultData) -> Summary:
     }
     primary = [row for row in rows if row["primary"]]
     parts = [row for row in rows if row["part"]]
-    others = [row for row in rows if not (row["primary"] or row["part"])]
+    others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
+    periods = [row for row in rows if row["period"]]
+    by_period = {"relative": figures["relative"], f"{level(result.diagnostics['alpha'])} interval": interval}
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
         _table(f"Primary read-out ({leading})", primary, {}, means | figures, notes),
         _table("Parts of the effect", parts, {"part": _cell("part", str)}, figures, notes),
+        replace(_table("The timeline", periods, {"from": _cell("period_start", str)}, by_period, notes), is_aside=True),
         replace(_table("Other read-outs", others, {"read-out": readout}, figures, notes), is_aside=True),
     ]
     summary = _summary(result, _versus(rows), [table for table in tables if table.rows], _facts(result))
@@ -107,7 +110,9 @@ def _false_positives(result: ResultData) -> Summary:
         figures["with no plan"] = lambda row: _share(row["unplanned_false_positive_rate"])
         looks = f"{found['monitor']['look']:,} of the {found['monitor']['looks']:,} looks"
         lines.append(f"A false positive is a find at any of {looks}: at its own level or, with no plan, each at alpha.")
-    title = f"A/A test, {found['repeats']:,} repeats; {_share(found['alpha'])} false positives are expected"
+    title = f"A/A test, {found['repeats']:,} repeats; {found['expected_rate']:.2%} false positives are expected"
+    if (look := found["monitor"]) and look["look"] < look["looks"]:
+        title += f", as the history holds only {look['look']:,} of the {look['looks']:,} looks"
     names: dict[str, Cell] = {"read-out": lambda row: readout(row) + " *" * row["primary"]}
     return _summary(result, title, [_table("", result.rows, names, figures, _notes(result.rows))], lines)
 

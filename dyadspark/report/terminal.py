@@ -24,6 +24,8 @@ def as_text(result: ResultData, with_warnings: bool = True) -> str:
     for decision in found.get("decisions", ()):
         lead += [f"Decision for {decision['treatment']}: {decision['decision'].upper()}"]
         lead += [f"  - {reason}" for reason in decision["reasons"]]
+        cautions = [caution["message"] for caution in decision.get("cautions", ())]
+        lead += [f"  Caution: {message}" for message in cautions if message not in decision["reasons"]]
     warnings = [f"Warning: {warning['message']}" for warning in found["warnings"] if with_warnings]
     blocks = [_lines(lead), *map(_headed, summary.tables), _lines(summary.footnotes + warnings)]
     return "\n\n".join(blocks).rstrip()

@@ -78,7 +78,9 @@ class _Pass:
         elif chances.per_node:
             limits = [chances.factor(0, chance)]
         else:
-            limits = [double(limit) for limit in np.cumsum(chances.constants)[:-1]]
+            limits = [
+                pick(limit, f"({old_cell}) DIV {chances.arms}") for limit in np.cumsum(chances.constants, axis=0)[:-1]
+            ]
         steps = " + ".join(f"if({self._uniform(node)} >= {limit}, 1, 0)" for limit in limits)
         return f"CAST({old_cell} + {steps} AS INT)"
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.times import SERIAL_DATES
-from dyadspark.moments.counts import ScanCounts
+from dyadspark.moments.counts import ScanCounts, Uncounted
 
 _SERIAL_DATE = r"'[3-6][0-9]{4}['.,]"
 
@@ -23,8 +23,11 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, likely_causes: Sequence[str]
         )
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.dropped_rows.items() if count)
     dropped = f" (dropped: {reasons})" if reasons else ""
-    if counts.dropped_rows.get("before_exposure"):
-        return f"every row between enrolled units lies before their exposure{dropped}. Check the two time columns."
+    if any(counts.dropped_rows.get(reason.name) for reason in Uncounted):
+        return (
+            f"every row between enrolled units lies before their exposure or since, or after within{dropped}. "
+            "Check the time columns."
+        )
     if analysis.window and inputs.clock.is_modern and re.match(_SERIAL_DATE, times := dyads.first_values("time")):
         return f"no row of the dyads is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
     if analysis.window:

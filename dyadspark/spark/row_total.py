@@ -1,4 +1,4 @@
-"""A second, narrow pass over the dyads, which only counts. From Parquet it needs little more than the footers."""
+"""A second, narrow pass over the dyads, which only counts. It reads no column but the time."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from dataclasses import replace
 from dyadspark.errors import InputError
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, ScanCounts
+from dyadspark.spark.extent import ExtentSums
+from dyadspark.spark.sql import aliased
 
 
 def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | None) -> ScanCounts:
@@ -14,7 +16,11 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     has_lists = events.has_recipients
     if not (subtracted or has_lists):
         return scanned
-    ((total, extra),) = events.frame.selectExpr("count(1)", "count_if(extra_recipient)" if has_lists else "0").collect()
+    extent = ExtentSums(events)
+    sums = {"total": "count(1)", "extra": "count_if(extra_recipient)" if has_lists else "0"}
+    sums |= {name: f"{function}({term})" for name, (function, term) in extent.aggregates.items() if subtracted}
+    found = events.frame.selectExpr(*aliased(sums)).collect()[0].asDict()
+    total, extra = found["total"], found["extra"]
     left_out = total - scanned.rows
     if left_out < 0 or (left_out and not subtracted):
         raise InputError(
@@ -27,6 +33,7 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     return replace(
         scanned,
         dropped_rows=dropped,
+        extents=extent.read(found) if subtracted else scanned.extents,
         extra_recipients=extra if has_lists else None,
         enrolled_rows=scanned.enrolled_rows + left_out * (subtracted is Dropped.mixed),
     )

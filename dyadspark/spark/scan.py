@@ -7,7 +7,8 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import Events
-from dyadspark.moments.counts import Dropped
+from dyadspark.moments.counts import Dropped, Uncounted
+from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.lookup.attach import ENDS, WordPacking, join_packed, join_units
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
@@ -20,7 +21,15 @@ from dyadspark.spec.request import Request
 
 
 def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, plan: Plan) -> PairTotals:
-    sums, rows, spread_by = PairSums.of(request, events), events.frame, None
+    possible = {
+        Uncounted.before_enrolment: "since" in enrolled.times,
+        Uncounted.before_exposure: "exposed_at" in enrolled.times,
+        Uncounted.after_within: request.within,
+    }
+    uncounted = [reason for reason, can_occur in possible.items() if can_occur]
+    extent = None if plan.subtracted else ExtentSums(events)
+    sums = replace(PairSums.of(request, events, uncounted), extent=extent.aggregates if extent else {})
+    rows, spread_by = events.frame, None
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
     if not plan.partial_sums:
         # Being nondeterministic, `task` also stops Spark from working each row's columns out anew inside the sieve.
@@ -43,14 +52,14 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         rows = dropping.blank_dropped(rows, spread_by, of_ends, events)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
-    possible = {Dropped.duplicate: events.has_event_id, Dropped.before_exposure: bool(enrolled.times)}
     return PairTotals(
         pairs,
         slices=["segment"] * bool(events.slices),
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=sums.counter_columns(request.layout.capped),
-        reasons=[reason for reason in Dropped if possible.get(reason, True)],
+        reasons=[*(reason for reason in Dropped if events.has_event_id or reason is not Dropped.duplicate), *uncounted],
+        extent=extent,
         has_mixed=request.mixed_pairs,
         has_loops=request.self_loops,
     )
@@ -76,7 +85,7 @@ def _look_up(
     if not request.self_loops:
         frame = mark(frame, Dropped.self_loop, "lo = hi")
     if enrolled.times:
-        frame = dropping.mark_before_exposure(frame, events)
+        frame = dropping.mark_uncounted(frame, events, enrolled.times, request.within)
     if not request.mixed_pairs:
         frame = mark(frame, Dropped.mixed, f"lo_cell % {enrolled.chances.arms} != hi_cell % {enrolled.chances.arms}")
     return frame

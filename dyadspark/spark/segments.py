@@ -34,7 +34,7 @@ def most_values(keys: Iterable[str]) -> int:
 
 def commonest(weighted: DataFrame) -> Kept:
     """From `segment` and `weight`: all of a column's keys or, if they are too many, those with the most weight."""
-    totals = aggregate(weighted.where("segment != '' AND weight > 0"), ["segment"], ["sum(weight) AS weight"])
+    totals = aggregate(weighted.where("segment RLIKE '^[0-9]' AND weight > 0"), ["segment"], ["sum(weight) AS weight"])
     rank = f"row_number() OVER (PARTITION BY {_INDEX} ORDER BY weight DESC, segment) AS rank"
     ranked = totals.selectExpr(f"{_INDEX} AS index", rank, "segment").where(f"rank <= {MAX_VALUES + 1}")
     found: dict[int, list[str]] = {}
@@ -47,8 +47,8 @@ def pooled(key: Column, index: int, kept: Kept) -> Column:
     return F.when(key.isin(*kept.get(index, [WHOLE])), key).otherwise(f"{index}{_REST}")
 
 
-def pool_events(events: Events, columns: int, kept: Kept) -> Events:
-    keys = {name: pooled(F.col(name), index, kept) for index, name in enumerate(events.slices[:columns])}
+def pool_events(events: Events, kept: Kept) -> Events:
+    keys = {name: pooled(F.col(name), index, kept) for index, name in enumerate(events.segments)}
     return replace(events, frame=events.frame.withColumns(keys))
 
 

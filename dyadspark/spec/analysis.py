@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cached_property, partial
 from time import time_ns
 from typing import Any
@@ -13,13 +13,15 @@ from typing import Any
 from dyadspark.errors import InputError, Problems
 from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain
-from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, check_metrics
+from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys, check_metrics
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import Assignments, EventTable, Gates, ReadoutOptions
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.window import EPOCH, Bound, Span, Window, settle, settle_bounds, zone_of
+from dyadspark.spec.window import DAY, EPOCH, Bound, Span, Window, as_duration, settle, settle_bounds, zone_of
+
+MAX_PERIODS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,7 @@ class Analysis:
     monitor: Monitor | None = None
     strategy: Strategy = field(default_factory=Strategy)
     gates: Gates = field(default_factory=Gates)
+    as_of: date | None = None  # no look that ends on a later day is complete
 
     def __post_init__(self) -> None:
         problems = Problems()
@@ -43,13 +46,21 @@ class Analysis:
                 check()
         if self.gates.pre_period_imbalance and not self.pre_window:
             problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
+        if self.gates.incomplete_data and not self.window:
+            problems.add("gates.incomplete_data needs a window, or it could never fail.")
         if self.gates.spillover and "beyond_pair" not in self.readout.explain:
             problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
         problems.raise_any()
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(dict(self.metrics), has_covariates=self.pre_window is not None)
+        has_early_rows = bool(self.assignments.time and self.assignments.variant)
+        return Layout(dict(self.metrics), self.pre_window is not None, bool(self.readout.timeline), has_early_rows)
+
+    @property
+    def has_clocks(self) -> bool:
+        """Whether units have times of their own, from which their rows count."""
+        return bool(self.assignments.time or self.assignments.since)
 
     @property
     def keeps_loops(self) -> bool:
@@ -65,7 +76,7 @@ class Analysis:
             self,
             table=self.table.but(segments=[]),
             assignments=self.assignments.but(variant=None, segments=[]),
-            readout=self.readout.but(explain=[]),
+            readout=self.readout.but(explain=[], timeline=None),
             gates=Gates(),
         )
 
@@ -81,6 +92,10 @@ class Analysis:
             raise InputError(
                 f"monitor.until ({self.monitor.until}) must come after the window's start ({self.window.start})."
             )
+        if self.monitor.ship_from is not None and self._instant(self.monitor.ship_from) > until:
+            raise InputError(
+                f"monitor.ship_from ({self.monitor.ship_from}) is after the last look, so nothing could ship."
+            )
         try:
             return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.readout.alpha)
         except InputError as error:
@@ -88,17 +103,53 @@ class Analysis:
 
     @cached_property
     def look(self) -> Look | None:
-        """The latest that the window has completed. A window with no end reaches to the present."""
+        """The latest that is complete: by the window's end, by the clock, and by the run's date."""
         if not (self.looks and self.window):
             return None
-        reached = time_ns() // 1000 if self.window.end is None else self._instant(self.window.end)
-        completed = [look for look in self.looks if (look.span.end or 0) <= reached]
+        first, limits = self.looks[0], {"it is not yet that time": time_ns() // 1000}
+        if self.window.end is not None:
+            limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
+        if self.as_of:
+            limits[f"the run's date is before that ({self.as_of})"] = self._instant(self.as_of + DAY) - 1
+        completed = [look for look in self.looks if (look.span.end or 0) <= min(limits.values())]
         if not completed:
+            reason = min(limits, key=limits.__getitem__)
             raise InputError(
-                f"monitor: the first look is at {self.looks[0].end}, and the window ends before that "
-                f"({self.window.end or 'now'}). Run the job then, or give a later --date."
+                f"monitor: the first look is at {first.end}, and {reason}. Run the job then, or give a later --date."
             )
         return completed[-1]
+
+    def describe_look(self) -> dict[str, Any] | None:
+        if not (self.look and self.monitor):
+            return None
+        span, last = self.look.span, self.looks[-1].span
+        assert span.end is not None and last.end is not None
+        described = self.look.columns | {"end": self.look.end, "days_left": (last.end - span.end) / 86_400e6}
+        if self.monitor.ship_from is not None and span.end < (ship_from := self._instant(self.monitor.ship_from)):
+            described["no_ship_before"] = span.text(ship_from)
+        return described
+
+    @cached_property
+    def periods(self) -> list[int]:
+        """The bounds of the timeline's periods."""
+        return self._cut_into_periods(self.span("window"))
+
+    def _cut_into_periods(self, window: Span | None) -> list[int]:
+        if self.readout.timeline is None:
+            return []
+        step = as_duration(self.readout.timeline, "analysis.timeline")
+        if window is None or window.start is None or window.end is None:
+            raise InputError("analysis.timeline needs a window with a start, and an end or a monitor.")
+        try:
+            return window.cut(step, MAX_PERIODS, "periods")
+        except InputError as error:
+            raise InputError(f"analysis.timeline: {error}") from None
+
+    @property
+    def within(self) -> int | None:
+        """In microseconds."""
+        within = self.assignments.within
+        return None if within is None else as_duration(within, "assignments.within") // timedelta(microseconds=1)
 
     @property
     def level(self) -> float:
@@ -115,6 +166,13 @@ class Analysis:
     def spans(self) -> list[Span]:
         """The window and the pre-period, as far as they are given."""
         return [span for name in ("window", "pre_window") if (span := self.span(name))]
+
+    def until_last_look(self) -> Analysis:
+        """With a window that ends no later than the monitor's plan does."""
+        if not (self.looks and self.window):
+            return self
+        is_shorter = self.window.end is not None and self._instant(self.window.end) < (self.looks[-1].span.end or 0)
+        return self if is_shorter else self.at_look(self.looks[-1])
 
     def at_look(self, look: Look) -> Analysis:
         assert self.window is not None and look.span.end is not None
@@ -145,6 +203,8 @@ class Analysis:
             roles="roles" in self.readout.explain,
             beyond_pair="beyond_pair" in self.readout.explain,
             segments=bool(self.segment_names),
+            has_clocks=self.has_clocks,
+            within=self.within,
             replies_by_user=bool(self.assignments.segments)
             and any(isinstance(metric, Pairs) and metric.both_ways for metric in self.metrics.values()),
         )
@@ -156,7 +216,7 @@ class Analysis:
         for name in ("design", "window", "pre_window", "monitor", "strategy"):
             if section := getattr(self, name):
                 described[name] = {key: value for key, value in asdict(section).items() if value is not None}
-        described["metrics"] = {name: repr(metric) for name, metric in self.metrics.items()}
+        described["metrics"] = {name: as_keys(metric) for name, metric in self.metrics.items()}
         return json.loads(json.dumps(described, default=str))
 
     def _check_columns(self, problems: Problems) -> None:
@@ -165,13 +225,21 @@ class Analysis:
         for name in {table.source, table.target}.intersection(table.segments):
             problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
         problems.require(
-            table.time or not assignments.time,
-            "exposure times (assignments.time) need the dyads' time column: set time.",
+            table.time or not self.has_clocks,
+            "exposure times (assignments.time) and since need the dyads' time column: set time.",
         )
         problems.require(
             assignments.time or assignments.unexposed != "keep",
             "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
         )
+        with problems.gather():
+            problems.require(
+                not self.within
+                or assignments.time
+                or (assignments.since and self.window and self.window.start is not None),
+                "assignments.within counts from a pair's exposure or its since. Give exposure times "
+                "(assignments.time), or since and a window with a start.",
+            )
         for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
             problems.add(
                 f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
@@ -205,6 +273,7 @@ class Analysis:
             raise InputError("a window needs the dyads' time column: set time.")
         # A monitored window that ends too early is explained by its first look, and only a run needs that.
         main, before = self.looks[-1].span if self.looks else self._settled("window"), self._settled("pre_window")
+        self._cut_into_periods(main)
         if before is None or self.pre_window is None:
             return
         if main is None or self.window is None or main.start is None:

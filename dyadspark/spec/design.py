@@ -19,6 +19,10 @@ def label(value: object) -> str:
     return text.lower() if text.lower() in ("true", "false") else text
 
 
+def stratum_label(value: object) -> str:
+    return "null" if value is None else label(value)
+
+
 def is_between(value: Any, low: float, high: float) -> bool:
     """Whether the value is a number strictly between the bounds."""
     return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
@@ -30,7 +34,7 @@ class Design:
 
     Args:
         control: The variant that the others are compared with.
-        split: Each variant's planned weight, such as `{"old": 2, "new": 1}`.
+        split: Each variant's planned weight, such as `{"old": 2, "new": 1}`; or such a mapping for each stratum.
         kind: `bernoulli` (a coin for each node) or `complete` (fixed counts).
         probability: A column of the assignments with each unit's chance of treatment, in place of `split`.
         stratum: A column of the assignments with each unit's stratum.
@@ -39,7 +43,7 @@ class Design:
     """
 
     control: Any
-    split: Mapping[Any, float] | None = None
+    split: Mapping[Any, float | Mapping[Any, float]] | None = None
     kind: Kind = "bernoulli"
     probability: str | None = None
     stratum: str | None = None
@@ -73,32 +77,58 @@ class Design:
             self._settle_split(problems)
         problems.raise_any()
 
+    @property
+    def splits_by_stratum(self) -> bool:
+        return isinstance(self.split, Mapping) and any(isinstance(each, Mapping) for each in self.split.values())
+
     def _settle_split(self, problems: Problems) -> None:
-        if not isinstance(self.split, Mapping):
-            problems.add(f"design.split is {self.split!r}; give a mapping such as {{'old': 1, 'new': 1}}.")
+        assert self.split is not None
+        if not self.splits_by_stratum:
+            object.__setattr__(self, "split", self._checked_split(self.split, "design.split", problems))
             return
-        split = {label(name): weight for name, weight in self.split.items()}
-        problems.require(len(split) == len(self.split), "design.split names one variant twice.")
-        problems.require(len(self.split) >= 2, "design.split needs at least two variants.")
+        splits = {
+            stratum_label(name): self._checked_split(split, f"design.split.{name}", problems)
+            for name, split in self.split.items()
+        }
+        problems.require(self.stratum, "design.split has a split for each stratum, so name their column as stratum.")
+        problems.require(
+            len(set(map(frozenset, splits.values()))) == 1,
+            "design.split: every stratum needs the same variants. Analyse a variant that was added later in a job "
+            "of its own, on the strata that have it.",
+        )
+        object.__setattr__(self, "split", splits)
+
+    def _checked_split(self, given: Any, key: str, problems: Problems) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            problems.add(f"{key} is {given!r}; give a mapping such as {{'old': 1, 'new': 1}}.")
+            return {}
+        split = {label(name): weight for name, weight in given.items()}
+        problems.require(len(split) == len(given), f"{key} names one variant twice.")
+        problems.require(len(given) >= 2, f"{key} needs at least two variants.")
         for name, weight in split.items():
             problems.require(
                 is_between(weight, 0, math.inf),
-                f"design.split gives {name!r} the weight {weight!r}; it must be a number above 0.",
+                f"{key} gives {name!r} the weight {weight!r}; it must be a number above 0.",
             )
         problems.require(
             self.control in split,
             f"design.control is {self.control!r}, which is not in the split ({examples(split, 20)}).",
         )
-        object.__setattr__(self, "split", split)
+        return split
 
 
 EVEN_SPLIT = Design(control="control", split={"control": 1, "treatment": 1})
 
 
-def planned_shares(design: Design) -> dict[str, float]:
-    """Each variant's planned chance, control first. Empty where every unit has its own."""
-    if design.split is None:
-        return {}
-    total = sum(design.split.values())
-    names = sorted(design.split, key=lambda name: name != design.control)
-    return {name: float(design.split[name] / total) for name in names}
+def planned_shares(design: Design, stratum: str | None = None) -> dict[str, float]:
+    """Each variant's planned chance, control first. Empty where every unit has its own.
+
+    With a split for each stratum, it is the named stratum's; or the first one's, where the split has no such stratum.
+    """
+    split: Any = design.split or {}
+    order = split
+    if design.splits_by_stratum:
+        order = next(iter(split.values()))
+        split = split.get(stratum_label(stratum), order)
+    total = sum(split.values())
+    return {name: float(split[name] / total) for name in sorted(order, key=lambda name: name != design.control)}

@@ -34,6 +34,8 @@ def _reworded(location: Location, fault: Mapping[str, Any]) -> str:
         return (
             f"{dotted(location[:3])} must be a number, two as in [-200, 200], or a quantile as in {{quantile: 0.999}}."
         )
+    if location[:2] == ("design", "split") and location[2:]:
+        return f"{dotted(location[:3])} must be a weight, or for a stratum a split as in {{old: 2, new: 1}}."
     where = dotted(location)
     if fault["type"] == "missing":
         return f"{where} is missing."

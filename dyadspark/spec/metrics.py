@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from dyadspark.errors import InputError, Problems, check_choice, suggest
 from dyadspark.spec.design import is_between
@@ -112,6 +112,15 @@ Metric = Sum | Count | Pairs | Ratio
 Product = tuple[int, int]
 
 
+def as_keys(metric: Metric) -> dict[str, Any]:
+    """As a job file would have it."""
+    keys: dict[str, Any] = {name: value for name, value in vars(metric).items() if value is not None}
+    if isinstance(metric, Ratio):
+        return {"ratio": [keys.pop("numerator"), keys.pop("denominator")]} | keys
+    keys |= {"cap": {"quantile": metric.cap.level}} if isinstance(metric.cap, Quantile) else {}
+    return {type(metric).__name__.lower(): keys.pop("expression")} | keys
+
+
 def check_metrics(metrics: Mapping[str, Metric]) -> None:
     if not isinstance(metrics, Mapping) or not metrics:
         raise InputError("metrics must map at least one name to a count, a sum or a ratio.")
@@ -131,20 +140,56 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
     problems.raise_any()
 
 
+class Probe(NamedTuple):
+    rows: Literal[
+        "early", "later", "uncapped"
+    ]  # before the pair's exposure, in the window's later half, or in all of it
+    metric: str | None = None  # None counts the rows
+
+
 @dataclass(frozen=True)
 class Layout:
-    """Numbers the columns of a pair's total: each sum and count, then the same over the pre-period."""
+    """Numbers the columns of a pair's total: each sum and count, the same over the pre-period, then the probes."""
 
     metrics: Mapping[str, Metric]
     has_covariates: bool = False
+    has_halves: bool = False  # to test whether an effect changes
+    has_early_rows: bool = False  # to test the rows before the exposures
 
     @cached_property
     def additive(self) -> dict[str, Sum | Count | Pairs]:
         return {name: metric for name, metric in self.metrics.items() if not isinstance(metric, Ratio)}
 
+    @cached_property
+    def core(self) -> Layout:
+        """Without the probes. Its columns have the same numbers, but its products need not."""
+        return Layout(self.metrics, self.has_covariates)
+
+    @cached_property
+    def probes(self) -> list[Probe]:
+        """The columns that serve a check alone."""
+        probes = [Probe("early")] * self.has_early_rows
+        for name, metric in self.additive.items():
+            if self.has_halves and not isinstance(metric, Pairs):
+                probes += [Probe("later", name), *[Probe("uncapped", name)] * (metric.cap is not None)]
+        return probes
+
     @property
     def width(self) -> int:
-        return len(self.additive) * (2 if self.has_covariates else 1)
+        return len(self.additive) * (2 if self.has_covariates else 1) + len(self.probes)
+
+    def column_of(self, probe: Probe) -> int:
+        return self.core.width + self.probes.index(probe)
+
+    def halves(self, name: str) -> list[int]:
+        """The metric in the window's later half and in all of it, with no cap. Empty where it has no such test."""
+        if Probe("later", name) not in self.probes:
+            return []
+        whole = Probe("uncapped", name)
+        return [
+            self.column_of(Probe("later", name)),
+            self.column_of(whole) if whole in self.probes else self.outcomes(name)[0],
+        ]
 
     @property
     def capped(self) -> list[int]:
@@ -170,6 +215,7 @@ class Layout:
         needed = [(column, column) for column in range(self.width)]
         for name in self.metrics:
             needed += combinations_with_replacement(sorted(self.outcomes(name) + self.covariates(name)), 2)
+            needed += combinations_with_replacement(sorted(self.halves(name)), 2)
         return list(dict.fromkeys(needed))
 
     def block(self, columns: list[int]) -> list[list[int]]:

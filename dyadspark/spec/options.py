@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 if TYPE_CHECKING:
-    from typing_extensions import Self
+    from datetime import timedelta
+from typing_extensions import Self
 
 TimeUnit = Literal["s", "ms", "us", "ns"]
 SelfLoops = Literal["drop", "include"]
@@ -57,6 +59,8 @@ class Assignments(Section):
     variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
     time: str | None = Field(None, description="The column with the time of exposure.")
     unexposed: Unexposed = Field("drop", description="keep enrols everyone listed, and is unbiased.")
+    since: str | None = Field(None, description="The column with the planned time from which a unit has its variant.")
+    within: str | timedelta | None = Field(None, description="Counts only a pair's first so long, such as 72h.")
     segments: Names = Field([], description="Columns of the assignments; a row goes by its source's value.")
 
 
@@ -64,6 +68,7 @@ class ReadoutOptions(Section):
     alpha: float = Field(0.05, gt=0, lt=1, description="One less the intervals' level.")
     readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
     correction: Correction = Field("none", description="For the number of primary rows.")
+    timeline: str | timedelta | None = Field(None, description="Also gives the effect in each period, such as 1d.")
     explain: Annotated[list[Explanation], BeforeValidator(_once_each)] = Field(
         [], description="What to work out beside the effect."
     )
@@ -75,4 +80,5 @@ class Gates(Section):
     unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
     pre_period_imbalance: Share | bool = Field(False, description="Fail on that warning, or below this p-value.")
     spillover: Share | bool = Field(False, description="Fail on that warning, or below this p-value.")
+    incomplete_data: bool = Field(False, description="Fail on that warning.")
     no_data: bool = Field(False, description="Fail, and store the diagnostics, if no row can be analysed.")

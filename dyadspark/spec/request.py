@@ -20,15 +20,16 @@ class Request:
     roles: bool = False
     beyond_pair: bool = False
     segments: bool = False  # mixed pairs too decide which of them exist
+    within: int | None = None  # in microseconds, how long a pair's rows count
+    has_clocks: bool = False  # a pair's rows count from a time of its own
     replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
 
     @property
     def directed_columns(self) -> int:
         """How many of the layout's columns are also needed by direction."""
-        return self.layout.width if self.roles else len(self.layout.additive) if self.comparators else 0
+        return self.layout.core.width if self.roles else len(self.layout.additive) if self.comparators else 0
 
     @property
     def mixed_pairs(self) -> bool:
-        return (
-            self.null or self.comparators or self.roles or self.beyond_pair or self.segments or bool(self.layout.capped)
-        )
+        reasons = (self.null, self.comparators, self.roles, self.beyond_pair, self.segments, self.has_clocks)
+        return any(reasons) or bool(self.layout.capped)

@@ -23,6 +23,9 @@ COLUMNS: dict[str, type] = {
     **dict.fromkeys(["note", "failed_gates", "part"], str),
     **dict.fromkeys(["look", "looks"], int),
     "look_alpha": float,
+    "level": str,
+    "period": int,
+    **dict.fromkeys(["period_start", "definition"], str),
 }
 
 # A column that is all null would otherwise have no type, and one of integers would turn to floats.

@@ -16,6 +16,8 @@ from dyadspark.spec.design import is_between
 
 Bound = str | float | date | None
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+DAY = timedelta(days=1)
+_STEPS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 MICROS_PER_UNIT = {"s": Fraction(10**6), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000)}
 
 
@@ -52,6 +54,30 @@ class Span:
 
     def wall_clock(self, micros: int) -> datetime:
         return (EPOCH + timedelta(microseconds=micros)).astimezone(self.zone).replace(tzinfo=None)
+
+    def text(self, micros: int) -> str:
+        """As in 2026-03-01, or 2026-03-01 08:00:00."""
+        return self.wall_clock(micros).isoformat(" ").removesuffix(" 00:00:00")
+
+    def after(self, micros: int, step: timedelta) -> int:
+        """Whole days are the zone's, so a midnight stays one as clocks change."""
+        instant = EPOCH + timedelta(microseconds=micros)
+        return ((instant if step % DAY else instant.astimezone(self.zone)) + step - EPOCH) // timedelta(microseconds=1)
+
+    def cut(self, step: timedelta, most: int, what: str) -> list[int]:
+        """The bounds of its parts from the start on. The last part may be shorter."""
+        assert self.start is not None and self.end is not None
+        bounds = [self.start]
+        while bounds[-1] < self.end:
+            if len(bounds) > most:
+                raise InputError(f"that makes over {most:,} {what}. Choose a longer step.")
+            bounds.append(min(self.after(self.start, len(bounds) * step), self.end))
+        return bounds
+
+    @property
+    def middle(self) -> int:
+        assert self.start is not None and self.end is not None
+        return (self.start + self.end + 1) // 2
 
     @property
     def is_whole_days(self) -> bool:
@@ -113,6 +139,16 @@ def _parse(bound: Bound) -> datetime | Fraction | None:
         return datetime.fromisoformat(re.sub("Z$", "+00:00", text))
     except ValueError:
         raise InputError(f"is {bound!r}; write 2026-03-01, 2026-03-01 08:00 or an epoch number.") from None
+
+
+def as_duration(value: str | timedelta, name: str) -> timedelta:
+    duration = value if isinstance(value, timedelta) else timedelta(0)
+    pattern = r"(\d{1,6}(?:\.\d+)?) ?(w|d|h|m|s|weeks?|days?|hours?|min|minutes?|seconds?)"
+    if match := re.fullmatch(pattern, str(value).strip()):
+        duration = timedelta(**{_STEPS[match[2][0]]: float(match[1])})
+    if not timedelta(0) < duration < 100 * 365 * DAY:
+        raise InputError(f"{name} is {value!r}, which is not a duration. Write one such as 1d, 12h or 1w.")
+    return duration
 
 
 def zone_of(name: str | None) -> ZoneInfo:

@@ -23,8 +23,9 @@ from dyadspark.errors import DyadsparkError, InputError, examples
 from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
-SCHEMA_VERSION = 2
-ADDED_IN_FORMAT_2 = ("part", "look", "looks", "look_alpha")  # null in the rows of format 1
+SCHEMA_VERSION = 3
+# By formats 2 and 3. They are null in the rows of an earlier one.
+ADDED_COLUMNS = ("part", "look", "looks", "look_alpha", "level", "period", "period_start", "definition")
 MAX_HISTORY_ROWS = 2_000_000
 KEYS = ["experiment", "run_date"]
 # What is still unfinished after this long was left by a run that was killed.

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import InputError
-from dyadspark.storage.record import ADDED_IN_FORMAT_2, SCHEMAS, Run
+from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
 from dyadspark.storage.spark_rows import as_frame, column_list, despite_reruns, to_pandas
 
 # Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
@@ -34,7 +34,7 @@ class TableStore:
                 raise InputError(f"output.table: there is no database {database}. Create it first.")
             if not self._spark.catalog.tableExists(table):
                 continue
-            if not set(self._fresh(dataset).columns) ^ set(SCHEMAS[dataset].names) <= set(ADDED_IN_FORMAT_2):
+            if not set(self._fresh(dataset).columns) ^ set(SCHEMAS[dataset].names) <= set(ADDED_COLUMNS):
                 raise InputError(f"output.table: {table} exists with other columns. Choose another name.")
 
     def row_counts(self, dataset: str, run: Run) -> dict[str, int]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.diagnostics import SRM_THRESHOLD
-from dyadspark.inference.pre_period import IMBALANCE_THRESHOLD
 from dyadspark.moments.network import Pairing
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study

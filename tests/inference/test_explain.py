@@ -83,5 +83,5 @@ def test_attention_that_only_moves_is_warned_of_as_a_launch_that_comes_out_lower
     moments = analysis.moments(replace(network, pre_rows=network.totals[:, 1]), Nodes.alike(5000, [0.5, 0.5]), treated)
     assert outcomes(0 * treated + 1).sum() == pytest.approx(outcomes(0 * treated).sum())
     assert analysis.inference.rows(moments)[0]["rel_effect_ci_lower"] > 0.1
-    ((code, message),) = spillover_warnings(spillover_tests(moments.beyond, analysis.analysis.layout, ["old", "new"]))
-    assert code == "spillover" and "come out lower" in message
+    (found,) = spillover_warnings(spillover_tests(moments.beyond, analysis.analysis.layout, ["old", "new"]))
+    assert found["code"] == "spillover" and "come out lower" in found["message"]

@@ -1,6 +1,7 @@
 """The relative interval, looks and decisions, none of which needs an engine."""
 
-from datetime import timedelta
+from dataclasses import replace
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -110,17 +111,18 @@ def test_with_everyone_listed_partners_who_are_pulled_in_bring_no_bias():
 
 
 WINS, LOSES, FLAT = ({"effect": effect, "pvalue": p} for effect, p in ((1, 0.001), (-1, 0.001), (1, 0.3)))
-SAFE, UNSURE, HARM = ({"rel_effect_ci_lower": low, "rel_effect_ci_upper": low + 0.02} for low in (-0.01, 0.01, 0.03))
+SAFE, UNSURE, HARM = ({"excess": excess, "pvalue": p} for excess, p in ((-1, 0.001), (-1, 0.3), (1, 0.001)))
 EARLY = {"look": 3, "looks": 14, "look_alpha": 0.0007}
 
 
-def decision(goal=None, guardrail=None, margin=0.02, shared=(), treatments=("new",), **found):
-    base = dict.fromkeys(COLUMNS) | {"primary": True, "note": "why", **dict(shared)}
-    given = {name: row for name, row in (("g", goal), ("r", guardrail)) if row is not None}
+def decided(goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=FLAT, **found):
+    base = dict.fromkeys(COLUMNS) | {"primary": True, "note": "why", "effect_ci_lower": -1, "effect_ci_upper": 2}
+    given = {name: row for name, row in (("g", goal), ("r", None if guardrail is None else moved)) if row}
     rows = [base | row | {"metric": name, "treatment": t} for name, row in given.items() for t in treatments]
-    rows += [row | LOSES | HARM | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
-    metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin)}
-    return decide(rows, metrics, {"alpha": 0.05, "warnings": [], **found})[0]["decision"]
+    rows += [row | LOSES | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
+    metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin), "other": ds.Count()}
+    tests = [guardrail | {"metric": "r", "treatment": t} for t in treatments if guardrail]
+    return decide(rows, metrics, {"alpha": 0.05, "warnings": [], "guardrails": tests, **found})[0]
 
 
 @pytest.mark.parametrize(
@@ -131,17 +133,65 @@ def decision(goal=None, guardrail=None, margin=0.02, shared=(), treatments=("new
         ({"guardrail": HARM, "margin": -0.02}, "ship"),
         ({"goal": WINS, "guardrail": HARM}, "stop"),
         ({"goal": LOSES, "guardrail": SAFE}, "stop"),
-        ({"guardrail": {"rel_effect_ci_lower": -0.05, "rel_effect_ci_upper": -0.03}, "margin": -0.02}, "stop"),
+        ({"guardrail": SAFE, "margin": -0.02}, "stop"),
         ({"goal": WINS, "guardrail": UNSURE}, "inconclusive"),
         ({"goal": WINS, "guardrail": {}}, "inconclusive"),
         ({"goal": FLAT, "guardrail": SAFE}, "inconclusive"),
         ({"goal": WINS | {"pvalue": 0.03}}, "ship"),
         ({"goal": WINS | {"pvalue": 0.03}, "treatments": "ab"}, "inconclusive"),
-        ({"goal": WINS, "shared": EARLY}, "continue"),
-        ({"goal": FLAT, "shared": EARLY | {"look": 14}}, "inconclusive"),
+        ({"goal": WINS, "monitor": EARLY}, "continue"),
+        ({"goal": FLAT, "monitor": EARLY | {"look": 14}}, "inconclusive"),
+        ({"goal": WINS, "monitor": EARLY | {"look_alpha": 0.01, "no_ship_before": "2026-03-08"}}, "continue"),
+        ({"goal": LOSES, "monitor": EARLY | {"look_alpha": 0.01, "no_ship_before": "2026-03-08"}}, "stop"),
         ({"goal": WINS, "warnings": [{"code": "srm", "message": ""}]}, "invalid"),
         ({"goal": LOSES, "failed_gates": [{"gate": "no_data", "message": ""}]}, "invalid"),
     ],
 )
 def test_the_first_decision_that_applies(arguments, expected):
-    assert decision(**arguments) == expected
+    assert decided(**arguments)["decision"] == expected
+
+
+def test_a_guardrail_that_holds_says_so_if_its_metric_moved_clearly_the_other_way():
+    assert ["sign is wrong" in decided(guardrail=SAFE, moved=row)["reasons"][0] for row in (LOSES, FLAT)] == [
+        True,
+        False,
+    ]
+
+
+def test_cautions_are_the_warnings_that_bear_on_the_decision():
+    about = [{}, {"metric": "g"}, {"metric": "other"}, {"treatment": "b"}, {"code": "segment_srm"}]
+    warnings = [{"code": "any", "message": index} | each for index, each in enumerate(about)]
+    assert [caution["message"] for caution in decided(WINS, warnings=warnings)["cautions"]] == [0, 1]
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(0, 10**6), st.floats(-0.5, 0.5).filter(bool), st.sampled_from(OURS + PAPERS), st.sampled_from([-1, 1])
+)
+def test_the_margins_test_agrees_with_the_relative_interval(seed, margin, readout, sign):
+    rng = np.random.default_rng(seed)
+    network = network_of(np.column_stack([rng.integers(0, 300, (3000, 2)), sign * rng.exponential(1, 3000)]), 300)
+    arguments = network, Nodes.alike(300, [0.5, 0.5]), rng.integers(0, 2, 300)
+    analysis = InMemory([readout], metrics={"x": ds.Sum("x", guardrail=margin)})
+    (row,), (decision,) = analysis.rows(*arguments), analysis.decisions(*arguments)
+    low, high = row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]
+    expected = "open" if low <= margin <= high else "holds" if (high < margin) == (margin > 0) else "breached"
+    assert decision["metrics"] == {"x": expected}
+
+
+@pytest.mark.parametrize("readout", OURS + PAPERS[:2] + COMPARATORS)
+@pytest.mark.parametrize("arm, margin, outcome", [(1, 0.02, "breached"), (0, -0.02, "breached"), (0, 0.02, "holds")])
+def test_a_metric_that_only_one_arm_has_is_judged(readout, arm, margin, outcome):
+    arm_of = np.arange(2000) // 1000
+    ends = np.random.default_rng(0).integers(0, 2000, (4000, 2))
+    network = network_of(np.column_stack([ends, (arm_of[ends] == arm).all(axis=1)]), 2000)
+    analysis = InMemory([readout], metrics={"x": ds.Sum("x", guardrail=margin)})
+    assert analysis.decisions(network, Nodes.alike(2000, [0.5, 0.5]), arm_of)[0]["metrics"] == {"x": outcome}
+
+
+@pytest.mark.parametrize("as_of, look", [(None, 3), (0, 3), (-1, 2), (5, 3)])
+def test_a_look_in_the_future_or_after_the_runs_date_is_not_complete(as_of, look):
+    today = datetime.now(timezone.utc).date()
+    start, end = today - timedelta(3), today + timedelta(11)
+    analysis = replace(monitored(end, start, end), as_of=None if as_of is None else today + timedelta(as_of))
+    assert (analysis.look.number, analysis.describe_look()["days_left"]) == (look, 14 - look)

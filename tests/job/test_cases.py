@@ -9,9 +9,9 @@ from tests.support import one_quick
 
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
-    "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments"
+    "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments ramp timeline"
 )
-KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part"]
+KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part", "period"]
 
 
 @pytest.mark.parametrize("case", one_quick(CASES.split()))
@@ -24,6 +24,8 @@ def test_case(spark, shared, cli, case):
         found.loc[(found["part"] == "beyond_pair") & (found["metric"] == test["metric"]), "spillover_pvalue"] = test[
             "pvalue"
         ]
+    for test in printed["diagnostics"]["change"]:
+        found.loc[found["primary"] & (found["metric"] == test["metric"]), "change_pvalue"] = test["pvalue"]
     found, expected = (
         frame.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()
         for frame in (found, expected)

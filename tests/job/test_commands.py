@@ -25,7 +25,7 @@ def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path,
     (stored,) = ds.read_results(tmp_path / "out").to_dict("records")
     assert (stored["experiment"], stored["schema_version"], stored["package_version"]) == (
         "=cmd()",
-        2,
+        3,
         ds.__version__,
     )
     assert means(stored) == SMALL_MEANS

@@ -4,7 +4,6 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.cli.demo import simulate, write_demo
-from dyadspark.inference.decisions import decide
 from tests.support import InMemory, one_quick
 
 METRICS = {
@@ -19,20 +18,23 @@ def test_the_demo_makes_its_point_with_any_seed(seed):
     messages, users, truth = simulate(seed)
     entry = users["first_seen"].to_numpy()
     before = (messages["sent_at"] < pd.Timestamp("2026-03-08")).to_numpy()
-    during = (messages["sent_at"] >= np.fmin(entry[messages["sender"]], entry[messages["recipient"]])).to_numpy()
+    since = users["enrolled_at"].to_numpy()
+    ends = messages[["sender", "recipient"]].to_numpy().T
+    during = (messages["sent_at"] >= np.maximum(np.maximum(*since[ends]), np.fmin(*entry[ends]))).to_numpy()
     values = np.column_stack([during, during * messages["words"], before, before * messages["words"]])
     design = ds.Design(control="old", split={"old": 2, "new": 1})
-    rows = InMemory(["conditional/guarded", "ordinary"], design, METRICS, cuped=True, explain=["roles"]).rows_of_frames(
+    analysis = InMemory(["conditional/guarded", "ordinary"], design, METRICS, cuped=True, explain=["roles"])
+    network = analysis.network_of_frames(
         messages.rename(columns={"sender": "a", "recipient": "b"}).assign(t=10 * during),
         users.rename(columns={"user_id": "id", "variant": "arm"}),
         values,
     )
-    found = {(row["metric"], row["part"], row["estimator"]): row for row in rows}
+    found = {(row["metric"], row["part"], row["estimator"]): row for row in analysis.rows(*network)}
     for (metric, part), effect in truth.items():
         row = found[metric, part, "conditional"]
         assert row["rel_effect"] == pytest.approx(effect, abs=3.5 * row["rel_effect_se"])
     assert found["messages", None, "ordinary"]["rel_effect_ci_upper"] < truth["messages", None] - 0.02
-    assert decide(rows, METRICS, {"alpha": 0.05, "warnings": []})[0]["decision"] == "ship"
+    assert analysis.decisions(*network)[0]["decision"] == "ship"
 
 
 @pytest.mark.slow

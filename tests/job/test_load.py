@@ -78,6 +78,13 @@ def test_help_imports_nothing_heavy():
         (TIMED | {"monitor": {"until": "2026-04-01", "every": "daily"}}, "'daily', which is not a duration"),
         (TIMED | {"monitor": {"until": "2026-04-01", "every": 1}}, "'1', which is not a duration"),
         (TIMED | {"monitor": {"until": "2026-04-01", "every": "1w"}}, "the first look is at 2026-03-08 UTC"),
+        (TIMED | {"monitor": {"until": "2026-04-01", "ship_from": "2026-05-01"}}, "nothing could ship"),
+        (TIMED | {"monitor": {"until": "2026-07-01"}, "analysis": {"timeline": "1d"}}, "over 100 periods"),
+        ({"analysis": {"timeline": "1d"}}, "needs a window with a start"),
+        ({"assignments": {"within": "72h"}}, "counts from a pair's exposure"),
+        ({"design": {"split": {"a": {"old": 1, "new": 1}}}}, "name their column as stratum"),
+        ({"design": {"stratum": "id", "split": {"a": {"old": 1, "new": 1}, "b": {"old": 1, "x": 1}}}}, "same variants"),
+        ({"design": {"split": {"old": "most", "new": 1}}}, "design.split.old must be a weight"),
         ({"assignments": {"time": "id"}}, "need the dyads' time column"),
         ({"assignments": {"unexposed": "keep"}}, "needs exposure times"),
         ({"metrics": {"x": {"sum": "x", "goal": "increase", "guardrail": 0.1}}}, "and not both"),
@@ -109,6 +116,16 @@ def test_faulty_yaml(tmp_path, text, message):
     (tmp_path / "job.yaml").write_text(text)
     with pytest.raises(ds.InputError, match=message):
         load_job(tmp_path / "job.yaml")
+
+
+def test_a_metrics_definition_follows_its_meaning_and_not_the_date_or_its_goal(tmp_path):
+    path = write_job(tmp_path, dyads={"where": "'${date}' > '2026'"})
+    same = [
+        load_job(path, day, flags).definitions
+        for day, flags in (("2026-03-01", []), ("2026-03-02", ["metrics.x.goal=increase"]))
+    ]
+    others = [load_job(path, None, [flag]).definitions["x"] for flag in ("metrics.x.cap=5", "dyads.where=x > 1")]
+    assert same[0] == same[1] and len({same[0]["x"], *others}) == 3
 
 
 def test_labels_stay_as_typed(tmp_path):

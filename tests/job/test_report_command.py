@@ -28,7 +28,7 @@ def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spar
         assert code == 0 and json.loads(out) == json.loads(printed[day]), err
         page = (tmp_path / "again.html").read_text(encoding="utf-8")
         assert page == (tmp_path / f"{day}.html").read_text(encoding="utf-8")
-        assert ('id="history"' in page) == (day == "2026-03-09")
+        assert ("The run of 2026-03-08 is left out for x" in page) == (day == "2026-03-09")
 
 
 @pytest.mark.parametrize(

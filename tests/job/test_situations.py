@@ -1,6 +1,7 @@
 """Experiments that went wrong, against the figures of an independent implementation."""
 
 import json
+from datetime import date
 
 import pytest
 
@@ -56,3 +57,48 @@ def test_a_chargeback(run):
     assert run("cap-negative", "--set", "metrics.net.cap=[-200, 200]")[0][0]["effect"] == pytest.approx(
         5.81853, abs=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "name, flags, code",
+    [
+        ("stale-log", ["--date", "2026-03-15"], "incomplete_data"),
+        ("moved-start", [], "pre_period_exposed"),
+        ("exposure-race", [], "exposure_imbalance"),
+    ],
+)
+def test_a_decision_on_doubtful_data_has_its_caution(run, name, flags, code):
+    assert code in [caution["code"] for caution in run(name, *flags)[2]["cautions"]]
+
+
+def test_harm_that_only_the_treatment_has(run):
+    assert run("zero-control-guardrail", "--date", "2026-03-08")[2]["decision"] == "stop"
+
+
+@pytest.mark.skipif(date.today() < date(2026, 12, 21), reason="its third look is still to come")
+def test_a_window_that_ends_in_the_future(run):
+    rows, _, decision = run("planned-end", "--date", "2026-12-21")
+    assert (rows[0]["look"], rows[0]["looks"], decision["decision"]) == (3, 14, "continue")
+
+
+def test_an_earlier_experiment_in_the_same_log(run):
+    where = run("rerandomised")[1]["conflicted_units"].partition("assignments.where: ")[2]
+    assert run("rerandomised", "--set", f"assignments.where={where}")[0][0]["effect"] == pytest.approx(
+        0.343865, abs=1e-6
+    )
+
+
+def test_a_split_that_changed_in_a_ramp(run):
+    rows, warnings, _ = run(
+        "three-arm-ramp", "--set", "design.split={1: {old: 8, a: 1, b: 1}, 2: {old: 1, a: 1, b: 1}}"
+    )
+    assert [row["effect"] for row in rows] == pytest.approx([-0.109203, -0.438523], abs=1e-6) and "srm" not in warnings
+
+
+def test_a_metric_that_was_redefined(run, tmp_path):
+    for day in (5, 7, 9):
+        run("definition-changed", "--date", f"2026-03-0{day}", "--output", tmp_path, job="before.yaml")
+    run("definition-changed", "--date", "2026-03-10", "--output", tmp_path)
+    last, before = (next(tmp_path.glob(f"reports/*/*{day}/report.html")).read_text() for day in ("10", "09"))
+    assert "from 2026-03-05 to 2026-03-09 are left out for calls" in last and "The effect over time" not in last
+    assert "are left out for" not in before and "The effect over time" in before

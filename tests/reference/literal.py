@@ -17,7 +17,7 @@ ROLES = {"sender": [[-1, 0], [1, 0]], "receiver": [[-1, 1], [0, 0]], "both": [[1
 
 
 def expected_rows(events, listings, job):
-    """Each row's figures, by metric, treatment, segment, read-out and part."""
+    """Each row's figures, by metric, treatment, segment, read-out, and part or period."""
     units = enrol(listings, job)
     rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
@@ -41,15 +41,47 @@ def expected_rows(events, listings, job):
             elif variance in OURS or "ratio" not in keys:
                 row, theta = nodes.row(readout, y, x if variance in OURS else [], linked, arm, level(job))
                 found[(*key, readout, None)] = row
+                for period, now in periods(rows, job) if not (rank or segment) else ():
+                    own = [
+                        totals.directed(name, rows.assign(now=now), None, "now") for name in keys.get("ratio", [metric])
+                    ]
+                    covariates, alpha = x if variance in OURS else [], job["analysis"]["alpha"]
+                    found[(*key, readout, period)] = nodes.row(readout, own, covariates, linked, arm, alpha)[0]
                 explain = job["analysis"]["explain"] if not (rank or segment or "ratio" in keys) else ()
                 for name in ROLES if "roles" in explain and "pairs" not in keys else ():
                     adjusted = y[0] - sum(t * column for t, column in zip(theta, x, strict=True))
                     found[(*key, readout, name)] = nodes.role(name, adjusted, arm)
                 if "beyond_pair" in explain:
                     partners = totals.matrix(rows[rows["before"]], 1)
-                    size = nodes.beyond(y[0], x[0], partners, arm)
+                    size = nodes.beyond(totals.directed(metric, rows, None, "unclocked"), x[0], partners, arm)
                     found[(*key, f"{estimator}/randomization", "beyond_pair")] = size
     return found
+
+
+def expected_tests(events, listings, job):
+    """The p-values of the checks, by their key in the diagnostics, the metric and the treatment."""
+    units = enrol(listings, job)
+    rows, nodes, columns = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
+    totals = Totals(rows, units, job)
+    if "time" in job["assignments"]:
+        columns["before_exposure", "rows"] = [totals.matrix(rows[rows["early"]], 1)]
+    for name, keys in job["metrics"].items():
+        if "pre_window" in job and "ratio" not in keys:
+            columns["pre_period", name] = [totals.directed(name, rows, None, "before")]
+        if "timeline" in job["analysis"] and keys.keys() & {"sum", "count"}:
+            later = rows["t"] >= (job["window"]["start"] + window_end(job)) / 2
+            columns["change", name] = [totals.uncapped(name, rows[rows["now"] & own]) for own in (later, True)]
+    return {
+        (*key, nodes.variants[arm]): nodes.row(job["analysis"]["readouts"][0], y, [], y[0], arm, 0.05)[0].get("pvalue")
+        for (key, y), arm in product(columns.items(), range(1, len(nodes.variants)))
+    }
+
+
+def periods(rows, job):
+    if "timeline" in job["analysis"]:
+        step = int(job["analysis"]["timeline"][:-1])
+        for number, start in enumerate(range(job["window"]["start"], window_end(job), step), 1):
+            yield number, rows["now"] & rows["t"].between(start, start + step, inclusive="left")
 
 
 def level(job):
@@ -69,8 +101,11 @@ def window_end(job):
 
 
 def enrol(listings, job):
-    """One row for each unit, with its `exposure`."""
-    keys, rows = job["assignments"], listings.dropna(subset="id").assign(exposure=-np.inf)
+    """One row for each unit, with its `exposure` and its `start`."""
+    keys, rows = job["assignments"], listings.dropna(subset="id").assign(exposure=-np.inf, start=-np.inf)
+    if "since" in keys:
+        rows["start"] = rows[keys["since"]].fillna(-np.inf)
+        rows = rows[rows["start"] < window_end(job)]
     if "time" in keys:
         times = rows[keys["time"]]
         late = times >= window_end(job)
@@ -96,10 +131,13 @@ def place_rows(events, units, job):
         rows = rows[rows[event].isna() | ~rows.duplicated([event, "a", "b"])]
     if job["dyads"]["self_loops"] == "drop":
         rows = rows[rows["a"] != rows["b"]]
-    if "time" not in job["assignments"]:
-        return rows
-    first_exposure = np.minimum(rows["a"].map(units["exposure"]), rows["b"].map(units["exposure"]))
-    return rows.assign(now=rows["now"] & (rows["t"] >= first_exposure))
+    a, b = (units.loc[rows[end], ["start", "exposure"]].set_axis(rows.index) for end in "ab")
+    since, exposure = np.maximum(a["start"], b["start"]), np.minimum(a["exposure"], b["exposure"])
+    unclocked, clock = rows["now"] & (rows["t"] >= since), np.maximum(since, exposure)
+    now = unclocked & (rows["t"] >= exposure)
+    if within := job["assignments"].get("within"):
+        now &= rows["t"] < clock.replace(-np.inf, job["window"]["start"]) + int(within[:-1])
+    return rows.assign(now=now, unclocked=unclocked, early=unclocked & (rows["t"] < exposure))
 
 
 @dataclass
@@ -154,10 +192,12 @@ class Nodes:
     @classmethod
     def of(cls, units, design):
         node = pd.factorize(units[design["cluster"]] if "cluster" in design else units.index)[0]
-        first, variants = units.groupby(node).first(), list(design.get("split", ["old", "new"]))
+        first, variants = units.groupby(node).first(), ["old", "new"]
         if "split" in design:
-            shares = np.array(list(design["split"].values())) / sum(design["split"].values())
-            chances = np.outer(shares, np.ones(len(first)))
+            by_stratum = "old" not in design["split"]
+            splits = [design["split"][str(own)] if by_stratum else design["split"] for own in first["region"]]
+            variants = list(splits[0])
+            chances = np.array([[split[name] / sum(split.values()) for split in splits] for name in variants])
         else:
             chances = np.array([1 - first[design["probability"]], first[design["probability"]]])
         stratum = first[design["stratum"]].to_numpy() if "stratum" in design else np.zeros(len(first))

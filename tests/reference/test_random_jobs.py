@@ -9,9 +9,10 @@ import pytest
 import yaml
 
 from tests.conftest import ON_SAIL
-from tests.reference.literal import expected_rows
+from tests.reference.literal import expected_rows, expected_tests, window_end
 
 QUICK_JOBS, ALL_JOBS = 3, 200 if ON_SAIL else 10
+TESTS = ("pre_period", "before_exposure", "change")
 USERS, ROWS = 72, 1500
 IDS = {
     "dense": lambda user: user - 30,
@@ -42,6 +43,8 @@ def random_design(dice):
         return design | {"probability": "regional_chance" if "stratum" in design else "chance"}
     if dice.chance(0.15):
         return design | {"kind": "complete", "split": {"old": 1, "new": 1}}
+    if "stratum" in design and dice.chance():
+        return design | {"split": {"0": {"old": 3, "new": 2}, "1": {"old": 1, "new": 1}}}
     return design | {"split": dice.pick({"old": 3, "new": 2}, {"old": 2, "new": 1, "other": 1})}
 
 
@@ -69,6 +72,10 @@ def random_job(dice):
         job |= dict(dice.some([("pre_window", {"start": 10, "end": 100}), ("monitor", {"until": 200, "every": "20s"})]))
     if dice.chance(0.4) and design["kind"] != "complete":
         assignments |= {"time": "seen", "unexposed": dice.pick("drop", "keep")}
+    if dice.chance(0.3) and design["kind"] != "complete":
+        assignments["since"] = "joined"
+    if "window" in job and assignments.keys() & {"time", "since"} and dice.chance():
+        assignments["within"] = "45s"
     estimators = ["hajek", "ht"] + ["conditional"] * (design.get("probability") != "chance")
     variances = ["guarded", "linearized", "bound", "plugin"]
     others = ["unit_total/welch", "unit_up/welch", "unit_down/welch", "ordinary/welch"] * ("cluster" not in design)
@@ -84,12 +91,14 @@ def random_job(dice):
     if not explain and "ratio" not in job["metrics"] and dice.chance(0.3):
         readouts = readouts[1:]  # some of these need no mixed pairs
     job["analysis"] = {"readouts": list(dict.fromkeys(readouts)), "explain": explain, "alpha": dice.pick(0.05, 0.2)}
+    if "window" in job and readouts[0].endswith("guarded") and dice.chance(0.4):
+        job["analysis"]["timeline"] = "30s"
     return job
 
 
 def random_tables(dice, job):
     """With nulls, idle and unenrolled users, self-loops, events sent again and, in the assignments, repeated rows."""
-    rng, variants = dice.rng, list(job["design"].get("split", ["old", "new"]))
+    rng, variants = dice.rng, ["old", "new"] + ["other"] * ("other" in job["design"].get("split", ()))
     ends = (rng.random((ROWS, 2)) ** 1.5 * USERS * dice.pick(1.1, 3)).astype(int)
     events = pd.DataFrame(np.where(ends == 7, 8, ends), columns=["a", "b"]).assign(
         t=rng.integers(0, 210, ROWS),
@@ -98,18 +107,24 @@ def random_tables(dice, job):
         kind=rng.choice(["wifi", "cell", None], ROWS),
         event=np.where(rng.random(ROWS) < 0.1, np.nan, np.arange(ROWS)),
     )
-    events = pd.concat([events, events[:100], events[100:200].assign(t=events["t"] + 15, x=9.0, kind="cell")])
+    events = pd.concat(
+        [events, events[:100], events[100:200].assign(t=events["t"] + 15, x=9.0, kind="cell")], ignore_index=True
+    )
     team = rng.permutation(np.arange(USERS) % 48) if "cluster" in job["design"] else rng.permutation(USERS)
     units = pd.DataFrame({"id": range(USERS), "team": team, "region": team // 6 % 2}).assign(
         arm=np.array(variants)[team % len(variants)],
         chance=rng.uniform(0.2, 0.8, USERS)[team],
         regional_chance=0.4 + team // 6 % 2 / 8,
+        joined=rng.choice([np.nan, 100, 125, 190], USERS, p=[0.3, 0.3, 0.3, 0.1]),
         os=rng.choice(["ios", "web", None], USERS),
         seen=np.where(rng.random(USERS) < 0.1, np.nan, 90 + rng.exponential(25, USERS).round()),
     )
     again = units[:10].assign(seen=units["seen"] + 30)
     conflicted = units[10:12].assign(arm=variants[0], seen=dice.pick(120, 500))
-    return events, pd.concat([units, again, *[conflicted] * (job["design"]["kind"] != "complete")], ignore_index=True)
+    may_conflict = job["design"]["kind"] != "complete" and not (
+        "cluster" in job["design"] and "time" in job["assignments"]
+    )
+    return events, pd.concat([units, again, *[conflicted] * may_conflict], ignore_index=True)
 
 
 def write(dice, job, events, listings, folder):
@@ -138,7 +153,13 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
     code, out, err = cli("run", write(dice, job, events, listings, tmp_path), "--format", "json")
     assert code == 0, err
     found = {
-        (row["metric"], row["treatment"], row["segment"], f"{row['estimator']}/{row['variance']}", row["part"]): row
+        (
+            row["metric"],
+            row["treatment"],
+            row["segment"],
+            f"{row['estimator']}/{row['variance']}",
+            row["part"] or row["period"],
+        ): row
         for row in json.loads(out)["results"]
     }
     expected = expected_rows(events, listings, job)
@@ -146,3 +167,11 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
     for key, figures in expected.items():
         near = {name: pytest.approx(v, rel=1e-7, abs=1e-9) for name, v in figures.items() if isinstance(v, float)}
         assert {name: found[key][name] for name in figures} == figures | near, key
+    checks = json.loads(out)["diagnostics"]
+    if job["analysis"]["readouts"][0].endswith("guarded"):
+        tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
+        assert tests == pytest.approx(
+            {key: p for key, p in expected_tests(events, listings, job).items() if p}, rel=1e-6
+        )
+    in_windows = events["t"].between(10 if "pre_window" in job else 100, window_end(job), inclusive="left")
+    assert sum(checks["rows"].values()) == (in_windows.sum() if "window" in job else len(events))

@@ -18,7 +18,7 @@ from dyadspark.spec.results import COLUMNS
 from tests.support import analyze, random_experiment, small
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
-SHOWN = ["decision", "checks", "effects", "roles", "beyond", "segments", "history"]
+SHOWN = ["decision", "checks", "effects", "timeline", "roles", "beyond", "segments", "history"]
 FOLDED = ["findings", "readouts", "sensitivity", "degrees", "data", "assumptions", "job"]
 
 
@@ -40,6 +40,7 @@ def result(spark):
         explain=["roles", "beyond_pair"],
         monitor=ds.Monitor(30, "2s"),
         time="t",
+        timeline="5s",
         window=ds.Window(10, 20),
         pre_window=ds.Window(0, 10),
     )
@@ -106,9 +107,12 @@ def test_every_warning_and_gate_fails_one_check(result):
 )
 def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, high, warnings, tone):
     row = dict.fromkeys(COLUMNS) | {"metric": "m", "treatment": "new", "primary": True, "effect": low + high}
+    row |= {"effect_ci_lower": low, "effect_ci_upper": high}
     row |= {"rel_effect": (low + high) / 2, "rel_effect_ci_lower": low, "rel_effect_ci_upper": high}
     row["pvalue"] = 0.5 if low < 0 < high else 0.001
     found = {"alpha": 0.05, "warnings": warnings, "units": {}, "aims": {"m": metric.aim}}
+    test = {"excess": low - (metric.guardrail or 0), "pvalue": 0.5 if low < (metric.guardrail or 0) < high else 0.001}
+    found["guardrails"] = [test | {"metric": "m", "treatment": "new"}]
     (entry,) = Effects([row], found | {"decisions": decide([row], {"m": metric}, found)}, 0.05).metrics().entries
     assert (entry.tone, entry.margin) == (tone, metric.guardrail)
 
@@ -124,9 +128,20 @@ def test_the_history_has_each_look_once_and_none_that_is_later_failed_or_a_part(
     this, looks = result.rows[0], history_of(result)
     again = looks[looks["look"] == 3].assign(run_date="2026-03-09", rel_effect=7.0)
     later, failed, other_plan = looks.assign(look=6), looks.assign(look=4, failed_gates="srm"), looks.assign(looks=3)
-    found = rows_over_time([this], pd.concat([again, looks, later, failed, other_plan]))
+    found, _ = rows_over_time([this], pd.concat([again, looks, later, failed, other_plan]))
     effect = this["rel_effect"]
     assert [(row["look"], row["rel_effect"]) for row in found] == [(1, effect), (2, effect), (3, 7), (5, effect)]
+
+
+def test_runs_with_another_definition_or_other_variants_are_left_out_with_the_reason(result):
+    looks = history_of(result)
+    redefined, renamed = (
+        looks[looks["look"] == 1].assign(definition="other"),
+        looks[looks["look"] == 2].assign(control="A"),
+    )
+    found, notes = rows_over_time(result.rows[:1], pd.concat([redefined, renamed, looks[looks["look"] == 3]]))
+    assert [row["look"] for row in found] == [3, 5]
+    assert "2026-03-01 is left out" in notes[0] and "definition" in notes[0] and "against A" in notes[1]
 
 
 def test_significance_is_lost_where_the_interval_reaches_zero(spark):

@@ -37,7 +37,7 @@ class Usage:
 
     def text_columns(self, names: Sequence[str]) -> set[str]:
         """Those that hold ids, times, variants or clusters. They stay text, whatever their values look like."""
-        texts = [text for key, text in self.labels.items() if key.endswith((".time", ".variant", ".cluster"))]
+        texts = [text for key, text in self.labels.items() if key.endswith((".time", ".since", ".variant", ".cluster"))]
         # In `if(bucket < 10, '2026-03-01', '2026-03-08')`, the bucket is no time.
         numbers = _mentioned((name for text in texts for name in _COMPARED_WITH_NUMBER.findall(_dotted(text))), names)
         # A lambda's field cannot be swapped for its spelling, as a column that meets quoted text is.

@@ -56,6 +56,8 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> P
             capped = changes[total] = within.format(total)
             if forward in pairs.totals:  # both directions shrink alike
                 changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
+        if f"unclocked{k}" in pairs.totals:
+            changes[f"unclocked{k}"] = within.format(f"unclocked{k}")
         tests = {"active": f"S{k} != 0", "capped": f"S{k} != {changes[f'S{k}']}"}
         tests |= {"far_below": f"S{k} < -{double(most)}"} if least is None else {}
         counters |= {f"{which}{k}": f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
-from dyadspark.moments.counts import Dropped
+from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.pairs.key import DROPPED_KEYS
 from dyadspark.spark.sql import aliased
 
@@ -66,10 +67,24 @@ def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
     return mark(rows, Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop(*windows)
 
 
-def mark_before_exposure(rows: DataFrame, events: Events) -> DataFrame:
-    """Until the first of the two is exposed. The second's time is itself an outcome. `least` skips a null."""
-    early = f"{'NOT pre AND ' * events.has_pre}coalesce(time < least(lo_exposed_at, hi_exposed_at), true)"
-    return mark(rows, Dropped.before_exposure, early).drop("lo_exposed_at", "hi_exposed_at")
+def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within: int | None) -> DataFrame:
+    """Adds `uncounted`, for the rows in the window that lie outside their pair's own time. `least` skips a null."""
+    starts, tests = [], {}
+    if "since" in times:
+        starts.append("greatest(lo_since, hi_since)")
+        tests[Uncounted.before_enrolment] = f"time < {starts[-1]}"
+    if "exposed_at" in times:
+        starts.append("least(lo_exposed_at, hi_exposed_at)")  # the second's exposure is itself an outcome
+        tests[Uncounted.before_exposure] = f"coalesce(time < {starts[-1]}, true)"
+    if within:
+        start = f"greatest({', '.join(starts)})" if starts[1:] else starts[0]
+        if "exposed_at" not in times:
+            start = f"if({start} = {FROM_THE_START}L, {events.spans[0].start}L, {start})"
+        tests[Uncounted.after_within] = f"time - {start} >= {within}L"
+    reasons = " ".join(f"WHEN {test} THEN {reason.value}" for reason, test in tests.items())
+    return rows.withColumn(
+        "uncounted", F.expr(f"CASE WHEN dropped > 0{' OR pre' * events.has_pre} THEN 0 {reasons} ELSE 0 END")
+    )
 
 
 def blank_dropped(

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.events import NO_FLAG, UNSET_FLAG, Events
-from dyadspark.moments.counts import Dropped
+from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
+from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
+from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import aggregate, aliased
@@ -26,6 +27,7 @@ class PairTotals:
     lo, hi, lo_cell, hi_cell   the two ends, and each one's stratum × arms + arm
     dropped                    0, or why these rows go to no arm; the ends then mean nothing
     S0, S1, ...                S_ij, for each column of the layout
+    unclocked0, ...            S_ij whatever the exposures (only where beyond_pair needs that)
     forward0, ...              the part of S_ij that went from `lo` to `hi` (only where direction matters)
     link                       1 if the pair has a row in the window
     """
@@ -35,7 +37,8 @@ class PairTotals:
     attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
     totals: list[str]
     counters: dict[str, str]  # what is added up for the diagnostics, and the column that has it
-    reasons: list[Dropped]  # those that can occur
+    reasons: list[Dropped | Uncounted]  # those that can occur
+    extent: ExtentSums | None  # unless a second pass works it out
     has_mixed: bool
     has_loops: bool
     caps: dict[str, tuple[float | None, float]] = field(default_factory=dict)  # the bounds applied, by metric
@@ -44,6 +47,10 @@ class PairTotals:
     def window_rows(self) -> str:
         """How many of a pair's rows count in the window."""
         return " - ".join(self.counters[name] for name in ("rows", "pre_rows") if name in self.counters)
+
+    def without_periods(self) -> PairTotals:
+        is_period = f"startswith(segment, '{PERIOD}')"
+        return replace(self, frame=self.frame.where(f"NOT {is_period}")) if "segment" in self.slices else self
 
     @property
     def whole(self) -> DataFrame:
@@ -60,34 +67,42 @@ class PairSums:
     link: str
     by_target: bool  # a row also comes under its target's segments
     has_null_value: str  # the test for a pair that has a row with one
+    extent: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # see ExtentSums
 
     @classmethod
-    def of(cls, request: Request, events: Events) -> PairSums:
-        layout, own = request.layout, ["NOT of_target"] * request.replies_by_user
-        periods = [["NOT pre"], ["pre"]] if layout.has_covariates else [[]]
-        totals, forward = {}, {}
-        for column, (period, (k, metric)) in enumerate(product(periods, enumerate(layout.additive.values()))):
-            value = f"if({events.values[k]} > 0, 1, 0)" if k in events.non_null else events.values[k]
-            total = _total(value, period + own)
-            if isinstance(metric, Pairs):
-                total = _qualifies(metric, value, period if metric.both_ways else period + own)
-            elif k in events.fractional:
-                total = without_rounding_error(total, _total(f"abs({value})", period + own))
-            totals[f"S{column}"] = total
-            if column < request.directed_columns:
-                forward[f"forward{column}"] = _total(value, [*period, *own, "forward"])
-        counters = {"rows": _total(None, own)}
-        counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
-        for k in events.non_null:
-            counters[f"unset_flags{k}"] = _total(None, [f"value{k} = {UNSET_FLAG}"])
-            counters[f"no_flags{k}"] = _total(None, [f"value{k} = {NO_FLAG}"])
-        if layout.has_covariates:
-            counters["pre_rows"] = _total(None, ["pre", *own])
-        if events.has_event_id:
-            counters["differing"] = _total(None, ["differs"])
-        has_null = " OR ".join(f"nulls{k} > 0" for k, value in enumerate(events.values) if value) or "false"
-        links = " AND ".join(periods[0] + own)
-        return cls(totals | forward, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
+    def of(cls, request: Request, events: Events, uncounted: Sequence[Uncounted] = ()) -> PairSums:
+        layout, own, counted = (
+            request.layout,
+            ["NOT of_target"] * request.replies_by_user,
+            ["uncounted = 0"] * bool(uncounted),
+        )
+        in_window, names = ["NOT pre"] * layout.has_covariates, list(layout.additive)
+
+        def value(name: str | None) -> str | None:
+            k = None if name is None else names.index(name)
+            return None if k is None else f"if(value{k} > 0, 1, 0)" if k in events.non_null else events.values[k]
+
+        def total(name: str, rows: list[str]) -> str:
+            if isinstance(metric := layout.additive[name], Pairs):
+                return _qualifies(metric, value(name), rows if metric.both_ways else rows + own)
+            plain = _total(value(name), rows + own)
+            is_fractional = names.index(name) in events.fractional
+            return without_rounding_error(plain, _total(f"abs({value(name)})", rows + own)) if is_fractional else plain
+
+        columns = list(product([in_window + counted, *[["pre"]] * layout.has_covariates], names))
+        totals = {f"S{k}": total(name, rows) for k, (rows, name) in enumerate(columns)}
+        for probe in layout.probes:
+            rows = [f"uncounted = {Uncounted.before_exposure.value}"] if probe.rows == "early" else in_window + counted
+            later = [f"time >= {events.spans[0].middle}L"] if probe.rows == "later" else []
+            totals[f"S{layout.column_of(probe)}"] = _total(value(probe.metric), rows + later + own)
+        for k, (rows, name) in enumerate(columns[: request.directed_columns]):
+            totals[f"forward{k}"] = _total(value(name), [*rows, *own, "forward"])
+        for k, name in enumerate(names if request.beyond_pair and uncounted else ()):
+            totals[f"unclocked{k}"] = total(name, [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"])
+        has_null = " OR ".join(f"nulls{k} > 0" for k, column in enumerate(events.values) if column) or "false"
+        links = " AND ".join(in_window + counted + own)
+        counters = _counters(events, uncounted, own, counted)
+        return cls(totals, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
 
     def counter_columns(self, capped: Sequence[int]) -> dict[str, str]:
         """A plain count is the row counter too, which spares every later step a column."""
@@ -113,9 +128,24 @@ def sum_to_pairs(
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
     aggregates = sums.totals | sums.counters | ({"link": sums.link} if sums.link else {})
+    aggregates |= {name: f"{function}({term})" for name, (function, term) in sums.extent.items()}
     pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))
     pairs = pairs if sums.link else pairs.withColumn("link", F.lit(1.0))
     return key.unpack(pairs) if key else pairs
+
+
+def _counters(events: Events, uncounted: Sequence[Uncounted], own: list[str], counted: list[str]) -> dict[str, str]:
+    counters = {"rows": _total(None, counted + own)}
+    counters |= {reason.name: _total(None, [f"uncounted = {reason.value}"]) for reason in uncounted}
+    counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
+    for k in events.non_null:
+        counters[f"unset_flags{k}"] = _total(None, [f"value{k} = {UNSET_FLAG}"])
+        counters[f"no_flags{k}"] = _total(None, [f"value{k} = {NO_FLAG}"])
+    if events.has_pre:
+        counters["pre_rows"] = _total(None, ["pre", *own])
+    if events.has_event_id:
+        counters["differing"] = _total(None, ["differs"])
+    return counters
 
 
 def without_rounding_error(total: str, size: str) -> str:

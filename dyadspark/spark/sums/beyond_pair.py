@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from dyadspark.moments.beyond_pair import growth
 from dyadspark.moments.counts import NodeCounts
@@ -20,7 +21,11 @@ from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial_sums: bool) -> BeyondSums:
     """There are no strata here, so a cell is an arm."""
     arms, columns = len(counts.nodes), range(outcomes)
-    ends = to_ends(_residuals(pairs.whole, arms, outcomes, pairs.counters["pre_rows"]))
+    # A treated user brings partners in sooner. Counting from the exposures would make that look like a spillover.
+    whole = pairs.whole
+    if "unclocked0" in pairs.totals:
+        whole = whole.withColumns({f"S{k}": F.col(f"unclocked{k}") for k in columns})
+    ends = to_ends(_residuals(whole, arms, outcomes, pairs.counters["pre_rows"]))
     totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, partial_sums)
     partners = totals.drop("cell").join(ends.where("L > 0"), "node", how="inner")
     terms = {f"size{k}": f"a{k} - e{k}" for k in columns} | {

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 from pyspark.sql import Row
 
-from dyadspark.inputs.events import WHOLE
+from dyadspark.inputs.events import PERIOD, WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
+from dyadspark.moments.periods import with_covariates
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
@@ -21,6 +22,7 @@ from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
+from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -53,7 +55,7 @@ def collect_moments(
     pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, segments: Sequence[str] = ()
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
-    counts, chances = enrolled.node_counts, enrolled.chances
+    counts, chances, pairs = enrolled.node_counts, enrolled.chances, pairs.without_periods()
     query = Query(pairs, chances.arms)
     moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
     cells, keys = _collect(query, counts, plan, segments)
@@ -63,12 +65,34 @@ def collect_moments(
         if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
     }
     if request.roles:
-        roles = collect_roles(pairs, counts, request.layout, plan.partial_node_sums)
+        roles = collect_roles(pairs, counts, request.layout.core, plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], roles=roles)
     if request.beyond_pair:
         beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
     return by_segment, rows.read(cells.where(keys == WHOLE), counts)
+
+
+def collect_periods(
+    pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, count: int
+) -> list[Moments]:
+    """Moments for each period of the timeline, with the whole pre-period as its covariates.
+
+    Only the pairs and nodes that have rows in a period are summed for it. Those without would add the same
+    covariates to every period, so their part is taken from the whole.
+    """
+    layout, counts = request.layout, enrolled.node_counts
+    covariates = [f"S{k}" for k in range(len(layout.additive), layout.width)]
+    frame = pairs.frame.where(
+        f"dropped = 0 AND (startswith(segment, '{PERIOD}') OR (segment = '' AND {bool(covariates)}))"
+    )
+    frame = from_whole(frame, covariates, "lo, hi") if covariates else frame
+    query = Query(replace(pairs, frame=frame), enrolled.chances.arms, covariates)
+    moments = MomentsQuery(query, request, enrolled.chances, [counts])
+    cells, keys = _collect(query, counts, plan)
+    periods = [moments.read(cells.where(keys == f"{PERIOD}{index}"), counts) for index in range(count)]
+    whole = moments.read(cells.where(keys == WHOLE), counts)
+    return [with_covariates(period, whole, layout) for period in periods] if covariates else periods
 
 
 def collect_draws(
@@ -99,5 +123,5 @@ def _collect(
             raise TooManyValues
 
     rows = collect_sums(cells, check)
-    keys = np.array([row["segment"] if segments else WHOLE for row in rows], dtype=object)
+    keys = np.array([row["segment"] if "segment" in query.pairs.slices else WHOLE for row in rows], dtype=object)
     return Collected.of(rows, [name for name in cells.columns if name != "segment"]), keys

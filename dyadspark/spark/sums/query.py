@@ -16,19 +16,23 @@ where `ends` has each pair twice (see stages.py). The caller reads the column `n
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
+
 from pyspark.sql import DataFrame
 
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import Named, aliased
-from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
+from dyadspark.spark.sums.stages import from_whole, sum_to_cells, sum_to_nodes, to_ends
 
 # Where nodes are centred in a window, one task sorts about this many of them.
 NODES_PER_BUCKET = 1_000_000
 
 
 class Query:
-    def __init__(self, pairs: PairTotals, arms: int) -> None:
-        self.pairs, self.arms = pairs, arms
+    def __init__(self, pairs: PairTotals, arms: int, from_whole: Collection[str] = ()) -> None:
+        """In every slice, a node's sums of the columns `from_whole` are those that it has in the whole."""
+        self.pairs, self.arms, self._from_whole = pairs, arms, set(from_whole)
         self._of_node, self.node_value = Named("of_node"), Named("node_value")
         self._of_group, self.of_cell = Named("of_group"), Named("of_cell")
         self._same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
@@ -61,6 +65,10 @@ class Query:
     def over_nodes(self, term: str) -> str:
         return self.of_cell(f"sum({term})")
 
+    def over_all(self, function: str, column: str) -> str:
+        """An aggregate that merges its own results, such as `min`, over all the ends in a cell."""
+        return self.of_cell(f"{function}({self._of_node(f'{function}({column})')})")
+
     def over_group(self, term: str) -> str:
         """A sum that each node can use in turn, over the nodes that will share its row among the cells."""
         return self._of_group(f"sum({term}) OVER (PARTITION BY {', '.join(['cell', *self._keys, 'bucket'])})")
@@ -72,6 +80,11 @@ class Query:
             band = f"if(segment = '', {band}, 0)"
         ends = to_ends(self.pairs.frame, self.pairs.attributes)
         summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, partial_sums)
+        if self._from_whole:
+            columns = {name: set(re.findall(r"\bS\d+\b", sql)) for name, sql in self._of_node.table.items()}
+            summed = from_whole(
+                summed, [name for name, own in columns.items() if own and own <= self._from_whole], "node"
+            )
         summed = summed.selectExpr("*", *aliased(self.node_value.table), f"{band} AS partner_band")
         if not self._of_group.table:
             return sum_to_cells(summed, self._keys, self.of_cell.table)

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dyadspark.moments.counts import Cap, Dropped, NodeCounts, ScanCounts
+from dyadspark.moments.sums import Floats
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
 from dyadspark.spec.metrics import Layout
+
+# Over the cells. Each pair was counted at both its ends.
+_MERGE: dict[str, Callable[[Floats], float]] = {
+    "sum": lambda values: values.sum() / 2,
+    "min": lambda values: np.fmin.reduce(values, initial=np.nan),
+    "max": lambda values: np.fmax.reduce(values, initial=np.nan),
+    "bit_or": lambda values: float(np.bitwise_or.reduce(values.astype(np.int64))),
+}
 
 
 class ScanCountsQuery:
@@ -19,6 +30,9 @@ class ScanCountsQuery:
             name: query.over_nodes(query.over_arm_and_loop(column) if "flags" in name else query.over_ends(column))
             for name, column in query.pairs.counters.items()
         }
+        self._extent = query.pairs.extent
+        functions = {name: function for name, (function, _) in self._extent.aggregates.items()} if self._extent else {}
+        self._merged = {name: (function, query.over_all(function, name)) for name, function in functions.items()}
         self._counters["arm_rows"] = query.over_nodes(query.over_arm_and_loop(query.pairs.counters["rows"]))
 
     def window_rows(self, cells: Collected) -> int:
@@ -30,7 +44,12 @@ class ScanCountsQuery:
         cell, arms = cells.whole("cell"), len(node_counts.nodes)
         by_arm = [cells.where((cell >= 0) & (cell % arms == arm)) for arm in range(arms)]
         arm_rows = [self._count(own, "arm_rows") for own in by_arm]
-        dropped = {reason.name: self._count(cells.where(cell == -reason), "rows") for reason in self._reasons}
+        dropped = {
+            reason.name: self._count(cells.where(cell == -reason), "rows")
+            if isinstance(reason, Dropped)
+            else self._count(cells, reason.name)
+            for reason in self._reasons
+        }
         in_windows, kept = cells.where(cell != -Dropped.other_unit), cells.where(cell >= 0)
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.additive)}
@@ -49,6 +68,9 @@ class ScanCountsQuery:
                 for name, cap in self._caps.items()
             },
             partners=partners,
+            extents=self._extent.read({name: _MERGE[how](cells[c]) for name, (how, c) in self._merged.items()})
+            if self._extent
+            else (),
             differing_copies=self._count(cells, "differing"),
             flag_counts=[
                 name

@@ -46,6 +46,12 @@ def sum_to_nodes(
     return aggregate(ends, ["node", "cell", *keys], aliased(sums))
 
 
+def from_whole(frame: DataFrame, columns: Sequence[str], key: str) -> DataFrame:
+    """Gives these columns, in each slice, the value that the same key has in the whole."""
+    filled = {name: f"max(if(segment = '', {name}, NULL)) OVER (PARTITION BY {key})" for name in columns}
+    return frame.selectExpr(*(f"{filled[name]} AS {name}" if name in filled else name for name in frame.columns))
+
+
 def sum_to_cells(nodes: DataFrame, keys: Sequence[str], sums: Mapping[str, str]) -> DataFrame:
     """One row for each `cell` and value of the other `keys`, with the sums over its nodes."""
     return aggregate(nodes, ["cell", *keys], aliased(sums))

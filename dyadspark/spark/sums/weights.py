@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from dyadspark.moments.sums import Floats, Ints, counted_weights
-from dyadspark.spark.sql import double, pick
+from dyadspark.spark.sql import pick
 from dyadspark.spark.units.count import Chances
 
 
@@ -33,12 +33,14 @@ class Planned:
 
     def __init__(self, chances: Chances) -> None:
         self._chances = chances
-        self.by_node = self.by_partner = chances.per_node
+        self.by_node, self.by_partner = chances.per_node, chances.per_node or chances.differ_by_stratum
 
     def node(self, end: str = "") -> str:
         if self._chances.per_node:
             return f"(1D / if(cell % 2 = 1, {end}chance, 1D - {end}chance))"
-        return pick(1 / self._chances.constants, f"greatest(cell, 0) % {self._chances.arms}")
+        if self.by_partner:
+            return pick(1 / self._chances.constants.T, f"greatest({end}cell, 0)")
+        return pick(1 / self._chances.constants[:, 0], f"greatest(cell, 0) % {self._chances.arms}")
 
     def pair(self) -> str:
         return f"({self.node()} * {self.node('far_')})"
@@ -46,7 +48,7 @@ class Planned:
     def chance(self, arm: int, end: str = "") -> str:
         if self._chances.per_node:
             return self._chances.factor(arm, f"{end}chance")
-        return double(self._chances.constants[arm])
+        return pick(self._chances.constants[arm], f"greatest({end}cell, 0) DIV {self._chances.arms}")
 
 
 class Counted:

@@ -5,6 +5,7 @@ A node's `cell` is stratum × arms + arm.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,22 +20,26 @@ from dyadspark.spec.design import Design, planned_shares
 class Chances:
     """A node's planned chance of an arm: the arm's constant times the node's own factor."""
 
-    constants: Floats
+    constants: Floats  # by arm and stratum
     per_node: bool
 
     @classmethod
-    def of(cls, design: Design) -> Chances:
-        shares = list(planned_shares(design).values())
-        return cls(np.array(shares or [1.0, 1.0]), per_node=not shares)
+    def of(cls, design: Design, strata: Sequence[str | None]) -> Chances:
+        shares = [list(planned_shares(design, stratum).values()) or [1.0, 1.0] for stratum in strata]
+        return cls(np.array(shares).T, per_node=design.split is None)
 
     @classmethod
     def certain(cls) -> Chances:
         """For history with no experiment: one arm that everyone is in."""
-        return cls(np.ones(1), per_node=False)
+        return cls(np.ones((1, 1)), per_node=False)
 
     @property
     def arms(self) -> int:
         return len(self.constants)
+
+    @property
+    def differ_by_stratum(self) -> bool:
+        return bool((self.constants != self.constants[:, :1]).any())
 
     def factor(self, arm: int, chance: str = "chance") -> str:
         if not self.per_node:
@@ -62,7 +67,7 @@ class NodeCountsQuery:
         }
 
     def read(self, cells: Collected) -> NodeCounts:
-        arms, constant = self._chances.arms, self._chances.constants[:, None]
+        arms, constant = self._chances.arms, self._chances.constants
 
         def by_cell(name: str) -> Floats:
             return np.bincount(cells.whole("cell"), cells[name], arms * self._strata).reshape(-1, arms).T.astype(float)

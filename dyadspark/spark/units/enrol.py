@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, NobodyExposed
-from dyadspark.inputs.assignments import AssignmentRows
+from dyadspark.inputs.assignments import AssignmentRows, Standing
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
@@ -17,6 +18,7 @@ from dyadspark.spark.units.faults import (
     CONFLICTED,
     ENROLLED,
     FIRST_FAULT,
+    NOT_YET,
     NULL_ID,
     UNEXPOSED,
     Fault,
@@ -25,13 +27,14 @@ from dyadspark.spark.units.faults import (
     unit_faults,
 )
 from dyadspark.spec.design import Design
+from dyadspark.spec.window import Span
 
 
 @dataclass(frozen=True)
 class EnrolledUnits:
     units: DataFrame  # id, cell, and the columns that the next three fields name
     attributes: list[str]  # what a pair must know of each end: `chance`, `node` and `size`, as the design has them
-    times: list[str]  # `exposed_at`, where units have one
+    times: list[str]  # `exposed_at` and `since`, as the job has them
     segments: list[str]  # the unit's key in each segment by user
     nodes: DataFrame  # node, cell, size, and as the design has it: chance
     variants: list[str]
@@ -64,13 +67,15 @@ class EnrolledUnits:
         return self.times + self.segments
 
 
-def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledUnits:
-    segments, details, timed = list(listed.segments), listed.details, ["exposed_at"] * listed.has_exposures
+def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Sequence[Span] = ()) -> EnrolledUnits:
+    """`spans` has the window, then any pre-period."""
+    segments, details, timed = list(listed.segments), listed.details, list(listed.times)
     faults = unit_faults(design, [] if timed else segments)
-    seen = _summarize(listed, "id", chances.arms, faults)
+    start = spans[0].start if spans and "exposed_at" in timed else None
+    seen = _summarize(listed, "id", chances.arms, faults, start)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
-    extent = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
-    groups = _count(seen, query, extent + [f"count({name}) AS exposed" for name in timed], design)
+    extra = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
+    groups = _count(seen, query, extra + aliased(_time_sums(timed, start, spans)), design)
     refuse_faults(groups, seen, listed, "id", faults)
     enrolled = groups.where(groups["status"] == ENROLLED)
     counts = AssignmentCounts(
@@ -80,18 +85,18 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledU
         conflicted_units=int(groups["members"][groups["status"] == CONFLICTED].sum()),
     )
     if timed:
-        counts = _with_exposures(counts, groups)
+        counts = _with_times(counts, groups)
     if not enrolled.values.size:
         raise InputError(
             f"the assignments enrol no unit: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
             f"no id, and {counts.conflicted_units:,} units in two variants. Check the table and its filter."
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
-    if counts.repeated or counts.conflicted_units:
+    if counts.repeated or counts.conflicted_units or ("exposed_at" in timed and counts.not_yet_enrolled):
         units = seen.where(f"status = {ENROLLED}").select("id", "cell", *details, *timed, *segments)
     else:
         # With one row for each unit, later passes need not merge them again.
-        units = listed.rows.where("id IS NOT NULL" + " AND NOT is_fallback" * listed.drops_unexposed)
+        units = listed.rows.where(f"id IS NOT NULL AND standing <= {Standing.fallback.value}")
         units = units.selectExpr("id", cell, *details, *timed, *segments)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
@@ -115,38 +120,76 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances) -> EnrolledU
     )
 
 
-def _with_exposures(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts:
-    enrolled, left_out = (groups.where(groups["status"] == status) for status in (ENROLLED, UNEXPOSED))
-    unexposed = int((enrolled["members"] - enrolled["exposed"]).sum() + left_out["members"].sum())
-    if unexposed and not enrolled["exposed"].sum():
+def _time_sums(times: Sequence[str], start: int | None, spans: Sequence[Span]) -> dict[str, str]:
+    sums = {"exposed": "count(exposed_at)"} if "exposed_at" in times else {}
+    if start is not None:
+        sums["agree_in_window"] = "count_if(agrees_in_window)"
+    if sums and spans[1:]:
+        sums["exposed_early"] = f"count_if(exposed_at < {spans[1].end}L)"
+    return sums
+
+
+def _with_times(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts:
+    def total(name: str, status: int) -> int | None:
+        return int(groups[name][groups["status"] == status].sum()) if name in groups.position else None
+
+    enrolled, left_out, not_yet = (total("members", status) or 0 for status in (ENROLLED, UNEXPOSED, NOT_YET))
+    if not_yet and not (enrolled or left_out):
+        raise NobodyExposed(
+            f"none of the {not_yet:,} units is enrolled before the window's end. Check assignments.since, the window "
+            "and its timezone, and time_unit."
+        )
+    counts = replace(counts, not_yet_enrolled=not_yet)
+    if (exposed := total("exposed", ENROLLED)) is None:
+        return counts
+    if (unexposed := enrolled - exposed + left_out) and not exposed:
         raise NobodyExposed(
             f"assignments.time: none of the {unexposed:,} units was exposed before the window's end; each time is "
             "later, or null. Check that column, the window and its timezone, and time_unit."
         )
-    return replace(counts, unexposed_units=unexposed, unexposed_left_out=int(left_out["members"].sum()))
+    return replace(
+        counts,
+        unexposed_units=unexposed,
+        unexposed_left_out=left_out,
+        conflicted_before_window=total("agree_in_window", CONFLICTED),
+        exposed_in_pre_window=total("exposed_early", ENROLLED),
+    )
 
 
-def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault]) -> DataFrame:
-    """One row for each value of the key, with its `cell` and its `status`."""
-    rows, details, is_timed = listed.rows, listed.details, listed.has_exposures
+def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault], start: int | None = None) -> DataFrame:
+    """One row for each value of the key, with its `cell` and its `status`. `start` is the window's."""
 
     def over_rows(function: str, term: str) -> str:
-        if not is_timed:
+        if not listed.times:
             return f"{function}({term})"
-        return f"if(bool_and(is_fallback), {function}({term}), {function}(if(is_fallback, NULL, {term})))"
+        counts, fallback = (f"{function}(if(standing = {standing}, {term}, NULL))" for standing in (0, 1))
+        return f"if(min(standing) = 0, {counts}, {fallback})"
 
-    sums = ["count(1) AS listed_rows", *(["min(exposed_at) AS exposed_at"] if is_timed else [])]
-    for name in ("arm", "stratum", *details):
-        sums += [f"{over_rows('min', name)} AS {name}", f"{over_rows('max', name)} AS top_{name}"]
-    sums += [f"{over_rows('max', f'if({name} IS NULL, 1, 0)')} AS missing_{name}" for name in details]
+    sums = {"listed_rows": "count(1)"} | {name: over_rows("min", name) for name in listed.times}
+    for name in ("arm", "stratum", *listed.details):
+        sums |= {name: over_rows("min", name), f"top_{name}": over_rows("max", name)}
+    sums |= {f"missing_{name}": over_rows("max", f"if({name} IS NULL, 1, 0)") for name in listed.details}
+    # A segment has its first value, as a later one may be an effect of the treatment.
+    order = ", ".join(["standing", *(f"coalesce({name}, {2**63 - 1}L) AS {name}" for name in listed.times)])
     for name in listed.segments:
-        # A later value may be an effect of the treatment.
-        first = f"min(struct(is_fallback, coalesce(exposed_at, {2**63 - 1}L) AS since, {name})).{name}"
-        sums += [f"{first} AS {name}"] if is_timed else [f"min({name}) AS {name}", f"max({name}) AS top_{name}"]
-    checks = " ".join(f"WHEN {fault.condition} THEN {code}" for code, fault in enumerate(faults, FIRST_FAULT))
-    checks = f"WHEN exposed_at IS NULL THEN {UNEXPOSED} {checks}" if listed.drops_unexposed else checks
-    status = f"CASE WHEN {key} IS NULL THEN {NULL_ID} {checks} WHEN arm != top_arm THEN {CONFLICTED} ELSE 0 END"
-    return aggregate(rows, [key], sums).selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
+        first = f"min(struct({order}, {name})).{name}"
+        sums |= {name: first} if listed.times else {name: f"min({name})", f"top_{name}": f"max({name})"}
+    if start is not None:
+        recent = f"if(standing = 0 AND coalesce(exposed_at >= {start}L, true), arm, NULL)"
+        sums["agrees_in_window"] = f"min({recent}) <=> max({recent})"
+    checks = [(f"{key} IS NULL", NULL_ID)]
+    if listed.times:
+        sums["least_standing"] = "min(standing)"
+        # A fault among rows that were logged after the window's end must not refuse an earlier date.
+        is_late_fault = f"least_standing = 1 AND ({' OR '.join(f'({fault.condition})' for fault in faults)})"
+        checks += [(f"least_standing = {Standing.unexposed.value}", UNEXPOSED)]
+        checks += [(f"least_standing = {Standing.not_yet.value} OR {is_late_fault}", NOT_YET)]
+    checks += [(fault.condition, code) for code, fault in enumerate(faults, FIRST_FAULT)] + [
+        ("arm != top_arm", CONFLICTED)
+    ]
+    status = f"CASE {' '.join(f'WHEN {condition} THEN {code}' for condition, code in checks)} ELSE 0 END"
+    seen = aggregate(listed.rows, [key], aliased(sums))
+    return seen.selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
 
 
 def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: Design) -> Collected:

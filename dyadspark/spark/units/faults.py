@@ -13,7 +13,7 @@ from dyadspark.spark.sql import Collected
 from dyadspark.spec.design import Design
 
 # A unit's `status`. Each fault has the next number.
-ENROLLED, NULL_ID, CONFLICTED, UNEXPOSED, FIRST_FAULT = range(5)
+ENROLLED, NULL_ID, CONFLICTED, UNEXPOSED, NOT_YET, FIRST_FAULT = range(6)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
     for code, fault in enumerate(faults, FIRST_FAULT):
         count = int(groups["members"][groups["status"] == code].sum())
         if count and not fault.message:
-            unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL")
+            unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL AND standing = 0")
             names = examples(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
             problems.add(
                 f"assignments: the variant {names} is not among the design's ({examples(listed.variants, 20)}); "

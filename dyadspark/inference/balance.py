@@ -1,0 +1,87 @@
+"""Whether the arms differ in the pre-period or before their exposures, and whether an effect changes. Ours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dyadspark.inference.contrast import column_contrast, two_sided
+from dyadspark.inference.estimators import Undefined, fit
+from dyadspark.inference.multiplicity import with_holm
+from dyadspark.inference.rows import CONSTANT_BELOW, Inference
+from dyadspark.inference.warning import warning
+from dyadspark.moments.sums import Moments
+from dyadspark.spec.metrics import Probe
+from dyadspark.spec.readouts import Readout
+
+IMBALANCE_THRESHOLD = 0.01
+Json = dict[str, Any]
+
+
+def balance_tests(inference: Inference, moments: Moments) -> dict[str, list[Json]]:
+    layout = inference.analysis.layout
+    columns = {
+        "pre_period": {name: layout.covariates(name) for name in layout.additive},
+        "before_exposure": {"rows": [layout.column_of(Probe("early"))]} if layout.has_early_rows else {},
+        "change": {name: layout.halves(name) for name in layout.additive},
+    }
+    return {key: with_holm(list(_tests(inference, moments, own))) for key, own in columns.items()}
+
+
+def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[Json]:
+    """The primary read-out, unadjusted, on one column or on the ratio of two."""
+    analysis, readout = inference.analysis, inference.readouts[0]
+    if not readout.is_ours:  # the degree variances and the comparators have no sums for these columns
+        readout = Readout("hajek" if readout.is_comparator else readout.estimator, "plugin")
+    for name, own in columns.items():
+        for treatment in range(1, len(inference.variants)) if own else ():
+            with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
+                arms = [fit(moments, arm, readout.estimator, analysis.design) for arm in (0, treatment)]
+                found = column_contrast(analysis.layout, own, readout, arms)
+                effect, se = found.effect, math.sqrt(found.variance)
+                if se > CONSTANT_BELOW * abs(found.control_mean):
+                    names = {"metric": name, "treatment": inference.variants[treatment]}
+                    yield names | {"effect": effect, "pvalue": two_sided(effect, se)}
+
+
+def balance_warnings(tests: Mapping[str, Sequence[Json]]) -> Iterator[Json]:
+    for test in _failed(tests["pre_period"])[:1]:
+        yield warning(
+            "pre_period_imbalance",
+            f"Before the experiment, {test['metric']!r} was already {'higher' if test['effect'] > 0 else 'lower'} "
+            f"with {test['treatment']!r} {_evidence(test)}. If the assignments are an exposure log, treated users may "
+            "have pulled their partners in: list everyone in the buckets, with unexposed: keep. Otherwise check the "
+            "randomization.",
+        )
+    for test in _failed(tests["before_exposure"]):
+        yield warning(
+            "exposure_imbalance",
+            f"Pairs with {test['treatment']!r} have {'more' if test['effect'] > 0 else 'fewer'} rows before their "
+            f"exposure than control pairs {_evidence(test)}, though treatment cannot touch those rows. The variants "
+            "seem to log exposure at different moments, which biases the effect. Log it at the same point in both, "
+            "or leave out the exposure times.",
+            treatment=test["treatment"],
+        )
+    for test in _failed(tests["change"]):
+        yield warning(
+            "effect_changes",
+            f"The effect of {test['treatment']!r} on {test['metric']!r} is "
+            f"{'higher' if test['effect'] > 0 else 'lower'} in the later half of the window than in the earlier "
+            f"{_evidence(test)}. The overall figure is an average, and may not last. Look at the timeline, "
+            "and consider monitor.ship_from.",
+            metric=test["metric"],
+            treatment=test["treatment"],
+        )
+
+
+def _failed(tests: Sequence[Json]) -> list[Json]:
+    """The worst first."""
+    return sorted((test for test in tests if test["pvalue_adjusted"] < IMBALANCE_THRESHOLD), key=lambda t: t["pvalue"])
+
+
+def _evidence(test: Json) -> str:
+    return f"(p = {test['pvalue_adjusted']:.2g})"
