@@ -18,8 +18,8 @@ from dyadspark.inference.gates import failed_gates
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.events import Events, list_events
+from dyadspark.inputs.input import Input
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
-from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.sums import Moments
@@ -44,7 +44,7 @@ from dyadspark.spec.results import Row
 
 
 @data_faults()
-def run_analysis(dyads: Table, assignments: Table, analysis: Analysis) -> Result:
+def run_analysis(dyads: Input, assignments: Input, analysis: Analysis) -> Result:
     if analysis.assignments.variant is None:
         raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
     inputs = Inputs.of(dyads, assignments, analysis)

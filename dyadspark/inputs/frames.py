@@ -18,7 +18,7 @@ from dyadspark.engines.keep import as_view
 from dyadspark.engines.start import Done, Needs, on_engine
 from dyadspark.errors import InputError
 from dyadspark.inputs.arrow_types import spark_type
-from dyadspark.inputs.table import SAMPLED_ROWS, Table
+from dyadspark.inputs.input import SAMPLED_ROWS, Input
 from dyadspark.log import log
 
 BYTES_PER_REQUEST = 2**24
@@ -29,7 +29,7 @@ def with_tables(engine: str, frames: Sequence[Any], work: Callable[..., Done]) -
     tables = [frame if is_spark_frame(frame) else _to_arrow(frame) for frame in frames]
 
     def on(spark: SparkSession) -> Done:
-        return work(*(Table(table) if is_spark_frame(table) else _in_memory(spark, table) for table in tables))
+        return work(*(Input(table) if is_spark_frame(table) else _in_memory(spark, table) for table in tables))
 
     sessions = [frame.sparkSession for frame in frames if is_spark_frame(frame)]
     if not sessions:
@@ -40,8 +40,8 @@ def with_tables(engine: str, frames: Sequence[Any], work: Callable[..., Done]) -
     return on(sessions[0])
 
 
-def _in_memory(spark: SparkSession, table: pa.Table) -> Table:
-    return Table(from_arrow(spark, table), spread_sample=partial(_spread, spark, table))
+def _in_memory(spark: SparkSession, table: pa.Table) -> Input:
+    return Input(from_arrow(spark, table), spread_sample=partial(_spread, spark, table))
 
 
 def _spread(spark: SparkSession, table: pa.Table) -> DataFrame | None:

@@ -11,8 +11,8 @@ from dyadspark.engines.engine import Engine
 from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
+from dyadspark.inputs.input import SAMPLED_ROWS, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
-from dyadspark.inputs.table import SAMPLED_ROWS, Table
 from dyadspark.inputs.times import Clock
 from dyadspark.spec.analysis import Analysis
 
@@ -24,7 +24,7 @@ class Inputs:
     """The tables as they were given, with their columns resolved, and the one way to read ids and times in both."""
 
     analysis: Analysis
-    tables: dict[str, Table]
+    tables: dict[str, Input]
     dyads: Resolved
     assignments: Resolved
     ids: IdForm
@@ -33,7 +33,7 @@ class Inputs:
     warnings: list[Mapping[str, str]]
 
     @classmethod
-    def of(cls, dyads: Table, assignments: Table, analysis: Analysis) -> Inputs:
+    def of(cls, dyads: Input, assignments: Input, analysis: Analysis) -> Inputs:
         (resolved, warnings), unit = check_columns(dyads, assignments, analysis), analysis.table.time_unit
         engine, tables = Engine.of(dyads.frame.sparkSession), {"dyads": dyads, "assignments": assignments}
         if analysis.spans:
@@ -59,7 +59,7 @@ class Inputs:
 
 
 def check_columns(
-    dyads: Table, assignments: Table, analysis: Analysis
+    dyads: Input, assignments: Input, analysis: Analysis
 ) -> tuple[tuple[Resolved, Resolved], list[Mapping[str, str]]]:
     """Resolves them without reading a row. Also gives the warnings that are known by then."""
     resolved = resolve_columns(dyads.frame, assignments.frame, analysis)

@@ -13,8 +13,8 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
+from dyadspark.inputs.input import Input
 from dyadspark.inputs.standard import check_columns
-from dyadspark.inputs.table import Table
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
 from dyadspark.job.session import on_job_engine
@@ -27,7 +27,7 @@ from dyadspark.storage.local import write_page
 from dyadspark.storage.record import Store, save
 
 
-def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Table, Table]:
+def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Input, Input]:
     """Without `scans`, files that lack a column are not searched for rows."""
     problems, tables = Problems(), []
     for source, usage, is_needed in (
@@ -40,7 +40,7 @@ def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Tabl
     return tables[0], tables[1]
 
 
-def plan_job(engine: str, job: Job, work: Callable[[Table, Table, Analysis], Result]) -> Result:
+def plan_job(engine: str, job: Job, work: Callable[[Input, Input, Analysis], Result]) -> Result:
     """Does `work` that stores nothing, such as an A/A test, on the job's inputs."""
     return job.stamp(on_job_engine(engine, job, lambda spark, _: work(*read_inputs(spark, job), job.analysis)))
 

@@ -14,8 +14,8 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import Json, describe_scan
 from dyadspark.inference.rows import Inference
+from dyadspark.inputs.input import Input
 from dyadspark.inputs.standard import Inputs
-from dyadspark.inputs.table import Table
 from dyadspark.log import log, step
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
@@ -41,8 +41,8 @@ _FIGURES = ("effect", "effect_se", "pvalue")
 class _Repeats:
     """The same re-randomizations, for each look in turn. The last look comes first, as it has every node."""
 
-    dyads: Table
-    assignments: Table
+    dyads: Input
+    assignments: Input
     repeats: int
     seed: int
     diagnostics: Json = field(default_factory=dict)  # of the last look
@@ -94,7 +94,7 @@ class _Repeats:
             yield moments_in_memory(network, nodes, randomize(everyone, kind, rng)[present], request)
 
 
-def run_aa(dyads: Table, assignments: Table, analysis: Analysis, repeats: int, seed: int) -> AAResult:
+def run_aa(dyads: Input, assignments: Input, analysis: Analysis, repeats: int, seed: int) -> AAResult:
     problems = Problems()
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")

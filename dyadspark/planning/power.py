@@ -10,8 +10,8 @@ from dyadspark.errors import Problems
 from dyadspark.inference.diagnostics import Json, concentration_warnings, describe_scan, effective_nodes
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
+from dyadspark.inputs.input import Input
 from dyadspark.inputs.standard import Inputs
-from dyadspark.inputs.table import Table
 from dyadspark.pipeline import Scan, enrol_units
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
@@ -26,8 +26,8 @@ FEWEST_EXPECTED = 30
 
 @data_faults()
 def run_power(
-    dyads: Table,
-    units: Table,
+    dyads: Input,
+    units: Input,
     analysis: Analysis,
     traffic: Sequence[float] | None,
     mde: float | None,

@@ -13,7 +13,7 @@ Cell = Callable[[Row], str]
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     heading: str
     header: list[str]
     rows: list[list[str]]
@@ -24,7 +24,7 @@ class Table:
 @dataclass(frozen=True)
 class Summary:
     title: str
-    tables: list[Table]
+    tables: list[TextTable]
     footnotes: list[str]
     look: str = ""
 
@@ -128,13 +128,15 @@ def _plan(result: ResultData) -> Summary:
     return _summary(result, title, [_table("", result.rows, {}, figures, _notes(result.rows))], [])
 
 
-def _summary(result: ResultData, title: str, tables: list[Table], lines: list[str]) -> Summary:
+def _summary(result: ResultData, title: str, tables: list[TextTable], lines: list[str]) -> Summary:
     experiment, notes = result.rows[0].get("experiment"), _notes(result.rows)
     footnotes = [*(f"({index}) {note}" for index, note in enumerate(notes, 1)), *lines]
     return Summary(f"{experiment}: {title}" if experiment else title, tables, footnotes)
 
 
-def _table(heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[str, Cell], notes: list[str]) -> Table:
+def _table(
+    heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[str, Cell], notes: list[str]
+) -> TextTable:
     """A column that would be blank, or the same throughout, is left out."""
     cells: dict[str, Cell] = {"metric": _cell("metric", str)}
     if len({row["treatment"] for row in rows}) > 1:
@@ -145,7 +147,7 @@ def _table(heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[
     if any(row["note"] for row in rows):
         cells["note"] = lambda row: f"({notes.index(row['note']) + 1})" if row["note"] else ""
     texts = [[show(row) for show in cells.values()] for row in rows]
-    return Table(heading, list(cells), texts, set(figures) - {"verdict"})
+    return TextTable(heading, list(cells), texts, set(figures) - {"verdict"})
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:

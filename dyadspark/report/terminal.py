@@ -11,8 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dyadspark.report.formats import printable
-from dyadspark.report.tables import Table as TextTable
-from dyadspark.report.tables import summarize
+from dyadspark.report.tables import TextTable, summarize
 from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)

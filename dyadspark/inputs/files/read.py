@@ -31,8 +31,8 @@ from dyadspark.inputs.files.text_types import TextTypes
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
+from dyadspark.inputs.input import SAMPLED_ROWS, Input
 from dyadspark.inputs.paths import for_spark, is_uri
-from dyadspark.inputs.table import SAMPLED_ROWS, Table
 
 SAMPLED_FILES = 8
 # Below this size the first rows are most of them, and need no spreading.
@@ -48,7 +48,7 @@ _WHY_SKIPPED = {
 RowFilter = Callable[[DataFrame], Column]
 
 
-def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: RowFilter | None = None) -> Table:
+def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: RowFilter | None = None) -> Input:
     """With `is_needed`, files that lack a column are searched for a row that would need it."""
     with data_faults():
         try:
@@ -97,7 +97,7 @@ class _Files:
         own = self._joined(self._frames).drop(*self._partitions)
         return TextTypes.of(self.reading, own, heads, are_whole, self.batches[0].delimiter)
 
-    def table(self, is_needed: RowFilter | None) -> Table:
+    def table(self, is_needed: RowFilter | None) -> Input:
         listed, table = self.reading.listed, _filtered(self._typed(self._frames), self.reading.source)
         if is_needed and not self.reading.is_set("mergeSchema"):
             self._refuse_gaps(is_needed)
@@ -160,15 +160,15 @@ class _Files:
         ]
 
 
-def _filtered(frame: DataFrame, source: Source) -> Table:
+def _filtered(frame: DataFrame, source: Source) -> Input:
     _ = frame.schema  # Spark Connect looks for the input only now
     expressions = [Expression("the query in sql", source.sql, None)] if source.sql else []
     if source.where is None:
-        return Table(frame, expressions=expressions)
+        return Input(frame, expressions=expressions)
     condition = resolve(frame, source.where, "where")
     if not isinstance(condition.type, T.BooleanType):
         raise InputError(f"where: {source.where!r} is not a condition. Write one such as country = 'DK'.")
-    return Table(frame.where(condition.column), expressions=[*expressions, *filter(None, [condition.expression])])
+    return Input(frame.where(condition.column), expressions=[*expressions, *filter(None, [condition.expression])])
 
 
 def _open_named(spark: SparkSession, source: Source) -> DataFrame:

@@ -13,7 +13,7 @@ SAMPLED_ROWS = 16_000
 
 
 @dataclass(frozen=True)
-class Table:
+class Input:
     frame: DataFrame
     files: Mapping[str, int] | None = None  # how many were read, and how many skipped for each reason
     warnings: Sequence[Mapping[str, str]] = ()
