@@ -242,7 +242,10 @@ def features(bench: Bench) -> Iterator[Ratio]:
 
 def timeline(bench: Bench) -> Iterator[Ratio]:
     """Fourteen days in the window, and one before it."""
-    periods: dict[str, Any] = PERIODS | {"window": FORTNIGHT, "pre_window": {"start": "2026-02-22", "end": "2026-02-23"}}
+    periods: dict[str, Any] = PERIODS | {
+        "window": FORTNIGHT,
+        "pre_window": {"start": "2026-02-22", "end": "2026-02-23"},
+    }
     plain = bench.ours("300 million dated rows, 14 days with CUPED", DATED, 0.1, analysis={}, **periods)
     found = bench.ours("the same, with a timeline", DATED, 0.1, analysis={"timeline": "1d"}, **periods)
     yield "with / without 14 periods", ratio(found, plain)

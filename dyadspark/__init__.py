@@ -4,10 +4,11 @@ The names here are the public interface. Every submodule is private, and may cha
 """
 
 from dyadspark.api import aa, analyze, power
+from dyadspark.arguments import Table
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Count, Pairs, Quantile, Ratio, Sum
+from dyadspark.spec.metrics import Count, Pairs, Quantile, Ratio, Sum, Users
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
@@ -26,6 +27,8 @@ __all__ = [
     "Result",
     "Strategy",
     "Sum",
+    "Table",
+    "Users",
     "Window",
     "__version__",
     "aa",

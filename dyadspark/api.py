@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dyadspark.arguments import Options, build_analysis, spelled_out
+from dyadspark.arguments import Options, build_analysis, frames_of, spelled_out
 from dyadspark.result import Result
 from dyadspark.spec.design import EVEN_SPLIT, Design
 from dyadspark.spec.metrics import Metric
@@ -32,13 +32,16 @@ def analyze(
 
     Args:
         dyads: A Spark, pandas, polars or Arrow frame with one row for each event between two users.
+            None where `tables` has all the events.
         assignments: The same with the enrolled units, idle ones too. Repeated rows count once.
         source: The dyads' column with the user who acted.
         target: The dyads' column with the other user.
+        user: In place of those two, the column with the user, where each event has only one.
+        tables: More frames of events, each a `Table` under the name that a metric gives as `table`.
         unit: The assignments' column with the user.
         variant: The assignments' column with the variant.
         design: How the units were randomized.
-        metrics: A `Count`, `Sum`, `Pairs` or `Ratio` for each name.
+        metrics: A `Count`, `Sum`, `Pairs`, `Users` or `Ratio` for each name.
         time: The dyads' time column, which windows need.
         time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.
@@ -65,10 +68,12 @@ def analyze(
     Raises:
         InputError: The arguments or the data are wrong. It lists every fault found.
     """
-    analysis = build_analysis(design, metrics, options)
+    analysis = build_analysis(design, metrics, options, dyads is not None)
     from dyadspark.pipeline import run_analysis
 
-    return _run(partial(run_analysis, analysis=analysis), (dyads, assignments), engine, experiment)
+    return _run(
+        partial(run_analysis, analysis=analysis), frames_of(dyads, assignments, analysis, options), engine, experiment
+    )
 
 
 @spelled_out
@@ -89,11 +94,11 @@ def aa(
     The other arguments are those of `analyze`. The real variants and the segments play no part, and exposure
     times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
     """
-    analysis = build_analysis(design, metrics, options)
+    analysis = build_analysis(design, metrics, options, dyads is not None)
     from dyadspark.planning.aa import run_aa
 
     work = partial(run_aa, analysis=analysis, repeats=repeats, seed=seed)
-    return _run(work, (dyads, assignments), engine, experiment)
+    return _run(work, frames_of(dyads, assignments, analysis, options), engine, experiment)
 
 
 @spelled_out
@@ -114,14 +119,16 @@ def power(
 
     `dyads` and `units` are history for the whole user base. The other arguments are those of `analyze`.
     """
-    analysis = build_analysis(design, metrics, options)
+    analysis = build_analysis(design, metrics, options, dyads is not None)
     from dyadspark.planning.power import run_power
 
     work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power)
-    return _run(work, (dyads, units), engine, experiment)
+    return _run(work, frames_of(dyads, units, analysis, options), engine, experiment)
 
 
-def _run(work: Callable[..., Result], frames: Sequence[Any], engine: EngineChoice, experiment: str | None) -> Result:
+def _run(
+    work: Callable[..., Result], frames: Mapping[str, Any], engine: EngineChoice, experiment: str | None
+) -> Result:
     from dyadspark.inputs.frames import with_tables
 
     result = with_tables(engine, frames, work)

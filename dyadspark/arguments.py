@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypedDict, TypeVar
 
 from pydantic import ValidationError
+from typing_extensions import Unpack
 
-from dyadspark.errors import Problems, suggest
+from dyadspark.errors import InputError, Problems, suggest
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.faults import describe_fault
 from dyadspark.spec.metrics import Metric
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.options import (
+    DYADS,
     Assignments,
     Correction,
     EventTable,
@@ -32,27 +34,32 @@ from dyadspark.spec.window import Window
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Options(TypedDict, total=False):
+class TableOptions(TypedDict, total=False):
     """For type checkers. Defaults and checks are in spec/options.py."""
 
     source: str
     target: str
-    unit: str
-    variant: str | None
+    user: str | None
     time: str | None
     time_unit: TimeUnit
-    window: Window | None
-    pre_window: Window | None
     self_loops: SelfLoops
     target_separator: str | None
     event_id: str | None
+    segments: Sequence[str]
+
+
+class Options(TableOptions, total=False):
+    unit: str
+    variant: str | None
+    tables: Mapping[str, Table] | None
+    window: Window | None
+    pre_window: Window | None
     exposure: str | None
     unexposed: Unexposed
     since: str | None
     within: str | timedelta | None
     timeline: str | timedelta | None
     monitor: Monitor | None
-    segments: Sequence[str]
     unit_segments: Sequence[str]
     explain: Sequence[Explanation]
     readouts: Sequence[str] | None
@@ -67,38 +74,83 @@ _CLASSES = {"design": Design, "window": Window, "pre_window": Window, "monitor":
 _RENAMED = {("assignments", "time"): "exposure", ("assignments", "segments"): "unit_segments"}
 
 
+def _argument(section: str, key: str) -> str:
+    return _RENAMED.get((section, key), key)
+
+
 def spelled_out(function: Function) -> Function:
     """Makes `help` and a notebook's completion show each of the Options, with its default, in place of `**options`."""
-    defaults: dict[str, Any] = dict.fromkeys(_CLASSES) | {"strategy": Strategy()}
+    defaults: dict[str, Any] = dict.fromkeys([*_CLASSES, "tables"]) | {"strategy": Strategy()}
     for section, model in _SECTIONS.items():
         for key, field in model.model_fields.items():
-            defaults[_argument(section, key)] = inspect.Parameter.empty if field.is_required() else field.default
+            defaults[_argument(section, key)] = None if field.is_required() else field.default
+    defaults["unit"] = inspect.Parameter.empty
     signature = inspect.signature(function)
+    options = TableOptions if function.__name__ == "__init__" else Options
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=kind.__forward_arg__)
-        for name, kind in Options.__annotations__.items()
+        for name, kind in options.__annotations__.items()
     ]
     function.__signature__ = signature.replace(parameters=[*list(signature.parameters.values())[:-1], *shared])  # type: ignore[attr-defined]
     return function
 
 
-def build_analysis(design: Design, metrics: Mapping[str, Metric], options: Mapping[str, Any]) -> Analysis:
-    for name in options.keys() - Options.__annotations__:
-        raise TypeError(f"unexpected keyword argument {name!r}. {suggest(name, Options.__annotations__)}")
+class Table:
+    """A frame of events beside the dyads, which a metric reads with `table=`.
+
+    Give `source` and `target` where its rows are between two users, or `user` where each has one. The other
+    arguments are as `analyze` has them for the dyads.
+    """
+
+    @spelled_out
+    def __init__(self, frame: Any, **options: Unpack[TableOptions]) -> None:
+        _refuse_unknown(options, TableOptions.__annotations__)
+        self._frame, self._keys = frame, _section("table", options)
+
+
+def frames_of(dyads: Any, assignments: Any, analysis: Analysis, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that the analysis reads, by name."""
+    frames = {DYADS: dyads} | {name: table._frame for name, table in (options.get("tables") or {}).items()}
+    return {name: frames[name] for name in analysis.parts} | {"assignments": assignments}
+
+
+def build_analysis(
+    design: Design, metrics: Mapping[str, Metric], options: Mapping[str, Any], has_dyads: bool = True
+) -> Analysis:
+    _refuse_unknown(options, Options.__annotations__)
     problems, parts = Problems(), {name: value for name, value in options.items() if name in _CLASSES}
     for name, value in (parts | {"design": design}).items():
         fits = isinstance(value, _CLASSES[name]) or (value is None and _CLASSES[name] in (Window, Monitor))
         problems.require(fits, f"{name} is {value!r}; give a dyadspark.{_CLASSES[name].__name__}.")
-    for section, model in _SECTIONS.items():
-        given = {key: options[name] for key in model.model_fields if (name := _argument(section, key)) in options}
-        try:
-            parts[section] = model(**given)
-        except ValidationError as error:
-            for fault in error.errors():
-                problems.found += describe_fault([_argument(section, str(key)) for key in fault["loc"][:1]], fault)
+    others = options.get("tables") or {}
+    if not (
+        isinstance(others, Mapping) and all(isinstance(k, str) and isinstance(v, Table) for k, v in others.items())
+    ):
+        raise InputError('tables must map names to tables, as in {"texts": dyadspark.Table(frame, user="sender")}.')
+    problems.require(not (has_dyads and DYADS in others), "tables has one called dyads. Give it another name.")
+    for name in () if has_dyads else options.keys() & TableOptions.__annotations__:
+        problems.add(f"{name} is about the dyads, which are None. Give it to each Table.")
+    for section in list(_SECTIONS)[0 if has_dyads else 1 :]:
+        with problems.gather():
+            parts[section] = _section(section, options)
     problems.raise_any()
-    return Analysis(design=design, metrics=metrics, **parts)
+    tables = ({DYADS: parts.pop("table")} if has_dyads else {}) | {name: each._keys for name, each in others.items()}
+    return Analysis(design=design, metrics=metrics, tables=tables, **parts)
 
 
-def _argument(section: str, key: str) -> str:
-    return _RENAMED.get((section, key), key)
+def _section(section: str, options: Mapping[str, Any]) -> Any:
+    model = _SECTIONS[section]
+    try:
+        return model(
+            **{key: options[name] for key in model.model_fields if (name := _argument(section, key)) in options}
+        )
+    except ValidationError as error:
+        faults = [
+            ([_argument(section, str(key)) for key in fault["loc"][:1]] or ["user"], fault) for fault in error.errors()
+        ]
+        raise InputError(*(text for each in faults for text in describe_fault(*each))) from None
+
+
+def _refuse_unknown(options: Mapping[str, Any], known: Collection[str]) -> None:
+    for name in options.keys() - known:
+        raise TypeError(f"unexpected keyword argument {name!r}. {suggest(name, known)}")

@@ -11,12 +11,11 @@ import yaml
 import dyadspark as ds
 from dyadspark.arguments import build_analysis
 from dyadspark.inference.decisions import decide
-from dyadspark.inference.rows import Inference
+from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inputs.frames import with_tables
-from dyadspark.inputs.standard import Inputs
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
-from dyadspark.pipeline import Scan, enrol_units
+from dyadspark.pipeline import Enrolment
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.readouts import choose_readouts
 
@@ -47,14 +46,12 @@ def small():
 
 
 def as_tables(*frames):
-    return with_tables("auto", frames, lambda *tables: tables)
+    return with_tables("auto", dict(enumerate(frames)), lambda given: list(given.values()))
 
 
 def planned_scan(dyads, units, analysis):
-    inputs = Inputs.of(*as_tables(dyads, units), analysis)
-    enrolled = enrol_units(inputs)
-    inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
-    return Scan.of(inputs, enrolled, inference.request), inference
+    enrolment = Enrolment.of(dict(zip(("dyads", "assignments"), as_tables(dyads, units), strict=True)), analysis)
+    return enrolment.scan("dyads"), enrolment.inference("dyads")
 
 
 def to_spark(*frames):
@@ -125,12 +122,13 @@ class InMemory:
         return moments_in_memory(network, nodes, np.asarray(arm_of), self.request)
 
     def rows(self, network, nodes, arm_of):
-        return self.inference.all_rows({None: self.moments(network, nodes, arm_of)})
+        rows = self.inference.all_rows({None: self.moments(network, nodes, arm_of)})
+        return corrected(rows, self.analysis, self.variants)
 
     def decisions(self, network, nodes, arm_of, **found):
         tests = list(self.inference.guardrail_tests(self.moments(network, nodes, arm_of)))
         found = {"alpha": 0.05, "warnings": [], "guardrails": tests} | found
-        return decide(self.rows(network, nodes, arm_of), self.analysis.metrics, found)
+        return decide(self.rows(network, nodes, arm_of), self.analysis, found)
 
     def rows_of_frames(self, *frames):
         return self.rows(*self.network_of_frames(*frames))

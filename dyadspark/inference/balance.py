@@ -11,7 +11,6 @@ import numpy as np
 
 from dyadspark.inference.contrast import column_contrast, two_sided
 from dyadspark.inference.estimators import Undefined, fit
-from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.inference.warning import warning
 from dyadspark.moments.sums import Moments
@@ -29,7 +28,7 @@ def balance_tests(inference: Inference, moments: Moments) -> dict[str, list[Json
         "before_exposure": {"rows": [layout.column_of(Probe("early"))]} if layout.has_early_rows else {},
         "change": {name: layout.halves(name) for name in layout.additive},
     }
-    return {key: with_holm(list(_tests(inference, moments, own))) for key, own in columns.items()}
+    return {key: list(_tests(inference, moments, own)) for key, own in columns.items()}
 
 
 def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[Json]:

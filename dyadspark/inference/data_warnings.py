@@ -7,7 +7,7 @@ from typing import Any
 
 from dyadspark.errors import examples
 from dyadspark.inference.warning import warning
-from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts
+from dyadspark.moments.counts import CAUSES_OF_CONFLICTS, AssignmentCounts, Extent, ScanCounts
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.window import DAY
 
@@ -15,6 +15,7 @@ from dyadspark.spec.window import DAY
 FEWEST_DAILY_ROWS = 20
 # A few testers who had the variant early do CUPED no harm.
 MOST_EARLY_EXPOSED = 0.01
+MANY_CONFLICTS = 0.02  # as a share of the enrolled units
 Json = dict[str, Any]
 
 
@@ -27,6 +28,8 @@ def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: 
                 "an earlier experiment is in the same log. To leave those rows out, "
                 f"set assignments.where: {rows_since_start}"
             )
+        elif conflicted > MANY_CONFLICTS * units:
+            message += f" {CAUSES_OF_CONFLICTS}"
         yield warning("conflicted_units", message)
     if counts.null_id:
         yield warning("null_unit", f"{counts.null_id:,} rows of the assignments have no unit id. They were left out.")

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dyadspark.spec.metrics import Metric, Ratio
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.metrics import Ratio
 from dyadspark.spec.results import Row
 
 Json = dict[str, Any]
@@ -19,8 +20,9 @@ class _Judgement:
     reason: str
 
 
-def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapping[str, Any]) -> list[Json]:
+def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, Any]) -> list[Json]:
     """Empty where no metric is a goal or a guardrail."""
+    metrics = analysis.metrics
     judged = [r for r in rows if r["primary"] and r["segment"] is None and metrics[r["metric"]].aim]
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
     faults = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in diagnostics.get("failed_gates", ())]
@@ -48,7 +50,7 @@ def decide(rows: Sequence[Row], metrics: Mapping[str, Metric], diagnostics: Mapp
                 "treatment": treatment,
                 "decision": decision,
                 "reasons": reasons,
-                "cautions": _cautions(diagnostics["warnings"], metrics, treatment),
+                "cautions": _cautions(diagnostics["warnings"], analysis, treatment),
                 "metrics": {name: judgement.outcome for name, judgement in (goals | rails).items()},
             }
         )
@@ -64,16 +66,18 @@ def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_l
     return "continue" if remaining_looks else "inconclusive"
 
 
-def _cautions(warnings: Sequence[Json], metrics: Mapping[str, Metric], treatment: str) -> list[Json]:
-    """The warnings, less those about another treatment or about a metric that the decision does not rest on."""
+def _cautions(warnings: Sequence[Json], analysis: Analysis, treatment: str) -> list[Json]:
+    """The warnings, less those about another treatment or a metric or table that the decision does not rest on."""
     used: set[str | None] = {None}
-    for name, metric in metrics.items():
+    for name, metric in analysis.metrics.items():
         if metric.aim:
             used |= {name, metric.numerator, metric.denominator} if isinstance(metric, Ratio) else {name}
+    tables = {None, *(table for name, table in analysis.table_of.items() if name in used)}
     return [
         {"code": each["code"], "message": each["message"]}
         for each in warnings
         if each["code"] not in _NO_CAUTION and each.get("metric") in used and each.get("treatment") in (None, treatment)
+        if each.get("table") in tables
     ]
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from dyadspark.errors import examples
 from dyadspark.inference import variances
-from dyadspark.inference.balance import balance_tests, balance_warnings
-from dyadspark.inference.beyond_pair import spillover_tests, spillover_warnings
+from dyadspark.inference.balance import balance_tests
+from dyadspark.inference.beyond_pair import spillover_tests
 from dyadspark.inference.data_warnings import describe_extents, row_warnings
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
@@ -64,22 +64,17 @@ def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -
             "degrees": {
                 name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
                 for name, arm in zip(variants, arms, strict=True)
+                if not analysis.table.user
             },
-            "partners": _by_variant(variants, counts.partners),
+            "partners": {} if analysis.table.user else _by_variant(variants, counts.partners),
             "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
             "sensitivity": list(_sensitivity(inference, moments)),
             "guardrails": list(inference.guardrail_tests(moments)),
             "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
         }
     )
-    found["warnings"] = [
-        *balance_warnings(tests),
-        *spillover_warnings(found["spillover"]),
-        *found["warnings"],
-        *concentration_warnings(
-            found["effective_nodes"], "clusters" if analysis.design.cluster else "users", counts.caps
-        ),
-    ]
+    noun = "clusters" if analysis.design.cluster else "users"
+    found["warnings"] += concentration_warnings(found["effective_nodes"], noun, counts.caps)
     return found
 
 
@@ -160,7 +155,7 @@ def effective_nodes(moments: Moments, column: int) -> float | None:
 def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
     """σ̂²(Δ) is a line in Δ, so two numbers give the paper's Hájek interval at every Δ."""
     analysis = inference.analysis
-    if analysis.design.cluster:
+    if analysis.design.cluster or analysis.table.user:
         return
     for treatment in range(1, len(inference.variants)):
         try:

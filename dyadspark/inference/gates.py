@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from dyadspark.inference.across_tables import each_table
 from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
 from dyadspark.spec.options import Gates
@@ -21,9 +22,11 @@ def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str
             "conflicted_units",
             f"{share:.2%} of units are in two variants, above {gates.conflicted_units:.2%}.",
         )
-    share = found["rows"]["unassigned"] / max(sum(found["rows"].values()), 1)
-    if gates.unassigned_rows is not None and share > gates.unassigned_rows:
-        yield "unassigned_rows", f"{share:.2%} of rows are unassigned, above {gates.unassigned_rows:.2%}."
+    for name, table in each_table(found).items():
+        share = table["rows"]["unassigned"] / max(sum(table["rows"].values()), 1)
+        if gates.unassigned_rows is not None and share > gates.unassigned_rows:
+            rows = f"the rows of {name!r}" if "tables" in found else "rows"
+            yield "unassigned_rows", f"{share:.2%} of {rows} are unassigned, above {gates.unassigned_rows:.2%}."
     yield from _below("pre_period_imbalance", gates.pre_period_imbalance, IMBALANCE_THRESHOLD, found["pre_period"])
     yield from _below("spillover", gates.spillover, SPILLOVER_THRESHOLD, found["spillover"])
     for gate in ("incomplete_data", "no_data"):

@@ -37,6 +37,18 @@ def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
+def corrected(rows: Sequence[Row], analysis: Analysis, variants: Sequence[str]) -> list[Row]:
+    """The rows of all tables, in the order of the metrics, with one correction over the primary ones."""
+    order = {name: index for index, name in enumerate(analysis.metrics)}
+    rows = sorted(rows, key=lambda row: (order[row["metric"]], variants.index(row["treatment"])))
+    if analysis.readout.correction != "none":
+        family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
+        adjusted = adjust_pvalues([row["pvalue"] for row in family], analysis.readout.correction)
+        for row, pvalue in zip(family, adjusted, strict=True):
+            row["pvalue_adjusted"] = pvalue
+    return rows
+
+
 @dataclass(frozen=True)
 class Inference:
     analysis: Analysis
@@ -68,13 +80,6 @@ class Inference:
     def all_rows(self, segments: Mapping[str | None, Moments], periods: Sequence[Moments] = ()) -> list[Row]:
         rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
         rows += self._period_rows(periods) if periods else []
-        order = {name: index for index, name in enumerate(self.analysis.metrics)}
-        rows.sort(key=lambda row: (order[row["metric"]], self.variants.index(row["treatment"])))
-        if self.analysis.readout.correction != "none":
-            family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
-            adjusted = adjust_pvalues([row["pvalue"] for row in family], self.analysis.readout.correction)
-            for row, pvalue in zip(family, adjusted, strict=True):
-                row["pvalue_adjusted"] = pvalue
         return rows
 
     def _period_rows(self, periods: Sequence[Moments]) -> Iterator[Row]:
@@ -100,6 +105,7 @@ class Inference:
         fits: dict[tuple[str, int], Fit] = {}
         for name, metric in self.analysis.metrics.items():
             readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
+            readouts = readouts[:1] if self.analysis.table.user else readouts
             for treatment, readout in product(range(1, len(self.variants)), readouts):
                 whole = partial(self._contrast, moments, name, readout, treatment, fits)
                 rows.append(self._row(name, treatment, readout, whole) | {"primary": readout is readouts[0]})
@@ -137,7 +143,7 @@ class Inference:
             "estimator": readout.estimator,
             "variance": readout.variance,
             "part": part,
-            "level": "pair",
+            "level": "user" if self.analysis.table.user else "pair",
             "primary": False,
             "cuped": False,
             **(look.columns if (look := self.analysis.look) else {}),
@@ -201,7 +207,7 @@ class Inference:
                 notes.append("the relative effect's variance is zero, so it has no interval")
         else:
             notes.append("the control mean is zero, so there is no relative effect")
-        traffic = self.analysis.design.traffic
+        traffic = None if self.analysis.table.user else self.analysis.design.traffic
         if traffic and not readout.is_comparator and not isinstance(self.analysis.metrics[metric], Ratio):
             if self.analysis.keeps_loops or self.analysis.design.cluster:
                 notes.append("no launch effect: self-loops and clusters do not scale with traffic as pairs do")

@@ -17,7 +17,7 @@ from dyadspark.inputs.fields import NUMBER, Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
 from dyadspark.inputs.times import Clock
-from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.analysis import FIRST_USER_SEGMENT, Analysis
 from dyadspark.spec.design import Design, label, planned_shares, stratum_label
 from dyadspark.spec.window import MICROS_PER_UNIT
 
@@ -65,7 +65,7 @@ def list_assignments(resolved: Resolved, analysis: Analysis, ids: IdForm, clock:
     columns = {"id": as_id(fields["unit"], ids), "arm": F.lit(0), "standing": standing, **times}
     if "variant" in fields:
         columns |= {"arm": _arm(fields["variant"], variants), "variant": as_label(fields["variant"])}
-    keys = segment_keys(resolved.segments, first=len(analysis.table.segments))
+    keys = segment_keys(resolved.segments, first=FIRST_USER_SEGMENT)
     segments, details = {f"segment{index}": key for index, key in enumerate(keys)}, {}
     if design.probability:
         details["chance"] = as_number(fields["probability"]).cast("double")

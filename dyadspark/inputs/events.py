@@ -17,6 +17,7 @@ from dyadspark.inputs.resolve import Resolved
 from dyadspark.inputs.times import Clock, index_among, is_undated
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Metric, Sum
+from dyadspark.spec.options import table_key
 from dyadspark.spec.window import Span
 
 WHOLE = ""  # the segment that every row is in
@@ -117,7 +118,7 @@ def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
     if not (analysis.spans and analysis.table.time):
         return F.lit(True)
     clock = Clock.of_windows(analysis.spans, analysis.table.time_unit)
-    return _in_windows(resolve(dyads, analysis.table.time, "dyads.time"), analysis, clock)
+    return _in_windows(resolve(dyads, analysis.table.time, f"{table_key(analysis.table_name)}.time"), analysis, clock)
 
 
 def _in_windows(time: Field, analysis: Analysis, clock: Clock) -> Column:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,20 +18,20 @@ from dyadspark.engines.keep import as_view
 from dyadspark.engines.start import Done, Needs, on_engine
 from dyadspark.errors import InputError
 from dyadspark.inputs.arrow_types import spark_type
-from dyadspark.inputs.input import SAMPLED_ROWS, Input
+from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.log import log
 
 BYTES_PER_REQUEST = 2**24
 
 
-def with_tables(engine: str, frames: Sequence[Any], work: Callable[..., Done]) -> Done:
+def with_tables(engine: str, frames: Mapping[str, Any], work: Callable[[Given], Done]) -> Done:
     """Frames in memory go to the session of a Spark frame beside them, or else to the chosen engine."""
-    tables = [frame if is_spark_frame(frame) else _to_arrow(frame) for frame in frames]
+    tables = {name: frame if is_spark_frame(frame) else _to_arrow(frame) for name, frame in frames.items()}
 
     def on(spark: SparkSession) -> Done:
-        return work(*(Input(table) if is_spark_frame(table) else _in_memory(spark, table) for table in tables))
+        return work({name: Input(t) if is_spark_frame(t) else _in_memory(spark, t) for name, t in tables.items()})
 
-    sessions = [frame.sparkSession for frame in frames if is_spark_frame(frame)]
+    sessions = [frame.sparkSession for frame in frames.values() if is_spark_frame(frame)]
     if not sessions:
         return on_engine(engine, Needs(), on)
     if engine not in ("auto", "spark", Engine.of(sessions[0]).name):

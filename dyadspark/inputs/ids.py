@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,13 +25,14 @@ class IdForm:
     bytes_as: str = "hex"  # or text, or uuid
 
 
-def choose_id_form(dyads: Resolved, assignments: Resolved) -> IdForm:
+def choose_id_form(tables: Sequence[Resolved], assignments: Resolved) -> IdForm:
     """Ids are compared as integers only where that gives what comparing them as text would."""
-    unit, ends = assignments.fields["unit"], [dyads.fields["source"], dyads.fields["target"]]
-    bytes_as = _bytes_form([(assignments.frame, unit), *((dyads.frame, end) for end in ends)])
+    unit = assignments.fields["unit"]
+    ends = [(table.frame, table.fields[end]) for table in tables for end in ("source", "target")]
+    bytes_as = _bytes_form([(assignments.frame, unit), *ends])
     ids = assignments.frame.select(as_id(unit, IdForm(False, True, bytes_as)).alias("id"))
     are_integers = unit.fits_long or not ids.where("NOT (id <=> CAST(try_cast(id AS BIGINT) AS STRING))").take(1)
-    return IdForm(are_integers and all(end.fits_long for end in ends), are_integers, bytes_as)
+    return IdForm(are_integers and all(end.fits_long for _, end in ends), are_integers, bytes_as)
 
 
 def as_id(field: Field, form: IdForm) -> Column:

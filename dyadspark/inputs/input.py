@@ -21,3 +21,6 @@ class Input:
     is_text: bool = False  # so that even counting its rows means parsing them all
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.
     spread_sample: Callable[[], DataFrame | None] = lambda: None
+
+
+Given = Mapping[str, Input]  # each table of events by its name, and `assignments`

@@ -15,6 +15,7 @@ from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, Field, as_number, resolve
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Pairs, Sum
+from dyadspark.spec.options import table_key
 
 _POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
 
@@ -46,7 +47,10 @@ class Resolved:
 
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
     problems, table, listed = Problems(), analysis.table, analysis.assignments
-    of_dyads = _fields(dyads, "dyads", table, ("source", "target", "time", "event_id"), problems)
+    ends = ("user",) if table.user else ("source", "target")
+    of_dyads = _fields(dyads, table_key(analysis.table_name), table, (*ends, "time", "event_id"), problems)
+    if user := of_dyads.pop("user", None):
+        of_dyads |= {"source": user, "target": user}
     of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time", "since"), problems)
     of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
     advice = "of the assignments. Name it under assignments.segments (in Python, unit_segments)"

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Row
 
 from dyadspark.engines.engine import Engine
+from dyadspark.errors import Problems
 from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
-from dyadspark.inputs.input import SAMPLED_ROWS, Input
+from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.times import Clock
 from dyadspark.spec.analysis import Analysis
@@ -21,34 +22,23 @@ FEWEST_SAMPLED_ROWS = 1_000
 
 @dataclass(frozen=True)
 class Inputs:
-    """The tables as they were given, with their columns resolved, and the one way to read ids and times in both."""
+    """One table and the assignments, with their columns resolved, and the one way to read ids and times in both."""
 
-    analysis: Analysis
-    tables: dict[str, Input]
+    analysis: Analysis  # the table's part
+    given: Input
     dyads: Resolved
     assignments: Resolved
     ids: IdForm
     clock: Clock
     engine: Engine
-    warnings: list[Mapping[str, str]]
 
-    @classmethod
-    def of(cls, dyads: Input, assignments: Input, analysis: Analysis) -> Inputs:
-        (resolved, warnings), unit = check_columns(dyads, assignments, analysis), analysis.table.time_unit
-        engine, tables = Engine.of(dyads.frame.sparkSession), {"dyads": dyads, "assignments": assignments}
-        if analysis.spans:
-            periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
-            clock = Clock.of_windows([*analysis.spans, *periods], unit)
-        else:
-            times = [
-                (each.frame, each.fields[key]) for each in resolved for key in ("time", "since") if key in each.fields
-            ]
-            clock = Clock.of_data(times if analysis.has_clocks else (), unit)
-        return cls(analysis, tables, *resolved, choose_id_form(*resolved), clock, engine, warnings)
+    @property
+    def units_clock(self) -> Clock:
+        return replace(self.clock, unit=self.analysis.epoch_unit)
 
     def sample(self, events: Events) -> list[Row]:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""
-        if not self.ids.as_long and (spread := self.tables["dyads"].spread_sample()) is not None:
+        if not self.ids.as_long and (spread := self.given.spread_sample()) is not None:
             resolved, _ = resolve_columns(spread, self.assignments.frame, self.analysis)
             if (
                 len(rows := _first_rows(list_events(resolved, self.analysis, self.ids, self.clock)))
@@ -58,14 +48,44 @@ class Inputs:
         return _first_rows(events)
 
 
+def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Mapping[str, str]]]:
+    """By table. Also gives the warnings that are known before any scan."""
+    resolved, warnings = check_columns(given, analysis)
+    assignments = next(iter(resolved.values()))[1]
+    ids, engine = (
+        choose_id_form([own for own, _ in resolved.values()], assignments),
+        Engine.of(assignments.frame.sparkSession),
+    )
+    return {
+        name: Inputs(part, given[name], *resolved[name], ids, _clock(part, *resolved[name]), engine)
+        for name, part in analysis.parts.items()
+    }, warnings
+
+
 def check_columns(
-    dyads: Input, assignments: Input, analysis: Analysis
-) -> tuple[tuple[Resolved, Resolved], list[Mapping[str, str]]]:
-    """Resolves them without reading a row. Also gives the warnings that are known by then."""
-    resolved = resolve_columns(dyads.frame, assignments.frame, analysis)
-    expressions = [*dyads.expressions, *assignments.expressions, *resolved[0].expressions, *resolved[1].expressions]
-    doubts = check_engine(Engine.of(dyads.frame.sparkSession), expressions)
-    return resolved, [*doubts, *dyads.warnings, *assignments.warnings]
+    given: Given, analysis: Analysis
+) -> tuple[dict[str, tuple[Resolved, Resolved]], list[Mapping[str, str]]]:
+    """Resolves each table's and the assignments', without reading a row."""
+    problems, resolved, assignments = Problems(), {}, given["assignments"].frame
+    for name, part in analysis.parts.items():
+        with problems.gather():
+            resolved[name] = resolve_columns(given[name].frame, assignments, part)
+    problems.raise_any()
+    owners: list[Input | Resolved] = [*given.values(), *(each for both in resolved.values() for each in both)]
+    expressions = dict.fromkeys(expression for owner in owners for expression in owner.expressions)
+    doubts = check_engine(Engine.of(assignments.sparkSession), list(expressions))
+    return resolved, [*doubts, *(warning for each in given.values() for warning in each.warnings)]
+
+
+def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
+    unit = analysis.table.time_unit
+    if analysis.spans:
+        periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
+        return Clock.of_windows([*analysis.spans, *periods], unit)
+    timed = (dyads, assignments) if analysis.has_clocks else ()
+    return Clock.of_data(
+        [(each.frame, each.fields[k]) for each in timed for k in ("time", "since") if k in each.fields], unit
+    )
 
 
 def _first_rows(events: Events) -> list[Row]:

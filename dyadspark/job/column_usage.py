@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from dyadspark.inputs.files.usage import Usage
+from dyadspark.spec.options import EventTable, table_key
 
 
-def dyads_usage(sections: Mapping[str, Any]) -> Usage:
-    segments = [*getattr(sections.get("dyads"), "segments", ()), *sections.get("segments", ())]
-    labels = _given(sections, "dyads", "source", "target", "time", "event_id")
-    labels |= {f"segments.{index}": name for index, name in enumerate(segments)}
-    values = _given(sections, "dyads", "where")
-    for name, metric in sections.get("metrics", {}).items():
-        if (metric.sum or metric.count or metric.pairs or "*") != "*":
-            values[f"metrics.{name}"] = metric.sum or metric.count or metric.pairs
-    return Usage("dyads", labels, values)
+def table_usage(sections: Mapping[str, Any], name: str, table: EventTable, metrics: Collection[str]) -> Usage:
+    """`metrics` are the names of those that read it."""
+    key = table_key(name)
+    labels = _given({key: table}, key, *(["user"] if table.user else ["source", "target"]), "time", "event_id")
+    labels |= {f"segments.{index}": column for index, column in enumerate(table.segments)}
+    values = _given({key: table}, key, "where")
+    for metric in metrics:
+        keys = sections["metrics"][metric]
+        if (text := keys.sum or keys.count or keys.pairs or keys.users or "*") != "*":
+            values[f"metrics.{metric}"] = text
+    return Usage(key, labels, values)
 
 
 def assignments_usage(sections: Mapping[str, Any], has_variants: bool) -> Usage:

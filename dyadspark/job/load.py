@@ -13,19 +13,20 @@ from typing import Any
 
 from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.files.headers import check_local
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, locate
-from dyadspark.job.column_usage import assignments_usage, dyads_usage
+from dyadspark.job.column_usage import assignments_usage, table_usage
 from dyadspark.job.document import read_document
-from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys
+from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys, TableKeys
 from dyadspark.job.validation import valid_sections
 from dyadspark.redact import redact
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definition
 from dyadspark.spec.design import EVEN_SPLIT
-from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
-from dyadspark.spec.options import Assignments, EventTable, ReadoutOptions
+from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum, Users
+from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
 _ANY_DAY = date(2000, 1, 1)
@@ -38,14 +39,13 @@ class Job:
     analysis: Analysis
     experiment: str
     run_date: date
-    dyads_usage: Usage
-    assignments_usage: Usage
+    inputs: dict[str, tuple[Source, Usage]]  # the tables that a metric reads, and `assignments`
     definitions: dict[str, str]  # by metric
 
     def stamp(self, result: Result) -> Result:
         """The result with this job's name, its date, and its resolved keys less any credentials."""
         marks = {"experiment": self.experiment, "run_date": self.run_date.isoformat()}
-        keys = self.keys.model_dump(mode="json", exclude_none=True)
+        keys = self.keys.model_dump(mode="json", by_alias=True, exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
         rows = [row | marks for row in result.rows]
         rows = [row | {"definition": self.definitions[row["metric"]]} if "definition" in row else row for row in rows]
@@ -94,14 +94,16 @@ def load_job(
     if command == "power":
         document.setdefault("design", asdict(EVEN_SPLIT))
     sections = valid_sections(document, problems)
-    usages = {"dyads": dyads_usage(sections), "assignments": assignments_usage(sections, command == "run")}
-    for name, usage in usages.items():
-        if name in sections and sections[name].path:
-            sections[name] = sections[name].but(path=locate(sections[name].path, path.parent))
-            with problems.gather():
-                check_local(sections[name], usage)
-        elif name in sections and sections[name].sql:
-            sections[name] = sections[name].but(sql=_locate_in_sql(sections[name].sql, path.parent))
+    for name in sections.keys() & {DYADS, "assignments"}:
+        sections[name] = sections[name] and _located(sections[name], path.parent)
+    if "tables" in sections:
+        sections["tables"] = {name: _located(table, path.parent) for name, table in sections["tables"].items()}
+        problems.require(DYADS not in sections["tables"], "tables has one called dyads. Give it another name.")
+    inputs = _inputs(sections, command == "run")
+    for source, usage in inputs.values():
+        with problems.gather():
+            if source.path:
+                check_local(source, usage)
     if command == "run" and "assignments" in sections:
         problems.require(sections["assignments"].variant, "assignments.variant is missing.")
     sections["output"] = _output(sections.get("output"), output, path.parent, problems)
@@ -118,9 +120,42 @@ def load_job(
     if command != "power":
         _ = analysis.look  # before the first one, there is no need to start an engine
     undated = read_document(path, _ANY_DAY, overrides)  # a filter on the run's date is the same filter every day
-    definitions = {name: definition(undated, name) for name in analysis.metrics}
+    definitions = {name: definition(undated, name, table) for name, table in analysis.table_of.items()}
     keys = JobKeys.model_construct(**sections)
-    return Job(keys, analysis, experiment, day, usages["dyads"], usages["assignments"], definitions)
+    return Job(keys, analysis, experiment, day, inputs, definitions)
+
+
+def _located(source: Source, base: Path) -> Source:
+    return source.but(
+        path=source.path and locate(source.path, base), sql=source.sql and _locate_in_sql(source.sql, base)
+    )
+
+
+def _event_tables(sections: Mapping[str, Any]) -> dict[str, TableKeys]:
+    """The job's own `segments` are columns of the dyads or, where it has none, of every table."""
+    tables = ({DYADS: sections[DYADS]} if sections.get(DYADS) else {}) | sections.get("tables", {})
+    return {
+        name: table.but(segments=list(dict.fromkeys([*table.segments, *sections.get("segments", ())])))
+        if name == DYADS or DYADS not in tables
+        else table
+        for name, table in tables.items()
+    }
+
+
+def _inputs(sections: Mapping[str, Any], has_variants: bool) -> dict[str, tuple[Source, Usage]]:
+    tables, inputs = _event_tables(sections), dict[str, tuple[Source, Usage]]()
+    for name, table in tables.items():
+        is_default = name == DYADS or len(tables) == 1
+        metrics = [
+            metric
+            for metric, keys in sections.get("metrics", {}).items()
+            if not keys.ratio and (keys.table == name or (is_default and keys.table is None))
+        ]
+        if metrics or len(tables) == 1:
+            inputs[name] = table, table_usage(sections, name, table, metrics)
+    if "assignments" in sections:
+        inputs["assignments"] = sections["assignments"], assignments_usage(sections, has_variants)
+    return inputs
 
 
 def _locate_in_sql(sql: str, base: Path) -> str:
@@ -153,16 +188,19 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
 
 def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
-    table = sections.get("dyads") or EventTable(source="source", target="target", time="time")
+    tables: dict[str, EventTable] = dict(_event_tables(sections))
+    if not (tables and DYADS in sections and "tables" in sections):
+        named = [keys.table or DYADS for keys in sections.get("metrics", {}).values()] or [DYADS]
+        tables = dict.fromkeys(named, EventTable(source="source", target="target", time="time")) | tables
     metrics: dict[str, Metric] = {}
     for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
-        metrics[name] = Count()
+        metrics[name] = Count(table=keys.table)
         with problems.gather(f"metrics.{name}: "):
             metrics[name] = _metric(keys)
     of_time = ("pre_window", "monitor", "window") if "window" in sections else ()
     with problems.gather():
         return Analysis(
-            table=table.but(segments=list(dict.fromkeys([*table.segments, *sections.get("segments", ())]))),
+            tables=tables,
             assignments=sections.get("assignments") or Assignments(unit="unit"),
             design=sections.get("design", EVEN_SPLIT),
             metrics=metrics,
@@ -174,14 +212,15 @@ def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) 
 
 
 def _metric(keys: MetricKeys) -> Metric:
-    judged = keys.model_dump(include={"goal", "guardrail"})
+    judged = keys.model_dump(include={"goal", "guardrail", "table"})
     if keys.ratio:
         return Ratio(*keys.ratio, **judged)
     cap = Quantile(keys.cap.quantile) if isinstance(keys.cap, QuantileKeys) else keys.cap
+    needed = keys.model_dump(include={"at_least", "both_ways"}, exclude_none=True)
     if keys.pairs is not None:
-        return Pairs(
-            keys.pairs, cap=cap, **keys.model_dump(include={"at_least", "both_ways"}, exclude_none=True), **judged
-        )
+        return Pairs(keys.pairs, cap=cap, **needed, **judged)
+    if keys.users is not None:
+        return Users(keys.users, cap=cap, **needed, **judged)
     return Sum(keys.sum, cap=cap, **judged) if keys.sum is not None else Count(keys.count or "", cap=cap, **judged)
 
 

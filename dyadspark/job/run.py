@@ -13,7 +13,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
-from dyadspark.inputs.input import Input
+from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import check_columns
 from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
@@ -27,32 +27,32 @@ from dyadspark.storage.local import write_page
 from dyadspark.storage.record import Store, save
 
 
-def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> tuple[Input, Input]:
+def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
     """Without `scans`, files that lack a column are not searched for rows."""
-    problems, tables = Problems(), []
-    for source, usage, is_needed in (
-        (job.keys.dyads, job.dyads_usage, lambda frame: in_any_window(frame, job.analysis)),
-        (job.keys.assignments, job.assignments_usage, lambda _: F.lit(True)),
-    ):
+    problems, given = Problems(), {}
+    for name, (source, usage) in job.inputs.items():
+        part = job.analysis.parts.get(name)
+        is_needed = partial(in_any_window, analysis=part) if part else lambda _: F.lit(True)
         with problems.gather(f"{usage.section}: "):
-            tables.append(read_source(spark, source, usage, is_needed if scans else None))
+            given[name] = read_source(spark, source, usage, is_needed if scans else None)
     problems.raise_any()
-    return tables[0], tables[1]
+    return given
 
 
-def plan_job(engine: str, job: Job, work: Callable[[Input, Input, Analysis], Result]) -> Result:
+def plan_job(engine: str, job: Job, work: Callable[[Given, Analysis], Result]) -> Result:
     """Does `work` that stores nothing, such as an A/A test, on the job's inputs."""
-    return job.stamp(on_job_engine(engine, job, lambda spark, _: work(*read_inputs(spark, job), job.analysis)))
+    return job.stamp(on_job_engine(engine, job, lambda spark, _: work(read_inputs(spark, job), job.analysis)))
 
 
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
     _checked_store(job)
     with data_faults():
-        dyads, assignments = read_inputs(spark, job, scans=False)
-        for warning in check_columns(dyads, assignments, job.analysis)[1]:
+        given = read_inputs(spark, job, scans=False)
+        for warning in check_columns(given, job.analysis)[1]:
             log.warning("%s", warning["message"])
-        in_any_window(dyads.frame, job.analysis)
+        for name, part in job.analysis.parts.items():
+            in_any_window(given[name].frame, part)
 
 
 def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
@@ -60,7 +60,7 @@ def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
     if page or (job.keys.output and job.keys.output.path):
         prepare_to_draw()
-    result = job.stamp(run_analysis(*read_inputs(spark, job), job.analysis))
+    result = job.stamp(run_analysis(read_inputs(spark, job), job.analysis))
     if store and job.keys.output:
         step("Storing the results")
         run = save(store, result, job.experiment, job.run_date.isoformat())

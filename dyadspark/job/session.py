@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from pyspark.sql import SparkSession
 
@@ -11,6 +11,7 @@ from dyadspark.engines.spark import HIVE
 from dyadspark.engines.start import Done, Needs, on_engine
 from dyadspark.inputs.files.file_systems import LocalFiles
 from dyadspark.inputs.files.listing import list_files
+from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.paths import is_uri
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import Job
@@ -19,15 +20,17 @@ _SAIL_FORMATS = ("parquet", "csv", "json", "workbook")
 
 
 def on_job_engine(engine: str, job: Job, work: Callable[[SparkSession, Job], Done]) -> Done:
-    keys = job.keys
-    settings = (HIVE if _uses_catalog(keys) else {}) | keys.spark
-    needs = Needs(_why_spark(keys), settings, _input_bytes(keys), stops_spark=True)
-    return on_engine(engine, needs, lambda spark: work(spark, job))
+    return on_engine(engine, needs_of(job), lambda spark: work(spark, job))
 
 
-def _why_spark(keys: JobKeys) -> str | None:
-    sources = (keys.dyads, keys.assignments)
-    if keys.spark or _uses_catalog(keys):
+def needs_of(job: Job) -> Needs:
+    keys, sources = job.keys, [source for source, _ in job.inputs.values()]
+    settings = (HIVE if _uses_catalog(keys, sources) else {}) | keys.spark
+    return Needs(_why_spark(keys, sources), settings, _input_bytes(sources), stops_spark=True)
+
+
+def _why_spark(keys: JobKeys, sources: Sequence[Source]) -> str | None:
+    if keys.spark or _uses_catalog(keys, sources):
         return "the job has Spark settings" if keys.spark else "the job uses a catalog"
     places = [keys.output and keys.output.path, *(source.path for source in sources)]
     if any(place and is_uri(place) for place in places) or any(
@@ -41,14 +44,13 @@ def _why_spark(keys: JobKeys) -> str | None:
     return f"an input is {formats.pop()}" if formats else None
 
 
-def _uses_catalog(keys: JobKeys) -> bool:
-    sources = (keys.dyads, keys.assignments)
+def _uses_catalog(keys: JobKeys, sources: Sequence[Source]) -> bool:
     named = any(s.table or (s.sql and not re.search(r"(?i)\b(parquet|orc|csv|json)\.`", s.sql)) for s in sources)
     return bool(named or (keys.output and keys.output.table))
 
 
-def _input_bytes(keys: JobKeys) -> int | None:
-    paths = [source.path for source in (keys.dyads, keys.assignments)]
+def _input_bytes(sources: Sequence[Source]) -> int | None:
+    paths = [source.path for source in sources]
     if any(path is None or is_uri(path) for path in paths):
         return None
     return sum(file.size for path in paths if path for file in LocalFiles().files(path))

@@ -18,6 +18,7 @@ def valid_sections(document: dict[str, Any], problems: Problems) -> dict[str, An
     """The sections that hold, by name, with defaults filled in. Every fault goes to `problems`."""
     document = copy.deepcopy(document)
     mended = _mend_unknown_keys(document, JobKeys, (), problems)
+    problems.require(mended.get("dyads") or mended.get("tables"), "dyads is missing.")
     sections = {}
     for name, field in JobKeys.model_fields.items():
         if mended.get(name) is None:
@@ -59,5 +60,5 @@ def keys_of(kind: Any) -> dict[str, Any]:
     if get_origin(kind) or not isinstance(kind, type):
         return {}
     if issubclass(kind, BaseModel):
-        return {key: field.annotation for key, field in kind.model_fields.items()}
+        return {field.alias or key: field.annotation for key, field in kind.model_fields.items()}
     return get_type_hints(kind) if is_dataclass(kind) else {}

@@ -9,6 +9,11 @@ from enum import IntEnum
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.spec.window import Span
 
+CAUSES_OF_CONFLICTS = (
+    "A filter on the experiment may be missing: if the table holds several, set assignments.where. "
+    "Or the ids of two kinds of user overlap, such as buyers and sellers: give each kind a prefix."
+)
+
 
 class Dropped(IntEnum):
     """Why a row went to no arm. In a frame, 0 stands for a row that is kept."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,18 +15,18 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import Json, describe_scan
 from dyadspark.inference.rows import Inference
-from dyadspark.inputs.input import Input
-from dyadspark.inputs.standard import Inputs
+from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
 from dyadspark.moments.sums import Floats, Moments
-from dyadspark.pipeline import Scan, enrol_units
+from dyadspark.pipeline import Enrolment
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sums.collect import count_pairs
+from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.request import Request
@@ -41,8 +42,7 @@ _FIGURES = ("effect", "effect_se", "pvalue")
 class _Repeats:
     """The same re-randomizations, for each look in turn. The last look comes first, as it has every node."""
 
-    dyads: Input
-    assignments: Input
+    given: Given
     repeats: int
     seed: int
     diagnostics: Json = field(default_factory=dict)  # of the last look
@@ -50,38 +50,46 @@ class _Repeats:
 
     def rows(self, analysis: Analysis) -> list[list[Row]]:
         """For each repeat, the rows that the analysis would give."""
-        inputs = Inputs.of(self.dyads, self.assignments, analysis)
-        enrolled = enrol_units(inputs)
-        inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
-        request, kind = inference.request, analysis.design.kind
-        scan = Scan.of(inputs, enrolled, request)
-        with scan.pairs(reused=True) as pairs:
-            self.diagnostics = self.diagnostics or self._diagnose(scan, pairs)
-            in_numpy = self.diagnostics["engine"] == "numpy"
-            step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
-            if in_numpy:
-                draws = self._in_numpy(pairs, enrolled, request, kind)
-            else:
-                boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-                draws = moments_of_draws(pairs, enrolled, request, scan.plan, boundaries, self.repeats, self.seed)
-            return [
-                [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
-                for draw in draws
-            ]
+        enrolment = Enrolment.of(self.given, analysis)
+        with ExitStack() as stack:
+            scans = {name: enrolment.scan(name) for name in analysis.parts}
+            pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
+            self.diagnostics = self.diagnostics or self._diagnose(enrolment, scans, pairs)
+            by_table = [self._of_table(enrolment.inference(name), scan, pairs[name]) for name, scan in scans.items()]
+        order = list(analysis.metrics)
+        return [
+            sorted(chain(*rows), key=lambda row: order.index(row["metric"])) for rows in zip(*by_table, strict=True)
+        ]
 
-    def _diagnose(self, scan: Scan, pairs: PairTotals) -> Json:
-        enrolled, analysis = scan.enrolled, scan.inputs.analysis
-        pair_count, scanned = count_pairs(pairs, enrolled.node_counts, analysis.layout, scan.plan)
-        scanned = scan.completed(scanned)
-        size = (pair_count + enrolled.node_counts.nodes.sum()) * (3 + len(analysis.layout.products))
-        found = scan.with_notes(describe_scan(analysis, scanned))
+    def _of_table(self, inference: Inference, scan: Scan, pairs: PairTotals) -> list[list[Row]]:
+        enrolled, request, kind = scan.enrolled, scan.request, inference.analysis.design.kind
+        in_numpy = self.diagnostics["engine"] == "numpy"
+        step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
+        if in_numpy:
+            draws = self._in_numpy(pairs, enrolled, request, kind)
+        else:
+            boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
+            draws = moments_of_draws(pairs, enrolled, request, scan.plan, boundaries, self.repeats, self.seed)
+        return [
+            [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
+            for draw in draws
+        ]
+
+    def _diagnose(self, enrolment: Enrolment, scans: Mapping[str, Scan], pairs: Mapping[str, PairTotals]) -> Json:
+        analysis, nodes, scanned, sizes = enrolment.analysis, enrolment.enrolled.node_counts, [], []
+        for name, scan in scans.items():
+            part = analysis.parts[name]
+            pair_count, counts = count_pairs(pairs[name], nodes, part.layout, scan.plan)
+            counts = scan.completed(counts)
+            scanned.append((scan, counts, describe_scan(part, counts) | {"pairs": pair_count}))
+            sizes.append((pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)))
+        found = enrolment.diagnostics(scanned)
         return found | {
             "scan_engine": found["engine"],  # here `engine` is what re-randomized
-            "pairs": pair_count,
             "repeats": self.repeats,
             "seed": self.seed,
             "alpha": analysis.readout.alpha,
-            "engine": "numpy" if size <= MAX_NUMBERS_IN_MEMORY else "spark",
+            "engine": "numpy" if max(sizes) <= MAX_NUMBERS_IN_MEMORY else "spark",
             "monitor": analysis.describe_look(),
             "expected_rate": _spent_alpha(analysis),
         }
@@ -94,13 +102,13 @@ class _Repeats:
             yield moments_in_memory(network, nodes, randomize(everyone, kind, rng)[present], request)
 
 
-def run_aa(dyads: Input, assignments: Input, analysis: Analysis, repeats: int, seed: int) -> AAResult:
+def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResult:
     problems = Problems()
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = analysis.for_planning()
-    draws = _Repeats(dyads, assignments, repeats, seed)
+    draws = _Repeats(given, repeats, seed)
     with data_faults():
         last = draws.rows(analysis)
         effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)

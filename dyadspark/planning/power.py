@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import Problems
-from dyadspark.inference.diagnostics import Json, concentration_warnings, describe_scan, effective_nodes
+from dyadspark.inference.diagnostics import concentration_warnings, describe_scan, effective_nodes
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
-from dyadspark.inputs.input import Input
-from dyadspark.inputs.standard import Inputs
-from dyadspark.pipeline import Scan, enrol_units
+from dyadspark.inputs.input import Given
+from dyadspark.pipeline import Enrolment
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
 from dyadspark.spec.analysis import Analysis
@@ -26,8 +26,7 @@ FEWEST_EXPECTED = 30
 
 @data_faults()
 def run_power(
-    dyads: Input,
-    units: Input,
+    given: Given,
     analysis: Analysis,
     traffic: Sequence[float] | None,
     mde: float | None,
@@ -45,24 +44,24 @@ def run_power(
     analysis = replace(
         analysis, design=design, monitor=None, readout=analysis.readout.but(alpha=alpha), assignments=everyone
     )
-    inputs = Inputs.of(dyads, units, analysis)
-    enrolled = enrol_units(inputs, in_one_arm=True)
-    scan = Scan.of(inputs, enrolled, Request(analysis.layout))
-    sums = scan.sums()
-    history, scan_counts, rows = sums.segments[None], sums.counts, []
+    enrolment = Enrolment.of(given, analysis, in_one_arm=True)
     (control, control_share), *treatments = planned_shares(design).items()
-    for metric in analysis.metrics:
-        for treatment, share in treatments:
-            planner = Planner(history, analysis.layout, metric, (share, control_share), analysis.readout.alpha, power)
-            names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
-            rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
-    found: Json = describe_scan(analysis, scan_counts) | {
-        "alpha": analysis.readout.alpha,
-        "power": power,
-    }
-    effective = {name: effective_nodes(history, k) for k, name in enumerate(analysis.layout.additive)}
-    found["warnings"] += concentration_warnings(effective, "users", scan_counts.caps)
-    return PowerResult(rows, scan.with_notes(found), analysis.describe())
+    scanned, histories, rows = [], {}, []
+    for name, part in analysis.parts.items():
+        scan = enrolment.scan(name, Request(part.layout, self_loops=part.keeps_loops))
+        sums = scan.sums()
+        history = histories[name] = sums.segments[None]
+        found = describe_scan(part, sums.counts)
+        effective = {metric: effective_nodes(history, k) for k, metric in enumerate(part.layout.additive)}
+        found["warnings"] += concentration_warnings(effective, "users", sums.counts.caps)
+        scanned.append((scan, sums.counts, found))
+    diagnostics = enrolment.diagnostics(scanned, {"alpha": alpha, "power": power})
+    for metric, (treatment, share) in product(analysis.metrics, treatments):
+        table = analysis.table_of[metric]
+        planner = Planner(histories[table], analysis.parts[table].layout, metric, (share, control_share), alpha, power)
+        names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
+        rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
+    return PowerResult(rows, diagnostics, analysis.describe())
 
 
 def _check_design(analysis: Analysis) -> None:
@@ -72,7 +71,7 @@ def _check_design(analysis: Analysis) -> None:
         "power plans with one split for all users. Give that as design.split.",
     )
     problems.require(
-        not (analysis.design.cluster or analysis.keeps_loops),
+        not (analysis.design.cluster or any(p.keeps_loops and not p.table.user for p in analysis.parts.values())),
         "power cannot plan with clusters or kept self-loops: they shrink with traffic more slowly than pairs "
         "do, so the metric itself would change with it. Use aa, or plan without them.",
     )
@@ -103,7 +102,7 @@ def _at(planner: Planner, traffic: float) -> Row:
         raise Undefined("the metric does not vary in this history")
     smaller, users = traffic * min(planner.shares), planner.history.units
     pairs = planner.history.planned[0].degrees.mean * users / 2
-    thin = min(smaller * users, smaller**2 * pairs) < FEWEST_EXPECTED
+    thin = smaller * users < FEWEST_EXPECTED or 0 < smaller**2 * pairs < FEWEST_EXPECTED
     return {
         "rel_se": planner.standard_error(traffic) / abs(planner.baseline),
         "rel_mde": mde,

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dyadspark.inference.across_tables import each_table
 from dyadspark.report.formats import counts, pvalue
 
 ROWS = "Rows and files"
@@ -65,7 +66,7 @@ def _evidence(found: Mapping[str, Any]) -> list[str | None]:
         _least_pvalue(found["pre_period"]),
         _least_pvalue(found["spillover"]),
         fewest and f"in effect {fewest:,.0f} or more count",
-        f"{sum(found['rows'].values()):,} rows, with no warning",
+        f"{sum(sum(table['rows'].values()) for table in each_table(found).values()):,} rows, with no warning",
     ]
 
 

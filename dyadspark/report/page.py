@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from dyadspark.inference.across_tables import each_table
 from dyadspark.report import formats
 from dyadspark.report.checks import run_checks
 from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding, headline, main_reasons
-from dyadspark.report.tables import alpha_of, cap_sentence, summarize, titler
+from dyadspark.report.tables import alpha_of, cap_sentence, summarize, titler, user_level_sentence
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
@@ -90,6 +91,9 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "effects": Effects(result.rows, found, alpha),
         "findings": [finding(row, alpha) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
+        "user_level": user_level_sentence(primary),
+        "has_pairs": any(row["level"] != "user" for row in primary),
+        "tables": each_table(found),
         "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
         "timeline": _first(
             Chart(
@@ -106,8 +110,13 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
             for line in found["sensitivity"]
         ),
         "partners": [
-            Chart(name, charts.partners_chart(counts), _degrees_caption(found["degrees"][name]))
-            for name, counts in found["partners"].items()
+            Chart(
+                f"{name} · {key}" if "tables" in found else name,
+                charts.partners_chart(counts),
+                _degrees_caption(table["degrees"][name]),
+            )
+            for key, table in each_table(found).items()
+            for name, counts in table["partners"].items()
             if any(counts)
         ],
         "caps": [cap_sentence(name, cap) for name, cap in found["caps"].items()],

@@ -56,6 +56,8 @@ def finding(row: Row, alpha: float) -> Finding:
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
     if row["estimator"] in COMPARATORS:
         subject = f"This unit-level read-out, which does not estimate a launch, puts the change with {treatment} at"
+    elif row["level"] == "user":
+        subject = f"Giving a user {treatment}, while the others keep their variants, changes it by an estimated"
     else:
         subject = f"Launching {treatment} to everyone would change it by an estimated"
     if row["pvalue"] is None:

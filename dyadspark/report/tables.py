@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dyadspark.inference.across_tables import each_table
 from dyadspark.report.formats import BLANK, counts, interval, level, number, percent, pvalue, readout
 from dyadspark.spec.results import ResultData, Row
 
@@ -70,7 +71,10 @@ def _effects(result: ResultData) -> Summary:
 def _facts(result: ResultData) -> list[str]:
     found, title = result.diagnostics, titler(result.rows)
     lines = [f"Units: {counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
-    lines.append(f"Rows: {counts({name: count for name, count in found['rows'].items() if count}) or 'none'}")
+    for name, table in each_table(found).items():
+        rows = counts({reason: count for reason, count in table["rows"].items() if count}) or "none"
+        lines.append(f"Rows of {name}: {rows}" if "tables" in found else f"Rows: {rows}")
+    lines += filter(None, [user_level_sentence(result.rows)])
     if left_out := found["assignments"].get("unexposed_left_out"):
         lines.append(f"Units left out as not exposed: {left_out:,}")
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
@@ -86,6 +90,15 @@ def _facts(result: ResultData) -> list[str]:
     if tests := [f"{title(test)} {pvalue(test['pvalue_adjusted'])}" for test in found.get("spillover", ())]:
         lines.append(f"Spillover test, p after Holm: {', '.join(tests)}")
     return lines + [f"FAILED GATE {gate['gate']}: {gate['message']}" for gate in found.get("failed_gates", ())]
+
+
+def user_level_sentence(rows: Sequence[Row]) -> str | None:
+    if not (names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user")):
+        return None
+    return (
+        f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while the "
+        "others keep their variants. A launch changes the others too, so its effect can differ."
+    )
 
 
 def cap_sentence(metric: str, cap: dict[str, Any]) -> str:

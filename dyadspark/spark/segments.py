@@ -52,7 +52,7 @@ def pool_events(events: Events, kept: Kept) -> Events:
     return replace(events, frame=events.frame.withColumns(keys))
 
 
-def segment_name(key: str, names: Sequence[str]) -> str | None:
+def segment_name(key: str, names: Mapping[int, str]) -> str | None:
     if key == WHOLE:
         return None
     index, has_value, value = key.partition("=")

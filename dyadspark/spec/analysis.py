@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import date, timedelta
-from functools import cached_property, partial
+from functools import cached_property
 from time import time_ns
 from typing import Any
 
@@ -15,18 +15,23 @@ from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain
 from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys, check_metrics
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
-from dyadspark.spec.options import Assignments, EventTable, Gates, ReadoutOptions
+from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, table_key
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
+from dyadspark.spec.tables import place_metrics
 from dyadspark.spec.window import DAY, EPOCH, Bound, Span, Window, as_duration, settle, settle_bounds, zone_of
 
 MAX_PERIODS = 100
+# Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
+FIRST_USER_SEGMENT = 900_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
-    table: EventTable
+    """It is judged as a whole, and summed in `parts` that each have one table."""
+
+    tables: Mapping[str, EventTable]
     assignments: Assignments
     design: Design
     metrics: Mapping[str, Metric]
@@ -37,11 +42,19 @@ class Analysis:
     strategy: Strategy = field(default_factory=Strategy)
     gates: Gates = field(default_factory=Gates)
     as_of: date | None = None  # no look that ends on a later day is complete
+    time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
 
     def __post_init__(self) -> None:
+        if not self.tables:
+            raise InputError("there is no table of events. Give dyads, or tables.")
         problems = Problems()
-        self._check_columns(problems)
-        for check in (partial(check_metrics, self.metrics), self.choose_readouts, self._check_windows):
+        problems.require("assignments" not in self.tables, "no table of events may be called assignments.")
+        with problems.gather():
+            check_metrics(self.metrics)
+            _ = self.parts
+        if len(self.tables) == 1:
+            self._check_columns(problems)
+        for check in (self.choose_readouts, self._check_windows) if len(self.tables) == 1 else (self._check_units,):
             with problems.gather():
                 check()
         if self.gates.pre_period_imbalance and not self.pre_window:
@@ -51,6 +64,52 @@ class Analysis:
         if self.gates.spillover and "beyond_pair" not in self.readout.explain:
             problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
         problems.raise_any()
+
+    @cached_property
+    def table_of(self) -> dict[str, str]:
+        """By metric."""
+        return place_metrics(self.metrics, self.tables)
+
+    @cached_property
+    def parts(self) -> dict[str, Analysis]:
+        """By table, for those that a metric reads."""
+        names = [name for name in self.tables if name in self.table_of.values()]
+        if len(self.tables) == 1:
+            return dict.fromkeys(names, self)
+        # A table that an explanation has no formula for goes without it, unless no table can take it.
+        explained = {what: [n for n in names if self._can_explain(n, what)] or names for what in self.readout.explain}
+        problems, parts = Problems(), {}
+        for name in names:
+            with problems.gather():
+                parts[name] = replace(
+                    self,
+                    tables={name: self.tables[name]},
+                    metrics={key: metric for key, metric in self.metrics.items() if self.table_of[key] == name},
+                    readout=self.readout.but(explain=[what for what, able in explained.items() if name in able]),
+                    gates=self.gates.but(spillover=False),
+                    time_unit=self.epoch_unit,
+                )
+        problems.raise_any()
+        return parts
+
+    def _can_explain(self, table: str, explanation: str) -> bool:
+        own = (metric for name, metric in self.metrics.items() if self.table_of[name] == table)
+        has_direction = any(not isinstance(metric, Pairs | Ratio) for metric in own)
+        return self.tables[table].self_loops == "drop" and (has_direction or explanation != "roles")
+
+    @property
+    def table_name(self) -> str:
+        """A part's own, or else the first."""
+        return next(iter(self.tables))
+
+    @property
+    def table(self) -> EventTable:
+        return self.tables[self.table_name]
+
+    @property
+    def epoch_unit(self) -> TimeUnit:
+        """Of the numbers that are times outside the tables: in the windows, the monitor and the assignments."""
+        return self.time_unit or self.table.time_unit
 
     @cached_property
     def layout(self) -> Layout:
@@ -67,14 +126,15 @@ class Analysis:
         return self.table.self_loops == "include"
 
     @property
-    def segment_names(self) -> list[str]:
-        return [*self.table.segments, *(f"source.{name}" for name in self.assignments.segments)]
+    def segment_names(self) -> dict[int, str]:
+        by_user = (f"source.{name}" for name in self.assignments.segments)
+        return dict(enumerate(self.table.segments)) | dict(enumerate(by_user, FIRST_USER_SEGMENT))
 
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
         return replace(
             self,
-            table=self.table.but(segments=[]),
+            tables={name: table.but(segments=[]) for name, table in self.tables.items()},
             assignments=self.assignments.but(variant=None, segments=[]),
             readout=self.readout.but(explain=[], timeline=None),
             gates=Gates(),
@@ -181,12 +241,12 @@ class Analysis:
     def _instant(self, bound: Bound) -> int:
         assert self.window is not None
         both = Window(self.window.start, bound, self.window.timezone)
-        return settle_bounds(both, self.table.time_unit, None)[1] or 0
+        return settle_bounds(both, self.epoch_unit, None)[1] or 0
 
     def _settled(self, name: str) -> Span | None:
         window = getattr(self, name)
         try:
-            return window and settle(window, self.table.time_unit, self.window.timezone if self.window else None)
+            return window and settle(window, self.epoch_unit, self.window.timezone if self.window else None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 
@@ -211,8 +271,11 @@ class Analysis:
 
     def describe(self) -> dict[str, Any]:
         """The analysis as plain data, for a report that no job file stands behind."""
-        sections = {"dyads": self.table, "assignments": self.assignments, "analysis": self.readout}
-        described: dict[str, Any] = {name: each.model_dump(exclude_defaults=True) for name, each in sections.items()}
+        sections = {"assignments": self.assignments, "analysis": self.readout}
+        tables = {name: table.model_dump(exclude_defaults=True) for name, table in self.tables.items()}
+        described: dict[str, Any] = {DYADS: tables.pop(DYADS)} if DYADS in tables else {}
+        described |= {"tables": tables} if tables else {}
+        described |= {name: each.model_dump(exclude_defaults=True) for name, each in sections.items()}
         for name in ("design", "window", "pre_window", "monitor", "strategy"):
             if section := getattr(self, name):
                 described[name] = {key: value for key, value in asdict(section).items() if value is not None}
@@ -221,12 +284,15 @@ class Analysis:
 
     def _check_columns(self, problems: Problems) -> None:
         table, assignments = self.table, self.assignments
-        problems.require(table.source != table.target, f"source and target are both the column {table.source!r}.")
+        problems.require(
+            table.user or table.source != table.target,
+            f"source and target are both the column {table.source!r}. For events that have one user, give user.",
+        )
         for name in {table.source, table.target}.intersection(table.segments):
             problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
         problems.require(
             table.time or not self.has_clocks,
-            "exposure times (assignments.time) and since need the dyads' time column: set time.",
+            f"exposure times (assignments.time) and since need a time column: set {table_key(self.table_name)}.time.",
         )
         problems.require(
             assignments.time or assignments.unexposed != "keep",
@@ -263,14 +329,25 @@ class Analysis:
         for name, metric in metrics.items():
             if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
                 raise InputError(f"metrics.{name} counts pairs, which nobody sends or receives. Add a dyadic read-out.")
-        check_explain(self.readout.explain, self.design, readouts[0], self.keeps_loops, self.pre_window is not None)
+        check_explain(self.readout.explain, self.design, readouts[0], self.table, self.pre_window is not None)
         if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
             raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")
+        if self.table.user:
+            primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
+            return [readout for readout in readouts if readout in primary]
         return readouts
+
+    def _check_units(self) -> None:
+        """A bound that is a number is in the unit of the dyads. With no dyads, the tables must agree on one."""
+        if DYADS in self.tables:
+            return
+        units = {table.time_unit for table in self.tables.values()}
+        if len({settle(self.window, unit, None) for unit in units if self.window}) > 1:
+            raise InputError("the tables differ in time_unit, so the window's numbers are unclear. Write it in dates.")
 
     def _check_windows(self) -> None:
         if (self.window or self.pre_window) and not self.table.time:
-            raise InputError("a window needs the dyads' time column: set time.")
+            raise InputError(f"a window needs a time column: set {table_key(self.table_name)}.time.")
         # A monitored window that ends too early is explained by its first look, and only a run needs that.
         main, before = self.looks[-1].span if self.looks else self._settled("window"), self._settled("pre_window")
         self._cut_into_periods(main)

@@ -7,6 +7,7 @@ from typing import Any
 
 from dyadspark.errors import Problems
 from dyadspark.spec.design import Design
+from dyadspark.spec.options import EventTable
 from dyadspark.spec.readouts import Readout, uses_counted_weights
 
 # c_ab, for a sender in arm a and a receiver in arm b; 0 is the control and 1 the treatment. They add up to the effect.
@@ -22,12 +23,13 @@ def roll_out(parts: Mapping[str, float], share: Any) -> Any:
     return share * (parts["sender"] + parts["receiver"]) + share**2 * parts["both"]
 
 
-def check_explain(explain: Sequence[str], design: Design, primary: Readout, keeps_loops: bool, has_pre: bool) -> None:
+def check_explain(explain: Sequence[str], design: Design, primary: Readout, table: EventTable, has_pre: bool) -> None:
     problems = Problems()
     for name in explain:
         obstacles = {
             "clusters, as a pair inside one never has its ends in two variants": design.cluster,
-            "kept self-loops, whose two ends are one user": keeps_loops,
+            "one user's events, which have no second end": table.user,
+            "kept self-loops, whose two ends are one user": table.self_loops == "include" and not table.user,
         }
         if name == "beyond_pair":
             same_chance = "as its test takes every unit to have had the same chances"

@@ -17,6 +17,7 @@ _MAPPINGS = {
     "pre_window": "{start: 2026-02-15, end: 2026-03-01}",
     "monitor": "{until: 2026-03-15, every: 1d}",
     "dyads": "{path: calls.csv, source: caller, target: callee}",
+    "tables": "{texts: {path: texts.csv, source: sender, target: recipient}}",
     "assignments": "{path: users.csv, unit: user_id, variant: variant}",
     "output": "{path: out}",
 }

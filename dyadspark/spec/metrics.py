@@ -34,6 +34,7 @@ class _Judged:
 
     goal: Goal | None = None
     guardrail: float | None = None
+    table: str | None = None
 
     def __post_init__(self) -> None:
         if self.goal is not None:
@@ -101,6 +102,13 @@ class Pairs(_Additive):
 
 
 @dataclass(frozen=True)
+class Users(Pairs):
+    """On a table of one user's events: the share of users with `at_least` so many rows that a `Count` would count."""
+
+    both_ways: bool = field(default=False, init=False, repr=False)
+
+
+@dataclass(frozen=True)
 class Ratio(_Judged):
     """One sum, count or count of pairs over another, each given by its name among the metrics."""
 
@@ -115,6 +123,7 @@ Product = tuple[int, int]
 def as_keys(metric: Metric) -> dict[str, Any]:
     """As a job file would have it."""
     keys: dict[str, Any] = {name: value for name, value in vars(metric).items() if value is not None}
+    keys |= {"from": keys.pop("table")} if metric.table else {}
     if isinstance(metric, Ratio):
         return {"ratio": [keys.pop("numerator"), keys.pop("denominator")]} | keys
     keys |= {"cap": {"quantile": metric.cap.level}} if isinstance(metric.cap, Quantile) else {}
@@ -136,7 +145,9 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
                 elif isinstance(metrics[part], Ratio):
                     problems.add(f"metrics.{name}: {part!r} is itself a ratio; use sums and counts as parts.")
         elif not isinstance(metric, Sum | Count | Pairs):
-            problems.add(f"metrics.{name} is {metric!r}; use Count(), Sum(column), Pairs() or Ratio(name, name).")
+            problems.add(
+                f"metrics.{name} is {metric!r}; use Count(), Sum(column), Pairs(), Users() or Ratio(name, name)."
+            )
     problems.raise_any()
 
 

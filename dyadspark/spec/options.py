@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
-
-if TYPE_CHECKING:
-    from datetime import timedelta
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
 from typing_extensions import Self
 
 TimeUnit = Literal["s", "ms", "us", "ns"]
@@ -18,6 +15,13 @@ Unexposed = Literal["drop", "keep"]
 Correction = Literal["none", "holm", "bh"]
 Explanation = Literal["roles", "beyond_pair"]
 EngineChoice = Literal["auto", "spark", "sail"]
+DYADS = "dyads"  # the table that a metric reads unless it names another
+_PAIR_KEYS = ("source", "target", "self_loops", "target_separator")
+
+
+def table_key(name: str) -> str:
+    """Where a job file has the table of this name."""
+    return name if name == DYADS else f"tables.{name}"
 
 
 def _once_each(value: Any) -> Any:
@@ -43,15 +47,37 @@ class Section(BaseModel):
             raise ValueError(f"give exactly one of {', '.join(keys)}; found {' and '.join(given) or 'none'}")
 
 
+def _ends_are_optional(schema: dict[str, Any]) -> None:
+    del schema["required"]
+    schema["oneOf"] = [{"required": ["source", "target"]}, {"required": ["user"]}]
+
+
 class EventTable(Section):
+    model_config = ConfigDict(json_schema_extra=_ends_are_optional)
+
     source: str = Field(description="The column with the user who acted.")
     target: str = Field(description="The column with the other user.")
+    user: str | None = Field(None, description="In place of source and target, for events that have one user.")
     time: str | None = Field(None, description="The time column, which windows need.")
     time_unit: TimeUnit = Field("s", description="The unit of epoch numbers.")
     self_loops: SelfLoops = Field("drop", description="Whether rows from a user to themself count.")
     target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
     event_id: str | None = Field(None, description="Rows with the same id and ends count once.")
     segments: Names = Field([], description="Columns of this table, each value of which gets results of its own.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_self_loops(cls, keys: Any) -> Any:
+        """One user's events are rows from that user to themself."""
+        if not isinstance(keys, dict) or keys.get("user") is None:
+            return keys
+        if clashing := [key for key in _PAIR_KEYS if keys.get(key) is not None]:
+            raise ValueError(f"a table with user has no {' or '.join(clashing)}, as each row has only one user")
+        return keys | {"source": keys["user"], "target": keys["user"], "self_loops": "include"}
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, serialize: Callable[[EventTable], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in serialize(self).items() if not (self.user and key in _PAIR_KEYS)}
 
 
 class Assignments(Section):

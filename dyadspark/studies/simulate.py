@@ -16,7 +16,7 @@ from dyadspark.moments.sums import Ints, Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design, Kind
 from dyadspark.spec.metrics import Sum
-from dyadspark.spec.options import Assignments, EventTable, Explanation, ReadoutOptions
+from dyadspark.spec.options import DYADS, Assignments, EventTable, Explanation, ReadoutOptions
 from dyadspark.spec.results import Row
 from dyadspark.spec.window import Window
 from dyadspark.studies.population import Population
@@ -69,7 +69,7 @@ class Experiment:
         analysis = Analysis(
             design=design,
             metrics={"y": Sum("y")},
-            table=EventTable(source="source", target="target", time="time"),
+            tables={DYADS: EventTable(source="source", target="target", time="time")},
             assignments=Assignments(unit="unit"),
             window=Window(start=1),
             pre_window=Window(end=1) if cuped else None,

@@ -17,7 +17,16 @@ from dyadspark.report.sentences import finding
 from dyadspark.spec.results import COLUMNS
 from dyadspark.studies.exposure import RULES, Messages, exposure
 from dyadspark.studies.simulate import Settings
-from tests.support import COMPARATORS, EVEN, OURS, PAPERS, InMemory, analysis_of, network_of, random_experiment
+from tests.support import (
+    COMPARATORS,
+    EVEN,
+    OURS,
+    PAPERS,
+    InMemory,
+    analysis_of,
+    network_of,
+    random_experiment,
+)
 
 
 @settings(max_examples=150)
@@ -122,7 +131,7 @@ def decided(goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=F
     rows += [row | LOSES | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
     metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin), "other": ds.Count()}
     tests = [guardrail | {"metric": "r", "treatment": t} for t in treatments if guardrail]
-    return decide(rows, metrics, {"alpha": 0.05, "warnings": [], "guardrails": tests, **found})[0]
+    return decide(rows, analysis_of(metrics=metrics), {"alpha": 0.05, "warnings": [], "guardrails": tests, **found})[0]
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ FORMS = {
 def read(spark, folder, content, path="input", **keys):
     if content is not None:
         (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
-    dyads = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))[0].frame
+    dyads = read_inputs(spark, load_job(write_job(folder, dyads={"path": path, **keys})))["dyads"].frame
     with data_faults():
         rows = dyads.select(*(resolve(dyads, name, "column").column for name in "abx")).collect()
     return sorted(map(tuple, rows), key=lambda row: row[:2])

@@ -37,7 +37,7 @@ def read(spark, folder, files, select="x", uri=False, path="in", sections=None, 
     save(folder, files)
     path = (folder / path).as_uri().replace("%3D", "=") if uri else path
     job = write_job(folder, dyads={"path": path, **keys}, **sections or {})
-    table = read_inputs(spark, load_job(job))[0]
+    table = read_inputs(spark, load_job(job))["dyads"]
     with data_faults():
         return sorted((row[0] for row in table.frame.selectExpr(select).collect()), key=str), table
 

@@ -49,7 +49,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize(
     "sections, message",
     [
-        ({"window": {"start": 5}}, "needs the dyads' time column"),
+        ({"window": {"start": 5}}, "needs a time column"),
         (
             {"dyads": {"time": "x"}, "window": {"start": 5}, "pre_window": {"start": 0, "end": 6}},
             "must not overlap",
@@ -85,7 +85,7 @@ def test_help_imports_nothing_heavy():
         ({"design": {"split": {"a": {"old": 1, "new": 1}}}}, "name their column as stratum"),
         ({"design": {"stratum": "id", "split": {"a": {"old": 1, "new": 1}, "b": {"old": 1, "x": 1}}}}, "same variants"),
         ({"design": {"split": {"old": "most", "new": 1}}}, "design.split.old must be a weight"),
-        ({"assignments": {"time": "id"}}, "need the dyads' time column"),
+        ({"assignments": {"time": "id"}}, "need a time column"),
         ({"assignments": {"unexposed": "keep"}}, "needs exposure times"),
         ({"metrics": {"x": {"sum": "x", "goal": "increase", "guardrail": 0.1}}}, "and not both"),
         ({"metrics": {"x": {"sum": "x", "guardrail": 0}}}, "a margin other than zero"),

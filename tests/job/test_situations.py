@@ -102,3 +102,12 @@ def test_a_metric_that_was_redefined(run, tmp_path):
     last, before = (next(tmp_path.glob(f"reports/*/*{day}/report.html")).read_text() for day in ("10", "09"))
     assert "from 2026-03-05 to 2026-03-09 are left out for calls" in last and "The effect over time" not in last
     assert "are left out for" not in before and "The effect over time" in before
+
+
+def test_marketplace(spark, shared, cli):
+    job = shared / "situations" / "marketplace" / "job.yaml"
+    as_one_user = ["--set=dyads.user=buyer_id", "--set=dyads.source=", "--set=dyads.target="]
+    (row,) = json.loads(cli("run", job, "--format=json", *as_one_user)[1])["results"]
+    assert row["effect"] == pytest.approx(0.443845, abs=1e-6)
+    _, _, err = cli("run", job, "--set=assignments.path=both_sides.csv", "--set=assignments.unit=uid")
+    assert "ids of two kinds of user overlap" in err

@@ -15,7 +15,7 @@ from dyadspark.report.formats import as_csv, percent
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import finding
 from dyadspark.spec.results import COLUMNS
-from tests.support import analyze, random_experiment, small
+from tests.support import analysis_of, analyze, random_experiment, small
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
 SHOWN = ["decision", "checks", "effects", "timeline", "roles", "beyond", "segments", "history"]
@@ -113,7 +113,11 @@ def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, hig
     found = {"alpha": 0.05, "warnings": warnings, "units": {}, "aims": {"m": metric.aim}}
     test = {"excess": low - (metric.guardrail or 0), "pvalue": 0.5 if low < (metric.guardrail or 0) < high else 0.001}
     found["guardrails"] = [test | {"metric": "m", "treatment": "new"}]
-    (entry,) = Effects([row], found | {"decisions": decide([row], {"m": metric}, found)}, 0.05).metrics().entries
+    (entry,) = (
+        Effects([row], found | {"decisions": decide([row], analysis_of(metrics={"m": metric}), found)}, 0.05)
+        .metrics()
+        .entries
+    )
     assert (entry.tone, entry.margin) == (tone, metric.guardrail)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dyadspark.inputs.column_names import COMPARED_WITH_TEXT, find_name
 
-_ID_KEYS = (".source", ".target", ".unit", ".event_id")
+_ID_KEYS = (".source", ".target", ".user", ".unit", ".event_id")
 _NAME = r"`[^`]+`|\w+"
 _CHAIN = rf"(?:{_NAME})(?:\.(?:{_NAME}))*"
 _COMPARED_WITH_NUMBER = re.compile(rf"(?i)({_CHAIN})\s*(?:[<>=!]=?|<>|\sbetween\s)\s*-?[0-9]")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -52,13 +52,13 @@ class MomentsQuery:
 
 
 def collect_moments(
-    pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, segments: Sequence[str] = ()
+    pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, segments: Mapping[int, str]
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
     counts, chances, pairs = enrolled.node_counts, enrolled.chances, pairs.without_periods()
     query = Query(pairs, chances.arms)
     moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
-    cells, keys = _collect(query, counts, plan, segments)
+    cells, keys = _collect(query, counts, plan, bool(segments))
     by_segment = {
         segment_name(key, segments): moments.read(cells.where(keys == key), counts)
         for key in sorted({WHOLE, *keys})
@@ -113,13 +113,11 @@ def count_pairs(pairs: PairTotals, counts: NodeCounts, layout: Layout, plan: Pla
     return round(cells[ends].sum() / 2), rows.read(cells, counts)
 
 
-def _collect(
-    query: Query, counts: NodeCounts, plan: Plan, segments: Sequence[str] = ()
-) -> tuple[Collected, np.ndarray]:
+def _collect(query: Query, counts: NodeCounts, plan: Plan, has_segments: bool = False) -> tuple[Collected, np.ndarray]:
     cells = query.cells(int(counts.nodes.sum()), plan.partial_node_sums)
 
     def check(rows: list[Row]) -> None:
-        if segments and most_values(row["segment"] for row in rows) > MAX_VALUES:
+        if has_segments and most_values(row["segment"] for row in rows) > MAX_VALUES:
             raise TooManyValues
 
     rows = collect_sums(cells, check)

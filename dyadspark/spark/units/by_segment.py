@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,19 +13,22 @@ from dyadspark.spark.segments import commonest, pooled, segment_name
 from dyadspark.spark.sql import Collected, aggregate, aliased, collect_sums
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.analysis import FIRST_USER_SEGMENT
 
 
-def limit_segments(enrolled: EnrolledUnits, first: int) -> EnrolledUnits:
-    """Pools the values that the fewest users have, where a column has too many. `first` is the first column's index."""
+def limit_segments(enrolled: EnrolledUnits) -> EnrolledUnits:
+    """Pools the values that the fewest users have, where a column has too many."""
     if not enrolled.segments:
         return enrolled
     keys = f"explode(array({', '.join(enrolled.segments)})) AS segment"
     kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"))
-    columns = {name: pooled(F.col(name), index, kept) for index, name in enumerate(enrolled.segments, first)}
+    columns = {
+        name: pooled(F.col(name), index, kept) for index, name in enumerate(enrolled.segments, FIRST_USER_SEGMENT)
+    }
     return replace(enrolled, units=enrolled.units.withColumns(columns))
 
 
-def count_by_segment(enrolled: EnrolledUnits, names: Sequence[str]) -> dict[str, NodeCounts]:
+def count_by_segment(enrolled: EnrolledUnits, names: Mapping[int, str]) -> dict[str, NodeCounts]:
     """A cluster counts once in each value that any of its units has."""
     columns, attributes = enrolled.segments, enrolled.attributes
     if not columns:

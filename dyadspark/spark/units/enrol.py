@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, NobodyExposed
 from dyadspark.inputs.assignments import AssignmentRows, Standing
-from dyadspark.moments.counts import AssignmentCounts, NodeCounts
+from dyadspark.moments.counts import CAUSES_OF_CONFLICTS, AssignmentCounts, NodeCounts
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spark.units.faults import (
@@ -89,7 +89,8 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
     if not enrolled.values.size:
         raise InputError(
             f"the assignments enrol no unit: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
-            f"no id, and {counts.conflicted_units:,} units in two variants. Check the table and its filter."
+            f"no id, and {counts.conflicted_units:,} units in two variants. "
+            + (CAUSES_OF_CONFLICTS if counts.conflicted_units else "Check the table and its filter.")
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
     if counts.repeated or counts.conflicted_units or ("exposed_at" in timed and counts.not_yet_enrolled):
