@@ -1,111 +1,127 @@
-"""The job file as plain data, with `${date}` filled in and `--set` applied."""
+"""A job as plain data: its file merged with those that it extends, then `--set`, then its name filled in."""
 
 from __future__ import annotations
 
-import codecs
+import os
 import re
-from collections.abc import Sequence
-from datetime import date, timedelta
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from dyadspark.errors import InputError
+from dyadspark.job.placeholders import fill_before_parsing, fill_experiment
+from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
 
-MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**20, 20, 100_000
-
-
-class _TextLoader(yaml.SafeLoader):
-    """Leaves scalars as typed, so that `off`, `007` and `1.10` stay labels. The model then reads the numbers."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
-                seen.add(key.value)
-                if key.tag.endswith(":null"):
-                    key.tag = "tag:yaml.org,2002:str"
-        return super().construct_mapping(node, deep)
-
-
-for _tag in ("bool", "int", "float", "timestamp", "value"):
-    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda loader, node: node.value)
+Key = tuple[str, ...]
+# By the start of a key: choices of which a section has one. To give one drops those that were inherited.
+_INPUT: list[Key] = [("path",), ("table",), ("sql",)]
+_ENDS: list[Key] = [("user",), ("source", "target", "self_loops", "target_separator")]
+_CHOICES: dict[str, list[list[Key]]] = {
+    "dyads": [_INPUT, _ENDS],
+    "tables": [_INPUT, _ENDS],
+    "assignments": [_INPUT],
+    "output": [_INPUT],
+    "design": [[("split",), ("probability",)]],
+    "metrics": [[("count",), ("sum",), ("pairs",), ("users",), ("ratio",)], [("goal",), ("guardrail",)]],
+}
+_WHOLE = ("split", "cap")  # half of one file's and half of another's would be neither
 
 
-def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> dict[str, Any]:
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-        if len(raw) > MAX_BYTES:
-            raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB, the limit for a job file. Is it a data file?")
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"cannot read the job file {path}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"the job file {path} is not UTF-8 text. Save it as UTF-8.") from None
-    document = _parse(text, run_date, str(path))
-    if not isinstance(document, dict):
-        raise InputError(f"{path} is not a job file: it must have keys such as dyads, design and metrics.")
-    for override in overrides:
+@dataclass
+class Document:
+    path: Path
+    keys: dict[str, Any] = field(default_factory=dict)
+    extended: list[Path] = field(default_factory=list)
+    _origins: dict[str, Path] = field(default_factory=dict)  # by dotted key, the last file that gave it
+
+    @property
+    def experiment(self) -> str:
+        return name if (name := self.keys.get("experiment")) and isinstance(name, str) else self.path.stem
+
+    def folder_of(self, key: str) -> Path:
+        """What a relative path under this key is relative to."""
+        return self._origins.get(key, self.path).parent
+
+    @contextmanager
+    def naming_files(self) -> Iterator[None]:
+        """Where a job has several files, each fault names the one that gave the longest key that it mentions."""
+        try:
+            yield
+        except InputError as error:
+            if not self.extended:
+                raise
+            raise type(error)(*(f"{self._file_with(problem)}: {problem}" for problem in error.problems)) from None
+
+    def _file_with(self, problem: str) -> Path:
+        text = problem.replace(": ", ".")
+        named = [key for key in self._origins if key in text and re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text)]
+        key = min(named, key=lambda key: (text.index(key), -len(key)), default="")
+        return self._origins.get(key, self.path)
+
+    def _add_file(self, path: Path, run_date: date, reader: YamlReader, children: Sequence[Path] = ()) -> None:
+        chain = " extends ".join(map(str, (*children, path)))
+        if path.resolve() in [child.resolve() for child in children]:
+            raise InputError(f"these files extend each other in a circle: {chain}. Remove one of the links.")
+        if len(children) >= MAX_DEPTH:
+            raise InputError(f"over {MAX_DEPTH} files extend each other in a row: {chain}. Join some of them.")
+        if children and not path.is_file():
+            raise InputError(f"{children[-1]} extends {path}, which is not a file. The path is relative to the first.")
+        own = reader.parse(fill_before_parsing(reader.read(path), run_date), str(path))
+        if not isinstance(own, dict):
+            raise InputError(f"{path} is not a job file: it must have keys such as dyads, design and metrics.")
+        parents = own.pop("extends", None) or []
+        for parent in parents if isinstance(parents, list) else [parents]:
+            if not isinstance(parent, str):
+                raise InputError(f"{path}: extends must be a file's path, or a list of them.")
+            self.extended.append(file := path.parent / os.path.expanduser(parent))
+            self._add_file(file, run_date, reader, [*children, path])
+        self.keys = self._merged(self.keys, own, path, ())
+
+    def _merged(self, base: Any, own: Any, file: Path, key: Key) -> Any:
+        """Mappings merge, `own` wins, and its null removes what was inherited."""
+        self._origins[".".join(key)] = file
+        if not isinstance(own, dict):
+            return own
+        merged = dict(base) if isinstance(base, dict) and not (key[1:] and key[-1] in _WHOLE) else {}
+        is_section = len(key) == (2 if key[:1] in (("tables",), ("metrics",)) else 1)
+        for choices in _CHOICES.get(key[0], ()) if is_section else ():
+            if given := [choice for choice in choices if any(own.get(name) is not None for name in choice)]:
+                dropped = {name for choice in choices if choice not in given for name in choice}
+                merged = {name: item for name, item in merged.items() if name not in dropped}
+        for name, item in own.items():
+            if item is None and name in merged:
+                del merged[name]
+            else:
+                merged[name] = self._merged(merged.get(name), item, file, (*key, str(name)))
+        return merged
+
+    def _set(self, override: str, run_date: date, reader: YamlReader) -> None:
         key, has_value, value = override.partition("=")
         if not (key and has_value) or key.count(".") > MAX_DEPTH:
             raise InputError(f"--set {override!r}: write it as key.path=value, such as analysis.alpha=0.1.")
-        value = _fill_dates(value, run_date)
+        if key == "extends":
+            raise InputError("--set cannot change extends. Write it in the job file.")
+        value = fill_before_parsing(value, run_date)
         # Plain text stays as it is, so that SQL needs no YAML quoting.
         is_yaml = (
             value in ("", "null", "~") or value.startswith(("[", "{")) or re.fullmatch(r"""(["'])[^"']*\1""", value)
         )
-        document = _with(document, key, _parse(value, run_date, f"--set {key}") if is_yaml else value)
+        self.keys = _with(self.keys, key, reader.parse(value, f"--set {key}") if is_yaml else value)
+        self._origins |= {name: self.path for name in (key, *self._origins) if f"{name}.".startswith(f"{key}.")}
+
+
+def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> Document:
+    document, reader = Document(path), YamlReader()
+    document._add_file(path, run_date, reader)
+    del document._origins[""]
+    for override in overrides:
+        document._set(override, run_date, reader)
+    with document.naming_files():
+        document.keys = fill_experiment(document.keys, document.experiment)
     return document
-
-
-def _parse(text: str, run_date: date, origin: str) -> Any:
-    try:
-        text = _fill_dates(text, run_date)
-        _check_size(text, origin)
-        return yaml.load(text, _TextLoader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = ' Put * in quotes: count: "*".' if "alias" in str(error.context) else ""
-        raise InputError(f"{origin}{line}: not valid YAML: {error.problem}.{hint}") from None
-    except yaml.YAMLError as error:
-        raise InputError(f"{origin}: not valid YAML: {error}") from None
-
-
-def _check_size(text: str, origin: str) -> None:
-    """Counts values and depth with every alias written out, before anything is built."""
-    values, anchors = 0, {}
-    open_sections: list[list[Any]] = [[None, 0, 0]]  # each one's anchor, the values before it, and its depth so far
-    for event in yaml.parse(text, _TextLoader):
-        depth = 0
-        if isinstance(event, yaml.CollectionStartEvent):
-            open_sections.append([event.anchor, values, 0])
-            anchors[event.anchor] = (0, MAX_DEPTH)  # so that one that holds itself is too deep
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before, inner = open_sections.pop()
-            anchors[anchor] = _, depth = values - before, inner + 1
-        elif isinstance(event, yaml.AliasEvent):
-            size, depth = anchors.get(event.anchor, (0, 0))
-            values += size
-        values += 1
-        open_sections[-1][2] = max(open_sections[-1][2], depth)
-        if len(open_sections) + depth > MAX_DEPTH + 1 or values > MAX_VALUES:
-            raise InputError(
-                f"{origin} is past the limits for a job: {MAX_DEPTH} levels of nesting and {MAX_VALUES:,} values, "
-                "with aliases written out. Look for a stray bracket or alias."
-            )
-
-
-def _fill_dates(text: str, run_date: date) -> str:
-    """`${date}`, or a number of days from it as in `${date-7}`."""
-    return re.sub(
-        r"\$\{date *(?:([+-]) *(\d{1,4}))?\}",
-        lambda match: (run_date + timedelta(days=int(match[1] + match[2]) if match[1] else 0)).isoformat(),
-        text,
-    )
 
 
 def _with(section: Any, key: str, value: Any, parent: str = "") -> Any:

@@ -63,6 +63,7 @@ class Output(Section):
 class JobKeys(Section):
     model_config = ConfigDict(title="dyadspark job")
 
+    extends: str | list[str] | None = Field(None, description="Job files whose keys this one adds to and overrides.")
     experiment: Scalar | None = Field(None, description="The results' name; the file's name unless given.")
     dyads: TableKeys | None = None
     tables: dict[str, TableKeys] = Field({}, description="More tables of events, which a metric reads with from.")

@@ -17,7 +17,7 @@ from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, locate
 from dyadspark.job.column_usage import assignments_usage, table_usage
-from dyadspark.job.document import read_document
+from dyadspark.job.document import Document, read_document
 from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys, TableKeys
 from dyadspark.job.validation import valid_sections
 from dyadspark.redact import redact
@@ -41,6 +41,7 @@ class Job:
     run_date: date
     inputs: dict[str, tuple[Source, Usage]]  # the tables that a metric reads, and `assignments`
     definitions: dict[str, str]  # by metric
+    document: Document
 
     def stamp(self, result: Result) -> Result:
         """The result with this job's name, its date, and its resolved keys less any credentials."""
@@ -66,15 +67,17 @@ def locate_stored(
     path: Path | None, run_date: str | None, overrides: Sequence[str], flags: Mapping[str, str | None]
 ) -> Stored:
     """From a job file, of which only the name and the output count, and from `output`, `table` and `experiment`."""
-    day, problems, sections = _run_date(run_date), Problems(), {}
+    day, problems, folder = read_date(run_date), Problems(), Path.cwd()
+    sections: dict[str, Any] = {}
     if path is not None:
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a job file. For stored results, write --output {path}.")
-        sections = valid_sections(read_document(path, day, overrides), problems)
-        sections["experiment"] = sections.get("experiment") or path.stem
+        document = read_document(path, day, overrides)
+        sections = valid_sections(document.keys, problems) | {"experiment": document.experiment}
+        folder = document.folder_of("output.path")
     problems.require(None in (flags["output"], flags["table"]), "give --output or --table, and not both.")
     keys = sections.get("output") if flags["table"] is None else Output(table=flags["table"])
-    output = _output(keys, flags["output"], path.parent if path else Path.cwd(), problems)
+    output = _output(keys, flags["output"], folder, problems)
     problems.require(output, "name the stored results: give --output, --table, or a job file that has an output.")
     problems.raise_any()
     assert output is not None
@@ -89,15 +92,27 @@ def load_job(
     output: str | None = None,
     command: str = "run",
 ) -> Job:
-    day, problems = _run_date(run_date), Problems()
+    day = read_date(run_date)
     document = read_document(path, day, overrides)
-    if command == "power":
-        document.setdefault("design", asdict(EVEN_SPLIT))
-    sections = valid_sections(document, problems)
+    undated = read_document(path, _ANY_DAY, overrides).keys  # a filter on the run's date is the same filter every day
+    with document.naming_files():
+        keys, analysis, inputs = _checked(document, day, bool(run_date), output, command)
+    definitions = {name: definition(undated, name, table) for name, table in analysis.table_of.items()}
+    return Job(keys, analysis, document.experiment, day, inputs, definitions, document)
+
+
+def _checked(
+    document: Document, day: date, is_dated: bool, output: str | None, command: str
+) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
+    problems, experiment = Problems(), document.experiment
+    planned = {"design": asdict(EVEN_SPLIT)} if command == "power" else {}
+    sections = valid_sections(planned | document.keys, problems)
     for name in sections.keys() & {DYADS, "assignments"}:
-        sections[name] = sections[name] and _located(sections[name], path.parent)
+        sections[name] = sections[name] and _located(sections[name], name, document)
     if "tables" in sections:
-        sections["tables"] = {name: _located(table, path.parent) for name, table in sections["tables"].items()}
+        sections["tables"] = {
+            name: _located(table, f"tables.{name}", document) for name, table in sections["tables"].items()
+        }
         problems.require(DYADS not in sections["tables"], "tables has one called dyads. Give it another name.")
     inputs = _inputs(sections, command == "run")
     for source, usage in inputs.values():
@@ -106,28 +121,25 @@ def load_job(
                 check_local(source, usage)
     if command == "run" and "assignments" in sections:
         problems.require(sections["assignments"].variant, "assignments.variant is missing.")
-    sections["output"] = _output(sections.get("output"), output, path.parent, problems)
-    experiment = sections.get("experiment") or path.stem
+    sections["output"] = _output(sections.get("output"), output, document.folder_of("output.path"), problems)
     problems.require(
         experiment.strip() and experiment.isprintable() and len(experiment.encode()) <= _LONGEST_NAME_BYTES,
         f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
-    analysis = _analysis(sections, day if run_date else None, problems)
+    analysis = _analysis(sections, day if is_dated else None, problems)
     problems.raise_any()
     assert analysis is not None
     if command != "power":
         _ = analysis.look  # before the first one, there is no need to start an engine
-    undated = read_document(path, _ANY_DAY, overrides)  # a filter on the run's date is the same filter every day
-    definitions = {name: definition(undated, name, table) for name, table in analysis.table_of.items()}
-    keys = JobKeys.model_construct(**sections)
-    return Job(keys, analysis, experiment, day, inputs, definitions)
+    return JobKeys.model_construct(**sections), analysis, inputs
 
 
-def _located(source: Source, base: Path) -> Source:
+def _located(source: Source, key: str, document: Document) -> Source:
     return source.but(
-        path=source.path and locate(source.path, base), sql=source.sql and _locate_in_sql(source.sql, base)
+        path=source.path and locate(source.path, document.folder_of(f"{key}.path")),
+        sql=source.sql and _locate_in_sql(source.sql, document.folder_of(f"{key}.sql")),
     )
 
 
@@ -171,7 +183,7 @@ def _locate_in_sql(sql: str, base: Path) -> str:
     return re.sub(r"(?i)\b(parquet|orc|csv|json|avro|text|delta)\.`([^`]+)`", located, sql)
 
 
-def _run_date(text: str | None) -> date:
+def read_date(text: str | None) -> date:
     try:
         return datetime.now(timezone.utc).date() if text is None else date.fromisoformat(text)
     except ValueError:

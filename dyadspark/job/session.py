@@ -20,7 +20,8 @@ _SAIL_FORMATS = ("parquet", "csv", "json", "workbook")
 
 
 def on_job_engine(engine: str, job: Job, work: Callable[[SparkSession, Job], Done]) -> Done:
-    return on_engine(engine, needs_of(job), lambda spark: work(spark, job))
+    with job.document.naming_files():
+        return on_engine(engine, needs_of(job), lambda spark: work(spark, job))
 
 
 def needs_of(job: Job) -> Needs:

@@ -1,0 +1,63 @@
+"""`${date}` and `${experiment}` in a job file."""
+
+from __future__ import annotations
+
+import re
+import secrets
+from datetime import date, timedelta
+from typing import Any
+
+from dyadspark.errors import InputError
+
+# Stands for the name while the YAML is parsed and merged, as only then is the name known.
+_MARK = f"experiment{secrets.token_hex(8)}"
+_SQL_KEYS = {"where", "sql", "count", "sum", "pairs", "users", "source", "target", "user", "event_id", "segments"}
+_SQL_KEYS |= {"time", "since", "unit", "variant", "stratum", "cluster", "probability"}
+_QUOTED = re.compile(r"""(--[^\n]*|/\*.*?\*/|`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""", re.DOTALL)
+_WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"
+
+
+def fill_before_parsing(text: str, run_date: date) -> str:
+    """`${date}`, or a number of days from it as in `${date-7}`. The experiment is only marked."""
+    return re.sub(
+        r"\$\{date *(?:([+-]) *(\d{1,4}))?\}",
+        lambda match: (run_date + timedelta(days=int(match[1] + match[2]) if match[1] else 0)).isoformat(),
+        text.replace("${experiment}", _MARK),
+    )
+
+
+def fill_experiment(value: Any, name: str, keys: tuple[str, ...] = ()) -> Any:
+    """The name stays text: it cannot end a quotation, leave a folder, or name another table."""
+    if isinstance(value, dict):
+        return {
+            str(key).replace(_MARK, name): fill_experiment(item, name, (*keys, str(key))) for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [fill_experiment(item, name, keys) for item in value]
+    if not isinstance(value, str) or _MARK not in value:
+        return value
+    where = ".".join(keys)
+    if _MARK in name or keys == ("experiment",):
+        raise InputError("experiment cannot have ${experiment} in it. Leave it out, and the file's name is used.")
+    if keys[-1] == "path":
+        return _plainly(value, name, _FOLDER, where)
+    if keys[-1] == "table" or {"options", "spark"} & set(keys):
+        return _plainly(value, name, _WORD, where)
+    if keys[-1] in _SQL_KEYS:
+        return "".join(_in_sql(piece, name, where) for piece in _QUOTED.split(value))
+    return value.replace(_MARK, name)
+
+
+def _in_sql(piece: str, name: str, where: str) -> str:
+    if piece.startswith(("'", '"')):
+        return piece.replace(_MARK, re.sub(r"""['"\\$`]""", lambda char: f"\\u{ord(char[0]):04X}", name))
+    return _plainly(piece, name, _FOLDER if piece.startswith("`") else _WORD, where)
+
+
+def _plainly(text: str, name: str, allowed: str, where: str) -> str:
+    if _MARK in text and not re.fullmatch(allowed, name):
+        raise InputError(
+            f"{where}: the name {name!r} would not stay plain text where ${{experiment}} stands. In a condition, put "
+            "it in quotes. Elsewhere, write the value out, or use a name of letters, digits and underscores."
+        )
+    return text.replace(_MARK, name)
