@@ -1,4 +1,4 @@
-"""A daily read-out on Airflow 3, with the Apache Spark provider. See docs/deployment.md."""
+"""A team's experiments, each morning, on Airflow 3, with the Apache Spark provider. See docs/deployment.md."""
 
 from datetime import datetime, timezone
 
@@ -9,7 +9,7 @@ from airflow.sdk import DAG
 DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"
 
 with DAG(
-    dag_id="noise_cancellation",
+    dag_id="experiments",
     schedule="0 6 * * *",
     start_date=datetime(2026, 3, 2, tzinfo=timezone.utc),
     catchup=False,
@@ -19,7 +19,7 @@ with DAG(
         task_id="analyse",
         conn_id="spark_default",
         application="/opt/dyadspark/jobs/run_experiment.py",
-        application_args=["/opt/dyadspark/conf/daily.yaml", "--date", DAY],
+        application_args=["/opt/dyadspark/conf/experiments", "--date", DAY],
         # These add to the site's spark-defaults.conf, which a properties_file would replace.
         conf={"spark.sql.ansi.enabled": "true", "spark.sql.codegen.maxFields": "400"},
         driver_memory="8g",

@@ -1,4 +1,4 @@
-"""spark-submit [--py-files dyadspark.zip] jobs/run_experiment.py JOB.yaml [the flags of `dyadspark run`]"""
+"""spark-submit [--py-files dyadspark.zip] jobs/run_experiment.py JOB.yaml... [the flags of `dyadspark run`]"""
 
 import sys
 from pathlib import Path

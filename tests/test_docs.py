@@ -8,6 +8,7 @@ from typing import get_args
 import pytest
 
 import dyadspark as ds
+from dyadspark.job.batch import load_batch
 from dyadspark.job.json_schema import schema_text
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
@@ -67,6 +68,7 @@ def test_the_notebook_runs_to_a_decision(tmp_path):
 
 def test_the_example_job_is_valid():
     assert load_job(ROOT / "conf" / "daily.yaml", "2026-03-08").analysis.window.end == "2026-03-08"
+    assert [run.error for run in load_batch([ROOT / "conf" / "experiments"], "2026-03-08", (), None)] == [None, None]
 
 
 def test_the_json_schema_is_current():

@@ -2,36 +2,26 @@
 
 import atexit
 import gc
-import os
 import sys
-import traceback
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from dyadspark.cli.progress import clear_progress, showing_progress
-from dyadspark.cli.submitted_stderr import submitted_stderr
-from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.cli.output import Format, command, finish_runs, gate_code, show, show_runs
+from dyadspark.cli.progress import clear_progress
+from dyadspark.errors import InputError
+from dyadspark.job.batch import BatchRun, is_batch, load_batch
 from dyadspark.job.load import load_job, locate_stored
 from dyadspark.log import log
-from dyadspark.result import Result
 from dyadspark.spec.options import EngineChoice
 from dyadspark.version import VERSION
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
-Format = Literal["table", "json", "csv"]
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.yaml", help="The job file.")]
 Date = Annotated[
     str | None,
@@ -53,7 +43,7 @@ def _checked_page(page: Path | None) -> Path | None:
     if page:
         from dyadspark.storage.local import check_page
 
-        with _command(quiet=True):
+        with command(quiet=True):
             check_page(page)
     return page
 
@@ -80,9 +70,12 @@ def options(
 
 @app.command()
 def run(
-    job_file: JobFile,
+    job_files: Annotated[list[Path], typer.Argument(metavar="JOB.yaml...", help="Job files, or a folder of them.")],
     output: Annotated[str | None, typer.Option(metavar="DIR", help="Where to store results and report.")] = None,
-    date: Date = None,
+    date: Annotated[
+        str | None,
+        typer.Option(metavar="DAY[..DAY]", help="The run's date, or a range to backfill. Default: today, in UTC."),
+    ] = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
     page: Page = None,
@@ -90,17 +83,25 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Estimate the effect of launching to everyone."""
-    with _command(quiet):
-        job = load_job(job_file, date, overrides or (), output)
+    with command(quiet):
+        if is_batch(job_files, date):
+            if page:
+                raise InputError(
+                    "--html takes one run. For a page of all, store them and use: dyadspark report --output"
+                )
+            runs = load_batch(job_files, date, overrides or (), output)
+            from dyadspark.job.run_batch import run_batch
+
+            run_batch(engine, runs)
+            show_runs(runs, form)
+            finish_runs(runs)
+        job = load_job(job_files[0], date, overrides or (), output)
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
 
         result = on_job_engine(engine, job, partial(run_job, page=page))
-        _show(result, form)
-        for failure in result.diagnostics["failed_gates"]:
-            log.error("The gate %s failed. %s", failure["gate"], failure["message"])
-        if result.diagnostics["failed_gates"]:
-            raise typer.Exit(GATE_FAILED)
+        show(result, form)
+        raise typer.Exit(gate_code(result))
 
 
 @app.command()
@@ -108,21 +109,26 @@ def report(
     job_file: Annotated[Path | None, typer.Argument(metavar="[JOB.yaml]", help="Gives the name and output.")] = None,
     output: Annotated[str | None, typer.Option(metavar="DIR", help="The folder or URI with the results.")] = None,
     table: Annotated[str | None, typer.Option(metavar="NAME", help="The table with the results.")] = None,
-    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="Where several are stored.")] = None,
+    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="Default: one page with them all.")] = None,
     date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Default: the latest run.")] = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
     page: Page = Path("report.html"),
     quiet: Quiet = False,
 ) -> None:
-    """Show a stored run and write its report, with no scan."""
-    with _command(quiet):
+    """Write the report of a stored run, or one page with every experiment. It scans nothing."""
+    with command(quiet):
         flags = {"output": output, "table": table, "experiment": experiment}
         stored = locate_stored(job_file, date, overrides or (), flags)
-        from dyadspark.job.reports import read_stored
+        from dyadspark.job.reports import read_stored, write_overview
 
-        result, history = read_stored(stored)
-        _show(result, form, page, history)
+        runs = read_stored(stored)
+        if len(runs) == 1:
+            show(runs[0][0], form, page if stored.experiment else None, runs[0][1])
+        else:
+            show_runs([BatchRun(Path(), result.rows[0]["run_date"], result=result) for result, _ in runs], form)
+        if page and not stored.experiment:
+            write_overview(page, stored, runs)
 
 
 @app.command()
@@ -132,7 +138,7 @@ def demo(
     engine: EngineOption = "auto",
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
-    with _command(quiet=False):
+    with command(quiet=False):
         from dyadspark.cli.demo import compare_with_truth, write_demo
         from dyadspark.job.run import run_job
         from dyadspark.job.session import on_job_engine
@@ -140,7 +146,7 @@ def demo(
         truth = write_demo(folder, seed)
         job = load_job(folder / "job.yaml")
         result = on_job_engine(engine, job, run_job)
-        _show(result, "table")
+        show(result, "table")
         if truth:
             print("\n" + compare_with_truth(result, truth))
         log.info("Edit %s, then: dyadspark run %s", folder / "job.yaml", folder / "job.yaml")
@@ -149,7 +155,7 @@ def demo(
 @app.command()
 def check(job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = "auto") -> None:
     """Check a job and its inputs' columns, without scanning them."""
-    with _command(quiet=False):
+    with command(quiet=False):
         job = load_job(job_file, date, overrides or ())
         from dyadspark.job.run import check_job
         from dyadspark.job.session import on_job_engine
@@ -172,12 +178,12 @@ def aa(
     quiet: Quiet = False,
 ) -> None:
     """Measure each read-out's false positives on your own data."""
-    with _command(quiet):
+    with command(quiet):
         job = load_job(job_file, date, overrides or (), command="aa")
         from dyadspark.job.run import plan_job
         from dyadspark.planning.aa import run_aa
 
-        _show(plan_job(engine, job, partial(run_aa, repeats=repeats, seed=seed)), form, page)
+        show(plan_job(engine, job, partial(run_aa, repeats=repeats, seed=seed)), form, page)
 
 
 @app.command()
@@ -194,7 +200,7 @@ def power(
     quiet: Quiet = False,
 ) -> None:
     """Plan from history how much traffic a test needs."""
-    with _command(quiet):
+    with command(quiet):
         from dyadspark.planning.targets import check_targets, parse_shares
 
         shares = None if traffic is None else parse_shares(traffic)
@@ -203,7 +209,7 @@ def power(
         from dyadspark.job.run import plan_job
         from dyadspark.planning.power import run_power
 
-        _show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance)), form, page)
+        show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance)), form, page)
 
 
 @app.command()
@@ -232,50 +238,13 @@ def study(
     seed: Annotated[int, typer.Option(min=0, help="Seeds graphs, outcomes and assignments.")] = 0,
 ) -> None:
     """Rerun one of the paper's simulation studies."""
-    with _command(quiet=False):
+    with command(quiet=False):
         from dyadspark.studies.catalog import run_studies
         from dyadspark.studies.simulate import Settings
 
         for table in run_studies(name, Settings(repeats, seed, graph, logs or (), columns or ()), output):
             clear_progress()
             print(table)
-
-
-def _show(result: Result, form: Format, page: Path | None = None, history: "pd.DataFrame | None" = None) -> None:
-    from dyadspark.report.formats import as_csv
-    from dyadspark.report.terminal import as_text
-
-    clear_progress()
-    if form == "table":
-        print(as_text(result, with_warnings=False))
-    else:
-        print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
-    sys.stdout.flush()
-    for warning in result.diagnostics["warnings"]:
-        log.warning("%s", warning["message"])
-    if page:
-        from dyadspark.storage.local import write_page
-
-        log.info("Report: %s", write_page(page, result.to_html(history=history)))
-
-
-@contextmanager
-def _command(quiet: bool) -> Iterator[None]:
-    """Progress, no warnings from libraries, and each kind of failure as its exit code."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with submitted_stderr(), showing_progress(quiet):
-            try:
-                yield
-            except DyadsparkError as error:
-                log.error("%s", error)
-                raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
-            except (typer.Exit, BrokenPipeError):
-                raise
-            except Exception as error:
-                detail = traceback.format_exc() if os.environ.get("DYADSPARK_SPARK_LOG") else repr(error)[:200]
-                log.error("%s\n%s\nSet DYADSPARK_SPARK_LOG=1 for the full log.", detail, str(error)[:1500])
-                raise typer.Exit(FAILED) from None
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -46,10 +46,8 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
             try:
                 return _on_sail(needs, work, falls_back)
             except Exception as error:
-                is_users_fault = isinstance(error, InputError | BrokenPipeError) and not isinstance(
-                    error, EngineRefusal
-                )
-                if is_users_fault or not falls_back:
+                if not (falls_back and spark_might_succeed(error)):
+                    raise
                     raise
                 reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
         log.info("Engine: spark (%s)", reason)
@@ -62,6 +60,11 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
         # On Databricks the session belongs to the cluster.
         if needs.stops_spark and not running and "DATABRICKS_RUNTIME_VERSION" not in os.environ:
             spark.stop()
+
+
+def spark_might_succeed(error: Exception) -> bool:
+    """After Sail has failed with this error."""
+    return isinstance(error, EngineRefusal) or not isinstance(error, InputError | BrokenPipeError)
 
 
 def _on_sail(needs: Needs, work: Callable[[SparkSession], Done], falls_back: bool) -> Done:

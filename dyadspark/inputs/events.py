@@ -36,6 +36,8 @@ class Events:
     """
 
     frame: DataFrame
+    in_windows: Column  # on the input's own columns: the row is among the events
+    is_irregular: Column  # the same: it lacks an id, a time or a value, and is counted even if it is not enrolled
     values: list[str | None]  # for each metric, the column with what a row adds to it; None counts the row
     fractional: Sequence[int] = ()  # the metrics whose values can cancel to a rounding error
     non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
@@ -61,8 +63,9 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
     columns["undated"] = is_undated(fields["time"]) if spans or analysis.has_clocks else F.lit(False)
     strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
-    if spans:
-        frame = frame.where(_in_windows(fields["time"], analysis, clock) | columns["other_unit"])
+    in_windows = _in_windows(fields["time"], analysis, clock) | columns["other_unit"] if spans else F.lit(True)
+    frame = frame.where(in_windows) if spans else frame
+    is_irregular = reduce(or_, (c if name in ("undated", "other_unit") else c.isNull() for name, c in columns.items()))
     if spans or analysis.has_clocks or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
@@ -78,6 +81,8 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
         frame = frame.withColumn("period", F.expr(f"if(time >= {periods[0]}L AND NOT other_unit, {key}, NULL)"))
     return Events(
         frame,
+        in_windows,
+        is_irregular,
         [None if value is None else name for name, value in values.items()],
         fractional=[k for k, (metric, field) in measured if isinstance(metric, Sum) and not _is_whole(field)],
         non_null=[k for k, (metric, field) in measured if _counts_non_null(metric, field)],

@@ -5,11 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 
 from dyadspark.inputs.fields import Expression
 
 SAMPLED_ROWS = 16_000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """An input before its filter, which other jobs may read too."""
+
+    address: str  # the same for two jobs only if they open the same rows, and read them alike
+    frame: DataFrame
+    where: str | None = None
+    condition: Column | None = None  # `where`, resolved
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,11 @@ class Input:
     is_text: bool = False  # so that even counting its rows means parsing them all
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.
     spread_sample: Callable[[], DataFrame | None] = lambda: None
+    filtered_from: Origin | None = None
+
+    @property
+    def origin(self) -> Origin:
+        return self.filtered_from or Origin(str(id(self.frame)), self.frame)
 
 
 Given = Mapping[str, Input]  # each table of events by its name, and `assignments`

@@ -26,6 +26,7 @@ class Inputs:
 
     analysis: Analysis  # the table's part
     given: Input
+    listed: Input  # the assignments as they were given
     dyads: Resolved
     assignments: Resolved
     ids: IdForm
@@ -57,7 +58,9 @@ def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], li
         Engine.of(assignments.frame.sparkSession),
     )
     return {
-        name: Inputs(part, given[name], *resolved[name], ids, _clock(part, *resolved[name]), engine)
+        name: Inputs(
+            part, given[name], given["assignments"], *resolved[name], ids, _clock(part, *resolved[name]), engine
+        )
         for name, part in analysis.parts.items()
     }, warnings
 

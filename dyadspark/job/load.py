@@ -55,7 +55,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Stored:
-    """Where to find a stored run. With no name there must be one experiment, and with no date it is the latest."""
+    """Where to find a stored run. With no name it is every experiment's, and with no date the latest."""
 
     output: Output
     experiment: str | None

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from pathlib import Path
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -15,7 +18,8 @@ from dyadspark.job.load import Stored
 from dyadspark.log import log, step
 from dyadspark.result import Result
 from dyadspark.storage.history import open_store
-from dyadspark.storage.record import Store, current_results, stored_run
+from dyadspark.storage.local import write_page
+from dyadspark.storage.record import Run, Store, current_results, stored_runs
 
 _NO_REPORT = "<!doctype html><title>No report</title><p>This run has results, but its report could not be drawn."
 
@@ -44,14 +48,28 @@ def write_reports(result: Result, store: Store | None, writers: list[Callable[[s
             log.warning("The results stand, but the report could not be written: %r", error)
 
 
-def read_stored(stored: Stored) -> tuple[Result, pd.DataFrame]:
-    """The run and its history. The inputs may be gone by now, and a local folder needs no session."""
+def read_stored(stored: Stored) -> list[tuple[Result, pd.DataFrame]]:
+    """Each experiment's run and history. The inputs may be gone by now, and a local folder needs no session."""
     path, table = stored.output.path, stored.output.table
 
-    def read(_: object = None) -> tuple[Result, pd.DataFrame]:
-        run, history = stored_run(open_store(path, table), stored.experiment, stored.run_date)
-        return Result(run.rows, run.diagnostics, run._job), history
+    def read(_: object = None) -> list[tuple[Result, pd.DataFrame]]:
+        runs = stored_runs(open_store(path, table), stored.experiment, stored.run_date)
+        return [(Result(run.rows, run.diagnostics, run._job), history) for run, history in runs]
 
     if path is not None and not is_uri(path):
         return read()
     return on_engine("spark", Needs(settings=(HIVE if table else {}) | stored.settings, stops_spark=True), read)
+
+
+def write_overview(page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.DataFrame]]) -> None:
+    """It links to the reports in a local output. Any other is drawn into a folder beside the page."""
+    from dyadspark.report.overview import render_overview
+
+    linked, root = [], stored.output.path
+    for result, history in runs:
+        place = Path(Run(result.rows[0]["experiment"], result.rows[0]["run_date"], "").folder, "report.html")
+        if not (root and not is_uri(root) and (report := Path(root, "reports", place)).is_file()):
+            step("Drawing the report of %s", result.rows[0]["experiment"])
+            write_page(report := page.parent / f"{page.stem}-reports" / place, result.to_html(history=history))
+        linked.append((result, quote(Path(os.path.relpath(report, page.parent)).as_posix())))
+    log.info("Overview: %s", write_page(page, render_overview(linked, runs[0][1] if len(runs) == 1 else None)))

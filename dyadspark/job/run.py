@@ -19,12 +19,12 @@ from dyadspark.job.load import Job
 from dyadspark.job.reports import prepare_to_draw, write_reports
 from dyadspark.job.session import on_job_engine
 from dyadspark.log import log, step
-from dyadspark.pipeline import run_analysis
+from dyadspark.pipeline import Prepared
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
-from dyadspark.storage.record import Store, save
+from dyadspark.storage.record import save
 
 
 def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
@@ -46,7 +46,7 @@ def plan_job(engine: str, job: Job, work: Callable[[Given, Analysis], Result]) -
 
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
-    _checked_store(job)
+    _check_store(job)
     with data_faults():
         given = read_inputs(spark, job, scans=False)
         for warning in check_columns(given, job.analysis)[1]:
@@ -55,12 +55,24 @@ def check_job(spark: SparkSession, job: Job) -> None:
             in_any_window(given[name].frame, part)
 
 
-def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
-    store = _checked_store(job)
-    writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
-    if page or (job.keys.output and job.keys.output.path):
+def prepare_job(spark: SparkSession, job: Job) -> Prepared:
+    _check_store(job)
+    if job.keys.output and job.keys.output.path:
         prepare_to_draw()
-    result = job.stamp(run_analysis(read_inputs(spark, job), job.analysis))
+    return Prepared.of(read_inputs(spark, job), job.analysis)
+
+
+def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
+    if page:
+        prepare_to_draw()
+    return store_result(job, prepare_job(spark, job).run(), page)
+
+
+def store_result(job: Job, result: Result, page: Path | None = None) -> Result:
+    """Returns it with the job's name and date."""
+    result, output = job.stamp(result), job.keys.output
+    store = open_store(output.path, output.table) if output else None
+    writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
     if store and job.keys.output:
         step("Storing the results")
         run = save(store, result, job.experiment, job.run_date.isoformat())
@@ -71,9 +83,6 @@ def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
     return result
 
 
-def _checked_store(job: Job) -> Store | None:
-    if job.keys.output is None:
-        return None
-    store = open_store(job.keys.output.path, job.keys.output.table)
-    store.check()
-    return store
+def _check_store(job: Job) -> None:
+    if job.keys.output:
+        open_store(job.keys.output.path, job.keys.output.table).check()

@@ -25,6 +25,7 @@ from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.shared_pass import one_pass
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -43,6 +44,7 @@ class _Repeats:
     """The same re-randomizations, for each look in turn. The last look comes first, as it has every node."""
 
     given: Given
+    kept: ExitStack  # holds the rows that the last look has read, for the earlier ones
     repeats: int
     seed: int
     diagnostics: Json = field(default_factory=dict)  # of the last look
@@ -53,6 +55,9 @@ class _Repeats:
         enrolment = Enrolment.of(self.given, analysis)
         with ExitStack() as stack:
             scans = {name: enrolment.scan(name) for name in analysis.parts}
+            if analysis.look and analysis.look.number > 1 and not self.diagnostics:
+                scans = {name: self.kept.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
+                self.given = {**self.given, **{name: scan.inputs.given for name, scan in scans.items()}}
             pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
             self.diagnostics = self.diagnostics or self._diagnose(enrolment, scans, pairs)
             by_table = [self._of_table(enrolment.inference(name), scan, pairs[name]) for name, scan in scans.items()]
@@ -108,8 +113,8 @@ def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResul
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = analysis.for_planning()
-    draws = _Repeats(given, repeats, seed)
-    with data_faults():
+    with data_faults(), ExitStack() as kept:
+        draws = _Repeats(given, kept, repeats, seed)
         last = draws.rows(analysis)
         effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)
         planned, unplanned = pvalues < analysis.level, pvalues < analysis.readout.alpha

@@ -48,6 +48,14 @@ def interval(row: Row) -> str:
     return BLANK
 
 
+def change(row: Row) -> str:
+    """The estimate on the scale of its interval, and that interval."""
+    if row["effect"] is None:
+        return "no estimate"
+    is_relative = row["rel_effect_ci_lower"] is not None
+    return f"{percent(row['rel_effect']) if is_relative else number(row['effect'], True)} {interval(row)}"
+
+
 def counts(by_name: Mapping[str, int]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in by_name.items())
 

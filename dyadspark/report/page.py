@@ -47,15 +47,16 @@ class Chart:
 
 
 def notebook_table(result: ResultData) -> str:
-    template = _templates().get_template("notebook.html")
+    template = templates().get_template("notebook.html")
     return template.render(summary=summarize(result), found=_ABSENT | result.diagnostics)
 
 
-def render(result: ResultData, history: pd.DataFrame | None) -> str:
+def render(result: ResultData, history: pd.DataFrame | None, overview: Sequence[object] = ()) -> str:
     content = {"aa": _aa, "power": _power}[result._kind](result) if result._kind != "run" else _run(result, history)
-    template = _templates().get_template(f"{result._kind}.html")
+    template = templates().get_template(f"{result._kind}.html")
     return template.render(
         **content,
+        overview=overview,
         summary=summarize(result),
         found=_ABSENT | result.diagnostics,
         run_date=result.rows[0]["run_date"],
@@ -67,14 +68,14 @@ def render(result: ResultData, history: pd.DataFrame | None) -> str:
 
 
 @cache
-def _templates() -> Environment:
+def templates() -> Environment:
     loader = PackageLoader("dyadspark.report")
-    templates = Environment(
+    environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     for show in (formats.number, formats.percent, formats.pvalue, formats.counts, headline, main_reasons):
-        templates.filters[show.__name__] = show
-    return templates
+        environment.filters[show.__name__] = show
+    return environment
 
 
 def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:

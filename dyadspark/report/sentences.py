@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
-from dyadspark.report.formats import level, number, percent
+from dyadspark.report.formats import change, level, number, percent
 from dyadspark.spec.readouts import COMPARATORS
-from dyadspark.spec.results import Row
+from dyadspark.spec.results import ResultData, Row
 
 _HEADLINES = {
     "ship": "Ship “{}”",
@@ -27,8 +28,21 @@ class Finding:
     sentence: str
 
 
-def headline(decision: Mapping[str, Any]) -> str:
-    return _HEADLINES[decision["decision"]].format(decision["treatment"])
+def headline(decision: Mapping[str, Any], look: Mapping[str, Any] | None = None) -> str:
+    text = _HEADLINES[decision["decision"]].format(decision["treatment"])
+    if decision["decision"] != "continue" or not (days := math.ceil((look or {}).get("days_left", 0))):
+        return text
+    return f"{text}: {days:,} {'day remains' if days == 1 else 'days remain'}"
+
+
+def goal_changes(result: ResultData) -> list[tuple[str, str]]:
+    """Each goal's name, and its change with the interval."""
+    found = result.diagnostics
+    return [
+        (row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2), change(row))
+        for row in result.rows
+        if row["primary"] and row["segment"] is None and "goal" in found.get("aims", {}).get(row["metric"], ())
+    ]
 
 
 def main_reasons(decision: Mapping[str, Any]) -> list[str]:

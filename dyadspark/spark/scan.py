@@ -35,8 +35,8 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         # Being nondeterministic, `task` also stops Spark from working each row's columns out anew inside the sieve.
         rows, spread_by = rows.selectExpr("*", "spark_partition_id() AS task"), "task"
     if plan.sieve:
-        sift = plan.sieve.sift_by_array if plan.sifts_by_array else plan.sieve.sift_by_joins
-        rows = sift(rows, enrolled.units, " OR ".join([*dropping.FAULTS.values(), has_null]))
+        exempt = " OR ".join([*dropping.FAULTS.values(), has_null])
+        rows = plan.sieve.sift(rows, enrolled.units, exempt, plan.sifts_by_array)
     rows = dropping.order_ends(rows)
     if plan.sums_before_lookup:
         rows = dropping.blank_dropped(rows, spread_by, events=events)

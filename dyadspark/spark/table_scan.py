@@ -42,8 +42,10 @@ class Scan:
     enrolled: EnrolledUnits
     request: Request
     plan: Plan
+    surviving: float  # the share of sampled rows with two enrolled ends
     id_warnings: list[dict[str, str]]
     has_many_values: bool  # in a segment column, by the sample
+    all_events: Events | None = None  # where a shared pass has left unassigned rows out of `events`
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
@@ -56,7 +58,7 @@ class Scan:
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_text, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, found.warnings, values > 10 * MAX_VALUES)
+        return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, values > 10 * MAX_VALUES)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
@@ -94,7 +96,7 @@ class Scan:
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out."""
-        return complete_counts(counts, self.events, self.plan.subtracted)
+        return complete_counts(counts, self.all_events or self.events, self.plan.subtracted)
 
     def why_empty(self, counts: ScanCounts) -> str:
         return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])

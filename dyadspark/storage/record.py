@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dyadspark.errors import DyadsparkError, InputError, examples
+from dyadspark.log import log
 from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
@@ -129,26 +130,27 @@ def current_diagnostics(store: Store, experiment: str | None) -> pd.DataFrame:
     return rows.sort_values(KEYS).reset_index(drop=True)[SCHEMAS["diagnostics"].names]
 
 
-def stored_run(store: Store, experiment: str | None, run_date: str | None) -> tuple[ResultData, pd.DataFrame]:
-    """One run whole, the latest unless a date is given, and the rows of all its experiment's runs."""
+def stored_runs(store: Store, experiment: str | None, run_date: str | None) -> list[tuple[ResultData, pd.DataFrame]]:
+    """For each experiment, its latest run whole, and the rows of all its runs.
+
+    With a date, one experiment must have a run of that day, and of several each gives its latest by then.
+    """
     history = current_results(store, experiment)
-    if experiment is not None and history.empty:
-        others = set(current_results(store, None)["experiment"])
-        raise InputError(
-            f"no results of {experiment!r} are stored there. It has: {examples(sorted(others)) or 'none'}."
-        )
-    if len(names := sorted(set(history["experiment"]))) != 1:
-        raise InputError(f"name one of the stored experiments with --experiment. It has: {examples(names) or 'none'}.")
-    dates = sorted(set(history["run_date"]), reverse=True)
-    if run_date not in (None, *dates):
-        raise InputError(f"{names[0]!r} has no stored run of {run_date}. Its latest dates are {examples(dates)}.")
-    rows = history[history["run_date"] == (run_date or dates[0])]
-    details = store.read("diagnostics", names[0])
-    details = details[details["run_id"] == rows["run_id"].iloc[0]]
-    if details.empty:
-        raise InputError(
-            f"the run of {run_date or dates[0]} has lost its diagnostics. Run the job for that date again."
-        )
-    return ResultData(
-        plain_rows(rows), *(json.loads(details[name].iloc[0]) for name in ("diagnostics", "job"))
-    ), history
+    if history.empty:
+        others = examples(sorted(set(current_results(store, None)["experiment"]))) or "none"
+        raise InputError(f"no results{f' of {experiment!r}' if experiment else ''} are stored there. It has: {others}.")
+    dates, is_one = sorted(set(history["run_date"]), reverse=True), history["experiment"].nunique() == 1
+    if run_date and (run_date not in dates if is_one else run_date < dates[-1]):
+        raise InputError(f"there is no stored run of {run_date}. The latest dates are {examples(dates)}.")
+    details, runs = store.read("diagnostics", experiment).drop_duplicates("run_id").set_index("run_id"), []
+    for name, own in history[history["run_date"] <= (run_date or dates[0])].groupby("experiment"):
+        rows = own[own["run_date"] == (day := own["run_date"].max())]
+        if (run_id := rows["run_id"].iloc[0]) in details.index:
+            found = [json.loads(details.at[run_id, column]) for column in ("diagnostics", "job")]
+            runs.append((ResultData(plain_rows(rows), *found), own))
+            continue
+        lost = f"the run of {name!r} on {day} has lost its diagnostics. Run the job for that date again."
+        if is_one:
+            raise InputError(lost)
+        log.warning("It is left out: %s", lost)
+    return runs

@@ -19,7 +19,7 @@ FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(filter_first=True)
 
 def sift(sieve, rows, units, exempt="false"):
     by_array = Engine.of(rows.sparkSession).broadcasts_arrays
-    return (sieve.sift_by_array if by_array else sieve.sift_by_joins)(rows, units, exempt)
+    return sieve.sift(rows, units, exempt, by_array)
 
 
 def test_a_sieve_lets_through_the_share_that_its_size_allows(spark):

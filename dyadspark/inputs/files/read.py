@@ -31,7 +31,7 @@ from dyadspark.inputs.files.text_types import TextTypes
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
-from dyadspark.inputs.input import SAMPLED_ROWS, Input
+from dyadspark.inputs.input import SAMPLED_ROWS, Input, Origin
 from dyadspark.inputs.paths import for_spark, is_uri
 
 SAMPLED_FILES = 8
@@ -105,7 +105,10 @@ class _Files:
             "read": len(listed.files),
             **{why: len(files) for why, files in listed.skipped.items()},
         }
-        is_text = listed.format in _TEXT_READERS
+        if is_text := listed.format in _TEXT_READERS:  # how text is read depends on the columns that a job uses
+            usage, names = self.reading.usage, self._schema.names
+            used = [sorted(usage.columns(names)), sorted(usage.text_columns(names)), sorted(usage.value_columns(names))]
+            table = replace(table, filtered_from=replace(table.origin, address=f"{table.origin.address}{used}"))
         return replace(
             table, files=counts, warnings=self._warnings(), is_text=is_text, spread_sample=self._spread_sample
         )
@@ -163,12 +166,15 @@ class _Files:
 def _filtered(frame: DataFrame, source: Source) -> Input:
     _ = frame.schema  # Spark Connect looks for the input only now
     expressions = [Expression("the query in sql", source.sql, None)] if source.sql else []
+    address = source.model_dump_json(include=Source.model_fields.keys() - {"where"}) + frame.schema.json()
     if source.where is None:
-        return Input(frame, expressions=expressions)
+        return Input(frame, expressions=expressions, filtered_from=Origin(address, frame))
     condition = resolve(frame, source.where, "where")
     if not isinstance(condition.type, T.BooleanType):
         raise InputError(f"where: {source.where!r} is not a condition. Write one such as country = 'DK'.")
-    return Input(frame.where(condition.column), expressions=[*expressions, *filter(None, [condition.expression])])
+    expressions += filter(None, [condition.expression])
+    origin = Origin(address, frame, source.where, condition.column)
+    return Input(frame.where(condition.column), expressions=expressions, filtered_from=origin)
 
 
 def _open_named(spark: SparkSession, source: Source) -> DataFrame:

@@ -27,19 +27,21 @@ class Usage:
         return {**self.labels, **self.values}
 
     def columns(self, names: Sequence[str]) -> set[str]:
-        return _mentioned(self.texts.values(), names)
+        return mentioned_columns(self.texts.values(), names)
 
     def id_columns(self, names: Sequence[str]) -> set[str]:
-        return _mentioned((text for key, text in self.labels.items() if key.endswith(_ID_KEYS)), names)
+        return mentioned_columns((text for key, text in self.labels.items() if key.endswith(_ID_KEYS)), names)
 
     def value_columns(self, names: Sequence[str]) -> set[str]:
-        return _mentioned(self.values.values(), names)
+        return mentioned_columns(self.values.values(), names)
 
     def text_columns(self, names: Sequence[str]) -> set[str]:
         """Those that hold ids, times, variants or clusters. They stay text, whatever their values look like."""
         texts = [text for key, text in self.labels.items() if key.endswith((".time", ".since", ".variant", ".cluster"))]
         # In `if(bucket < 10, '2026-03-01', '2026-03-08')`, the bucket is no time.
-        numbers = _mentioned((name for text in texts for name in _COMPARED_WITH_NUMBER.findall(_dotted(text))), names)
+        numbers = mentioned_columns(
+            (name for text in texts for name in _COMPARED_WITH_NUMBER.findall(_dotted(text))), names
+        )
         # A lambda's field cannot be swapped for its spelling, as a column that meets quoted text is.
         in_lambdas = (
             f"-> {''.join(name)}"
@@ -47,10 +49,12 @@ class Usage:
             if "->" in text
             for name in COMPARED_WITH_TEXT.findall(text)
         )
-        return self.id_columns(names) | (_mentioned(texts, names) - numbers) | _mentioned(in_lambdas, names)
+        return (
+            self.id_columns(names) | (mentioned_columns(texts, names) - numbers) | mentioned_columns(in_lambdas, names)
+        )
 
 
-def _mentioned(texts: Iterable[str], names: Sequence[str]) -> set[str]:
+def mentioned_columns(texts: Iterable[str], names: Sequence[str]) -> set[str]:
     """The columns that are named outright, or in an expression."""
     words = []
     for text in texts:

@@ -2,6 +2,8 @@
 
 Where ids lie close together each has a bit of its own. Otherwise its hash picks one, which is set if any enrolled id
 has it. Either way an enrolled id always passes.
+
+For several experiments at once an id has a few bits side by side, its lanes, and a row passes if its ends share one.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from dyadspark.spark.lookup.words import BLOCK_WORDS, merge_words
 # With these numbers of hashed bits for each enrolled unit, 39% and 12% of the other ids pass.
 LEAST_BITS_PER_UNIT, WANTED_BITS_PER_UNIT = 2, 8
 # One task gathers the array.
-MOST_WORDS = 2**22
+MOST_WORDS, MOST_SHARED_WORDS = 2**22, 2**24
 # So many stay in the CPU's cache, where a read is ten times as quick.
 CACHED_WORDS = 2**18
 ID_COLUMNS = ("source", "target")
@@ -25,11 +27,10 @@ ID_COLUMNS = ("source", "target")
 
 @dataclass(frozen=True)
 class Sieve:
-    """Both ways to sift keep the rows whose ends may both be enrolled, and all that meet the condition `exempt`."""
-
     words: int
     ids: range | None  # None where the bits go by hash
     is_folded: bool = False  # a copy folded to CACHED_WORDS is tested first
+    lanes: int = 1  # a power of two. With several, each of the units has its `lane`
 
     @classmethod
     def sized(cls, units: int, ids: range | None, most_words: float) -> Sieve | None:
@@ -44,12 +45,29 @@ class Sieve:
                 return None
         return cls(words, ids, words >= 2 * CACHED_WORDS and _is_selective(CACHED_WORDS, units))
 
-    def sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
+    @classmethod
+    def with_lanes(cls, lanes: int, units: int, ids: range | None, most_words: float) -> Sieve | None:
+        """With as many of the lanes as fit in a word and in memory. `units` is the most that one experiment has."""
+        count = min(2 ** (lanes - 1).bit_length(), 64)
+        while count:
+            one = cls.sized(units * -(-lanes // count), ids, min(most_words, MOST_SHARED_WORDS) / count)
+            if one and (one.ids or not ids or count == 1 or len(ids) > 32 * units):
+                return one if count == 1 else cls(one.words * count, one.ids, lanes=count)
+            count //= 2
+        return None
+
+    def sift(self, events: DataFrame, units: DataFrame, exempt: str, by_array: bool) -> DataFrame:
+        """Keeps the rows whose ends may both be enrolled, and all that meet the condition `exempt`."""
+        return (self._sift_by_array if by_array else self._sift_by_joins)(events, units, exempt)
+
+    def _sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
         """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
         slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ID_COLUMNS))
-        if self.is_folded:
+        if self.lanes > 1:
+            tests = [_are_set("sieve", ID_COLUMNS, lanes=self._all_lanes)]
+        elif self.is_folded:
             # With no branch between them, the two reads wait for memory together.
             tests = [_are_set("folded", ID_COLUMNS, CACHED_WORDS - 1), _are_set("sieve", ID_COLUMNS)]
         else:
@@ -57,23 +75,33 @@ class Sieve:
         passes = F.expr(f"{exempt} OR ({' AND '.join(tests)})")
         return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
-    def sift_by_joins(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
+    def _sift_by_joins(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
         """For an engine that works on batches. An exempt row seeks a bit past the last word, which is always set."""
         one_row, spare = units.sparkSession.range(1), 64 * self.words
-        slots = units.selectExpr(f"{self._slot('id')} AS slot").union(one_row.selectExpr(f"{spare} AS slot"))
+        slots = self._slots(units).union(one_row.selectExpr(f"{spare} AS slot"))
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
         words = one_row.join(merge_words(_bits(slots)), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner")
-        is_set = F.expr("block = shiftright(slot, 6) AND (shiftright(words, slot & 63) & 1L) = 1L")
+        columns, lanes = events.columns, self._all_lanes
         for end in ID_COLUMNS:
             slotted = events.selectExpr("*", f"if({exempt}, {spare}, {self._slot(end)}) AS slot")
-            events = words.join(slotted, is_set, how="inner").select(*events.columns)
-        return events
+            shared = f"shiftright(words, slot & 63) & {lanes}"
+            events = words.join(slotted, F.expr(f"block = shiftright(slot, 6) AND ({shared}) != 0L"), how="inner")
+            events = events.selectExpr(*columns, *[f"{shared} AS lanes"] * (self.lanes > 1))
+            lanes = "lanes" if self.lanes > 1 else lanes
+        return events.select(*columns)
+
+    @property
+    def _all_lanes(self) -> str:
+        return f"({2**self.lanes - 1 if self.lanes < 64 else -1}L)"
+
+    def _slots(self, units: DataFrame) -> DataFrame:
+        return units.selectExpr(f"{self._slot('id')}{' + lane' * (self.lanes > 1)} AS slot")
 
     def _arrays(self, units: DataFrame) -> DataFrame:
         step = CACHED_WORDS if self.is_folded else BLOCK_WORDS
         starts = range(0, self.words, step)
         blanks = units.sparkSession.range(0, starts[-1] + step, BLOCK_WORDS, 1)
-        bits = _bits(units.selectExpr(f"{self._slot('id')} AS slot"))
+        bits = _bits(self._slots(units))
         blocks = merge_words(bits.union(blanks.selectExpr("CAST(id AS INT) AS word", "0L AS bits")), BLOCK_WORDS)
         arrays = blocks.selectExpr("flatten(sort_array(collect_list(struct(block, words))).words) AS sieve")
         if not self.is_folded:
@@ -84,9 +112,10 @@ class Sieve:
     def _slot(self, unit: str) -> str:
         """An id outside the range takes the spare bit after it."""
         if self.ids is None:
-            return f"CAST(xxhash64({unit}) & {64 * self.words - 1}L AS INT)"
+            return f"CAST(xxhash64({unit}) & {64 * self.words - self.lanes}L AS INT)"
         first, last = f"({self.ids[0]}L)", f"({self.ids[-1]}L)"
-        return f"if({unit} >= {first} AND {unit} <= {last}, CAST({unit} - {first} AS INT), {len(self.ids)})"
+        index = f"if({unit} >= {first} AND {unit} <= {last}, CAST({unit} - {first} AS INT), {len(self.ids)})"
+        return f"({index} * {self.lanes})" if self.lanes > 1 else index
 
 
 def _is_selective(words: int, units: int) -> bool:
@@ -97,6 +126,6 @@ def _bits(slots: DataFrame) -> DataFrame:
     return slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
 
 
-def _are_set(array: str, ends: Sequence[str], mask: int = -1) -> str:
+def _are_set(array: str, ends: Sequence[str], mask: int = -1, lanes: str = "1L") -> str:
     bits = (f"shiftright({array}[shiftright({end}_slot, 6) & {mask}], {end}_slot & 63)" for end in ends)
-    return f"({' & '.join(bits)} & 1L) = 1L"
+    return f"({' & '.join(bits)} & {lanes}) != 0L"

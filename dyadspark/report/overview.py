@@ -1,0 +1,61 @@
+"""One page with the latest run of each experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dyadspark.report.page import render, templates
+from dyadspark.report.sentences import goal_changes, headline
+from dyadspark.spec.results import ResultData
+from dyadspark.version import VERSION
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What needs someone to act comes first.
+_ORDER = ("invalid", "stop", "ship", "inconclusive", "continue", "none")
+
+
+@dataclass(frozen=True)
+class Line:
+    experiment: str
+    link: str
+    run_date: str
+    is_behind: bool  # another experiment has a later run
+    decisions: list[tuple[str, str]]  # each one's kind and its headline
+    goals: list[tuple[str, str]]  # each one's name and its change
+    cautions: list[str]
+
+    @property
+    def kind(self) -> str:
+        return min((kind for kind, _ in self.decisions), key=_ORDER.index)
+
+
+def render_overview(linked: Sequence[tuple[ResultData, str]], only_history: pd.DataFrame | None) -> str:
+    """A lone experiment's report follows on the same page."""
+    newest = max(result.rows[0]["run_date"] for result, _ in linked)
+    lines = sorted((_line(*each, newest) for each in linked), key=lambda line: _ORDER.index(line.kind))
+    if len(linked) == 1:
+        return render(linked[0][0], only_history, lines)
+    tally = {kind: count for kind in _ORDER if (count := sum(line.kind == kind for line in lines))}
+    return templates().get_template("overview.html").render(overview=lines, tally=tally, version=VERSION)
+
+
+def _line(result: ResultData, link: str, newest: str) -> Line:
+    found, first = result.diagnostics, result.rows[0]
+    decisions: Sequence[Mapping[str, Any]] = found.get("decisions", ())
+    cautions = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in found.get("failed_gates", ())]
+    for decision in decisions or [{}]:
+        cautions += [each["message"] for each in decision.get("cautions", found["warnings"])]
+    headlines = [(each["decision"], headline(each, found.get("monitor"))) for each in decisions]
+    return Line(
+        first["experiment"],
+        link,
+        first["run_date"],
+        first["run_date"] < newest,
+        list(dict.fromkeys(headlines)) or [("none", "No goal or guardrail")],
+        goal_changes(result),
+        list(dict.fromkeys(cautions)),
+    )

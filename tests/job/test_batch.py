@@ -1,0 +1,137 @@
+"""Several runs in one command, the pass that they share, and the page that lists them."""
+
+import json
+import re
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import dyadspark as ds
+from dyadspark.engines.engine import Engine
+from dyadspark.spark.lookup.sieve import Sieve
+from dyadspark.spark.table_scan import Scan
+from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, to_spark, write_job
+
+TEAM = {
+    "dyads": {"path": "calls.parquet", "source": "a", "target": "id", "time": "day"},
+    "assignments": {"path": "users.parquet", "where": "test = '${experiment}'", "unit": "id", "variant": "arm"},
+    "design": {"control": "old", "split": {"old": 1, "new": 1}},
+    "window": {"start": "2026-03-03", "end": "${date}"},
+    "metrics": {"x": {"sum": "x", "goal": "increase"}},
+    "analysis": {"readouts": ["conditional/guarded"]},
+    "output": {"path": "out"},
+}
+
+
+def write_team(folder, jobs, form="parquet", label=int):
+    """Each experiment enrols a quarter of the users. Some rows have no id, time or value."""
+    rng = np.random.default_rng(0)
+    calls = pd.DataFrame(rng.integers(0, 400, (4000, 2)), columns=["a", "id"]).map(label).convert_dtypes()
+    calls["day"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(rng.integers(0, 8, 4000), "D")
+    calls["x"], calls["kind"] = rng.normal(2, 1, 4000), rng.choice(["1.1", "1.10"], 4000)
+    for column in ("a", "day", "x"):
+        calls.loc[rng.integers(0, 4000, 9), column] = None
+    users = pd.concat(
+        pd.DataFrame({"id": list(map(label, rng.permutation(400)[:100])), "arm": ["old", "new"] * 50, "test": name})
+        for name in jobs
+    )
+    users.to_parquet(folder / "users.parquet")
+    getattr(calls, f"to_{form}")(folder / f"calls.{form}", index=False)
+    (folder / "team.yaml").write_text(yaml.safe_dump(TEAM | {"dyads": TEAM["dyads"] | {"path": f"calls.{form}"}}))
+    for name, keys in jobs.items():
+        (folder / f"{name}.yaml").write_text(yaml.safe_dump({"extends": "team.yaml"} | keys))
+
+
+def assert_same_run(found, alone):
+    assert_same_rows(found["results"], alone["results"])
+    rounded = [
+        json.loads(json.dumps(run["diagnostics"]), parse_float=lambda x: f"{float(x):.7g}") for run in (found, alone)
+    ]
+    assert rounded[0] == rounded[1]
+
+
+@pytest.mark.parametrize(("form", "label"), one_quick([("parquet", int), ("parquet", "u{}".format), ("csv", int)]))
+def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, form, label):
+    jobs = {
+        "a": {"dyads": {"where": "kind = '1.10'"}},
+        "b": {"segments": ["kind"], "pre_window": {"start": "2026-03-01", "end": "2026-03-03"}},
+        "c": {"strategy": {"lookup": "shuffle"}, "dyads": {"self_loops": "include"}},
+    }
+    write_team(tmp_path, jobs, form, label)
+    code, out, err = cli("run", tmp_path, "--date", "2026-03-06..2026-03-07", "--format", "json")
+    assert code == 0, err
+    kept = [int(count.replace(",", "")) for count in re.findall(r"The shared pass kept ([\d,]+)", err)]
+    assert "pass failed" not in err and (len(kept) == 3 if form == "csv" else len(kept) == 1 and kept[0] < 1000)
+    runs = json.loads(out)["runs"]
+    assert len(runs) == 6 and len(ds.read_diagnostics(tmp_path / "out")) == 6
+    for index, name, day in ((0, "a", "2026-03-06"), (3, "b", "2026-03-07"), (4, "c", "2026-03-06")):
+        alone = cli("run", tmp_path / f"{name}.yaml", "--date", day, "--format", "json")[1]
+        assert_same_run(runs[index], json.loads(alone))
+
+
+@pytest.mark.slow
+def test_a_failing_run_harms_no_other_and_the_exit_code_is_the_worst(spark, cli, tmp_path):
+    jobs = {
+        "fine": {},
+        "gated": {"gates": {"unassigned_rows": 0.1}},
+        "in_the_scan": {"metrics": {"x": {"sum": "CAST(concat(kind, 'x') AS INT)"}}},
+        "misspelt": {"windw": {}},
+    }
+    write_team(tmp_path, jobs)
+    code, out, err = cli("run", tmp_path, "--date", "2026-03-07")
+    assert code == 2 and [line.split()[2] for line in out.splitlines()[3:]] == ["FAILED", "FAILED:", "FAILED:"]
+    assert list(ds.read_diagnostics(tmp_path / "out")["experiment"]) == ["fine", "gated"] and "windw" in err
+    assert cli("run", tmp_path / "fine.yaml", tmp_path / "gated.yaml", "--date", "2026-03-07")[0] == 3
+
+
+def test_runs_that_would_replace_each_other_are_refused(cli, tmp_path):
+    job = write_job(tmp_path, output={"path": "out"})
+    (tmp_path / "copy.yaml").write_text(job.read_text())
+    code, out, _ = cli("run", tmp_path, "--format", "json")
+    assert code == 2 and all("replace each other" in run["error"] for run in json.loads(out)["runs"])
+    assert "earlier date first" in cli("run", job, "--date", "2026-03-02..2026-03-01")[2]
+
+
+@pytest.mark.parametrize(("experiments", "most_words"), one_quick([(3, 1e6), (70, 1e6), (10, 8)]))
+def test_a_row_passes_the_sieve_if_its_ends_share_a_lane(spark, experiments, most_words):
+    rng = np.random.default_rng(0)
+    sieve = Sieve.with_lanes(experiments, 10, range(5, 105), most_words)
+    units = pd.DataFrame({"id": rng.integers(5, 105, 10 * experiments)})
+    units["lane"] = units.index // 10 % sieve.lanes
+    rows = pd.DataFrame(rng.integers(0, 110, (3000, 2)), columns=["source", "target"])
+    lanes = units.groupby("id")["lane"].agg(set)
+    expected = [(a, b) for a, b in rows.to_numpy().tolist() if a == 0 or lanes.get(a, set()) & lanes.get(b, set())]
+    rows, units = to_spark(rows, units.astype({"lane": "int32"}))
+    found = sieve.sift(rows, units, "source = 0", Engine.of(spark).broadcasts_arrays)
+    assert sorted(map(tuple, found.collect())) == sorted(expected)
+
+
+def test_an_aa_test_reads_its_table_for_the_last_look_alone(spark, monkeypatch):
+    dyads, units = random_experiment()
+    read, plan = [], Scan.of
+
+    def spy(inputs, *others):
+        read.append("kind" in inputs.given.frame.columns)  # the shared pass leaves that column behind
+        return plan(inputs, *others)
+
+    monkeypatch.setattr(Scan, "of", spy)
+    looks = {"time": "t", "window": ds.Window(0, 20), "monitor": ds.Monitor(21, "7s")}
+    ds.aa(dyads, units, source="a", target="b", unit="id", design=EVEN, metrics={"n": ds.Count()}, repeats=2, **looks)
+    assert read == [True, False]
+
+
+@pytest.mark.parametrize("names", one_quick([["a <b>/#1", "second"], ["only"]]))
+def test_the_overview_links_each_experiments_latest_report(spark, cli, tmp_path, names):
+    for name in names:
+        job = write_job(tmp_path, experiment=name, metrics={"x": {"sum": "x", "goal": "increase"}})
+        cli("run", job, "--output", tmp_path / "out", "--date", "2026-03-01..2026-03-02")
+    next((tmp_path / "out").rglob("run_date=2026-03-02/report.html")).unlink()
+    code, _, err = cli("report", "--output", tmp_path / "out", "--html", tmp_path / "all.html")
+    page = (tmp_path / "all.html").read_text(encoding="utf-8")
+    links = [tmp_path / unquote(link) for link in re.findall(r'<a href="([^"]+)"', page)]
+    assert code == 0 and len(links) == len(names), err
+    assert all(link.is_file() and link.parent.name == "run_date=2026-03-02" for link in links)
+    assert "a <b>" not in page and page.count("+150.00%") >= len(names)
