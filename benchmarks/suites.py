@@ -1,0 +1,182 @@
+"""What the benchmark compares."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from benchmarks.bench import BASE, Bench, Ratio, ratio
+from benchmarks.generate import Table
+from benchmarks.small import ON_FRAMES, write_first_analysis
+
+BILLION = Table(1_000_000_000, 50_000_000)
+TEXT, DATED = Table(300_000_000, 50_000_000, "text"), Table(300_000_000, 50_000_000, days=15)
+PERIODS: dict[str, Any] = {
+    "dyads": {"time": "day"},
+    "window": {"start": "2026-03-01", "end": "2026-03-09"},
+    "pre_window": {"start": "2026-02-22", "end": "2026-03-01"},
+}
+FORTNIGHT = {"start": "2026-02-23", "end": "2026-03-09"}
+
+
+def dense(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("dense ids")
+    yield (
+        "plain PySpark / ours, dense ids",
+        ratio(bench.yardstick("plain PySpark, dense ids", "plain_pyspark"), ours),
+    )
+    yield "default / the paper's read-outs", ratio(bench.ours("default read-outs", analysis={}), ours)
+
+
+def ids(bench: Bench) -> Iterator[Ratio]:
+    for kind in ("random", "text"):
+        table = replace(BASE, ids=kind)
+        plain = bench.yardstick(f"plain PySpark, {kind} ids", "plain_pyspark", table)
+        yield f"plain PySpark / ours, {kind} ids", ratio(plain, bench.ours(f"{kind} ids", table))
+
+
+def hub(bench: Bench) -> Iterator[Ratio]:
+    skewed = bench.ours("one hub on 10% of rows", replace(BASE, hub_share=0.1))
+    yield "one hub / none", ratio(skewed, bench.ours("dense ids"), same_results=False)
+    most = max(stage.most_rows_read for stage in skewed.stages)
+    yield "most rows into one task / the hub's rows", most / (BASE.rows * bench.scale / 10)
+
+
+def unbroadcast(bench: Bench) -> Iterator[Ratio]:
+    sifted, unsifted = (
+        bench.ours(
+            f"the shuffle lookup, 10% enrolled, {name}",
+            enrolled=0.1,
+            strategy={"lookup": "shuffle", "filter_first": filter_first},
+        )
+        for name, filter_first in (("with the sieve", True), ("without it", False))
+    )
+    yield "the shuffle lookup without / with the sieve", ratio(unsifted, sifted)
+
+
+def engines(bench: Bench) -> Iterator[Ratio]:
+    duckdb = bench.yardstick("DuckDB", "duckdb")
+    yield "ours on Spark / DuckDB", ratio(bench.ours("dense ids"), duckdb)
+    if bench.sail_python:
+        yield "ours on Sail / DuckDB", ratio(bench.ours("Sail", on="sail"), duckdb)
+
+
+def triads(bench: Bench) -> Iterator[Ratio]:
+    table = Table(20_000_000, 100_000)
+    joined = bench.yardstick("triad self-join, 20 million rows, 100,000 users", "triad_join", table)
+    yield "triad self-join / ours", ratio(joined, bench.ours("ours, on that table", table))
+
+
+def metrics(bench: Bench) -> Iterator[Ratio]:
+    table = Table(10_000_000, 500_000)
+    five, ten, twenty = (
+        bench.ours(
+            f"{count} metrics, 10 million rows",
+            table,
+            metrics={f"m{k}": {"sum": f"duration + {k}"} for k in range(count)},
+        )
+        for count in (5, 10, 20)
+    )
+    yield "10 / 5 metrics", ratio(ten, five, same_results=False)
+    yield "20 / 10 metrics", ratio(twenty, ten, same_results=False)
+
+
+def tenfold(bench: Bench) -> Iterator[Ratio]:
+    large = bench.ours("500 million rows", Table(10 * BASE.rows, 10 * BASE.users))
+    yield "ten times the rows and users / once", ratio(large, bench.ours("dense ids"), same_results=False)
+
+
+def billion(bench: Bench) -> Iterator[Ratio]:
+    scan = bench.yardstick("bare scan, 1 billion rows", "bare_scan", BILLION, 0.1)
+    ours = bench.ours("1 billion rows, 10% enrolled", BILLION, 0.1, analysis={})
+    yield "1 billion rows, 10% enrolled / bare scan", ratio(ours, scan, same_results=False)
+    release = bench.ours("the first release, on those", BILLION, 0.1, "release", analysis={})
+    yield "the first release / ours, 1 billion rows", ratio(release, ours)
+
+
+def text(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("300 million rows, text ids, 10% enrolled", TEXT, 0.1, analysis={})
+    # Only `traffic` tells the release that few are enrolled.
+    release = bench.ours("the first release, on text ids", TEXT, 0.1, "release", analysis={}, design={"traffic": 0.1})
+    yield "the first release / ours, text ids", ratio(release, ours)
+
+
+def sail(bench: Bench) -> Iterator[Ratio]:
+    if bench.sail_python:
+        ours = bench.ours("Sail, 1 billion rows, 10% enrolled", BILLION, 0.1, "sail", analysis={})
+        duckdb = bench.yardstick("DuckDB, 1 billion rows, 10% enrolled", "duckdb", BILLION, 0.1)
+        yield "ours on Sail / DuckDB, 1 billion rows", ratio(ours, duckdb)
+
+
+def daily(bench: Bench) -> Iterator[Ratio]:
+    """As conf/daily.yaml, with eight days in the window and seven before it."""
+    plain = bench.ours("300 million dated rows, 10% enrolled", DATED, 0.1, analysis={})
+    capped = {"seconds": {"sum": "greatest(duration, 0)", "cap": {"quantile": 0.999}}}
+    metrics = {"calls": {"count": "*"}, **capped, "length": {"ratio": ["seconds", "calls"]}}
+    job = bench.ours(
+        "the daily job on those", DATED, 0.1, analysis={}, metrics=metrics, segments=["network_type"], **PERIODS
+    )
+    yield "the daily job / the plain one", ratio(job, plain, same_results=False)
+
+
+def features(bench: Bench) -> Iterator[Ratio]:
+    base = bench.ours("300 million dated rows, with a pre-period", DATED, 0.1, analysis={}, **PERIODS)
+    additions: dict[str, dict[str, Any]] = {
+        "exposure times": {"analysis": {}, "assignments": {"time": "first_seen"}},
+        "roles": {"analysis": {"explain": ["roles"]}},
+        "beyond_pair": {"analysis": {"explain": ["beyond_pair"]}},
+    }
+    for name, keys in additions.items():
+        found = bench.ours(f"the same, with {name}", DATED, 0.1, **PERIODS, **keys)
+        yield f"with / without {name}", ratio(found, base, same_results=name != "exposure times")
+
+
+def timeline(bench: Bench) -> Iterator[Ratio]:
+    """Fourteen days in the window, and one before it."""
+    periods: dict[str, Any] = PERIODS | {
+        "window": FORTNIGHT,
+        "pre_window": {"start": "2026-02-22", "end": "2026-02-23"},
+    }
+    plain = bench.ours("300 million dated rows, 14 days with CUPED", DATED, 0.1, analysis={}, **periods)
+    found = bench.ours("the same, with a timeline", DATED, 0.1, analysis={"timeline": "1d"}, **periods)
+    yield "with / without 14 periods", ratio(found, plain)
+
+
+def everyone(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
+    yield "shuffle bytes a row, everyone enrolled", ours.shuffle_bytes / BILLION.rows / bench.scale
+
+
+def small(bench: Bench) -> Iterator[Ratio]:
+    if bench.sail_python:
+        folder = write_first_analysis(bench.data)
+        command = ["-m", "dyadspark", "run", "job.yaml", "--output", "out", "--format", "json", "--engine"]
+        on_sail = bench.run("the first analysis, on Sail", [bench.sail_python, *command, "sail"], folder=folder)
+        bench.run("its tables as pandas frames, on Sail", [bench.sail_python, "-c", ON_FRAMES], folder=folder)
+        on_spark = bench.run("the first analysis, on Spark", [sys.executable, *command, "spark"], folder=folder)
+        yield "Spark / Sail, the first analysis", ratio(on_spark, on_sail)
+
+
+SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
+    suite.__name__: suite
+    for suite in (
+        dense,
+        ids,
+        hub,
+        unbroadcast,
+        engines,
+        triads,
+        metrics,
+        tenfold,
+        billion,
+        text,
+        sail,
+        daily,
+        features,
+        timeline,
+        everyone,
+        small,
+    )
+}
