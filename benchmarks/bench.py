@@ -40,31 +40,42 @@ class Bench:
     ) -> Measurement:
         """`on` is spark, sail, or release: the first release on Spark. A mapping is merged into its section."""
         if name not in self.runs:
-            dyads, assignments = self._files(table, enrolled)
-            job: dict[str, Any] = {
-                "dyads": {"path": dyads, "source": "caller", "target": "callee"},
-                "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
-                "design": {"control": "control", "split": {"control": 1, "treatment": 1}},
-            }
-            job |= {"metrics": METRICS, "analysis": {"readouts": PAPERS}} | {
-                key: job[key] | section if key in job else section for key, section in keys.items()
-            }
-            (self.data / "job.yaml").write_text(json.dumps(job))
-            python = self.sail_python if on == "sail" and self.sail_python else sys.executable
-            command = [python, "-m", "dyadspark", "run", str(self.data / "job.yaml"), "--format", "json"]
-            command += ["--engine", "sail" if on == "sail" else "spark"]
+            command = self.command(on, "run", self.write_job("job", table, enrolled, **keys))
             found = self.run(name, command, table, self._release() if on == "release" else None)
             counted = sum(found.printed["diagnostics"]["rows"].values())
             if counted != self._scaled(table).rows:
                 raise SystemExit(f"{name} accounted for {counted:,} rows")
         return self.runs[name]
 
+    def write_job(self, name: str, table: Table, enrolled: float, experiment: int = 0, **keys: Any) -> str:
+        dyads, assignments = self._files(table, enrolled, experiment)
+        job: dict[str, Any] = {
+            "dyads": {"path": dyads, "source": "caller", "target": "callee"},
+            "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
+            "design": {"control": "control", "split": {"control": 1, "treatment": 1}},
+        }
+        job |= {"metrics": METRICS, "analysis": {"readouts": PAPERS}} | {
+            key: job[key] | section if key in job else section for key, section in keys.items()
+        }
+        (path := self.data / f"{name}.yaml").write_text(json.dumps(job))
+        return str(path)
+
+    def command(self, on: str, *arguments: str) -> list[str]:
+        python = self.sail_python if on == "sail" and self.sail_python else sys.executable
+        return [python, "-m", "dyadspark", *arguments, "--format", "json", "--engine", on.replace("release", "spark")]
+
+    @property
+    def engines(self) -> list[str]:
+        return ["sail"] * bool(self.sail_python) + ["spark"]
+
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
         command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
         return self.runs.get(name) or self.run(name, command, table)
 
-    def run(self, name: str, command: list[str], table: Table = BASE, folder: Path | None = None) -> Measurement:
-        found = self.runs[name] = measure(command, 10 if table.users > BASE.users * 10 else 6, folder)
+    def run(
+        self, name: str, command: list[str], table: Table = BASE, folder: Path | None = None, gigabytes: int = 0
+    ) -> Measurement:
+        found = self.runs[name] = measure(command, gigabytes or (10 if table.users > BASE.users * 10 else 6), folder)
         print(f"{name}: {found.seconds:.1f} s, {found.stolen_share:.0%} stolen", file=sys.stderr)
         return found
 
@@ -81,7 +92,7 @@ class Bench:
     def _scaled(self, table: Table) -> Table:
         return replace(table, rows=round(table.rows * self.scale), users=round(table.users * self.scale))
 
-    def _files(self, table: Table, enrolled: float) -> tuple[str, str]:
+    def _files(self, table: Table, enrolled: float, experiment: int = 0) -> tuple[str, str]:
         table = self._scaled(table)
         written = sum(path.stat().st_size for path in (self.data / table.name).rglob("*.parquet"))
         needed = table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1) - written
@@ -92,7 +103,7 @@ class Bench:
             for path in dyads.rglob("*.parquet"):
                 path.read_bytes()
             self.last_read = dyads
-        return str(dyads), str(write_assignments(table, self.data, enrolled))
+        return str(dyads), str(write_assignments(table, self.data, enrolled, experiment))
 
 
 def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> float:

@@ -53,11 +53,11 @@ def write_dyads(table: Table, root: Path) -> Path:
     return folder
 
 
-def write_assignments(table: Table, root: Path, enrolled: float) -> Path:
-    path = root / table.name / f"assignments-{enrolled}.parquet"
+def write_assignments(table: Table, root: Path, enrolled: float, experiment: int = 0) -> Path:
+    path = root / table.name / f"assignments-{enrolled}{f'-{experiment}' if experiment else ''}.parquet"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        rng = np.random.default_rng([table.seed, 0])
+        rng = np.random.default_rng([table.seed, 0, experiment])
         users = rng.permutation(np.flatnonzero(rng.random(table.users) < enrolled))
         variants = pa.array(["control", "treatment"]).take(rng.integers(0, 2, len(users)))
         columns = {"user_id": _label(users, table.ids), "variant": variants}

@@ -144,6 +144,25 @@ def timeline(bench: Bench) -> Iterator[Ratio]:
     yield "with / without 14 periods", ratio(found, plain)
 
 
+def team(bench: Bench) -> Iterator[Ratio]:
+    jobs = [bench.write_job(f"team{k}", DATED, 0.1, k, analysis={}) for k in range(10)]
+    for engine in bench.engines:
+        one = bench.run(f"one job on {engine}", bench.command(engine, "run", jobs[0]), gigabytes=8)
+        ten = bench.run(f"ten jobs on {engine}", bench.command(engine, "run", *jobs), gigabytes=8)
+        yield f"ten jobs / one, on {engine}", ratio(replace(ten, printed=ten.printed["runs"][0]), one)
+
+
+def backfill(bench: Bench) -> Iterator[Ratio]:
+    window = {"start": FORTNIGHT["start"], "end": "${date}"}
+    job = bench.write_job("backfill", DATED, 0.1, analysis={}, dyads=PERIODS["dyads"], window=window)
+    for engine in bench.engines:
+        last, every = (
+            bench.run(f"{name} on {engine}", bench.command(engine, "run", job, "--date", dates), gigabytes=8)
+            for name, dates in (("the last date", "2026-03-09"), ("14 dates", "2026-02-24..2026-03-09"))
+        )
+        yield f"14 dates / the last, on {engine}", ratio(replace(every, printed=every.printed["runs"][-1]), last)
+
+
 def everyone(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
     yield "shuffle bytes a row, everyone enrolled", ours.shuffle_bytes / BILLION.rows / bench.scale
@@ -176,6 +195,8 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         daily,
         features,
         timeline,
+        team,
+        backfill,
         everyone,
         small,
     )
