@@ -18,10 +18,17 @@ def as_view(frame: DataFrame) -> DataFrame:
     return frame.sparkSession.table(name)
 
 
+def computed_once(frame: DataFrame) -> DataFrame:
+    """For a frame that one query uses twice. Spark reuses it by itself."""
+    if not Engine.of(frame.sparkSession).keeps_by_checkpoint:
+        return frame
+    return as_view(frame).localCheckpoint()  # the client cannot ask this for a plan of over 50 steps
+
+
 @contextmanager
 def kept(frame: DataFrame, engine: Engine) -> Iterator[DataFrame]:
     if engine.keeps_by_checkpoint:
-        yield as_view(frame).localCheckpoint()  # the client cannot ask this for a plan of over 50 steps
+        yield computed_once(frame)
         return
     try:
         frame.persist(StorageLevel.MEMORY_AND_DISK)

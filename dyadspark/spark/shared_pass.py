@@ -33,6 +33,7 @@ from dyadspark.spark.table_scan import Scan
 
 # A word is in memory twice while its array is broadcast.
 BYTES_PER_WORD = 16
+_LANES = "dyadspark_lanes"
 # These depend on where a row is read from, and not only on its values.
 _NOT_OF_THE_ROW = re.compile(r"(?i)input_file|_metadata|spark_partition_id|monotonically|\b(randn?|random|uuid) *\(")
 
@@ -79,7 +80,7 @@ def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
             with data_faults():
                 rows = stack.enter_context(kept(_needed_rows(scans, sieve), first.engine))
                 log.info("The shared pass kept %s rows", f"{rows.count():,}")
-                scans = [_reading(scan, rows, is_sifted=sieve is not None) for scan in scans]
+                scans = [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
         except Exception as error:  # one run's faulty expression must not fail the others
             log.info("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
         yield scans
@@ -89,20 +90,21 @@ def _is_siftable(scan: Scan) -> bool:
     return scan.plan.subtracted is Dropped.unassigned and not scan.events.has_recipients
 
 
-def _experiments(scans: Sequence[Scan]) -> list[Scan]:
+def _experiments(scans: Sequence[Scan]) -> dict[object, Scan]:
     """One scan for each list of units. The dates of a backfill have the same."""
-    by_list = {}
-    for scan in scans:
-        origin = scan.inputs.listed.origin
-        by_list[origin.address, origin.where, scan.inputs.analysis.assignments.unit] = scan
-    return list(by_list.values())
+    return {_units_key(scan): scan for scan in scans}
+
+
+def _units_key(scan: Scan) -> object:
+    origin = scan.inputs.listed.origin
+    return origin.address, origin.where, scan.inputs.analysis.assignments.unit
 
 
 def _choose_sieve(scans: Sequence[Scan]) -> Sieve | None:
     """None where too many rows would survive it."""
     if not all(map(_is_siftable, scans)):
         return None
-    experiments, ranges = _experiments(scans), [scan.enrolled.exact_ids for scan in scans]
+    experiments, ranges = list(_experiments(scans).values()), [scan.enrolled.exact_ids for scan in scans]
     known = [ids for ids in ranges if ids]
     ids = range(min(r.start for r in known), max(r.stop for r in known)) if len(known) == len(ranges) else None
     units, budget = max(scan.enrolled.count for scan in scans), scans[0].inputs.engine.broadcast_bytes
@@ -129,9 +131,17 @@ def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     ends = [as_id(first.dyads.fields[end], first.ids) for end in ID_COLUMNS]
     exempt = reduce(or_, (_within_filter(scan, scan.events.is_irregular) for scan in widest)).eqNullSafe(True)
     rows = rows.select("*", *ends, exempt).toDF(*numbered, *ID_COLUMNS, "exempt").select(*used, *ID_COLUMNS, "exempt")
-    units = [_listed_ids(scan, index % sieve.lanes) for index, scan in enumerate(_experiments(scans))]
+    units = [_listed_ids(scan, index % sieve.lanes) for index, scan in enumerate(_experiments(scans).values())]
     rows = sieve.sift(rows, union_all(units), "exempt", first.engine.broadcasts_arrays)
-    return rows.select(*used).toDF(*used.values())
+    lanes = {"if(exempt, -1L, lanes)": _LANES} if sieve.lanes > 1 else {}
+    return rows.selectExpr(*used, *lanes).toDF(*used.values(), *lanes.values())
+
+
+def _own_rows(rows: DataFrame, scan: Scan, scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
+    if sieve is None or sieve.lanes == 1:
+        return rows
+    lane = list(_experiments(scans)).index(_units_key(scan)) % sieve.lanes
+    return rows.where(f"(shiftright({_LANES}, {lane}) & 1L) = 1L").drop(_LANES)
 
 
 def _widest(scans: Sequence[Scan]) -> list[Scan]:

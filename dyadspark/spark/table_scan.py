@@ -64,7 +64,7 @@ class Scan:
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
         """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
         step("Summing the %s", self.inputs.analysis.table_name)
-        pairs, layout = scan_to_pairs(self.events, self.enrolled, self.request, self.plan), self.request.layout
+        pairs, layout = self._scanned(), self.request.layout
         with (
             kept(pairs.frame, self.inputs.engine)
             if reused or layout.has_quantiles
@@ -86,10 +86,14 @@ class Scan:
             return self._with_commonest_segments().sums(by_period)
         return Sums(segments, periods, self.completed(counts))
 
+    def _scanned(self) -> PairTotals:
+        plan = replace(self.plan, sieve=None) if self.all_events else self.plan  # the shared pass has sifted them
+        return scan_to_pairs(self.events, self.enrolled, self.request, plan)
+
     def _with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
         step("Finding the commonest values of the segments")
-        pairs = scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
+        pairs = self._scanned()
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
         events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)

@@ -106,7 +106,7 @@ def test_a_row_passes_the_sieve_if_its_ends_share_a_lane(spark, experiments, mos
     expected = [(a, b) for a, b in rows.to_numpy().tolist() if a == 0 or lanes.get(a, set()) & lanes.get(b, set())]
     rows, units = to_spark(rows, units.astype({"lane": "int32"}))
     found = sieve.sift(rows, units, "source = 0", Engine.of(spark).broadcasts_arrays)
-    assert sorted(map(tuple, found.collect())) == sorted(expected)
+    assert sorted(map(tuple, found.select("source", "target").collect())) == sorted(expected)
 
 
 def test_an_aa_test_reads_its_table_for_the_last_look_alone(spark, monkeypatch):

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.engines.keep import computed_once
 from dyadspark.spark.lookup.words import BLOCK_WORDS, merge_words
 
 # With these numbers of hashed bits for each enrolled unit, 39% and 12% of the other ids pass.
@@ -57,7 +58,10 @@ class Sieve:
         return None
 
     def sift(self, events: DataFrame, units: DataFrame, exempt: str, by_array: bool) -> DataFrame:
-        """Keeps the rows whose ends may both be enrolled, and all that meet the condition `exempt`."""
+        """Keeps the rows whose ends may both be enrolled, and all that meet the condition `exempt`.
+
+        With several lanes it adds `lanes`, with a bit for each one that a row's ends share.
+        """
         return (self._sift_by_array if by_array else self._sift_by_joins)(events, units, exempt)
 
     def _sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
@@ -66,13 +70,15 @@ class Sieve:
         """
         slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ID_COLUMNS))
         if self.lanes > 1:
-            tests = [_are_set("sieve", ID_COLUMNS, lanes=self._all_lanes)]
-        elif self.is_folded:
+            shared = _shared_bits("sieve", ID_COLUMNS, lanes=self._all_lanes)
+            passing = slotted.join(F.broadcast(self._arrays(units)), F.expr(f"{exempt} OR {shared} != 0L"), how="inner")
+            return passing.selectExpr(*events.columns, f"{shared} AS lanes")
+        if self.is_folded:
             # With no branch between them, the two reads wait for memory together.
-            tests = [_are_set("folded", ID_COLUMNS, CACHED_WORDS - 1), _are_set("sieve", ID_COLUMNS)]
+            tests = [_shared_bits("folded", ID_COLUMNS, CACHED_WORDS - 1), _shared_bits("sieve", ID_COLUMNS)]
         else:
-            tests = [_are_set("sieve", [end]) for end in ID_COLUMNS]
-        passes = F.expr(f"{exempt} OR ({' AND '.join(tests)})")
+            tests = [_shared_bits("sieve", [end]) for end in ID_COLUMNS]
+        passes = F.expr(f"{exempt} OR ({' AND '.join(f'{test} = 1L' for test in tests)})")
         return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
     def _sift_by_joins(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
@@ -80,7 +86,9 @@ class Sieve:
         one_row, spare = units.sparkSession.range(1), 64 * self.words
         slots = self._slots(units).union(one_row.selectExpr(f"{spare} AS slot"))
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
-        words = one_row.join(merge_words(_bits(slots)), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner")
+        words = one_row.join(
+            computed_once(merge_words(_bits(slots))), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner"
+        )
         columns, lanes = events.columns, self._all_lanes
         for end in ID_COLUMNS:
             slotted = events.selectExpr("*", f"if({exempt}, {spare}, {self._slot(end)}) AS slot")
@@ -88,7 +96,7 @@ class Sieve:
             events = words.join(slotted, F.expr(f"block = shiftright(slot, 6) AND ({shared}) != 0L"), how="inner")
             events = events.selectExpr(*columns, *[f"{shared} AS lanes"] * (self.lanes > 1))
             lanes = "lanes" if self.lanes > 1 else lanes
-        return events.select(*columns)
+        return events
 
     @property
     def _all_lanes(self) -> str:
@@ -126,6 +134,6 @@ def _bits(slots: DataFrame) -> DataFrame:
     return slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
 
 
-def _are_set(array: str, ends: Sequence[str], mask: int = -1, lanes: str = "1L") -> str:
+def _shared_bits(array: str, ends: Sequence[str], mask: int = -1, lanes: str = "1L") -> str:
     bits = (f"shiftright({array}[shiftright({end}_slot, 6) & {mask}], {end}_slot & 63)" for end in ends)
-    return f"({' & '.join(bits)} & {lanes}) != 0L"
+    return f"({' & '.join(bits)} & {lanes})"
