@@ -18,7 +18,7 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding, headline, main_reasons
-from dyadspark.report.tables import alpha_of, cap_sentence, summarize, titler, user_level_sentence
+from dyadspark.report.tables import alpha_of, cap_sentence, scope_sentences, summarize, titler
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
@@ -92,7 +92,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "effects": Effects(result.rows, found, alpha),
         "findings": [finding(row, alpha) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
-        "user_level": user_level_sentence(primary),
+        "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),
         "tables": each_table(found),
         "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title), alpha)),

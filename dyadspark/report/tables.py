@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,7 +74,7 @@ def _facts(result: ResultData) -> list[str]:
     for name, table in each_table(found).items():
         rows = counts({reason: count for reason, count in table["rows"].items() if count}) or "none"
         lines.append(f"Rows of {name}: {rows}" if "tables" in found else f"Rows: {rows}")
-    lines += filter(None, [user_level_sentence(result.rows)])
+    lines += scope_sentences(result)
     if left_out := found["assignments"].get("unexposed_left_out"):
         lines.append(f"Units left out as not exposed: {left_out:,}")
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
@@ -92,13 +92,19 @@ def _facts(result: ResultData) -> list[str]:
     return lines + [f"FAILED GATE {gate['gate']}: {gate['message']}" for gate in found.get("failed_gates", ())]
 
 
-def user_level_sentence(rows: Sequence[Row]) -> str | None:
-    if not (names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user")):
-        return None
-    return (
-        f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while the "
-        "others keep their variants. A launch changes the others too, so its effect can differ."
-    )
+def scope_sentences(result: ResultData) -> Iterator[str]:
+    """What the effects are, where that is not simply a launch's."""
+    if names := dict.fromkeys(row["metric"] for row in result.rows if row["level"] == "user"):
+        yield (
+            f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while "
+            "the others keep their variants. A launch changes the others too, so its effect can differ."
+        )
+    has_pairs = any(row["level"] != "user" for row in result.rows)
+    if has_pairs and result.diagnostics["clusters"] and not result._job.get("design", {}).get("traffic"):
+        yield (
+            "With clusters and no design.traffic, this assumes that everyone is enrolled. If only a share is, "
+            "give that share, or the estimate leans to the ties inside clusters."
+        )
 
 
 def cap_sentence(metric: str, cap: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
-from dyadspark.spark.pairs.clusters import collapse_clusters
+from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
@@ -71,7 +71,9 @@ class Scan:
             else nullcontext(pairs.frame) as frame
         ):
             pairs = cap_pairs(replace(pairs, frame=frame), layout)
-            yield collapse_clusters(pairs) if "node" in pairs.attributes else pairs
+            pairs, analysis = collapse_clusters(pairs) if "node" in pairs.attributes else pairs, self.inputs.analysis
+            traffic = analysis.design.traffic
+            yield scale_to_launch(pairs, traffic) if traffic and analysis.mixes_scales else pairs
 
     def sums(self, by_period: Request | None = None) -> Sums:
         request, analysis, enrolled = self.request, self.inputs.analysis, self.enrolled

@@ -126,6 +126,11 @@ class Analysis:
         return self.table.self_loops == "include"
 
     @property
+    def mixes_scales(self) -> bool:
+        """Whether some of a unit's rows are enrolled with it, and others only as often as their partner is."""
+        return bool(self.design.cluster or self.keeps_loops) and not self.table.user
+
+    @property
     def segment_names(self) -> dict[int, str]:
         by_user = (f"source.{name}" for name in self.assignments.segments)
         return dict(enumerate(self.table.segments)) | dict(enumerate(by_user, FIRST_USER_SEGMENT))

@@ -64,13 +64,15 @@ def expected_tests(events, listings, job):
     rows, nodes, columns = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
     if "time" in job["assignments"]:
-        columns["before_exposure", "rows"] = [totals.matrix(rows[rows["early"]], 1)]
+        columns["before_exposure", "rows"] = [totals.matrix(rows[rows["early"]], 1) * totals.launch]
     for name, keys in job["metrics"].items():
         if "pre_window" in job and "ratio" not in keys:
             columns["pre_period", name] = [totals.directed(name, rows, None, "before")]
         if "timeline" in job["analysis"] and keys.keys() & {"sum", "count"}:
             later = rows["t"] >= (job["window"]["start"] + window_end(job)) / 2
-            columns["change", name] = [totals.uncapped(name, rows[rows["now"] & own]) for own in (later, True)]
+            columns["change", name] = [
+                totals.uncapped(name, rows[rows["now"] & own]) * totals.launch for own in (later, True)
+            ]
     return {
         (*key, nodes.variants[arm]): nodes.row(job["analysis"]["readouts"][0], y, [], y[0], arm, 0.05)[0].get("pvalue")
         for (key, y), arm in product(columns.items(), range(1, len(nodes.variants)))
@@ -152,7 +154,19 @@ class Totals:
         np.add.at(y, tuple(self.units.index.get_indexer(rows[end]) for end in "ab"), values)
         return y
 
+    @property
+    def launch(self):
+        """What each Y_ij is multiplied by: 1/traffic between two nodes, where there are clusters or kept self-loops."""
+        design = self.job["design"]
+        if "cluster" not in design and self.job["dyads"]["self_loops"] == "drop":
+            return 1
+        node = np.asarray(self.units[design["cluster"]] if "cluster" in design else self.units.index)
+        return np.where(node[:, None] == node, 1, 1 / design.get("traffic", 1))
+
     def directed(self, name, rows, segment, when):
+        return self.capped(name, rows, segment, when) * self.launch
+
+    def capped(self, name, rows, segment, when):
         keys = self.job["metrics"][name]
         if keys.get("both_ways") and (segment or "").startswith("source."):
             column, _, value = segment.removeprefix("source.").partition("=")

@@ -150,6 +150,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
     dice = Dice(seed)
     job = random_job(dice)
     events, listings = random_tables(dice, job)
+    job["design"] |= {"traffic": 0.3} if seed % 2 else {}
     code, out, err = cli("run", write(dice, job, events, listings, tmp_path), "--format", "json")
     assert code == 0, err
     found = {

@@ -78,7 +78,7 @@ def test_few_clusters_are_warned_of_and_defaults_that_do_not_apply_are_left_out(
         ("hajek", "guarded"),
         ("hajek", "plugin"),
     ]
-    assert result.rows[0]["launch_effect"] is None
+    assert result.rows[0]["launch_effect"] == result.rows[0]["effect"]
     assert result.diagnostics["clusters"] == {"old": 2, "new": 2}
     assert "few_clusters" in [warning["code"] for warning in result.diagnostics["warnings"]]
 

@@ -1,15 +1,18 @@
-"""Pairs of units to pairs of clusters. A pair inside one cluster becomes that cluster's self-loop."""
+"""Pairs of units to pairs of clusters, and their weight at low traffic."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+from pyspark.sql import functions as F
+
 from dyadspark.spark.lookup.attach import ENDS
 from dyadspark.spark.pairs.totals import PairTotals, without_rounding_error
-from dyadspark.spark.sql import aggregate, aliased
+from dyadspark.spark.sql import aggregate, aliased, double
 
 
 def collapse_clusters(pairs: PairTotals) -> PairTotals:
+    """A pair inside one cluster becomes that cluster's self-loop."""
     attributes = [name for name in pairs.attributes if name != "node"]
     ends = {}
     for end, other in (ENDS, ENDS[::-1]):
@@ -23,3 +26,15 @@ def collapse_clusters(pairs: PairTotals) -> PairTotals:
     sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in pairs.totals}
     frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums | merged))
     return replace(pairs, frame=frame, attributes=attributes, has_loops=True)
+
+
+def scale_to_launch(pairs: PairTotals, traffic: float) -> PairTotals:
+    """An enrolled node has all its self-loops, but only the share `traffic` of its pairs. This undoes that."""
+    # A total that also serves as a count of rows must go on counting them.
+    copies = {column: f"unscaled_{column}" for column in pairs.counters.values() if column in pairs.totals}
+    columns = {copy: F.col(column) for column, copy in copies.items()}
+    columns |= {
+        name: F.expr(f"if(dropped = 0 AND lo != hi, {name} / {double(traffic)}, {name})") for name in pairs.totals
+    }
+    counters = {name: copies.get(column, column) for name, column in pairs.counters.items()}
+    return replace(pairs, frame=pairs.frame.withColumns(columns), counters=counters)
