@@ -29,13 +29,13 @@ class Table:
     ids: str = "dense"  # dense, random or text
     hub_share: float = 0.0
     seed: int = 1
+    close_share: float = 0.0  # of the rows, between the two users of a couple, on every day alike
     days: int = 0  # with any, the files go in date partitions and have a column to segment by
 
     @property
     def name(self) -> str:
-        return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}" + f"-days{self.days}" * bool(
-            self.days
-        )
+        extras = f"-days{self.days}" * bool(self.days) + f"-close{self.close_share}" * bool(self.close_share)
+        return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}{extras}"
 
     @property
     def rows_per_file(self) -> int:
@@ -72,6 +72,8 @@ def _write_part(table: Table, start: int, folder: Path) -> None:
     size = min(table.rows_per_file, table.rows - start)
     pair = rng.integers(0, int(table.rows / DRAWS_PER_PAIR), size, dtype=np.uint64)
     first, second = (_skewed_user(pair * np.uint64(2) + np.uint64(end), table) for end in (0, 1))
+    if table.close_share:
+        second = np.where(rng.random(size) < table.close_share, first ^ 1, second)
     if table.hub_share:
         first[pair % np.uint64(1000) < table.hub_share * 1000] = 0
     flip = rng.random(size) < 0.5

@@ -163,6 +163,22 @@ def backfill(bench: Bench) -> Iterator[Ratio]:
         yield f"14 dates / the last, on {engine}", ratio(replace(every, printed=every.printed["runs"][-1]), last)
 
 
+def clusters(bench: Bench) -> Iterator[Ratio]:
+    """Half of the rows are lasting ties, and one hub is on a tenth."""
+    for engine in bench.engines:
+        chosen = []
+        for rows in (5_000_000, 50_000_000):
+            table = Table(rows, rows // 20, hub_share=0.1, close_share=0.5, days=15)
+            job = bench.write_job("history", table, 1.0, analysis={}, **PERIODS)
+            flags = ("--traffic", "0.1", "--output", str(bench.data / "clusters.parquet"), "--overwrite")
+            chosen.append(
+                bench.run(f"cluster, {rows:,} rows on {engine}", bench.command(engine, "cluster", job, *flags))
+            )
+        plain = bench.run(f"a plain analysis of the larger on {engine}", bench.command(engine, "run", job))
+        yield f"cluster, 50 / 5 million rows, on {engine}", ratio(chosen[1], chosen[0], same_results=False)
+        yield f"cluster / a plain analysis, on {engine}", ratio(chosen[1], plain, same_results=False)
+
+
 def everyone(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("1 billion rows, everyone enrolled", BILLION)
     yield "shuffle bytes a row, everyone enrolled", ours.shuffle_bytes / BILLION.rows / bench.scale
@@ -197,6 +213,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         timeline,
         team,
         backfill,
+        clusters,
         everyone,
         small,
     )

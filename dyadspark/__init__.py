@@ -3,7 +3,7 @@
 The names here are the public interface. Every submodule is private, and may change.
 """
 
-from dyadspark.api import aa, analyze, power
+from dyadspark.api import aa, analyze, cluster, power
 from dyadspark.arguments import Table
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
@@ -33,6 +33,7 @@ __all__ = [
     "__version__",
     "aa",
     "analyze",
+    "cluster",
     "power",
     "read_diagnostics",
     "read_results",

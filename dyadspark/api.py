@@ -109,6 +109,7 @@ def power(
     metrics: Mapping[str, Metric],
     design: Design = EVEN_SPLIT,
     traffic: Sequence[float] | None = None,
+    days: Sequence[int] | None = None,
     mde: float | None = None,
     power: float = 0.8,
     experiment: str | None = None,
@@ -117,13 +118,48 @@ def power(
 ) -> Result:
     """Gives the relative effect that each share of `traffic` can detect, or the traffic that `mde` needs.
 
-    `dyads` and `units` are history for the whole user base. The other arguments are those of `analyze`.
+    `dyads` and `units` are history for all users. With `days`, such as `[7, 14]`, it plans for each length of test,
+    from the window's start. The other arguments are those of `analyze`.
     """
     analysis = build_analysis(design, metrics, options, dyads is not None)
     from dyadspark.planning.power import run_power
 
-    work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power)
+    work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power, days=days)
     return _run(work, frames_of(dyads, units, analysis, options), engine, experiment)
+
+
+@spelled_out
+def cluster(
+    dyads: Any,
+    units: Any,
+    *,
+    metrics: Mapping[str, Metric],
+    traffic: float | None = None,
+    design: Design = EVEN_SPLIT,
+    quiet: bool = False,
+    engine: EngineChoice = "auto",
+    **options: Unpack[Options],
+) -> Any:
+    """Groups close partners into small clusters, so that randomizing those narrows the intervals.
+
+    `dyads` and `units` are history for all users, and `traffic` is the share of them that the test will enrol.
+    Give a `window` and a `pre_window`, or the gain flatters. The other arguments are those of `analyze`.
+
+    Returns:
+        Each `unit` with its `cluster`, in the kind of frame that `units` is. Unless `quiet`, it also prints what
+        they gain, and whether to use them.
+    """
+    analysis = build_analysis(design, metrics, options, dyads is not None)
+    from dyadspark.inputs.frames import like, with_tables
+    from dyadspark.planning.cluster import run_cluster
+
+    def work(given: Any) -> Any:
+        result, clusters = run_cluster(given, analysis, traffic)
+        if not quiet:
+            print(result)
+        return like(units, clusters)
+
+    return with_tables(engine, frames_of(dyads, units, analysis, options), work)
 
 
 def _run(

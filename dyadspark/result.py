@@ -59,3 +59,9 @@ class PowerResult(Result):
     """The effect that each share of traffic can detect."""
 
     _kind = "power"
+
+
+class ClusterResult(Result):
+    """What randomizing small clusters would gain."""
+
+    _kind = "cluster"

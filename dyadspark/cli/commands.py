@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import json
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -190,6 +191,9 @@ def aa(
 def power(
     job_file: JobFile,
     traffic: Annotated[str | None, typer.Option(metavar="0.1,0.5", help="Shares of all users to enrol.")] = None,
+    days: Annotated[
+        str | None, typer.Option(metavar="7,14,28", help="Lengths of the test. Default: the window's.")
+    ] = None,
     mde: Annotated[float | None, typer.Option(help="A relative effect to detect: 0.02 is 2%.")] = None,
     chance: Annotated[float, typer.Option("--power", help="The chance of detecting it.")] = 0.8,
     date: Date = None,
@@ -199,17 +203,44 @@ def power(
     engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
-    """Plan from history how much traffic a test needs."""
+    """Plan from history how much traffic and how many days a test needs."""
     with command(quiet):
-        from dyadspark.planning.targets import check_targets, parse_shares
+        from dyadspark.planning.targets import check_targets, parse_numbers
 
-        shares = None if traffic is None else parse_shares(traffic)
-        check_targets(shares, mde, chance)
+        shares, lengths = parse_numbers(traffic, "--traffic", "0.05,0.1,0.5"), parse_numbers(days, "--days", "7,14,28")
+        check_targets(shares, mde, chance, lengths)
         job = load_job(job_file, date, overrides or (), command="power")
         from dyadspark.job.run import plan_job
         from dyadspark.planning.power import run_power
 
-        show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance)), form, page)
+        show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance, days=lengths)), form, page)
+
+
+@app.command()
+def cluster(
+    job_file: JobFile,
+    traffic: Annotated[float | None, typer.Option(help="The share of all users to enrol. Default: the job's.")] = None,
+    output: Annotated[str | None, typer.Option(metavar="FILE", help="A .csv or .parquet file, or a URI.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="A table, in place of --output.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what is there.")] = False,
+    date: Date = None,
+    overrides: Overrides = None,
+    form: FormatOption = "table",
+    engine: EngineOption = "auto",
+    quiet: Quiet = False,
+) -> None:
+    """Group close partners from history, so that randomizing them together narrows the intervals."""
+    with command(quiet):
+        if output and table:
+            raise InputError("give --output or --table, and not both.")
+        place = f"output={json.dumps({'table': table} if table else None)}"  # the job's own is for results
+        job = load_job(job_file, date, [*(overrides or ()), place], output, command="cluster")
+        from dyadspark.job.run import cluster_job
+        from dyadspark.job.session import on_job_engine
+        from dyadspark.storage.clusters import ClusterFile
+
+        file = ClusterFile(job.keys.output.path, table, overwrite) if job.keys.output else None
+        show(on_job_engine(engine, job, partial(cluster_job, traffic=traffic, file=file)), form)
 
 
 @app.command()
@@ -218,7 +249,7 @@ def study(
         str,
         typer.Argument(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
-            "beyond_pair, logs, roles, false_alarms or all."
+            "beyond_pair, matching, logs, roles, false_alarms or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

@@ -25,6 +25,18 @@ def computed_once(frame: DataFrame) -> DataFrame:
     return as_view(frame).localCheckpoint()  # the client cannot ask this for a plan of over 50 steps
 
 
+def checkpointed(frame: DataFrame) -> DataFrame:
+    """Computed now, and free of its plan, which in a loop would otherwise double with each round."""
+    if Engine.of(frame.sparkSession).keeps_by_checkpoint:
+        return computed_once(frame)
+    try:
+        lazy = frame.localCheckpoint(eager=False)
+    except Exception:  # Spark Connect 3.5 and serverless platforms have none
+        return frame
+    lazy.count()
+    return lazy
+
+
 @contextmanager
 def kept(frame: DataFrame, engine: Engine) -> Iterator[DataFrame]:
     if engine.keeps_by_checkpoint:

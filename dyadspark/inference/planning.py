@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 from dyadspark.inference.estimators import Undefined
@@ -11,23 +11,29 @@ from dyadspark.inference.gradients import adjust, cuped_theta, linearize
 from dyadspark.inference.rows import critical_value
 from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spec.metrics import Layout
+from dyadspark.spec.request import Request
 
 SMALLEST_TRAFFIC = 1e-9
+
+
+def history_request(layout: Layout, self_loops: bool = False) -> Request:
+    """The sums that a plan needs. They are centred as `conditional` centres them: by nodes, whatever their sizes."""
+    return Request(layout, planned=False, counted=True, self_loops=self_loops)
 
 
 def planned_variance(history: Moments, p: float, q: float) -> Floats:
     """The variance of `conditional`'s effect, for arms with the shares p and q of all users.
 
-    `history` has every user in one arm with weight 1, so its R_i is a_i and its P is Σ S_ij².
+    `history` has every node in one arm with weight 1, so its R_i is a_i and its P is Σ S_ij².
     """
-    sums = history.planned[0]
+    sums = history.counted[0]
     pair_factor = ((1 - p) / p) ** 2 + ((1 - q) / q) ** 2 - 2
     return (sums.nodes.squares.sum(axis=0) * (1 / p + 1 / q) + sums.pair_p * pair_factor) / history.units**2
 
 
 @dataclass(frozen=True)
 class Planner:
-    """One metric, and two arms with the given shares of the enrolled users."""
+    """One metric, and two arms with the given shares of the enrolled users: the treatment's, then the control's."""
 
     history: Moments
     layout: Layout
@@ -56,6 +62,18 @@ class Planner:
         multiplier = critical_value(self.alpha) + NormalDist().inv_cdf(self.power)
         return multiplier * self.standard_error(traffic) / abs(self.baseline)
 
+    def with_others_in_control(self, traffic: float) -> Planner:
+        """The same treated users, with all who would not be enrolled added to the control. Its traffic is 1."""
+        return replace(self, shares=(traffic * self.shares[0], traffic * self.shares[1] + 1 - traffic))
+
+    @property
+    def share_inside(self) -> float | None:
+        """Of a sum or count, the part inside nodes. Σ a_i has that part once, and the rest twice."""
+        (column, *others), sums = self.layout.outcomes(self.metric), self.history.counted[0]
+        if others or not sums.total[column]:
+            return None
+        return float(2 - sums.nodes.weight @ sums.nodes.mean[:, column] / sums.total[column])
+
     def traffic_needed(self, relative_mde: float) -> float | None:
         """None where even every user would not be enough."""
         from scipy.optimize import brentq
@@ -68,4 +86,4 @@ class Planner:
 
     @property
     def _means(self) -> Floats:
-        return self.history.planned[0].total / self.history.units
+        return self.history.counted[0].total / self.history.units

@@ -49,6 +49,25 @@ def _spread(spark: SparkSession, table: pa.Table) -> DataFrame | None:
     return from_arrow(spark, table.take(list(range(0, table.num_rows, stride)))) if stride > 1 else None
 
 
+def like(model: Any, frame: DataFrame) -> Any:
+    """The frame in the model's kind. It must have no more rows than the model, as it may be collected."""
+    if is_spark_frame(model):
+        return frame
+    table = to_pandas(frame).sort_values(frame.columns[0], ignore_index=True)
+    if isinstance(model, pd.DataFrame):
+        return table
+    import narwhals as nw
+
+    arrow, wrapped = pa.Table.from_pandas(table, preserve_index=False), nw.from_native(model)
+    if isinstance(wrapped, nw.DataFrame):
+        return nw.from_arrow(arrow, backend=wrapped.implementation).to_native()
+    return nw.from_arrow(arrow, backend="pyarrow").lazy(wrapped.implementation).to_native()  # type: ignore[arg-type]
+
+
+def to_pandas(frame: DataFrame) -> pd.DataFrame:
+    return frame.toArrow().to_pandas() if hasattr(type(frame), "toArrow") else frame.toPandas()
+
+
 def is_spark_frame(frame: Any) -> bool:
     return hasattr(type(frame), "sparkSession")
 

@@ -29,6 +29,7 @@ from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum, U
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
+_PLANNING = ("power", "cluster")
 _ANY_DAY = date(2000, 1, 1)
 _LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
 
@@ -105,7 +106,7 @@ def _checked(
     document: Document, day: date, is_dated: bool, output: str | None, command: str
 ) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
     problems, experiment = Problems(), document.experiment
-    planned = {"design": asdict(EVEN_SPLIT)} if command == "power" else {}
+    planned = {"design": asdict(EVEN_SPLIT)} if command in _PLANNING else {}
     sections = valid_sections(planned | document.keys, problems)
     for name in sections.keys() & {DYADS, "assignments"}:
         sections[name] = sections[name] and _located(sections[name], name, document)
@@ -131,7 +132,7 @@ def _checked(
     analysis = _analysis(sections, day if is_dated else None, problems)
     problems.raise_any()
     assert analysis is not None
-    if command != "power":
+    if command not in _PLANNING:
         _ = analysis.look  # before the first one, there is no need to start an engine
     return JobKeys.model_construct(**sections), analysis, inputs
 

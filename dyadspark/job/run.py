@@ -22,6 +22,7 @@ from dyadspark.log import log, step
 from dyadspark.pipeline import Prepared
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
+from dyadspark.storage.clusters import ClusterFile
 from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
 from dyadspark.storage.record import save
@@ -42,6 +43,19 @@ def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
 def plan_job(engine: str, job: Job, work: Callable[[Given, Analysis], Result]) -> Result:
     """Does `work` that stores nothing, such as an A/A test, on the job's inputs."""
     return job.stamp(on_job_engine(engine, job, lambda spark, _: work(read_inputs(spark, job), job.analysis)))
+
+
+def cluster_job(spark: SparkSession, job: Job, traffic: float | None, file: ClusterFile | None) -> Result:
+    from dyadspark.planning.cluster import run_cluster
+
+    if file:
+        file.check(spark)
+    result, clusters = run_cluster(read_inputs(spark, job), job.analysis, traffic)
+    if file:
+        step("Writing the clusters")
+        file.write(clusters)
+        log.info("Clusters: %s", file.path or file.table)
+    return job.stamp(result)
 
 
 def check_job(spark: SparkSession, job: Job) -> None:

@@ -121,7 +121,7 @@ def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResul
         for look in analysis.looks[: analysis.look.number - 1] if analysis.look else ():
             log.info("Look %s of %s", look.number, look.count)
             with suppress(NobodyExposed):
-                earlier = _figures(draws.rows(analysis.at_look(look)), "pvalue")
+                earlier = _figures(draws.rows(analysis.ending_at(look.span.end)), "pvalue")
                 planned, unplanned = planned | (earlier < look.alpha), unplanned | (earlier < analysis.readout.alpha)
     rows = []
     for index, first in enumerate(last[0]):

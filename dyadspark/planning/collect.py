@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
 
+from dyadspark.inputs.frames import to_pandas
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
@@ -15,7 +15,7 @@ from dyadspark.spec.metrics import Layout
 
 def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:
     """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
-    listed = _to_pandas(enrolled.nodes).sort_values("node")
+    listed = to_pandas(enrolled.nodes).sort_values("node")
     factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]
     stratum = listed["cell"].to_numpy(np.int64) // enrolled.chances.arms
     nodes = Nodes(
@@ -23,7 +23,7 @@ def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) 
         stratum=stratum,
         size=listed["size"].to_numpy(float),
     )
-    table = _to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *pairs.totals))
+    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *pairs.totals))
     table = table.sort_values(["lo", "hi"])
     lo, hi = (pd.Index(listed["node"]).get_indexer(table[end]) for end in ("lo", "hi"))
     totals, pair = table[[f"S{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
@@ -31,7 +31,3 @@ def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) 
     loops = sum_by(lo[~pair], totals[~pair], nodes.count)
     network = Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
     return network, nodes, pd.Index(listed["node"])
-
-
-def _to_pandas(frame: DataFrame) -> pd.DataFrame:
-    return frame.toArrow().to_pandas() if hasattr(type(frame), "toArrow") else frame.toPandas()

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import product
+from contextlib import ExitStack
+from typing import Any
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import Problems
-from dyadspark.inference.diagnostics import concentration_warnings, describe_scan, effective_nodes
+from dyadspark.errors import InputError
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
+from dyadspark.inference.warning import warning
 from dyadspark.inputs.input import Given
 from dyadspark.pipeline import Enrolment
+from dyadspark.planning.history import as_history, describe_history, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
+from dyadspark.spark.shared_pass import one_pass
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.design import planned_shares
-from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
+from dyadspark.spec.window import DAY
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
 FEWEST_EXPECTED = 30
@@ -31,56 +32,57 @@ def run_power(
     traffic: Sequence[float] | None,
     mde: float | None,
     power: float,
+    days: Sequence[float] | None = None,
 ) -> PowerResult:
-    check_targets(traffic, mde, power)
-    _check_design(analysis)
+    check_targets(traffic, mde, power, days)
     shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
-    # Strata only lower the variance, so a plan without them errs on the safe side.
-    design = replace(analysis.design, stratum=None, traffic=None, kind="bernoulli")
-    alpha = analysis.looks[-1].alpha if analysis.looks else analysis.readout.alpha
-    # History has no experiment in it, and so no exposure.
-    analysis = analysis.for_planning().until_last_look()
-    everyone = analysis.assignments.but(time=None, unexposed="drop", since=None, within=None)
-    analysis = replace(
-        analysis, design=design, monitor=None, readout=analysis.readout.but(alpha=alpha), assignments=everyone
-    )
-    enrolment = Enrolment.of(given, analysis, in_one_arm=True)
-    (control, control_share), *treatments = planned_shares(design).items()
-    scanned, histories, rows = [], {}, []
-    for name, part in analysis.parts.items():
-        scan = enrolment.scan(name, Request(part.layout, self_loops=part.keeps_loops))
-        sums = scan.sums()
-        history = histories[name] = sums.segments[None]
-        found = describe_scan(part, sums.counts)
-        effective = {metric: effective_nodes(history, k) for k, metric in enumerate(part.layout.additive)}
-        found["warnings"] += concentration_warnings(effective, "users", sums.counts.caps)
-        scanned.append((scan, sums.counts, found))
-    diagnostics = enrolment.diagnostics(scanned, {"alpha": alpha, "power": power})
-    for metric, (treatment, share) in product(analysis.metrics, treatments):
-        table = analysis.table_of[metric]
-        planner = Planner(histories[table], analysis.parts[table].layout, metric, (share, control_share), alpha, power)
-        names = dict.fromkeys(("experiment", "run_date")) | {"metric": metric, "control": control}
-        rows += [names | {"treatment": treatment} | row for row in _rows(planner, shares, mde)]
+    analysis = as_history(analysis, until_last_look=days is None)
+    lengths = sorted({int(count) for count in days}, reverse=True) if days is not None else []
+    rows, diagnostics = list[Row](), dict[str, Any]()
+    with ExitStack() as kept:
+        for length in lengths or [0]:
+            own = _first_days(analysis, length) if length else analysis
+            enrolment = Enrolment.of(given, own, in_one_arm=True)
+            scans = history_scans(enrolment)
+            if lengths[1:] and not diagnostics:  # the shorter ones read what the longest has kept
+                scans = {name: kept.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
+                given = {**given, **{name: scan.inputs.given for name, scan in scans.items()}}
+            sums = {name: scan.sums() for name, scan in scans.items()}
+            scanned = [
+                (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))
+                for name, each in sums.items()
+            ]
+            diagnostics = diagnostics or enrolment.diagnostics(scanned, _targets(own, mde, power))
+            for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
+                rows += [names | {"days": length or None} | row for row in _rows(planner, shares, mde)]
+    order = list(dict.fromkeys((row["metric"], row["treatment"]) for row in rows))
+    rows.sort(key=lambda row: (order.index((row["metric"], row["treatment"])), row["days"] or 0))
     return PowerResult(rows, diagnostics, analysis.describe())
 
 
-def _check_design(analysis: Analysis) -> None:
-    problems = Problems()
-    problems.require(
-        not (analysis.design.probability or analysis.design.splits_by_stratum),
-        "power plans with one split for all users. Give that as design.split.",
-    )
-    problems.require(
-        not (analysis.design.cluster or any(p.keeps_loops and not p.table.user for p in analysis.parts.values())),
-        "power cannot plan with clusters or kept self-loops: they shrink with traffic more slowly than pairs "
-        "do, so the metric itself would change with it. Use aa, or plan without them.",
-    )
-    problems.raise_any()
+def _targets(analysis: Analysis, mde: float | None, power: float) -> dict[str, Any]:
+    message = f"An mde of {mde or 0:g} is a change of {mde or 0:.0%}. For {mde or 0:g}%, write {(mde or 0) / 100:g}."
+    warnings = [warning("mde_too_large", message)] if mde and mde >= 1 else []
+    return {"alpha": analysis.readout.alpha, "power": power, "warnings": warnings}
+
+
+def _first_days(analysis: Analysis, days: int) -> Analysis:
+    window = analysis.span("window")
+    if window is None or window.start is None:
+        raise InputError("days are counted from the window's start. Give a window, and the table's time.")
+    end = window.after(window.start, days * DAY)
+    if window.end is not None and end > window.end:
+        raise InputError(
+            f"days has {days}, but the window ends before that, at {window.text(window.end)}. "
+            "Give a longer history, or fewer days."
+        )
+    return analysis.ending_at(end)
 
 
 def _rows(planner: Planner, shares: Sequence[float], mde: float | None) -> Iterator[Row]:
     for share in [*shares, *([None] if mde else [])]:
-        row: Row = dict.fromkeys(("baseline", "traffic", "rel_se", "rel_mde", "target_mde", "traffic_needed", "note"))
+        row: Row = dict.fromkeys(("baseline", "traffic", "rel_se", "rel_mde", "rel_mde_all_control"))
+        row |= dict.fromkeys(("target_mde", "traffic_needed", "note"))
         row |= {
             "traffic": share,
             "cuped": planner.layout.has_covariates,
@@ -100,12 +102,13 @@ def _at(planner: Planner, traffic: float) -> Row:
     mde = planner.relative_mde(traffic)
     if not mde:
         raise Undefined("the metric does not vary in this history")
-    smaller, users = traffic * min(planner.shares), planner.history.units
-    pairs = planner.history.planned[0].degrees.mean * users / 2
+    smaller, users = traffic * min(planner.shares), planner.history.nodes.sum()
+    pairs = planner.history.counted[0].degrees.mean * users / 2
     thin = smaller * users < FEWEST_EXPECTED or 0 < smaller**2 * pairs < FEWEST_EXPECTED
     return {
         "rel_se": planner.standard_error(traffic) / abs(planner.baseline),
         "rel_mde": mde,
+        "rel_mde_all_control": planner.with_others_in_control(traffic).relative_mde(1) if traffic < 1 else None,
         "note": f"an arm would have under {FEWEST_EXPECTED} units or pairs, so this is only a rough guide"
         if thin
         else None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from dyadspark.inference.rows import critical_value
 from dyadspark.report.forest import FARTHEST
@@ -118,20 +119,31 @@ def partners_chart(counts: Sequence[int]) -> str:
 
 
 def power_chart(rows: Sequence[Row]) -> str:
-    axes, rows = (
+    """One line for each length of test."""
+    axes, lengths = (
         _axes("share of users enrolled", "detectable effect"),
-        sorted(rows, key=lambda row: row["traffic"]),
+        list(dict.fromkeys(row["days"] for row in rows)),
     )
-    traffic, effects = ([row[name] for row in rows] for name in ("traffic", "rel_mde"))
-    axes.loglog(traffic, effects, "o-", color=INK, markersize=4)
+    for days, colour in zip(lengths, matplotlib.colormaps["viridis"](np.linspace(0.7, 0.1, len(lengths))), strict=True):
+        points = sorted((row["traffic"], row["rel_mde"]) for row in rows if row["days"] == days)
+        axes.loglog(*zip(*points, strict=True), "o-", color=colour if days else INK, markersize=4, label=f"{days} days")
     for row in rows:
         if row["target_mde"]:
             axes.plot(row["traffic"], row["rel_mde"], "D", color=MARK)
-    for axis, values in ((axes.xaxis, traffic), (axes.yaxis, effects)):
-        axis.set_ticks(sorted({float(f"{tick:.2g}") for tick in np.geomspace(min(values), max(values), 4)}))
+    if lengths != [None]:
+        axes.legend(frameon=False, fontsize=8)
+    for axis, name in ((axes.xaxis, "traffic"), (axes.yaxis, "rel_mde")):
+        axis.set_ticks(_round_ticks([row[name] for row in rows]))
         axis.set_major_formatter(_PERCENT)
         axis.set_ticks([], minor=True)
     return _image(axes)
+
+
+def _round_ticks(values: Sequence[float]) -> list[float]:
+    """Of 1, 2, 5, 10, ..., up to six that span the values."""
+    ticks = LogLocator(subs=(1, 2, 5), numticks=100).tick_values(min(values), max(values))
+    first, last = bisect(ticks, min(values) * 1.001) - 1, bisect(ticks, max(values) * 0.999)
+    return list(ticks[max(first, 0) : last + 1][:: -1 - (last - first) // 6])
 
 
 def _axes(x_label: str, y_label: str) -> Axes:

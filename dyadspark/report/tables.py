@@ -8,6 +8,7 @@ from typing import Any
 
 from dyadspark.inference.across_tables import each_table
 from dyadspark.report.formats import BLANK, counts, interval, level, number, percent, pvalue, readout
+from dyadspark.spec.matching import LEAST_GAIN
 from dyadspark.spec.results import ResultData, Row
 
 Cell = Callable[[Row], str]
@@ -28,10 +29,11 @@ class Summary:
     tables: list[TextTable]
     footnotes: list[str]
     look: str = ""
+    advice: str = ""  # comes last
 
 
 def summarize(result: ResultData) -> Summary:
-    return {"run": _effects, "aa": _false_positives, "power": _plan}[result._kind](result)
+    return {"run": _effects, "aa": _false_positives, "power": _plan, "cluster": _gains}[result._kind](result)
 
 
 def alpha_of(result: ResultData) -> float:
@@ -140,11 +142,59 @@ def _plan(result: ResultData) -> Summary:
     found = result.diagnostics
     figures: dict[str, Cell] = {
         "baseline": _cell("baseline", number),
-        "traffic": lambda row: percent(row["traffic"], signed=False),
-        "detectable effect": lambda row: percent(row["rel_mde"], signed=False),
+        "days": lambda row: str(row["days"] or BLANK),
+        "traffic": _cell("traffic", _size),
+        "detectable effect": _cell("rel_mde", _size),
+        "with all others in control": _cell("rel_mde_all_control", _size),
     }
+    has_others = any(row["rel_mde_all_control"] for row in result.rows)
+    lines = [
+        "With all others in control, the same users get the treatment, and the control is everyone else."
+    ] * has_others
     title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
-    return _summary(result, title, [_table("", result.rows, {}, figures, _notes(result.rows))], [])
+    return _summary(result, title, [_table("", result.rows, {}, figures, _notes(result.rows))], lines)
+
+
+def _gains(result: ResultData) -> Summary:
+    found = result.diagnostics
+    figures: dict[str, Cell] = {
+        "by users": _cell("rel_mde_by_users", _size),
+        "by clusters": _cell("rel_mde_by_clusters", _size),
+        "gain": lambda row: BLANK if row["gain"] is None else f"{row['gain']:.2f}",
+        "inside clusters": lambda row: _share(row["share_inside"]),
+    }
+    sizes = {int(size): count for size, count in found["sizes"].items()}
+    alone = sizes.pop(1, 0)
+    lines = [
+        "The gain is the variance by users over that by clusters, so a gain of 4 halves the interval.",
+        f"{found['units'] - alone:,} users are in {sum(sizes.values()):,} clusters of 2 to {max(sizes)}, "
+        f"and {alone:,} are alone."
+        if sizes
+        else "No two users are close enough to share a cluster.",
+        "The gain is judged out of sample: with clusters from the pre-period, on the window."
+        if found["out_of_sample"]
+        else "With no pre_window the gain is judged in sample, which flatters it: ties come and go. Add a pre_window.",
+    ]
+    title = f"clusters for {found['units']:,} users, at {100 * result.rows[0]['traffic']:g}% traffic"
+    table = _table(
+        f"The effect that is detected, at {found['power']:.0%} power", result.rows, {}, figures, _notes(result.rows)
+    )
+    return replace(_summary(result, title, [table], lines), advice=_advice(result))
+
+
+def _advice(result: ResultData) -> str:
+    metric = result.diagnostics["matched_on"]
+    gain = min((row["gain"] or 0 for row in result.rows if row["metric"] == metric), default=0)
+    if gain < LEAST_GAIN:
+        return f"Advice: randomize by user. For {metric}, clusters gain too little to be worth the trouble."
+    worse = dict.fromkeys(row["metric"] for row in result.rows if (row["gain"] or 1) < 1 / LEAST_GAIN)
+    doubt = "" if result.diagnostics["out_of_sample"] else ", if the gain holds out of sample"
+    return (
+        f"Advice: randomize by cluster{doubt}. "
+        f"The interval of {metric} would be about {1 - gain**-0.5:.0%} narrower"
+        f"{', but wider for ' + ', '.join(worse) if worse else ''}. "
+        "Hash each user's cluster in place of their id, and analyse with design.cluster and design.traffic."
+    )
 
 
 def _summary(result: ResultData, title: str, tables: list[TextTable], lines: list[str]) -> Summary:
@@ -185,6 +235,10 @@ def _versus(rows: Sequence[Row]) -> str:
 
 def _cell(column: str, show: Callable[[Any], str]) -> Cell:
     return lambda row: show(row[column])
+
+
+def _size(value: float | None) -> str:
+    return percent(value, signed=False)
 
 
 def _signed(value: float | None) -> str:

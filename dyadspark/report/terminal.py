@@ -26,7 +26,12 @@ def as_text(result: ResultData, with_warnings: bool = True) -> str:
         cautions = [caution["message"] for caution in decision.get("cautions", ())]
         lead += [f"  Caution: {message}" for message in cautions if message not in decision["reasons"]]
     warnings = [f"Warning: {warning['message']}" for warning in found["warnings"] if with_warnings]
-    blocks = [_lines(lead), *map(_headed, summary.tables), _lines(summary.footnotes + warnings)]
+    blocks = [
+        _lines(lead),
+        *map(_headed, summary.tables),
+        _lines(summary.footnotes + warnings),
+        _lines([summary.advice]),
+    ]
     return "\n\n".join(blocks).rstrip()
 
 

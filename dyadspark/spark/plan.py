@@ -111,6 +111,16 @@ def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Siev
     return None
 
 
+def fits_broadcast(enrolled: EnrolledUnits, engine: Engine) -> bool:
+    return _table_bytes(enrolled) <= engine.broadcast_bytes
+
+
+def _table_bytes(enrolled: EnrolledUnits) -> float:
+    return enrolled.count * (
+        BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes)
+    )
+
+
 def _packed_words(enrolled: EnrolledUnits) -> float:
     if enrolled.id_range is None:
         return math.inf
@@ -133,7 +143,7 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         return asked, "set by the user"
     if packable and not enrolled.row_attributes and _packs_densely(enrolled) and words * BYTES_PER_ENTRY <= budget:
         return "packed", f"{units:,} units pack into {words:,.0f} words"
-    size = units * (BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes))
+    size = _table_bytes(enrolled)
     reason = f"{units:,} units take about {size / 2**20:,.0f} MiB"
     reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""
     return "broadcast" if size <= budget else "shuffle", reason

@@ -237,11 +237,11 @@ class Analysis:
         if not (self.looks and self.window):
             return self
         is_shorter = self.window.end is not None and self._instant(self.window.end) < (self.looks[-1].span.end or 0)
-        return self if is_shorter else self.at_look(self.looks[-1])
+        return self if is_shorter else self.ending_at(self.looks[-1].span.end)
 
-    def at_look(self, look: Look) -> Analysis:
-        assert self.window is not None and look.span.end is not None
-        return replace(self, window=replace(self.window, end=EPOCH + timedelta(microseconds=look.span.end)))
+    def ending_at(self, micros: int | None) -> Analysis:
+        assert self.window is not None and micros is not None
+        return replace(self, window=replace(self.window, end=EPOCH + timedelta(microseconds=micros)))
 
     def _instant(self, bound: Bound) -> int:
         assert self.window is not None

@@ -10,7 +10,7 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, explanations, exposure, limits, real_logs
+from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -27,6 +27,7 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         limits.star,
         exposure.exposure,
         explanations.beyond_pair,
+        matching.matching,
         real_logs.logs,
         explanations.roles,
         explanations.false_alarms,
@@ -41,8 +42,8 @@ def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:
         raise InputError(f"there is no study {name!r}. {suggest(name, (*STUDIES, 'all'))}")
     if settings.graph and name not in ("designs", "perturbation", "all"):
         raise InputError(f"--graph is for designs and perturbation; {name} makes its own graphs.")
-    if settings.logs and name not in (*ON_LOGS, "all"):
-        raise InputError(f"--log is for the studies {', '.join(ON_LOGS)}, not {name}.")
+    if settings.logs and name not in (*ON_LOGS, "matching", "all"):
+        raise InputError(f"--log is for the studies {', '.join(ON_LOGS)} and matching, not {name}.")
     for path in (settings.graph, *settings.logs):
         if path and not path.is_file():
             raise InputError(f"there is no file {path}.")

@@ -11,7 +11,14 @@ from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
 from dyadspark.planning.collect import collect_network
 from dyadspark.spark import draws
-from tests.support import EVEN, analysis_of, assert_same_rows, planned_scan, random_experiment, small
+from tests.support import (
+    EVEN,
+    analysis_of,
+    assert_same_rows,
+    planned_scan,
+    random_experiment,
+    small,
+)
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"x": ds.Sum("x")}}
 
@@ -103,12 +110,37 @@ def test_power_is_the_closed_form(spark):
     assert needed["traffic_needed"] is None and "no traffic is enough" in needed["note"]
 
 
+def test_each_length_is_the_plan_for_that_window(spark):
+    dyads, units = random_experiment()
+    dyads["t"] *= 86_400
+    options = {"source": "a", "target": "b", "unit": "id", "time": "t", "traffic": [0.1], "mde": 5}
+    options |= {"metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9))}, "pre_window": ds.Window(0, 5 * 86_400)}
+    options["design"] = ds.Design(control="old", split={"old": 1, "new": 1}, cluster="team")
+    both = ds.power(dyads, units, window=ds.Window(5 * 86_400, 20 * 86_400), days=[14, 7], **options)
+    for days, rows in ((7, both.rows[:2]), (14, both.rows[2:])):
+        alone = ds.power(dyads, units, window=ds.Window(5 * 86_400, (5 + days) * 86_400), **options)
+        assert_same_rows(rows, [row | {"days": days} for row in alone.rows])
+    assert "a change of 500%" in both.diagnostics["warnings"][0]["message"] and "<img" in both.to_html()
+
+
+def test_power_with_clusters_and_with_all_others_in_control(spark):
+    dyads, units = small()
+    design = ds.Design(control="old", split={"old": 1, "new": 1}, cluster="c")
+    (row,) = ds.power(dyads, units.assign(c=list("aaabccdd")), **NAMES, design=design, traffic=[0.2]).rows
+    totals, squares = np.array([4 + 2 + 9, 0, 4 + 8 + 9, 8 + 3]), 81 + 64
+    for name, q in (("rel_mde", 0.1), ("rel_mde_all_control", 0.9)):
+        variance = (4 * totals.var() * (10 + 1 / q) + squares * (81 + (1 / q - 1) ** 2 - 2)) / 64
+        assert row[name] == pytest.approx(stats.norm.ppf([0.975, 0.8]).sum() * variance**0.5 / (30 / 8))
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
         ({"traffic": [10]}, "up to 1"),
         ({"mde": -1}, "above 0"),
-        ({"self_loops": "include"}, "cannot plan with"),
+        ({"days": [7]}, "from the window's start"),
+        ({"days": [1.5]}, "whole numbers"),
+        ({"days": [2], "time": "x", "window": ds.Window(0, 86_400)}, "ends before that"),
     ],
 )
 def test_what_cannot_be_planned_is_refused(spark, options, message):

@@ -1,0 +1,141 @@
+"""Choosing small clusters from history, and judging what they gain over randomizing by user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from dyadspark.engines.failures import data_faults
+from dyadspark.engines.keep import checkpointed
+from dyadspark.errors import InputError
+from dyadspark.inference.estimators import Undefined
+from dyadspark.inputs.assignments import AssignmentRows
+from dyadspark.inputs.input import Given
+from dyadspark.inputs.standard import Inputs
+from dyadspark.log import step
+from dyadspark.moments.sums import Moments
+from dyadspark.pipeline import Enrolment
+from dyadspark.planning.history import as_history, describe_history, history_scans, planners
+from dyadspark.planning.targets import check_targets
+from dyadspark.result import ClusterResult
+from dyadspark.spark.lookup.attach import ENDS, join_units
+from dyadspark.spark.matching import match
+from dyadspark.spark.pairs.clusters import collapse_clusters
+from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.plan import fits_broadcast
+from dyadspark.spark.sql import aggregate
+from dyadspark.spark.sums.collect import collect_moments
+from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.units.enrol import EnrolledUnits, enrol
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.design import planned_shares
+from dyadspark.spec.metrics import Pairs
+from dyadspark.spec.results import Row
+
+
+@data_faults()
+def run_cluster(
+    given: Given, analysis: Analysis, traffic: float | None, power: float = 0.8
+) -> tuple[ClusterResult, DataFrame]:
+    """Also gives each `unit` with its `cluster`. Those are matched on the window, but judged by matching before it."""
+    if (traffic := analysis.design.traffic if traffic is None else traffic) is None:
+        raise InputError(
+            "give the traffic, which is the share of all users that the experiment will enrol, such as 0.1."
+        )
+    check_targets([traffic], None, power)
+    analysis = as_history(replace(analysis, design=replace(analysis.design, cluster=None)))
+    metric, share = _guiding_metric(analysis), traffic * min(planned_shares(analysis.design).values())
+    enrolment, table = Enrolment.of(given, analysis, in_one_arm=True), analysis.table_of[metric]
+    scans, layout, enrolled = history_scans(enrolment), analysis.parts[table].layout, enrolment.enrolled
+    with ExitStack() as stack:
+        pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
+        by_users, scanned = {}, []
+        for name, scan in scans.items():
+            moments, counts = collect_moments(pairs[name], enrolled, scan.request, scan.plan, {})
+            by_users[name], counts = moments[None], scan.completed(counts)
+            scanned.append((scan, counts, describe_history(analysis.parts[name], by_users[name], counts)))
+        diagnostics = enrolment.diagnostics(scanned, {"alpha": analysis.readout.alpha, "power": power})
+        inputs = scans[table].inputs
+        for_use, *earlier = (
+            _clusters(pairs[table], column, share, enrolled, inputs)
+            for column in (*layout.outcomes(metric), *layout.covariates(metric))
+        )
+        step("Judging the clusters")
+        clustered = _enrolled_by_cluster(earlier[0] if earlier else for_use, enrolled, inputs)
+        by_clusters = {name: _moments_by_cluster(pairs[name], clustered, scan) for name, scan in scans.items()}
+    sizes = aggregate(aggregate(for_use, ["cluster"], ["count(1) AS size"]), ["size"], ["count(1) AS clusters"])
+    diagnostics |= {
+        "matched_on": metric,
+        "out_of_sample": bool(earlier),
+        "sizes": {str(size): count for size, count in sorted(sizes.collect())},
+    }
+    rows = list(_rows(analysis, by_users, by_clusters, float(traffic), power))
+    kind = "long" if inputs.assignments.fields["unit"].fits_long else "string"
+    listed = for_use.select(*(F.col(name).cast(kind).alias(name) for name in for_use.columns))
+    return ClusterResult(rows, diagnostics, analysis.describe()), listed
+
+
+def _guiding_metric(analysis: Analysis) -> str:
+    """The first sum or count between two users; failing that, the first count of pairs."""
+    between = {n: m for part in analysis.parts.values() if not part.table.user for n, m in part.layout.additive.items()}
+    if not between:
+        raise InputError(
+            "clusters follow the ties between users, so they need a metric on a table with source and target."
+        )
+    return min(
+        (name for name in analysis.metrics if name in between), key=lambda name: isinstance(between[name], Pairs)
+    )
+
+
+def _clusters(pairs: PairTotals, column: int, share: float, enrolled: EnrolledUnits, inputs: Inputs) -> DataFrame:
+    """Ids that are all integers are ordered as numbers, however the files hold them."""
+    kind = "BIGINT" if inputs.ids.are_integers else "STRING"
+    joined = match(
+        pairs.whole.selectExpr(*(f"CAST({end} AS {kind}) AS {end}" for end in ENDS), f"S{column} AS s"), share
+    )
+    units = enrolled.units.selectExpr(f"CAST(id AS {kind}) AS id")
+    listed = joined.join(units, F.expr("unit = id"), how="right")
+    return checkpointed(listed.selectExpr("id AS unit", "coalesce(cluster, id) AS cluster"))
+
+
+def _enrolled_by_cluster(clusters: DataFrame, enrolled: EnrolledUnits, inputs: Inputs) -> EnrolledUnits:
+    unit = f"CAST(unit AS {'BIGINT' if inputs.ids.as_long else 'STRING'}) AS id"
+    rows = clusters.selectExpr(unit, "cluster AS node", "0 AS arm", "0 AS stratum", "0 AS standing")
+    listed = AssignmentRows(rows, enrolled.variants, enrolled.strata, inputs.ids.as_long, ["node"])
+    clustered = enrol(listed, replace(inputs.analysis.design, cluster="cluster"), enrolled.chances)
+    return replace(clustered, units=checkpointed(clustered.units))
+
+
+def _moments_by_cluster(pairs: PairTotals, clustered: EnrolledUnits, scan: Scan) -> Moments:
+    frame = pairs.whole.drop(*(f"{end}_cell" for end in ENDS))
+    for end in ENDS:
+        frame = join_units(frame, end, clustered.units, fits_broadcast(clustered, scan.inputs.engine))
+    pairs = collapse_clusters(replace(pairs, frame=frame, attributes=clustered.attributes))
+    return collect_moments(pairs, clustered, scan.request, scan.plan, {})[0][None]
+
+
+def _rows(
+    analysis: Analysis,
+    by_users: Mapping[str, Moments],
+    by_clusters: Mapping[str, Moments],
+    traffic: float,
+    power: float,
+) -> Iterator[Row]:
+    both = zip(planners(analysis, by_users, power), planners(analysis, by_clusters, power), strict=True)
+    for (names, users), (_, clusters) in both:
+        row = names | {"traffic": traffic, "cuped": users.layout.has_covariates, "share_inside": clusters.share_inside}
+        row |= dict.fromkeys(("rel_mde_by_users", "rel_mde_by_clusters", "gain"))
+        row["note"] = "the metric is zero, or does not vary, in this history"
+        with suppress(Undefined):
+            if error := clusters.standard_error(traffic):
+                row |= {"gain": (users.standard_error(traffic) / error) ** 2}
+                row |= {
+                    "rel_mde_by_users": users.relative_mde(traffic),
+                    "rel_mde_by_clusters": clusters.relative_mde(traffic),
+                }
+                row["note"] = None
+        yield row
