@@ -18,7 +18,8 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding, headline, main_reasons
-from dyadspark.report.tables import alpha_of, cap_sentence, scope_sentences, summarize, titler
+from dyadspark.report.summary import alpha_of, cap_sentence, scope_sentences, summarize
+from dyadspark.report.text_table import titler
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row

@@ -11,7 +11,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dyadspark.report.formats import printable
-from dyadspark.report.tables import TextTable, summarize
+from dyadspark.report.summary import summarize
+from dyadspark.report.text_table import TextTable
 from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
