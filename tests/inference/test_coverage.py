@@ -90,7 +90,7 @@ def test_the_planner_predicts_the_spread_of_simulated_experiments(traffic, cuped
     edges, values = history(rng)
     values = values if cuped else values[:, :2]
     analysis = InMemory(["conditional/linearized"], EVEN, METRICS, cuped=cuped)
-    past = everyone(Network.from_rows(*edges.T, values, UNITS), InMemory(["ht/linearized"], EVEN, METRICS, cuped=cuped))
+    past = everyone(Network.from_rows(*edges.T, values, UNITS), analysis)
     effects = []
     for _ in range(REPEATS):
         enrolled = rng.random(UNITS) < traffic
@@ -110,6 +110,7 @@ def test_planning_on_caltech_gives_the_published_errors(shared):
 
     graph = read_graph(shared / "data" / "socfb-Caltech36.mtx")
     assert graph.describe() == "n = 769, d₁ = 43.32, d₂ = 3245.95, d∞ = 248"
-    past = everyone(Network.from_rows(*graph.edges.T, np.ones((len(graph.edges), 1)), 769), InMemory(["ht/plugin"]))
+    network = Network.from_rows(*graph.edges.T, np.ones((len(graph.edges), 1)), 769)
+    past = everyone(network, InMemory(["conditional/linearized"]))
     errors = [planned_variance(past, traffic / 3, 2 * traffic / 3)[0] ** 0.5 for traffic in (1, 0.5, 0.2)]
     assert errors == pytest.approx([2.84, 4.10, 6.84], abs=0.005)

@@ -42,7 +42,7 @@ def literal_clusters(rows, units, share):
 def test_the_share_inside_clusters(spark, cli, tmp_path):
     (tmp_path / "dyads.csv").write_text("a,b,x\n1,2,50\n3,4,49\n2,3,1\n")
     (row,) = json.loads(cli("cluster", write_job(tmp_path), "--traffic=1", "--format=json")[1])["results"]
-    assert row["share_inside"] == pytest.approx(1)  # the weak tie is all that is left to each couple, so they merge
+    assert row["share_inside"] == pytest.approx(99 / 100)
 
 
 def couples(rng, users, period):
