@@ -5,18 +5,34 @@ from __future__ import annotations
 import json
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from dyadspark.errors import InputError
 from dyadspark.spec.results import PANDAS_TYPES, ResultData
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Result(ResultData):
     """The rows and diagnostics of one analysis. It prints as a table, in a terminal and in a notebook."""
 
+    @property
+    def decisions(self) -> list[dict[str, Any]]:
+        """For each `treatment`, its `decision` with the `reasons` and `cautions`. Empty with no goal or guardrail."""
+        return self.diagnostics.get("decisions", [])
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of each metric's change, with its segments and, if there is one, its timeline."""
+        if self._kind != "run":
+            raise InputError("plot() draws the result of analyze. For this one's charts, use to_html().")
+        from dyadspark.report.plot import plot_effects
+
+        return plot_effects(self)
+
     def to_pandas(self) -> pd.DataFrame:
+        """Every row, with the columns that are stored."""
         import pandas as pd
 
         frame = pd.DataFrame(self.rows)
@@ -41,7 +57,7 @@ class Result(ResultData):
     def __repr__(self) -> str:
         from dyadspark.report.terminal import as_text
 
-        return as_text(self)
+        return as_text(self, "to_pandas()")
 
     def _repr_html_(self) -> str:
         from dyadspark.report.page import notebook_table

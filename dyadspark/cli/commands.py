@@ -36,6 +36,7 @@ FormatOption = Annotated[Format, typer.Option("--format", help="How to print the
 EngineOption = Annotated[
     EngineChoice, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
 ]
+Everything = Annotated[bool, typer.Option("--all", help="Also print the timeline and the other read-outs.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
 
 
@@ -79,6 +80,7 @@ def run(
     ] = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
+    everything: Everything = False,
     page: Page = None,
     engine: EngineOption = "auto",
     quiet: Quiet = False,
@@ -101,7 +103,7 @@ def run(
         from dyadspark.job.session import on_job_engine
 
         result = on_job_engine(engine, job, partial(run_job, page=page))
-        show(result, form)
+        show(result, form, everything=everything)
         raise typer.Exit(gate_code(result))
 
 
@@ -114,6 +116,7 @@ def report(
     date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Default: the latest run.")] = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
+    everything: Everything = False,
     page: Page = Path("report.html"),
     quiet: Quiet = False,
 ) -> None:
@@ -125,7 +128,7 @@ def report(
 
         runs = read_stored(stored)
         if len(runs) == 1:
-            show(runs[0][0], form, page if stored.experiment else None, runs[0][1])
+            show(runs[0][0], form, page if stored.experiment else None, runs[0][1], everything)
         else:
             show_runs([BatchRun(Path(), result.rows[0]["run_date"], result=result) for result, _ in runs], form)
         if page and not stored.experiment:
@@ -147,7 +150,7 @@ def demo(
         truth = write_demo(folder, seed)
         job = load_job(folder / "job.yaml")
         result = on_job_engine(engine, job, run_job)
-        show(result, "table")
+        show(result, "table", everything=True)
         if truth:
             print("\n" + compare_with_truth(result, truth))
         log.info("Edit %s, then: dyadspark run %s", folder / "job.yaml", folder / "job.yaml")

@@ -30,13 +30,19 @@ FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
 Format = Literal["table", "json", "csv"]
 
 
-def show(result: Result, form: Format, page: Path | None = None, history: pd.DataFrame | None = None) -> None:
+def show(
+    result: Result,
+    form: Format,
+    page: Path | None = None,
+    history: pd.DataFrame | None = None,
+    everything: bool = False,
+) -> None:
     from dyadspark.report.formats import as_csv
     from dyadspark.report.terminal import as_text
 
     clear_progress()
     if form == "table":
-        print(as_text(result, with_warnings=False))
+        print(as_text(result, "--all", everything, with_warnings=False))
     else:
         print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
     sys.stdout.flush()
@@ -101,8 +107,10 @@ def finish_runs(runs: Sequence[BatchRun]) -> None:
 
 
 def gate_code(result: Result, name: str = "") -> int:
+    from dyadspark.inference.gates import describe_failure
+
     for failure in result.diagnostics["failed_gates"]:
-        log.error("%sThe gate %s failed. %s", name, failure["gate"], failure["message"])
+        log.error("%s%s", name, describe_failure(failure))
     return GATE_FAILED if result.diagnostics["failed_gates"] else 0
 
 

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dyadspark.inference.gates import describe_failure
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio
-from dyadspark.spec.results import Row
+from dyadspark.spec.results import Row, launch_scale
 
 Json = dict[str, Any]
 _NO_CAUTION = ("segment_srm", "empty_pre_window")  # no decision rests on what these are about
@@ -25,16 +26,21 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, An
     metrics = analysis.metrics
     judged = [r for r in rows if r["primary"] and r["segment"] is None and metrics[r["metric"]].aim]
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
-    faults = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in diagnostics.get("failed_gates", ())]
+    faults = list(map(describe_failure, diagnostics.get("failed_gates", ())))
     faults += [warning["message"] for warning in diagnostics["warnings"] if warning["code"] == "srm"]
     tests = {(test["metric"], test["treatment"]): test for test in diagnostics["guardrails"]}
     look = diagnostics.get("monitor") or {"look": 1, "looks": 1, "look_alpha": diagnostics["alpha"]}
     decisions, alpha = [], look["look_alpha"]
     for treatment in dict.fromkeys(row["treatment"] for row in judged):
         own = {row["metric"]: row for row in judged if row["treatment"] == treatment}
-        goals = {n: _goal(row, goal, alpha / goal_tests) for n, row in own.items() if (goal := metrics[n].goal)}
+        changes = {name: _change(row, isinstance(metrics[name], Ratio)) for name, row in own.items()}
+        goals = {
+            name: _goal(row, changes[name], goal, alpha / goal_tests)
+            for name, row in own.items()
+            if (goal := metrics[name].goal)
+        }
         rails = {
-            name: _guardrail(row, margin, tests.get((name, treatment)), alpha)
+            name: _guardrail(row, changes[name], margin, tests.get((name, treatment)), alpha)
             for name, row in own.items()
             if (margin := metrics[name].guardrail)
         }
@@ -81,28 +87,28 @@ def _cautions(warnings: Sequence[Json], analysis: Analysis, treatment: str) -> l
     ]
 
 
-def _goal(row: Row, goal: str, alpha: float) -> _Judgement:
+def _goal(row: Row, change: str, goal: str, alpha: float) -> _Judgement:
     if row["pvalue"] is None:
         return _Judgement("open", f"The goal {row['metric']} cannot be judged: {row['note']}.")
     if row["pvalue"] >= alpha:
         # With several goals or treatments, the bar is higher than the interval's.
         is_corrected = row["effect_ci_lower"] > 0 or row["effect_ci_upper"] < 0
         why = "which could be chance among this many goals and variants" if is_corrected else "which could be chance"
-        return _Judgement("open", f"{_change(row)}, {why}.")
+        return _Judgement("open", f"{change}, {why}.")
     if (row["effect"] > 0) == (goal == "increase"):
-        return _Judgement("wins", f"{_change(row)}, which meets the goal.")
-    return _Judgement("loses", f"{_change(row)}, but the goal is to {goal} it.")
+        return _Judgement("wins", f"{change}, which meets the goal.")
+    return _Judgement("loses", f"{change}, but the goal is to {goal} it.")
 
 
-def _guardrail(row: Row, margin: float, test: Json | None, alpha: float) -> _Judgement:
+def _guardrail(row: Row, change: str, margin: float, test: Json | None, alpha: float) -> _Judgement:
     if test is None:
         return _Judgement("open", f"The guardrail on {row['metric']} cannot be judged: {row['note']}.")
     harm = f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%"
     if test["pvalue"] >= alpha:
-        return _Judgement("open", f"{_change(row)}. Its guardrail is still open: {harm} is not ruled out.")
+        return _Judgement("open", f"{change}. Its guardrail is still open: {harm} is not ruled out.")
     if (test["excess"] > 0) == (margin > 0):
-        return _Judgement("breached", f"{_change(row)}. That breaches its guardrail, which forbids {harm}.")
-    reason = f"{_change(row)}. Its guardrail holds: {harm} is ruled out."
+        return _Judgement("breached", f"{change}. That breaches its guardrail, which forbids {harm}.")
+    reason = f"{change}. Its guardrail holds: {harm} is ruled out."
     if row["pvalue"] is not None and row["pvalue"] < alpha and (row["effect"] > 0) != (margin > 0):
         reason += (
             f" It clearly moved the other way. If a {'fall' if margin > 0 else 'rise'} is the harm, "
@@ -111,15 +117,19 @@ def _guardrail(row: Row, margin: float, test: Json | None, alpha: float) -> _Jud
     return _Judgement("holds", reason)
 
 
-def _change(row: Row) -> str:
+def _change(row: Row, is_ratio: bool) -> str:
     """As in: messages rose 16.7% (+13.5% to +19.9%). It is absolute where there is no relative interval."""
-    scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
-    size, low, high = (
-        None if value is None else f"{value:+.3g}" if scale == "effect" else _percent(value)
-        for value in (abs(row[scale]), row[f"{scale}_ci_lower"], row[f"{scale}_ci_upper"])
-    )
-    moved = f"{'rose' if row['effect'] > 0 else 'fell'} {'by ' * (scale == 'effect')}{str(size).lstrip('+')}"
-    return f"{row['metric']} {moved if row['effect'] else 'did not change'}" + (f" ({low} to {high})" if low else "")
+    if not row["effect"]:
+        return f"{row['metric']} did not change"
+    moved = f"{row['metric']} {'rose' if row['effect'] > 0 else 'fell'}"
+    if row["rel_effect_ci_lower"] is not None:
+        low, high = (_percent(row[f"rel_effect_ci_{end}"]) for end in ("lower", "upper"))
+        return f"{moved} {_percent(abs(row['rel_effect'])).lstrip('+')} ({low} to {high})"
+    scale = launch_scale(row)
+    moved += f" by {abs(row['effect']) * scale:.3g}{'' if is_ratio else ' per user'}"
+    if row["effect_ci_lower"] is None:
+        return moved
+    return f"{moved} ({row['effect_ci_lower'] * scale:+.3g} to {row['effect_ci_upper'] * scale:+.3g})"
 
 
 def _percent(share: float) -> str:

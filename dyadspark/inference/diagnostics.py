@@ -42,6 +42,7 @@ def diagnose_units(
         "segment_srm": with_holm(
             [{"segment": name, "pvalue": srm_pvalue(own, design)} for name, own in by_segment.items()]
         ),
+        "segment_units": {name: int(own.units.sum()) for name, own in by_segment.items()},
         "alpha": analysis.readout.alpha,
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
@@ -185,10 +186,11 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
 def _unit_warnings(found: Json, design: Design) -> Iterator[Json]:
     if found["srm_pvalue"] < SRM_THRESHOLD:
         counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
+        noun = "clusters" if design.cluster else "users"
         hint = " If the split was changed in a ramp, give each phase its own." if design.stratum else ""
         yield warning(
             "srm",
-            f"Sample ratio mismatch: the counts ({counts}) do not fit the planned split "
+            f"The numbers of {noun} ({counts}) do not fit the planned split "
             f"(p = {found['srm_pvalue']:.2g}). Check the split and the logging before you trust these results.{hint}",
         )
     if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
@@ -199,11 +201,11 @@ def _unit_warnings(found: Json, design: Design) -> Iterator[Json]:
         )
     for name, count in found["units"].items():
         if not count:
-            yield warning("empty_arm", f"No unit is in the variant {name!r}.")
+            yield warning("empty_arm", f"No user is in the variant {name!r}.")
     if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
         yield warning(
             "few_clusters",
-            f"An arm has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow.",
+            f"A variant has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow.",
         )
     for name, aim in found["aims"].items():
         if (margin := aim.get("guardrail", 0)) <= -1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dyadspark.inference.across_tables import each_table
@@ -14,23 +14,33 @@ from dyadspark.spec.options import Gates
 def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Each gate's name, with what failed it."""
     if gates.srm is not None and found["srm_pvalue"] < gates.srm:
-        yield "srm", f"The sample ratio's p-value is {found['srm_pvalue']:.2g}, below {gates.srm:g}."
+        yield (
+            "srm",
+            f"The variants' sizes do not fit the planned split (p = {found['srm_pvalue']:.2g}, below {gates.srm:g}).",
+        )
     conflicted = found["assignments"]["conflicted_units"]
     share = conflicted / (conflicted + sum(found["units"].values()))
     if gates.conflicted_units is not None and share > gates.conflicted_units:
         yield (
             "conflicted_units",
-            f"{share:.2%} of units are in two variants, above {gates.conflicted_units:.2%}.",
+            f"{share:.2%} of users are in two variants, above {gates.conflicted_units:.2%}.",
         )
     for name, table in each_table(found).items():
         share = table["rows"]["unassigned"] / max(sum(table["rows"].values()), 1)
         if gates.unassigned_rows is not None and share > gates.unassigned_rows:
             rows = f"the rows of {name!r}" if "tables" in found else "rows"
-            yield "unassigned_rows", f"{share:.2%} of {rows} are unassigned, above {gates.unassigned_rows:.2%}."
+            yield (
+                "unassigned_rows",
+                f"{share:.2%} of {rows} have a user who is not enrolled, above {gates.unassigned_rows:.2%}.",
+            )
     yield from _below("pre_period_imbalance", gates.pre_period_imbalance, IMBALANCE_THRESHOLD, found["pre_period"])
     yield from _below("spillover", gates.spillover, SPILLOVER_THRESHOLD, found["spillover"])
     for gate in ("incomplete_data", "no_data"):
         yield from ((gate, w["message"]) for w in found["warnings"] if w["code"] == gate and getattr(gates, gate))
+
+
+def describe_failure(failure: Mapping[str, str]) -> str:
+    return f"The gate {failure['gate']} failed. {failure['message']}"
 
 
 def _below(gate: str, setting: float | bool, usual: float, tests: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:

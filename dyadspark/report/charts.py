@@ -22,7 +22,7 @@ from dyadspark.spec.explain import roll_out
 from dyadspark.spec.results import Row
 
 INK, BAND, MARK = "#1f4e79", "#b5cfe8", "#b3491b"
-_PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
+PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}")
 
 
@@ -44,7 +44,7 @@ def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
         axes.axvline(lost, color=MARK, linestyle="--", linewidth=1)
         axes.plot(lost, 0, "o", color=MARK, clip_on=False)
     axes.set_xlim(0, reach)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(round_steps())
     axes.xaxis.set_major_formatter(_PLAIN)
     return _image(axes)
 
@@ -91,7 +91,7 @@ def _draw_changes(axes: Axes, places: Sequence[Any], rows: Sequence[Row]) -> Non
         has_hours = any(isinstance(place, datetime) and (place.hour or place.minute) for place in places)
         is_long = (places[-1] - places[0]).days > 300
         axes.xaxis.set_major_formatter(DateFormatter("%d %b\n%H:%M" if has_hours else "%b %Y" if is_long else "%d %b"))
-    axes.yaxis.set_major_formatter(_PERCENT)
+    axes.yaxis.set(major_locator=round_steps(), major_formatter=PERCENT)
     axes.margins(x=0.08)
 
 
@@ -102,13 +102,13 @@ def roll_out_chart(parts: Mapping[str, float]) -> str:
     axes.axhline(0, color="0.2", linewidth=0.8)
     axes.set_xticks(shares[::5])
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(_PERCENT)
+        axis.set_major_formatter(PERCENT)
     return _image(axes)
 
 
 def partners_chart(counts: Sequence[int]) -> str:
     """`counts` is by octave: 0, 1, 2–3, 4–7, ... partners."""
-    axes = _axes("partners in the same arm, at least", "count (log scale)")
+    axes = _axes("partners in the same variant, at least", "count (log scale)")
     axes.bar(range(len(counts)), counts, color=INK)
     shown = range(0, len(counts), 1 + len(counts) // 8)
     axes.set_xticks(shown, [f"{2**octave // 2:,}" for octave in shown])
@@ -134,9 +134,13 @@ def power_chart(rows: Sequence[Row]) -> str:
         axes.legend(frameon=False, fontsize=8)
     for axis, name in ((axes.xaxis, "traffic"), (axes.yaxis, "rel_mde")):
         axis.set_ticks(_round_ticks([row[name] for row in rows]))
-        axis.set_major_formatter(_PERCENT)
+        axis.set_major_formatter(PERCENT)
         axis.set_ticks([], minor=True)
     return _image(axes)
+
+
+def round_steps() -> MaxNLocator:
+    return MaxNLocator(5, steps=[1, 2, 5, 10])
 
 
 def _round_ticks(values: Sequence[float]) -> list[float]:
@@ -151,7 +155,7 @@ def _axes(x_label: str, y_label: str) -> Axes:
     axes = Figure(figsize=(4.2, 2.5)).add_axes((0.2, 0.19, 0.77, 0.77))
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(round_steps())
     axes.yaxis.set_major_formatter(_PLAIN)
     return axes
 

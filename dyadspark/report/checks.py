@@ -7,68 +7,96 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.inference.across_tables import each_table
+from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, pvalue
-
-ROWS = "Rows and files"
-# Each check with the warnings and gates that fail it, and what to do then. Any other code belongs to the last.
-_CHECKS = {
-    "Sample ratio": (
-        ("srm", "segment_srm", "empty_arm"),
-        "Check the planned split, and find where users are lost or added, before you use any number.",
-    ),
-    "One variant for each user": (
-        ("conflicted_units",),
-        "Find why they changed variant. If they are many, leaving them out can bias the result.",
-    ),
-    "Balance before the experiment": (
-        ("pre_period_imbalance",),
-        "Do not act on the effects until you know why the arms differed.",
-    ),
-    "No sign of spillover": (
-        ("spillover",),
-        "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
-    ),
-    "No few users dominate": (
-        ("heavy_pairs", "few_clusters"),
-        "Trust the intervals only once an A/A test on this data has passed.",
-    ),
-    ROWS: ((), "Mend the logging or the job, and run it again. Rows that are missed can bias the result."),
-}
 
 
 @dataclass(frozen=True)
 class Check:
-    title: str
-    evidence: str  # shown where it passed
-    problems: Sequence[str]
+    codes: Sequence[str]  # the warnings and gates that fail it
+    if_passed: str
+    if_failed: str
     advice: str
 
 
-def run_checks(found: Mapping[str, Any]) -> list[Check]:
-    """The failed ones first. A check that this run had no data for is left out, and not passed."""
-    faults = [(gate["gate"], f"The gate {gate['gate']} failed. {gate['message']}") for gate in found["failed_gates"]]
+_SPLIT = Check(
+    ("srm", "segment_srm", "empty_arm"),
+    "The variants have their planned shares of users",
+    "The variants do not have their planned shares of users",
+    "Check the planned split, and find where users are lost or added, before you use any number.",
+)
+_ONE_VARIANT = Check(
+    ("conflicted_units",),
+    "Each user is in one variant",
+    "Some users are in two variants",
+    "Find why they changed variant. If they are many, leaving them out can bias the result.",
+)
+_BALANCE = Check(
+    ("pre_period_imbalance", "exposure_imbalance", "pre_period_exposed"),
+    "The variants were alike beforehand",
+    "The variants differed before the experiment could have had an effect",
+    "Do not act on the effects until you know why.",
+)
+_STEADY = Check(
+    ("effect_changes",),
+    "No sign that the effect changes over time",
+    "The effect changes over time",
+    "Judge a launch by the later periods, and let the test run until they settle.",
+)
+_SPILLOVER = Check(
+    ("spillover",),
+    "No sign that the effect reaches beyond the pair",
+    "The effect reaches beyond the pair, so the estimate misses some of it",
+    "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
+)
+_SPREAD = Check(
+    ("heavy_pairs", "few_clusters"),
+    "Each metric is spread over many users",
+    "A few users or clusters carry a metric, so its interval may be too narrow",
+    "Trust the intervals only once an A/A test on this data has passed.",
+)
+_JOB = Check(
+    ("guardrail_unreachable", "counts_every_row", "engine_may_differ"),
+    "",
+    "The job may not do what you meant",
+    "Mend the job, and run it again.",
+)
+_DATA = Check(
+    (),  # every other code
+    "No sign of missing or misread data",
+    "Some data is missing, or was left out",
+    "Mend the logging or the job, and run it again. Rows that are missed can bias the result.",
+)
+_CHECKS = (_SPLIT, _ONE_VARIANT, _BALANCE, _STEADY, _SPILLOVER, _SPREAD, _JOB, _DATA)
+
+
+def failed_checks(found: Mapping[str, Any]) -> dict[Check, list[str]]:
+    """Each with its messages."""
+    faults = [(gate["gate"], describe_failure(gate)) for gate in found["failed_gates"]]
     faults += [(warning["code"], warning["message"]) for warning in found["warnings"]]
-    title_of = {code: title for title, (codes, _) in _CHECKS.items() for code in codes}
-    checks = [
-        Check(title, evidence or "", problems, advice)
-        for (title, (_, advice)), evidence in zip(_CHECKS.items(), _evidence(found), strict=True)
-        if (problems := [message for code, message in faults if title_of.get(code, ROWS) == title]) or evidence
-    ]
-    return sorted(checks, key=lambda check: not check.problems)
+    check_of = {code: check for check in _CHECKS for code in check.codes}
+    messages = {check: [text for code, text in faults if check_of.get(code, _DATA) == check] for check in _CHECKS}
+    return {check: own for check, own in messages.items() if own}
 
 
-def _evidence(found: Mapping[str, Any]) -> list[str | None]:
-    """In the order of the checks."""
-    fewest = min(filter(None, found["effective_nodes"].values()), default=None)
-    return [
-        f"{counts(found['clusters'] or found['units'])}; p\u00a0{pvalue(found['srm_pvalue'])}",
-        "nobody is listed in two",
-        _least_pvalue(found["pre_period"]),
-        _least_pvalue(found["spillover"]),
-        fewest and f"in effect {fewest:,.0f} or more count",
-        f"{sum(sum(table['rows'].values()) for table in each_table(found).values()):,} rows, with no warning",
-    ]
+def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
+    """Each with its figures. A check that this run had no data for is left out, and not passed."""
+    fewest, failed = min(filter(None, found["effective_nodes"].values()), default=None), failed_checks(found)
+    noun = "clusters" if found["clusters"] else "users"
+    rows = sum(sum(table["rows"].values()) for table in each_table(found).values())
+    figures = {
+        _SPLIT: f"{counts(found['clusters'] or found['units'])} (p {pvalue(found['srm_pvalue'])})",
+        _ONE_VARIANT: "nobody is listed in two",
+        _BALANCE: _least_pvalue([*found["pre_period"], *found.get("before_exposure", ())]),
+        _STEADY: _least_pvalue(found.get("change", ())),
+        _SPILLOVER: _least_pvalue(found["spillover"]),
+        _SPREAD: fewest and f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail",
+        _DATA: f"all {rows:,} rows are accounted for",
+    }
+    return {check: text for check, text in figures.items() if text and check not in failed}
 
 
 def _least_pvalue(tests: Sequence[Mapping[str, Any]]) -> str | None:
-    return f"least p {pvalue(min(test['pvalue_adjusted'] for test in tests))}, after Holm" if tests else None
+    if not tests:
+        return None
+    return f"the lowest p is {pvalue(min(test['pvalue_adjusted'] for test in tests))}; under 0.01 would fail"

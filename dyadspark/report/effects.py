@@ -1,4 +1,4 @@
-"""A run's rows as forests: the metrics, their parts and their segments, coloured by what each is meant to do."""
+"""A run's rows as forests: the metrics, their parts and their segments. A colour claims no more than is known."""
 
 from __future__ import annotations
 
@@ -13,45 +13,44 @@ from dyadspark.spec.explain import ROLES
 from dyadspark.spec.results import Row
 
 PART_NAMES = {"sender": "only the sender has it", "receiver": "only the receiver has it", "both": "what needs both"}
-_TONES = {"wins": "good", "holds": "good", "loses": "bad", "breached": "bad"}
-_OUTCOMES = {"wins": "met", "loses": "lost"}
+_TONES = {"wins": "good", "loses": "bad", "breached": "bad"}
+_OUTCOMES = {"wins": "met", "loses": "went the wrong way", "open": "still open", None: "not judged"}
 
 
 @dataclass(frozen=True)
 class Effects:
-    rows: list[Row]
+    rows: list[Row]  # as they are shown
     found: Mapping[str, Any]  # the diagnostics
     alpha: float
 
     def metrics(self) -> Forest:
-        primary = (row for row in self.rows if row["primary"] and row["segment"] is None)
-        return self._forest(map(self._judged, primary), "control", "treatment")
+        return self._forest(map(self._judged, self._whole.values()), "control", "treatment")
 
     def roles(self) -> Forest:
-        return self._forest(self._entry(row, PART_NAMES[row["part"]]) for row in self.rows if row["part"] in ROLES)
+        return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)
 
     def beyond_pair(self) -> Forest:
-        tests = {(test["metric"], test["treatment"]): test["pvalue_adjusted"] for test in self.found["spillover"]}
         sizes = (row for row in self.rows if row["part"] == "beyond_pair")
-        return self._forest(
-            (
-                replace(self._entry(row), figures=[formats.pvalue(tests.get((row["metric"], row["treatment"])))])
-                for row in sizes
-            ),
-            "the test's p",
+        entries = (
+            replace(self._entry(row, _leaves_out(row, 0)), figures=[formats.pvalue(row["pvalue"])]) for row in sizes
         )
+        return self._forest(entries, "p")
 
     def segments(self) -> Forest:
-        return self._forest(self._entry(row, row["segment"]) for row in self.rows if row["primary"] and row["segment"])
+        whole, entries = self._whole, []
+        for row in (row for row in self.rows if row["primary"] and row["segment"]):
+            overall = whole[row["metric"], row["treatment"]]["rel_effect"]
+            entries.append(replace(self._with_means(row, _leaves_out(row, overall), row["segment"]), overall=overall))
+        return self._forest(entries, "control", "treatment")
+
+    @property
+    def _whole(self) -> dict[tuple[str, str], Row]:
+        return {(row["metric"], row["treatment"]): row for row in self.rows if row["primary"] and not row["segment"]}
 
     def _forest(self, entries: Iterable[Entry], *columns: str) -> Forest:
         return Forest(list(entries), f"change, {formats.level(self.alpha)} interval", columns)
 
-    def _entry(self, row: Row, label: str = "") -> Entry:
-        way, goal = direction(row, self.alpha), self._aim(row).get("goal")
-        tone = "unclear" if way == "unclear" else "moved"
-        if goal and tone == "moved" and self._decision(row):
-            tone = "good" if (way == "up") == (goal == "increase") else "bad"
+    def _entry(self, row: Row, stands_out: bool, label: str = "") -> Entry:
         low, high = row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]
         # An absolute interval stands beside an absolute change.
         is_absolute = low is None and (row["rel_effect"] is None or row["effect_ci_lower"] is not None)
@@ -61,27 +60,30 @@ class Effects:
             formats.number(row["effect"], signed=True) if is_absolute else formats.percent(row["rel_effect"]),
             "" if row["effect_ci_lower"] is None else formats.interval(row),
             None if low is None else (low, row["rel_effect"], high),
-            tone,
+            "moved" if stands_out else "unclear",
             note=row["note"] or "",
         )
 
+    def _with_means(self, row: Row, stands_out: bool, label: str = "") -> Entry:
+        means = [formats.number(row[name]) for name in ("control_mean", "treatment_mean")]
+        return replace(self._entry(row, stands_out, label), figures=means, per=row["per"])
+
+    def _role(self, row: Row) -> Entry:
+        return self._entry(row, direction(row, self.alpha) != "unclear", PART_NAMES[row["part"]])
+
     def _judged(self, row: Row) -> Entry:
-        """A goal's or a guardrail's colour is its outcome, so that it agrees with the decision."""
-        entry, aim = self._entry(row), self._aim(row)
-        entry = replace(entry, figures=[formats.number(row[name]) for name in ("control_mean", "treatment_mean")])
-        if not aim:
+        """Green and red agree with the decision. A guardrail that holds is no gain, so it is never green."""
+        entry = self._with_means(row, direction(row, self.alpha) != "unclear")
+        if not (aim := self.found["aims"].get(row["metric"])):
             return entry
-        margin, outcome = aim.get("guardrail"), self._decision(row).get("metrics", {}).get(row["metric"])
+        # In an invalid run nothing is good or bad.
+        own = (d for d in self.found["decisions"] if d["treatment"] == row["treatment"] and d["decision"] != "invalid")
+        margin, outcome = aim.get("guardrail"), next((each["metrics"].get(row["metric"]) for each in own), None)
         tag = f"guardrail {100 * margin:+g}%" if margin else f"goal: {aim['goal']}"
-        tone = _TONES.get(outcome, "unclear" if entry.tone == "unclear" else "moved")
-        return replace(
-            entry, tone=tone, margin=margin, tag=f"{tag} · {_OUTCOMES.get(outcome, outcome or 'not judged')}"
-        )
+        tone = _TONES.get(outcome or "", entry.tone)
+        return replace(entry, tone=tone, margin=margin, tag=f"{tag} · {_OUTCOMES.get(outcome, outcome)}")
 
-    def _aim(self, row: Row) -> Mapping[str, Any]:
-        return self.found["aims"].get(row["metric"], {})
 
-    def _decision(self, row: Row) -> Mapping[str, Any]:
-        """Empty for an invalid run, in which nothing is good or bad."""
-        own = (each for each in self.found["decisions"] if each["treatment"] == row["treatment"])
-        return next((each for each in own if each["decision"] != "invalid"), {})
+def _leaves_out(row: Row, value: float | None) -> bool:
+    low, high = row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]
+    return value is not None and low is not None and not low <= value <= high

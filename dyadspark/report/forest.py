@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import median_high
+from itertools import groupby
+from statistics import median_low
 
-# An interval is cut off at this many times the reach of the goals and guardrails, or else of the typical one.
+# An interval that is this many times as wide as its neighbours reach is cut off.
 FARTHEST = 4
+# Metrics whose reaches differ by more than this factor get axes of their own.
+MOST_UNLIKE = 6
+MOST_ENTRIES_PER_AXIS = 15
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,11 @@ class Entry:
     values: tuple[float, float, float] | None  # lower end, estimate, upper end
     tone: str  # good, bad, moved or unclear
     figures: Sequence[str] = ()  # one for each of the forest's `columns`
+    per: str = ""  # what those are per
     tag: str = ""
     note: str = ""
     margin: float | None = None
-
-    @property
-    def marks(self) -> list[float]:
-        return [*(self.values or ()), *([] if self.margin is None else [self.margin])]
+    overall: float | None = None  # beside a segment, the estimate for the whole
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,34 @@ class Forest:
     def __bool__(self) -> bool:
         return bool(self.entries)
 
+    @property
+    def panels(self) -> list[Forest]:
+        """Runs of entries that can share an axis, so that a narrow interval stays readable beside a wide one."""
+        panels: list[list[Entry]] = []
+        for _, group in groupby(self.entries, key=lambda entry: entry.group):
+            own = list(group)
+            reaches = self._reaches([*(panels[-1] if panels else ()), *own]) or [0]
+            if panels and len(panels[-1]) < MOST_ENTRIES_PER_AXIS and max(reaches) <= MOST_UNLIKE * min(reaches):
+                panels[-1] += own
+            else:
+                panels.append(own)
+        return [replace(self, entries=entries) for entries in panels]
+
+    def _reaches(self, entries: Sequence[Entry]) -> list[float]:
+        """For each group, how far from the reference its typical interval ends."""
+        groups: dict[str, list[float]] = {}
+        for entry in entries:
+            if entry.values:
+                groups.setdefault(entry.group, []).append(max(abs(value - self.reference) for value in entry.values))
+        return list(map(median_low, groups.values()))
+
     @cached_property
     def ticks(self) -> list[float]:
         """Up to six round values that span what is drawn."""
-        reaches = [(max(abs(mark - self.reference) for mark in e.marks), e.tag) for e in self.entries if e.marks]
-        judged = max((reach for reach, tag in reaches if tag), default=0)
-        limit = max(judged, FARTHEST * median_high([r for r, tag in reaches if tag or not judged] or [0]))
-        marks = [mark for entry in self.entries for mark in entry.marks if abs(mark - self.reference) <= limit]
+        limit = FARTHEST * max(self._reaches(self.entries), default=math.inf)
+        spans = (entry.values for entry in self.entries if entry.values)
+        marks = [value for span in spans if span[2] - span[0] <= 2 * limit for value in span]
+        marks += [entry.margin for entry in self.entries if entry.margin and abs(entry.margin) <= limit]
         low, high = min([self.reference, *marks]), max([self.reference, *marks])
         span = high - low or 0.01
         decade = 10.0 ** math.floor(math.log10(span / 4))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from dyadspark.inference.gates import describe_failure
 from dyadspark.report.page import render, templates
 from dyadspark.report.sentences import goal_changes, headline
 from dyadspark.spec.results import ResultData
@@ -46,7 +47,7 @@ def render_overview(linked: Sequence[tuple[ResultData, str]], only_history: pd.D
 def _line(result: ResultData, link: str, newest: str) -> Line:
     found, first = result.diagnostics, result.rows[0]
     decisions: Sequence[Mapping[str, Any]] = found.get("decisions", ())
-    cautions = [f"The gate {gate['gate']} failed. {gate['message']}" for gate in found.get("failed_gates", ())]
+    cautions = list(map(describe_failure, found.get("failed_gates", ())))
     for decision in decisions or [{}]:
         cautions += [each["message"] for each in decision.get("cautions", found["warnings"])]
     headlines = [(each["decision"], headline(each, found.get("monitor"))) for each in decisions]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -12,14 +12,15 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dyadspark.inference.across_tables import each_table
-from dyadspark.report import formats
-from dyadspark.report.checks import run_checks
+from dyadspark.report import formats, sentences
+from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
-from dyadspark.report.sentences import direction, finding, headline, main_reasons
-from dyadspark.report.summary import alpha_of, cap_sentence, scope_sentences, summarize
-from dyadspark.report.text_table import titler
+from dyadspark.report.sentences import direction, finding
+from dyadspark.report.shown import shown_rows
+from dyadspark.report.summary import alpha_of, cap_sentence, fate, scope_sentences, summarize
+from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
@@ -74,8 +75,9 @@ def templates() -> Environment:
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    for show in (formats.number, formats.percent, formats.pvalue, formats.counts, headline, main_reasons):
+    for show in (formats.number, formats.percent, formats.pvalue, formats.counts, fate):
         environment.filters[show.__name__] = show
+    environment.globals["words"] = sentences
     return environment
 
 
@@ -83,30 +85,32 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
     found, alpha = _ABSENT | result.diagnostics, alpha_of(result)
-    whole = [row for row in result.rows if row["segment"] is None and row["period"] is None]
+    rows = shown_rows(result)
+    whole = [row for row in rows if row["segment"] is None and row["period"] is None]
     periods = [row for row in result.rows if row["period"]]
     primary, title = [row for row in whole if row["primary"]], titler(whole)
     earlier, left_out = rows_over_time(primary, history)
-    past, overall = _grouped(earlier, title), {title(row): row for row in primary}
+    past, overall = grouped(earlier, title), {title(row): row for row in primary}
     return {
-        "checks": run_checks(found),
-        "effects": Effects(result.rows, found, alpha),
+        "failed": failed_checks(found),
+        "passed": passed_checks(found),
+        "effects": Effects(rows, found, alpha),
         "findings": [finding(row, alpha) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),
         "tables": each_table(found),
-        "roll_out": _first(_roll_out_charts(_grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
+        "roll_out": _first(_roll_out_charts(grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
         "timeline": _first(
             Chart(
                 name,
-                charts.timeline_chart(rows, overall[name], found["aims"].get(rows[0]["metric"], {}).get("guardrail")),
+                charts.timeline_chart(own, overall[name], found["aims"].get(own[0]["metric"], {}).get("guardrail")),
             )
-            for name, rows in _grouped(periods, title).items()
+            for name, own in grouped(periods, title).items()
         ),
         "left_out": left_out,
-        "history": _first(Chart(name, charts.history_chart(rows)) for name, rows in past.items() if len(rows) > 1),
-        "readouts": _grouped((row for row in whole if not row["part"]), title),
+        "history": _first(Chart(name, charts.history_chart(own)) for name, own in past.items() if len(own) > 1),
+        "readouts": grouped((row for row in whole if not row["part"]), title),
         "sensitivity": _first(
             Chart(title(line), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
             for line in found["sensitivity"]
@@ -150,19 +154,12 @@ def _aa(result: ResultData) -> dict[str, Any]:
 def _power(result: ResultData) -> dict[str, Any]:
     from dyadspark.report.charts import power_chart
 
-    curves = _grouped((row for row in result.rows if row["rel_mde"]), titler(result.rows))
+    curves = grouped((row for row in result.rows if row["rel_mde"]), titler(result.rows))
     return {"curves": _first(Chart(name, power_chart(rows)) for name, rows in curves.items())}
 
 
 def _first(charts: Iterable[Chart]) -> Sequence[Chart]:
     return list(islice(charts, MOST_CHARTS_PER_SECTION))
-
-
-def _grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(key(row), []).append(row)
-    return groups
 
 
 def _sensitivity_caption(line: dict[str, Any]) -> str:
@@ -175,4 +172,4 @@ def _sensitivity_caption(line: dict[str, Any]) -> str:
 
 def _degrees_caption(degrees: dict[str, float]) -> str:
     d1, d2, largest = (formats.number(degrees[name]) for name in ("d1", "d2", "d_inf"))
-    return f"With everyone in this arm: d₁ ≈ {d1}, d₂ ≈ {d2}, d∞ ≈ {largest}.".replace(" ≈ ", "\u00a0≈\u00a0")
+    return f"With everyone in this variant: d₁ ≈ {d1}, d₂ ≈ {d2}, d∞ ≈ {largest}.".replace(" ≈ ", "\u00a0≈\u00a0")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dyadspark.report.formats import BLANK, number, percent, readout
-from dyadspark.report.text_table import Cell, Summary, cell, notes_of, summary_of, table_of
+from dyadspark.report.text_table import Cell, Summary, cell, summary_of, table_of
 from dyadspark.spec.matching import LEAST_GAIN
 from dyadspark.spec.results import ResultData
 
@@ -28,7 +28,7 @@ def summarize_aa(result: ResultData) -> Summary:
     if (look := found["monitor"]) and look["look"] < look["looks"]:
         title += f", as the history holds only {look['look']:,} of the {look['looks']:,} looks"
     names: dict[str, Cell] = {"read-out": lambda row: readout(row) + " *" * row["primary"]}
-    return summary_of(result, title, [table_of("", result.rows, names, figures, notes_of(result.rows))], lines)
+    return summary_of(result, title, [table_of("", result.rows, names, figures)], lines)
 
 
 def summarize_power(result: ResultData) -> Summary:
@@ -45,7 +45,7 @@ def summarize_power(result: ResultData) -> Summary:
         "With all others in control, the same users get the treatment, and the control is everyone else."
     ] * has_others
     title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
-    return summary_of(result, title, [table_of("", result.rows, {}, figures, notes_of(result.rows))], lines)
+    return summary_of(result, title, [table_of("", result.rows, {}, figures)], lines)
 
 
 def summarize_clusters(result: ResultData) -> Summary:
@@ -69,9 +69,7 @@ def summarize_clusters(result: ResultData) -> Summary:
         else "With no pre_window the gain is judged in sample, which flatters it: ties come and go. Add a pre_window.",
     ]
     title = f"clusters for {found['units']:,} users, at {100 * result.rows[0]['traffic']:g}% traffic"
-    table = table_of(
-        f"The effect that is detected, at {found['power']:.0%} power", result.rows, {}, figures, notes_of(result.rows)
-    )
+    table = table_of(f"The effect that is detected, at {found['power']:.0%} power", result.rows, {}, figures)
     return replace(summary_of(result, title, [table], lines), advice=_advice(result))
 
 

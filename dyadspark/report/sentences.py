@@ -9,6 +9,7 @@ from itertools import zip_longest
 from typing import Any
 
 from dyadspark.report.formats import change, level, number, percent
+from dyadspark.report.shown import shown_rows
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
 
@@ -35,12 +36,31 @@ def headline(decision: Mapping[str, Any], look: Mapping[str, Any] | None = None)
     return f"{text}: {days:,} {'day remains' if days == 1 else 'days remain'}"
 
 
+def distinct_decisions(found: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """What makes one treatment invalid makes them all so, and is said once."""
+    decisions = found.get("decisions", [])
+    return decisions[:1] if decisions and decisions[0]["decision"] == "invalid" else decisions
+
+
+def cautions(decision: Mapping[str, Any]) -> list[str]:
+    return [each["message"] for each in decision.get("cautions", ()) if each["message"] not in decision["reasons"]]
+
+
+def said_with_decisions(found: Mapping[str, Any]) -> set[str]:
+    return {text for each in distinct_decisions(found) for text in (*each["reasons"], *cautions(each))}
+
+
+def other_warnings(found: Mapping[str, Any]) -> list[str]:
+    said = said_with_decisions(found)
+    return [warning["message"] for warning in found["warnings"] if warning["message"] not in said]
+
+
 def goal_changes(result: ResultData) -> list[tuple[str, str]]:
     """Each goal's name, and its change with the interval."""
     found = result.diagnostics
     return [
         (row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2), change(row))
-        for row in result.rows
+        for row in shown_rows(result)
         if row["primary"] and row["segment"] is None and "goal" in found.get("aims", {}).get(row["metric"], ())
     ]
 
@@ -66,10 +86,12 @@ def finding(row: Row, alpha: float) -> Finding:
     treatment, way = f"“{row['treatment']}”", direction(row, alpha)
     if row["effect"] is None:
         return Finding(row["metric"], way, f"There is no estimate for {treatment}: {row['note']}.")
-    scale = _scale(row)
+    scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
     if row["estimator"] in COMPARATORS:
-        subject = f"This unit-level read-out, which does not estimate a launch, puts the change with {treatment} at"
+        subject = (
+            f"This read-out compares users, and does not estimate a launch. It puts the change with {treatment} at"
+        )
     elif row["level"] == "user":
         subject = f"Giving a user {treatment}, while the others keep their variants, changes it by an estimated"
     else:
@@ -82,9 +104,5 @@ def finding(row: Row, alpha: float) -> Finding:
     elif row["pvalue"] >= alpha:
         verdict = "which leaves open whether it rises or falls"
     else:
-        verdict = "which is not significant once the number of comparisons is allowed for"
+        verdict = "which could be chance, given the number of comparisons"
     return Finding(row["metric"], way, f"{subject} {show(row[scale])} ({ends}), {verdict}.")
-
-
-def _scale(row: Row) -> str:
-    return "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"

@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from datetime import date, timedelta
 from typing import Any
 
 from dyadspark.inference.across_tables import each_table
+from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
-from dyadspark.report.text_table import Cell, Summary, cell, notes_of, signed, summary_of, table_of, titler
+from dyadspark.report.shown import shown_rows
+from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
 from dyadspark.spec.results import ResultData, Row
+
+# Where a row went, if not into a variant.
+_FATES = {
+    "mixed": "between two variants",
+    "unassigned": "with a user who is not enrolled",
+    "self_loop": "from a user to themself",
+    "null_id": "with an id missing",
+    "null_time": "with no time",
+    "duplicate": "sent again",
+    "before_exposure": "before either user was exposed",
+    "before_enrolment": "before both users were enrolled",
+    "after_within": "after the pair's time had run out",
+}
 
 
 def summarize(result: ResultData) -> Summary:
-    return {"run": _effects, "aa": summarize_aa, "power": summarize_power, "cluster": summarize_clusters}[result._kind](
-        result
-    )
+    by_kind = {"run": _effects, "aa": summarize_aa, "power": summarize_power, "cluster": summarize_clusters}
+    return by_kind[result._kind](result)
 
 
 def alpha_of(result: ResultData) -> float:
@@ -24,16 +39,23 @@ def alpha_of(result: ResultData) -> float:
     return result.rows[0].get("look_alpha") or result.diagnostics["alpha"]
 
 
+def fate(reason: str) -> str:
+    return _FATES.get(reason, f"inside “{reason}”")
+
+
 def _effects(result: ResultData) -> Summary:
-    rows, notes = result.rows, notes_of(result.rows)
-    means = {"control": cell("control_mean", number), "treatment": cell("treatment_mean", number)}
+    rows = shown_rows(result)
+    means = {
+        "per": cell("per", str),
+        "control": cell("control_mean", number),
+        "treatment": cell("treatment_mean", number),
+    }
     figures: dict[str, Cell] = {
         "effect": cell("effect", signed),
         "relative": cell("rel_effect", percent),
         f"{level(alpha_of(result))} interval": interval,
         "p": cell("pvalue", pvalue),
         "adjusted p": cell("pvalue_adjusted", pvalue),
-        "at launch": cell("launch_effect", signed),
     }
     primary = [row for row in rows if row["primary"]]
     parts = [row for row in rows if row["part"]]
@@ -42,52 +64,64 @@ def _effects(result: ResultData) -> Summary:
     by_period = {"relative": figures["relative"], f"{level(result.diagnostics['alpha'])} interval": interval}
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
-        table_of(f"Primary read-out ({leading})", primary, {}, means | figures, notes),
-        table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures, notes),
-        replace(
-            table_of("The timeline", periods, {"from": cell("period_start", str)}, by_period, notes), is_aside=True
-        ),
-        replace(table_of("Other read-outs", others, {"read-out": readout}, figures, notes), is_aside=True),
+        table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
+        table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures),
+        table_of("The timeline", periods, {"from": cell("period_start", str)}, by_period, is_aside=True),
+        table_of("Other read-outs", others, {"read-out": readout}, figures, is_aside=True),
     ]
-    summary = summary_of(result, _versus(rows), [table for table in tables if table.rows], _facts(result))
-    if not (look := result.diagnostics.get("monitor")):
-        return summary
-    return replace(summary, look=f"Look {look['look']:,} of {look['looks']:,}, with the data before {look['end']}.")
+    summary = summary_of(result, _versus(rows), [table for table in tables if table.rows], list(_facts(result)))
+    return replace(summary, dates=_dates(result.diagnostics))
 
 
-def _facts(result: ResultData) -> list[str]:
+def _dates(found: Mapping[str, Any]) -> str:
+    """As in: Data from 2026-03-01 through 2026-03-07 (UTC). Look 7 of 14."""
+    look, window = found.get("monitor"), found.get("times", {}).get("window")
+    count = f"Look {look['look']:,} of {look['looks']:,}." if look else ""
+    if not window:  # the job has none, or an earlier release stored the run
+        return f"Data before {look['end']}. {count}" if look else ""
+    start, end = window["start"] or window["first_row"], window["end"]
+    if end and " " not in end:
+        until = f"through {date.fromisoformat(end) - timedelta(days=1)}"
+    else:
+        until = f"until {end or window['last_row'] or 'now'}"
+    return f"Data {f'from {start} ' if start else ''}{until} ({window['timezone']}). {count}".rstrip()
+
+
+def _facts(result: ResultData) -> Iterator[str]:
     found, title = result.diagnostics, titler(result.rows)
-    lines = [f"Units: {counts(found['units'])} (sample ratio p: {pvalue(found['srm_pvalue'])})"]
-    for name, table in each_table(found).items():
-        rows = counts({reason: count for reason, count in table["rows"].items() if count}) or "none"
-        lines.append(f"Rows of {name}: {rows}" if "tables" in found else f"Rows: {rows}")
-    lines += scope_sentences(result)
+    yield from scope_sentences(result)
+    yield f"Users: {counts(found['units'])}"
     if left_out := found["assignments"].get("unexposed_left_out"):
-        lines.append(f"Units left out as not exposed: {left_out:,}")
+        yield f"Users left out as not exposed: {left_out:,}"
+    for name, table in each_table(found).items():
+        rows = ", ".join(f"{count:,} {fate(reason)}" for reason, count in table["rows"].items() if count) or "none"
+        yield f"Rows of {name}: {rows}" if "tables" in found else f"Rows: {rows}"
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
-        lines.append(f"Null values, which add nothing: {counts(nulls)}")
-    lines += [cap_sentence(name, cap) for name, cap in found["caps"].items()]
-    saved = [
-        f"{title(row)} {round(100 * row['variance_reduction'])}%"
-        for row in result.rows
-        if row["primary"] and row["segment"] is None and row["variance_reduction"] is not None
-    ]
-    if saved:
-        lines.append(f"Variance saved by CUPED: {', '.join(saved)}")
-    if tests := [f"{title(test)} {pvalue(test['pvalue_adjusted'])}" for test in found.get("spillover", ())]:
-        lines.append(f"Spillover test, p after Holm: {', '.join(tests)}")
-    return lines + [f"FAILED GATE {gate['gate']}: {gate['message']}" for gate in found.get("failed_gates", ())]
+        yield f"Null values, which add nothing: {counts(nulls)}"
+    yield from (cap_sentence(name, cap) for name, cap in found["caps"].items())
+    adjusted = (r for r in result.rows if r["primary"] and not r["segment"] and r["variance_reduction"] is not None)
+    if widths := [f"{title(row)} {(1 - row['variance_reduction']) ** 0.5 - 1:+.0%}" for row in adjusted]:
+        yield f"The pre-period (CUPED) changed the width of the intervals: {', '.join(widths)}"
+    if found.get("spillover") and "spillover" not in (warning["code"] for warning in found["warnings"]):
+        yield "No sign that the effect reaches beyond the pair, though that test can miss it."
+    yield from map(describe_failure, () if found.get("decisions") else found.get("failed_gates", ()))
 
 
 def scope_sentences(result: ResultData) -> Iterator[str]:
-    """What the effects are, where that is not simply a launch's."""
-    if names := dict.fromkeys(row["metric"] for row in result.rows if row["level"] == "user"):
+    """What the means and the effects are."""
+    traffic, rows = result._job.get("design", {}).get("traffic"), result.rows
+    if has_pairs := any(row["level"] != "user" for row in rows):
+        is_scaled = traffic and traffic < 1 and any(row["launch_effect"] is not None for row in rows)
+        scope = (
+            f"all users had that variant, scaled up from the {100 * traffic:g}% who are enrolled" if is_scaled else ""
+        )
+        yield f"The means are as if {scope or 'all enrolled users had that variant'}."
+    if names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user"):
         yield (
             f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while "
             "the others keep their variants. A launch changes the others too, so its effect can differ."
         )
-    has_pairs = any(row["level"] != "user" for row in result.rows)
-    if has_pairs and result.diagnostics["clusters"] and not result._job.get("design", {}).get("traffic"):
+    if has_pairs and result.diagnostics["clusters"] and not traffic:
         yield (
             "With clusters and no design.traffic, this assumes that everyone is enrolled. If only a share is, "
             "give that share, or the estimate leans to the ties inside clusters."

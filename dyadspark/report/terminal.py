@@ -11,6 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dyadspark.report.formats import printable
+from dyadspark.report.sentences import cautions, distinct_decisions, headline, main_reasons, other_warnings
 from dyadspark.report.summary import summarize
 from dyadspark.report.text_table import TextTable
 from dyadspark.spec.results import ResultData
@@ -18,22 +19,19 @@ from dyadspark.spec.results import ResultData
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def as_text(result: ResultData, with_warnings: bool = True) -> str:
+def as_text(result: ResultData, way_to_all: str, everything: bool = False, with_warnings: bool = True) -> str:
+    """Unless `everything` is wanted, a line tells the reader the `way_to_all` the tables."""
     summary, found = summarize(result), result.diagnostics
-    lead = [summary.title, *filter(None, [summary.look])]
-    for decision in found.get("decisions", ()):
-        lead += [f"Decision for {decision['treatment']}: {decision['decision'].upper()}"]
-        lead += [f"  - {reason}" for reason in decision["reasons"]]
-        cautions = [caution["message"] for caution in decision.get("cautions", ())]
-        lead += [f"  Caution: {message}" for message in cautions if message not in decision["reasons"]]
-    warnings = [f"Warning: {warning['message']}" for warning in found["warnings"] if with_warnings]
-    blocks = [
-        _lines(lead),
-        *map(_headed, summary.tables),
-        _lines(summary.footnotes + warnings),
-        _lines([summary.advice]),
-    ]
-    return "\n\n".join(blocks).rstrip()
+    lead = [summary.title, *filter(None, [summary.dates])]
+    for decision in distinct_decisions(found):
+        lead += [f"Decision: {headline(decision, found.get('monitor'))}"]
+        lead += [f"  - {reason}" for reason in main_reasons(decision)]
+        lead += [f"  Caution: {message}" for message in cautions(decision)]
+    facts = summary.facts + [f"Warning: {message}" for message in other_warnings(found) if with_warnings]
+    if hidden := [table.heading.lower() for table in summary.tables if table.is_aside and not everything]:
+        facts.append(f"For {' and '.join(hidden)}, use {way_to_all}.")
+    tables = [_headed(table) for table in summary.tables if everything or not table.is_aside]
+    return "\n\n".join([_lines(lead), *tables, _lines(facts), _lines([summary.advice])]).rstrip()
 
 
 def _lines(lines: Sequence[str]) -> str:
@@ -46,7 +44,8 @@ def _headed(table: TextTable) -> str:
         ["" if index and row[0] == table.rows[index - 1][0] else row[0], *row[1:]]
         for index, row in enumerate(table.rows)
     ]
-    return f"{table.heading}\n{plain_table(table.header, rows, table.numeric)}".removeprefix("\n")
+    blocks = [table.heading, plain_table(table.header, rows, table.numeric), _lines(table.footnotes)]
+    return "\n".join(filter(None, blocks))
 
 
 def plain_table(header: Sequence[str], rows: Sequence[Sequence[str]], numeric: Collection[str]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,42 +18,46 @@ class TextTable:
     header: list[str]
     rows: list[list[str]]
     numeric: set[str]
-    is_aside: bool = False  # a notebook folds it away
+    footnotes: list[str]
+    is_aside: bool = False  # a notebook folds it away, and the terminal shows it on request
 
 
 @dataclass(frozen=True)
 class Summary:
     title: str
     tables: list[TextTable]
-    footnotes: list[str]
-    look: str = ""
+    facts: list[str]
+    dates: str = ""
     advice: str = ""  # comes last
 
 
 def summary_of(result: ResultData, title: str, tables: list[TextTable], lines: list[str]) -> Summary:
-    experiment, notes = result.rows[0].get("experiment"), notes_of(result.rows)
-    footnotes = [*(f"({index}) {note}" for index, note in enumerate(notes, 1)), *lines]
-    return Summary(f"{experiment}: {title}" if experiment else title, tables, footnotes)
+    experiment = result.rows[0].get("experiment")
+    return Summary(f"{experiment}: {title}" if experiment else title, tables, lines)
 
 
 def table_of(
-    heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[str, Cell], notes: list[str]
+    heading: str, rows: list[Row], names: dict[str, Cell], figures: dict[str, Cell], is_aside: bool = False
 ) -> TextTable:
-    """A column that would be blank, or the same throughout, is left out."""
+    """A column that would be blank, or the same throughout, is left out. The rows' notes become footnotes."""
     cells: dict[str, Cell] = {"metric": cell("metric", str)}
     if len({row["treatment"] for row in rows}) > 1:
         cells["variant"] = cell("treatment", str)
     if any(row.get("segment") for row in rows):
         cells["segment"] = lambda row: row["segment"] or "all"
     cells |= names | {name: show for name, show in figures.items() if any(show(row) != BLANK for row in rows)}
-    if any(row["note"] for row in rows):
+    if notes := list(dict.fromkeys(row["note"] for row in rows if row["note"])):
         cells["note"] = lambda row: f"({notes.index(row['note']) + 1})" if row["note"] else ""
     texts = [[show(row) for show in cells.values()] for row in rows]
-    return TextTable(heading, list(cells), texts, set(figures) - {"verdict"})
+    footnotes = [f"({index}) {note}" for index, note in enumerate(notes, 1)]
+    return TextTable(heading, list(cells), texts, set(figures) - {"verdict", "per"}, footnotes, is_aside)
 
 
-def notes_of(rows: Sequence[Row]) -> list[str]:
-    return list(dict.fromkeys(row["note"] for row in rows if row["note"]))
+def grouped(rows: Iterable[Row], key: Cell) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
 
 
 def titler(rows: Sequence[Row]) -> Cell:

@@ -8,14 +8,16 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.inference.decisions import decide
-from dyadspark.report.checks import run_checks
+from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.formats import as_csv, percent
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import finding
+from dyadspark.report.shown import shown_rows
+from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
-from tests.support import analysis_of, analyze, random_experiment, small
+from tests.support import EVEN, analysis_of, analyze, random_experiment, small
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
 SHOWN = ["decision", "checks", "effects", "timeline", "roles", "beyond", "segments", "history"]
@@ -29,7 +31,7 @@ def result(spark):
     dyads = dyads.assign(
         a=dyads["a"] + 987_650_000, b=dyads["b"] + 987_650_000, kind=dyads["kind"].replace("wifi", NASTY)
     )
-    return analyze(
+    result = analyze(
         dyads,
         units.assign(id=units["id"] + 987_650_000),
         experiment=NASTY,
@@ -44,6 +46,8 @@ def result(spark):
         window=ds.Window(10, 20),
         pre_window=ds.Window(0, 10),
     )
+    warned = [test | {"pvalue_adjusted": 0.001} for test in result.diagnostics["spillover"]]
+    return replace(result, diagnostics=result.diagnostics | {"spillover": warned})
 
 
 def history_of(result):
@@ -66,30 +70,34 @@ def test_names_stay_text_and_no_id_is_shown(result):
 def test_the_decision_leads_and_the_papers_readouts_come_last(result):
     page = result.to_html(history=history_of(result))
     assert sections(page) == SHOWN + FOLDED and re.findall(r'<details id="(\w+)"', page) == FOLDED
-    assert "hajek" not in page.partition("<details")[0]
-    for text, decision in ((str(result), "Decision for"), (result._repr_html_(), "Invalid: do not")):
-        order = [text.index(words) for words in ("Look 5 of 10", decision, "Primary read-out", "receiver", "hajek")]
-        assert order == sorted(order)
+    assert "hajek" not in page.partition("<details id")[0]
+    for text in (as_text(result, "", everything=True), result._repr_html_()):
+        words = ("Look 5 of 10", "Invalid: do not", "Primary read-out", "receiver", "hajek")
+        assert sorted(words, key=text.index) == list(words) and text.count("Invalid: do not") == 1
+    assert (
+        "hajek" not in str(result) and "receiver" in str(result) and "other read-outs, use to_pandas()" in str(result)
+    )
 
 
 def test_a_section_with_nothing_to_show_is_left_out(spark):
     page = analyze(*small()).to_html()
     assert sections(page) == ["checks", "effects", *FOLDED]
-    assert "Balance before" not in page and "Passed:</b> Sample ratio" in page
+    assert "beforehand" not in page and "<li>The variants have their planned shares" in page
 
 
 def test_every_warning_and_gate_fails_one_check(result):
     codes = ["srm", "spillover", "heavy_pairs", "id_mismatch", "of_a_later_release"]
     faults = {"warnings": [{"code": code, "message": code} for code in codes]}
     faults["failed_gates"] = [{"gate": "conflicted_units", "message": "Too many."}]
-    assert {check.title: check.problems for check in run_checks(result.diagnostics | faults)} == {
-        "Sample ratio": ["srm"],
-        "One variant for each user": ["The gate conflicted_units failed. Too many."],
-        "No sign of spillover": ["spillover"],
-        "No few users dominate": ["heavy_pairs"],
-        "Rows and files": ["id_mismatch", "of_a_later_release"],
-        "Balance before the experiment": [],
-    }
+    assert list(failed_checks(result.diagnostics | faults).values()) == [
+        ["srm"],
+        ["The gate conflicted_units failed. Too many."],
+        ["spillover"],
+        ["heavy_pairs"],
+        ["id_mismatch", "of_a_later_release"],
+    ]
+    passed = [check.codes[0] for check in passed_checks(result.diagnostics | faults)]
+    assert passed == ["pre_period_imbalance", "effect_changes"]
 
 
 @pytest.mark.parametrize(
@@ -100,13 +108,19 @@ def test_every_warning_and_gate_fails_one_check(result):
         (ds.Count(goal="increase"), -0.01, 0.03, [], "unclear"),
         (ds.Count(goal="increase"), 0.01, 0.03, [{"code": "srm", "message": ""}], "moved"),
         (ds.Count(), -0.03, -0.01, [], "moved"),
-        (ds.Count(guardrail=0.05), -0.01, 0.03, [], "good"),
+        (ds.Count(guardrail=0.05), -0.01, 0.03, [], "unclear"),
         (ds.Count(guardrail=0.02), 0.01, 0.03, [], "moved"),
         (ds.Count(guardrail=-0.005), -0.03, -0.01, [], "bad"),
     ],
 )
 def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, high, warnings, tone):
-    row = dict.fromkeys(COLUMNS) | {"metric": "m", "treatment": "new", "primary": True, "effect": low + high}
+    row = dict.fromkeys(COLUMNS) | {
+        "metric": "m",
+        "treatment": "new",
+        "primary": True,
+        "effect": low + high,
+        "per": "user",
+    }
     row |= {"effect_ci_lower": low, "effect_ci_upper": high}
     row |= {"rel_effect": (low + high) / 2, "rel_effect_ci_lower": low, "rel_effect_ci_upper": high}
     row["pvalue"] = 0.5 if low < 0 < high else 0.001
@@ -119,6 +133,63 @@ def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, hig
         .entries
     )
     assert (entry.tone, entry.margin) == (tone, metric.guardrail)
+
+
+def test_a_segment_is_coloured_only_where_it_differs_from_the_whole():
+    def row(segment, low, high):
+        figures = {"rel_effect": (low + high) / 2, "rel_effect_ci_lower": low, "rel_effect_ci_upper": high}
+        return dict.fromkeys(COLUMNS) | figures | {"segment": segment, "primary": True, "treatment": "", "per": "user"}
+
+    rows = [row(None, 0.08, 0.12), row("clear", 0.06, 0.14), row("unclear", -0.1, 0.3), row("differs", -0.02, 0.02)]
+    entries = Effects(rows, {"units": {}}, 0.05).segments().entries
+    assert [entry.tone for entry in entries] == ["unclear", "unclear", "moved"]
+
+
+@pytest.mark.parametrize("pvalue", [0.3701, 0.0012])
+def test_the_size_beyond_the_pair_shows_only_where_the_test_warns_and_with_its_p(result, pvalue):
+    tests = [test | {"pvalue_adjusted": pvalue} for test in result.diagnostics["spillover"]]
+    result = replace(result, diagnostics=result.diagnostics | {"spillover": tests})
+    lines = [line for line in str(result).splitlines() if " beyond_pair " in line]
+    assert ("beyond" in sections(result.to_html())) == bool(lines) == (pvalue < 0.01)
+    assert all("0.0012" in line for line in lines)
+
+
+@pytest.mark.parametrize("cluster", [None, "team"])
+def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
+    """Everyone sends one row of 2 to everyone else, and a quarter of all users are enrolled."""
+    units = pd.DataFrame({"id": range(16), "arm": ["old", "new"] * 8, "os": ["web"] * 4 + ["ios"] * 12})
+    dyads = pd.DataFrame([(a, b, 2) for a in range(16) for b in range(16) if a != b], columns=["a", "b", "x"])
+    metrics = {"x": ds.Sum("x"), "n": ds.Count(), "size": ds.Ratio("x", "n")}
+    design = replace(EVEN, traffic=0.25, cluster=cluster)
+    options = {"metrics": metrics, "design": design, "unit_segments": ["os"], "readouts": ["conditional/guarded"]}
+    result = analyze(dyads, units.assign(team=units["id"] % 8), **options)
+    shown = {(row["metric"], row["segment"]): (row["control_mean"], row["per"]) for row in shown_rows(result)}
+    sent = 2 * (1 + 14 * 4) if cluster else 2 * 15 * 4  # a partner in the same cluster is always enrolled
+    assert shown["x", None] == (pytest.approx(sent), "user") and shown["size", None] == (pytest.approx(2), "n")
+    assert shown["x", "source.os=web"] == shown["x", "source.os=ios"] == (pytest.approx(sent), "such user")
+    assert result.rows[0]["control_mean"] == pytest.approx(sent if cluster else 30)
+
+
+def test_a_narrow_interval_gets_an_axis_of_its_own_beside_a_wide_one():
+    spans = {"narrow": (0.001, 0.002, 0.003), "alike": (-0.004, 0, 0.004), "wide": (-0.4, 0.1, 0.6)}
+    panels = Forest([Entry(name, "", "", "", span, "unclear") for name, span in spans.items()], "").panels
+    assert [(len(panel.entries), panel.ticks[-1]) for panel in panels] == [(2, 0.004), (1, 1)]
+
+
+def test_the_plot_has_each_effect_beside_its_timeline(result):
+    figure, row = result.plot(), result.rows[0]
+    effects, timeline = figure.axes[:2]
+    assert len(figure.axes) == 4 and figure._repr_png_().startswith(b"\x89PNG")
+    assert list(effects.lines[0].get_xdata()) == [row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]]
+    periods = [each["rel_effect"] for each in result.rows if each["period"] and each["treatment"] == row["treatment"]]
+    assert periods in [list(line.get_ydata()) for line in timeline.lines]
+    assert [each["decision"] for each in result.decisions] == ["invalid"] * 2
+
+
+def test_the_dates_are_those_that_have_data(spark):
+    dyads, units = small()
+    result = analyze(dyads.assign(t="2026-03-02"), units, time="t", window=ds.Window("2026-03-01", "2026-03-08"))
+    assert "Data from 2026-03-01 through 2026-03-07 (UTC)." in str(result)
 
 
 def test_one_wild_interval_is_cut_off_and_leaves_the_axis_to_the_rest():

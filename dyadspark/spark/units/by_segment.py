@@ -34,10 +34,10 @@ def count_by_segment(enrolled: EnrolledUnits, names: Mapping[int, str]) -> dict[
     if not columns:
         return {}
     nodes = enrolled.units.selectExpr(f"explode(array({', '.join(columns)})) AS segment", "cell", *attributes)
-    query = NodeCountsQuery(enrolled.chances, len(enrolled.strata), "1D")
-    counted = aggregate(
-        nodes.distinct() if "node" in attributes else nodes, ["segment", "cell"], aliased(query.sums.table)
-    )
+    if is_clustered := "node" in attributes:
+        nodes = aggregate(nodes, nodes.columns, ["count(1) AS members"])
+    query = NodeCountsQuery(enrolled.chances, len(enrolled.strata), "members" if is_clustered else "1D")
+    counted = aggregate(nodes, ["segment", "cell"], aliased(query.sums.table))
     rows = collect_sums(counted)
     keys = np.array([row["segment"] for row in rows], dtype=object)
     cells = Collected.of(rows, counted.columns[1:])

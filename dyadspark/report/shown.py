@@ -1,0 +1,38 @@
+"""A run's rows as people are shown them. The stored columns keep their meaning."""
+
+from __future__ import annotations
+
+from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
+from dyadspark.spec.results import ResultData, Row, launch_scale
+
+_TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper")
+
+
+def shown_rows(result: ResultData) -> list[Row]:
+    """Each gains `per`, which says what its means are per.
+
+    The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
+    """
+    tests = result.diagnostics.get("spillover", ())
+    warned = {
+        (test["metric"], test["treatment"]): test["pvalue_adjusted"]
+        for test in tests
+        if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD
+    }
+    rows = []
+    for row in result.rows:
+        if row["part"] != "beyond_pair":
+            rows.append(_rescaled(row, result))
+        elif (key := (row["metric"], row["treatment"])) in warned:
+            rows.append(_rescaled(row, result) | {"pvalue": warned[key]})
+    return rows
+
+
+def _rescaled(row: Row, result: ResultData) -> Row:
+    """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
+    if ratio := result._job.get("metrics", {}).get(row["metric"], {}).get("ratio"):
+        return row | {"per": ratio[1]}
+    scale, per = launch_scale(row), "user"
+    if users := result.diagnostics.get("segment_units", {}).get(row["segment"]):
+        scale, per = scale * sum(result.diagnostics["units"].values()) / users, "such user"
+    return row | {"per": per} | {name: row[name] * scale for name in _TOTALS if row[name] is not None}
