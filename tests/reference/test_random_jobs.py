@@ -142,6 +142,26 @@ def write(dice, job, events, listings, folder):
     return folder / "job.yaml"
 
 
+def add_one_users_events(path, events, listings, job):
+    """A second table on the same file. By the method, its rows are kept self-loops that no traffic scales."""
+    metrics = {"own": {"sum": "x", "cap": 9}, "active": {"pairs": "k > 3", "at_least": 2}}
+    keys = yaml.safe_load(path.read_text())
+    keys["tables"] = {"own": {"path": job["dyads"]["path"], "user": "b", "time": "t"}}
+    keys["metrics"] |= {
+        "own": metrics["own"] | {"from": "own"},
+        "active": {"users": "k > 3", "at_least": 2, "from": "own"},
+    }
+    path.write_text(yaml.safe_dump(keys, sort_keys=False))
+    as_loops = job | {
+        "dyads": {"source": "a", "target": "b", "time": "t", "self_loops": "include"},
+        "design": {key: value for key, value in job["design"].items() if key != "traffic"},
+        "metrics": metrics,
+        "segments": [],
+        "analysis": job["analysis"] | {"readouts": job["analysis"]["readouts"][:1], "explain": []},
+    }
+    return events.assign(a=events["b"]), listings, as_loops
+
+
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK_JOBS)) for seed in range(ALL_JOBS)]
 )
@@ -151,7 +171,10 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
     job = random_job(dice)
     events, listings = random_tables(dice, job)
     job["design"] |= {"traffic": 0.3} if seed % 2 else {}
-    code, out, err = cli("run", write(dice, job, events, listings, tmp_path), "--format", "json")
+    path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
+    if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
+        tables.append(add_one_users_events(path, *tables[0]))
+    code, out, err = cli("run", path, "--format", "json")
     assert code == 0, err
     found = {
         (
@@ -163,7 +186,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
         ): row
         for row in json.loads(out)["results"]
     }
-    expected = expected_rows(events, listings, job)
+    expected = {key: figures for table in tables for key, figures in expected_rows(*table).items()}
     assert found.keys() == expected.keys()
     for key, figures in expected.items():
         near = {name: pytest.approx(v, rel=1e-7, abs=1e-9) for name, v in figures.items() if isinstance(v, float)}
@@ -171,8 +194,9 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
     checks = json.loads(out)["diagnostics"]
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
-        assert tests == pytest.approx(
-            {key: p for key, p in expected_tests(events, listings, job).items() if p}, rel=1e-6
-        )
+        wanted = {key: p for table in tables for key, p in expected_tests(*table).items() if p}
+        if "before_exposure" in (key[0] for key in wanted) and tables[1:]:  # both tables have that test, by one name
+            tests, wanted = ({k: p for k, p in each.items() if k[0] != "before_exposure"} for each in (tests, wanted))
+        assert tests == pytest.approx(wanted, rel=1e-6)
     in_windows = events["t"].between(10 if "pre_window" in job else 100, window_end(job), inclusive="left")
     assert sum(checks["rows"].values()) == (in_windows.sum() if "window" in job else len(events))
