@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dyadspark.arguments import Options, build_analysis, frames_of, spelled_out
+from dyadspark.python_names import errors_in_python, warnings_in_python
 from dyadspark.result import Result
 from dyadspark.spec.design import EVEN_SPLIT, Design
 from dyadspark.spec.metrics import Metric
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 
 @spelled_out
+@errors_in_python()
 def analyze(
     dyads: Any,
     assignments: Any,
@@ -33,25 +35,25 @@ def analyze(
     Args:
         dyads: A Spark, pandas, polars or Arrow frame with one row for each event between two users.
             None where `tables` has all the events.
-        assignments: The same with the enrolled units, idle ones too. Repeated rows count once.
+        assignments: The same with the enrolled users, idle ones too. Repeated rows count once.
         source: The dyads' column with the user who acted.
         target: The dyads' column with the other user.
         user: In place of those two, the column with the user, where each event has only one.
         tables: More frames of events, each a `Table` under the name that a metric gives as `table`.
         unit: The assignments' column with the user.
         variant: The assignments' column with the variant.
-        design: How the units were randomized.
+        design: How the users were randomized.
         metrics: A `Count`, `Sum`, `Pairs`, `Users` or `Ratio` for each name.
         time: The dyads' time column, which windows need.
         time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.
-        pre_window: A period before the experiment, which turns CUPED on.
+        pre_window: A period before the experiment, whose rows narrow the intervals (CUPED).
         self_loops: `drop` or `include` the rows from a user to themself.
         target_separator: The mark between several ids in a text `target`. An array needs none.
-        event_id: The dyads' column by which rows with the same two ends count once.
-        exposure: The assignments' column with the time at which each unit entered.
-        unexposed: `drop` or `keep` the units that never did. Only `keep`, with everyone listed, is unbiased.
-        since: The assignments' column with the planned time from which each unit has its variant, as in a ramp.
+        event_id: The dyads' column by which rows with the same two users count once.
+        exposure: The assignments' column with the time at which each user was first exposed.
+        unexposed: `drop` or `keep` the users who never were. Only `keep`, with everyone listed, is unbiased.
+        since: The assignments' column with the planned time from which each user has their variant, as in a ramp.
         within: Counts only each pair's first so long, such as `"72h"`, from its exposure or its `since`.
         timeline: A period such as `"1d"`. Each one then gets rows of its own.
         monitor: The planned looks at a running experiment.
@@ -59,8 +61,8 @@ def analyze(
         unit_segments: The same for columns of the assignments. A row goes by its source's value.
         explain: `roles` splits each effect by who has the treatment; `beyond_pair` tests for spillover.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
-        alpha: One less the intervals' level.
-        correction: `holm`, `bh` or `none`, over the primary rows.
+        alpha: The rate of false positives to allow: 0.05 gives 95% intervals.
+        correction: `holm`, `bh` or `none`: how p-values allow for the number of primary rows.
         strategy: Overrides for the Spark plan.
         experiment: A name for the rows and the report.
         engine: `spark`, `sail`, or `auto`: Sail where it is installed and nothing calls for Spark.
@@ -77,6 +79,7 @@ def analyze(
 
 
 @spelled_out
+@errors_in_python()
 def aa(
     dyads: Any,
     assignments: Any,
@@ -89,7 +92,7 @@ def aa(
     engine: EngineChoice = "auto",
     **options: Unpack[Options],
 ) -> Result:
-    """Re-randomizes the units `repeats` times, and counts how often each read-out finds an effect.
+    """Re-randomizes the users `repeats` times, and counts how often each read-out finds an effect.
 
     The other arguments are those of `analyze`. The real variants and the segments play no part, and exposure
     times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
@@ -102,6 +105,7 @@ def aa(
 
 
 @spelled_out
+@errors_in_python()
 def power(
     dyads: Any,
     units: Any,
@@ -129,6 +133,7 @@ def power(
 
 
 @spelled_out
+@errors_in_python()
 def cluster(
     dyads: Any,
     units: Any,
@@ -156,7 +161,7 @@ def cluster(
     def work(given: Any) -> Any:
         result, clusters = run_cluster(given, analysis, traffic)
         if not quiet:
-            print(result)
+            print(replace(result, diagnostics=warnings_in_python(result.diagnostics)))
         return like(units, clusters)
 
     return with_tables(engine, frames_of(dyads, units, analysis, options), work)
@@ -168,4 +173,5 @@ def _run(
     from dyadspark.inputs.frames import with_tables
 
     result = with_tables(engine, frames, work)
-    return replace(result, rows=[row | {"experiment": experiment} for row in result.rows])
+    rows = [row | {"experiment": experiment} for row in result.rows]
+    return replace(result, rows=rows, diagnostics=warnings_in_python(result.diagnostics))

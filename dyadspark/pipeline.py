@@ -101,7 +101,7 @@ class Prepared:
     @data_faults()
     def of(cls, given: Given, analysis: Analysis) -> Prepared:
         if analysis.assignments.variant is None:
-            raise InputError("assignments.variant is missing: name the column that holds each unit's variant.")
+            raise InputError("assignments.variant is missing: name the column that holds each user's variant.")
         enrolment = Enrolment.of(given, analysis)
         enrolled = enrolment.enrolled
         for name in analysis.parts:

@@ -1,6 +1,7 @@
-"""The Python functions' arguments. None of this needs an engine."""
+"""The Python functions' arguments."""
 
 import inspect
+import re
 
 import pandas as pd
 import pytest
@@ -34,3 +35,30 @@ def test_precombine_is_an_older_name_for_filter_first():
     assert [ds.Strategy(**{name: False}).filters_first for name in ("precombine", "filter_first")] == [False] * 2
     with pytest.raises(ds.InputError, match="filter_first alone"):
         ds.Strategy(precombine=True, filter_first=False)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"unexposed": "keep"}, 'unexposed="keep" needs exposure times: set exposure.'),
+        ({"window": ds.Window(0, 5)}, "a window needs a time column: set time."),
+        ({"timeline": "1d"}, "timeline needs a window"),
+        ({"unit_segments": ["id"]}, "unit_segments: 'id' is"),
+        ({"metrics": {"r": ds.Ratio("dyads.time", "r")}}, "metrics.r: the ratio names no metric 'dyads.time'."),
+    ],
+)
+def test_errors_use_the_arguments_names_and_leave_the_users_text(options, words):
+    with pytest.raises(ds.InputError) as raised:
+        analyze(*small(), **options)
+    assert raised.value.problems[0].startswith(words) and words in str(raised.value)
+
+
+def test_swapped_frames_are_noticed(spark):
+    with pytest.raises(ds.InputError, match="seem to be swapped: 'a' is a column of the assignments"):
+        analyze(*small()[::-1])
+
+
+@pytest.mark.parametrize("kind", [ds.Count, ds.Sum, ds.Pairs, ds.Users, ds.Ratio, ds.Design, ds.Strategy])
+def test_help_explains_every_argument(kind):
+    idle = {ds.Pairs: {"cap"}, ds.Users: {"cap"}, ds.Ratio: {"table"}}.get(kind, set())
+    assert set(inspect.signature(kind).parameters) - idle == set(re.findall(r"(?m)^ +(\w+): ", kind.__doc__))

@@ -48,7 +48,6 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
             except Exception as error:
                 if not (falls_back and spark_might_succeed(error)):
                     raise
-                    raise
                 reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
         log.info("Engine: spark (%s)", reason)
         if (running := _running_session()) is None:

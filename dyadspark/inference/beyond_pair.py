@@ -48,7 +48,7 @@ def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[dict[str, An
                 "spillover",
                 f"When a user has {test['treatment']!r}, their partners have {does} of {test['metric']!r} with other "
                 f"people (p = {test['pvalue_adjusted']:.2g}). The estimate misses this, so a launch is "
-                f"likely to come out {launch} than it says. See the row beyond_pair for the size.",
+                f"likely to come out {launch} than it says. The part beyond_pair says roughly how much.",
                 metric=test["metric"],
                 treatment=test["treatment"],
             )

@@ -18,7 +18,7 @@ from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
 VARIANCE_NOISE = 1e-13
-NEGATIVE = "the variance came out negative, so its pair term was left out"
+NEGATIVE = "the usual variance came out negative, so a larger one is used"
 NOT_ADJUSTED = "not adjusted by CUPED, as it has nothing in the pre-period"
 
 
@@ -96,7 +96,7 @@ def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int)
             int(moments.nodes[arm].sum()),
         )
         if count < 2:
-            raise Undefined("an arm has fewer than two units")
+            raise Undefined("a variant has fewer than two users")
         mean = float(sums.mean[column] if estimator == "ordinary" else sums.total[column] / moments.units)
         noise = rounding_error(moments, arm, (moments.planned or moments.counted)[arm])[column] / moments.units
         means.append(mean if abs(mean) >= noise + ROUNDING_SHARE * math.sqrt(sums.squares[column] / count) else 0.0)

@@ -21,7 +21,7 @@ Json = dict[str, Any]
 
 def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: str | None) -> Iterator[Json]:
     if conflicted := counts.conflicted_units:
-        message = f"{conflicted:,} units are in two variants. They were left out, and their rows count as unassigned."
+        message = f"{conflicted:,} users are in two variants. They were left out, with their rows."
         if rows_since_start:
             message += (
                 f" For {counts.conflicted_before_window:,} of them the conflict lies before the window, as when "
@@ -32,17 +32,17 @@ def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: 
             message += f" {CAUSES_OF_CONFLICTS}"
         yield warning("conflicted_units", message)
     if counts.null_id:
-        yield warning("null_unit", f"{counts.null_id:,} rows of the assignments have no unit id. They were left out.")
+        yield warning("null_unit", f"{counts.null_id:,} rows of the assignments have no user id. They were left out.")
     if (early := counts.exposed_in_pre_window or 0) > MOST_EARLY_EXPOSED * units:
         yield warning(
             "pre_period_exposed",
-            f"{early:,} of {units:,} units were exposed before the pre-period ended. Their pre-period already has the "
+            f"{early:,} of {units:,} users were exposed before the pre-period ended. Their pre-period already has the "
             "effect in it, so CUPED subtracts some or all of it. Move pre_window to before the first exposures.",
         )
 
 
 def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Json]:
-    for code, what in (("null_id", "no id at one end"), ("null_time", "no time")):
+    for code, what in (("null_id", "an id missing"), ("null_time", "no time")):
         if count := counts.dropped_rows[code]:
             yield warning(code, f"{count:,} rows have {what}. They were left out.")
     if misplaced := counts.dropped_rows["other_unit"]:
@@ -67,7 +67,7 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Json]:
             metric=name,
         )
     if not counts.enrolled_rows:
-        yield warning("no_data", "No row in the window is between enrolled units.")
+        yield warning("no_data", "No row in the window is between enrolled users.")
     if counts.pre_window_rows == 0:
         yield warning("empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing.")
     if gaps := list(_gaps(counts.extents)):

@@ -14,7 +14,7 @@ from dyadspark.moments.counts import NodeCounts
 def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence[str | None], left_out: int) -> None:
     """`left_out` units were in two variants, and may be missing from any count."""
     design, variants = inference.analysis.design, inference.variants
-    problems, noun = Problems(), "clusters" if design.cluster else "units"
+    problems, noun = Problems(), "clusters" if design.cluster else "users"
     # An arm that is empty altogether is no fault of a stratum: its rows get nulls and a note.
     thin = np.argwhere((node_counts.nodes < 2) & node_counts.nodes.any(axis=1, keepdims=True))
     # Nor is a stratum that is still filling up, under daily looks.

@@ -29,7 +29,7 @@ class Fit:
 
 def fit(moments: Moments, arm: int, estimator: str, design: Design) -> Fit:
     if not moments.nodes[arm].any():
-        raise Undefined("has no units")
+        raise Undefined("has no users")
     if uses_counted_weights(estimator, design):
         return conditional(moments, arm)
     return hajek(moments, arm) if estimator == "hajek" else horvitz_thompson(moments, arm)
@@ -56,7 +56,7 @@ def conditional(moments: Moments, arm: int) -> Fit:
     """The paper's estimator for complete randomization, given the arm sizes that came about."""
     sums, n, in_arm = moments.counted[arm], moments.units, moments.nodes[arm]
     if (in_arm < 2).any():
-        raise Undefined("has fewer than two units or clusters" + (" in a stratum" if len(in_arm) > 1 else ""))
+        raise Undefined("has fewer than two users or clusters" + (" in a stratum" if len(in_arm) > 1 else ""))
     residuals = np.dot(in_arm / (in_arm - 1), sums.nodes.squares)
     null = sums.null.nodes.squares.sum(axis=0) if sums.null else None
     return Fit(sums, n, n, _total(moments, arm, sums) / n, residuals, null)

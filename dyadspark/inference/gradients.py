@@ -28,7 +28,7 @@ def linearize(means: Floats) -> Linearization:
         return Linearization(float(means[0]), np.ones(1))
     numerator, denominator = means
     if denominator == 0:
-        raise Undefined("the ratio's denominator is zero in an arm")
+        raise Undefined("the ratio's denominator is zero in a variant")
     ratio = numerator / denominator
     return Linearization(float(ratio), np.array([1, -ratio]) / denominator)
 

@@ -171,7 +171,7 @@ class Inference:
                 try:
                     fits[readout.estimator, arm] = fit(moments, arm, readout.estimator, self.analysis.design)
                 except Undefined as reason:
-                    raise Undefined(f"the arm {self.variants[arm]!r} {reason}") from None
+                    raise Undefined(f"the variant {self.variants[arm]!r} {reason}") from None
         arms = [fits[readout.estimator, arm] for arm in (0, treatment)]
         return dyadic_contrast(moments, layout, metric, readout, arms)
 

@@ -176,7 +176,7 @@ def _strata(rows: DataFrame, design: Design, arms: int) -> list[str | None]:
     if faulty := [stratum_label(name) for name in unplanned if standings[name] == Standing.counts]:
         raise InputError(
             f"design.split has no split for the stratum {examples(sorted(faulty))}; "
-            f"it has {examples(design.split or (), 20)}. Add one, or leave those units out."
+            f"it has {examples(design.split or (), 20)}. Add one, or leave those users out."
         )
     return sorted(standings.keys() - unplanned, key=lambda value: (value is None, value)) or [None]
 

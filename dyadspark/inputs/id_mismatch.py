@@ -68,7 +68,7 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         log.warning("id_mismatch: the dyads have %r where the assignments have %r.", misses[0].seen, misses[0].enrolled)
         yield {
             "code": "id_mismatch",
-            "message": f"Of {len(sampled):,} sampled ids in the dyads, {len(misses):,} miss an enrolled unit only by "
+            "message": f"Of {len(sampled):,} sampled ids in the dyads, {len(misses):,} miss an enrolled user only by "
             f"{cause}, so their rows count as unassigned and the results may be wrong. {misses[0].remedy}",
         }
     if found := sorted(unit for unit in enrolled if unit.strip().lower() in PLACEHOLDERS):
@@ -76,7 +76,7 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         yield {
             "code": "placeholder_id",
             "message": "An enrolled id is a placeholder for a missing one, so many users may count as one. "
-            "Leave it out of the assignments (in a job file, with assignments.where).",
+            "Leave it out of the assignments with assignments.where.",
         }
 
 

@@ -48,12 +48,18 @@ class Resolved:
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
     problems, table, listed = Problems(), analysis.table, analysis.assignments
     ends = ("user",) if table.user else ("source", "target")
+    is_misplaced = find_name(table.source, assignments.columns) and not find_name(table.source, dyads.columns)
+    if is_misplaced and find_name(listed.unit, dyads.columns) and not find_name(listed.unit, assignments.columns):
+        raise InputError(
+            f"the two tables seem to be swapped: {table.source!r} is a column of the assignments, and {listed.unit!r} "
+            f"one of the {analysis.table_name}. The table of events comes first, and that of the users second."
+        )
     of_dyads = _fields(dyads, table_key(analysis.table_name), table, (*ends, "time", "event_id"), problems)
     if user := of_dyads.pop("user", None):
         of_dyads |= {"source": user, "target": user}
     of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time", "since"), problems)
     of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
-    advice = "of the assignments. Name it under assignments.segments (in Python, unit_segments)"
+    advice = "of the assignments. Name it under assignments.segments"
     events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
     advice = "of the dyads. Name it under the job's own segments"
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
@@ -112,7 +118,7 @@ def _metric_field(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> F
     if re.match(r"(?i)\s*(count\s*\(\s*)?distinct[\s(]", text) and not find_name(text, dyads.columns):
         raise InputError(
             f"metrics.{name}: a distinct count does not add up over pairs. For distinct partners or conversations "
-            'use a pair metric: {pairs: "*"}, with at_least or both_ways as needed (in Python, Pairs()).'
+            'use a pair metric: {pairs: "*"}, with at_least or both_ways as needed.'
         )
     value = resolve(dyads, text, f"metrics.{name}")
     if isinstance(metric, Sum):

@@ -109,7 +109,7 @@ def _at(planner: Planner, traffic: float) -> Row:
         "rel_se": planner.standard_error(traffic) / abs(planner.baseline),
         "rel_mde": mde,
         "rel_mde_all_control": planner.with_others_in_control(traffic).relative_mde(1) if traffic < 1 else None,
-        "note": f"an arm would have under {FEWEST_EXPECTED} units or pairs, so this is only a rough guide"
+        "note": f"a variant would have under {FEWEST_EXPECTED} users or pairs, so this is only a rough guide"
         if thin
         else None,
     }

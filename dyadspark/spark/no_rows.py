@@ -23,14 +23,14 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
             known, unknown = matching[0], "target" if matching == ["source"] else "source"
             column, other = (getattr(analysis.table, end) for end in (known, unknown))
             return (
-                f"no row of the dyads matches enrolled units at both ends. The {known} ({column}) does, but the "
-                f"{unknown} ({other}) never does: it has ids such as {dyads.first_values(unknown)}. If only one side "
+                f"no row of the dyads is between two enrolled users. The {known} ({column}) is enrolled, but the "
+                f"{unknown} ({other}) never is: it has ids such as {dyads.first_values(unknown)}. If only one side "
                 f"was randomized, as with buyers and sellers, give user: {column} in place of source and target. "
                 "Otherwise check that column, and how its ids are written."
             ) + "".join(f" {cause}" for cause in likely_causes)
-        what = "an enrolled unit" if analysis.table.user else "enrolled units at both ends"
+        what = "from an enrolled user" if analysis.table.user else "between two enrolled users"
         return (
-            f"no row of the dyads matches {what} ({counts.dropped_rows['unassigned']:,} rows are unassigned). "
+            f"no row of the dyads is {what} ({counts.dropped_rows['unassigned']:,} rows are unassigned). "
             f"The dyads have ids such as {dyads.first_values('source')}, and the assignments "
             f"{inputs.assignments.first_values('unit')}. Check {'user' if analysis.table.user else 'source, target'} "
             "and unit, and how the ids are written." + "".join(f" {cause}" for cause in likely_causes)
@@ -39,7 +39,7 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
     dropped = f" (dropped: {reasons})" if reasons else ""
     if any(counts.dropped_rows.get(reason.name) for reason in Uncounted):
         return (
-            f"every row between enrolled units lies before their exposure or since, or after within{dropped}. "
+            f"every row between enrolled users lies before their exposure or since, or after within{dropped}. "
             "Check the time columns."
         )
     if analysis.window and inputs.clock.is_modern and re.match(_SERIAL_DATE, times := dyads.first_values("time")):

@@ -67,7 +67,7 @@ def choose_plan(
 ) -> Plan:
     lookup, reason = _choose_lookup(enrolled, engine.broadcast_bytes, asked.lookup)
     if asked.lookup == "auto" and not dyads.is_small:
-        reason += f"; {dyads.surviving:.1%} of sampled rows have two enrolled ends"
+        reason += f"; {dyads.surviving:.1%} of sampled rows are between enrolled users"
     subtracted = _choose_subtracted(dyads, lookup, request, asked.filters_first, enrolled.chances.arms)
     sieve = None
     if subtracted is Dropped.unassigned:
@@ -142,8 +142,8 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
     if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
         return asked, "set by the user"
     if packable and not enrolled.row_attributes and _packs_densely(enrolled) and words * BYTES_PER_ENTRY <= budget:
-        return "packed", f"{units:,} units pack into {words:,.0f} words"
+        return "packed", f"{units:,} users pack into {words:,.0f} words"
     size = _table_bytes(enrolled)
-    reason = f"{units:,} units take about {size / 2**20:,.0f} MiB"
+    reason = f"{units:,} users take about {size / 2**20:,.0f} MiB"
     reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""
     return "broadcast" if size <= budget else "shuffle", reason

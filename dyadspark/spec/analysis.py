@@ -301,7 +301,7 @@ class Analysis:
         )
         problems.require(
             assignments.time or assignments.unexposed != "keep",
-            "unexposed: keep needs exposure times: set assignments.time (in Python, exposure).",
+            "unexposed: keep needs exposure times: set assignments.time.",
         )
         with problems.gather():
             problems.require(
@@ -313,7 +313,7 @@ class Analysis:
             )
         for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
             problems.add(
-                f"assignments.segments: {name!r} is the unit or its variant. Use a trait that users had before."
+                f"assignments.segments: {name!r} is the user or their variant. Use a trait that users had before."
             )
 
     def choose_readouts(self, chances_vary: bool = False) -> list[Readout]:
@@ -333,7 +333,9 @@ class Analysis:
             )
         for name, metric in metrics.items():
             if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
-                raise InputError(f"metrics.{name} counts pairs, which nobody sends or receives. Add a dyadic read-out.")
+                raise InputError(
+                    f"metrics.{name} counts pairs, which nobody sends or receives. Add conditional/guarded."
+                )
         check_explain(self.readout.explain, self.design, readouts[0], self.table, self.pre_window is not None)
         if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
             raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")

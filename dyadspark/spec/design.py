@@ -35,11 +35,11 @@ class Design:
     Args:
         control: The variant that the others are compared with.
         split: Each variant's planned weight, such as `{"old": 2, "new": 1}`; or such a mapping for each stratum.
-        kind: `bernoulli` (a coin for each node) or `complete` (fixed counts).
-        probability: A column of the assignments with each unit's chance of treatment, in place of `split`.
-        stratum: A column of the assignments with each unit's stratum.
+        kind: `bernoulli` (each user by chance, as hashing into buckets does) or `complete` (fixed counts).
+        probability: A column of the assignments with each user's chance of treatment, in place of `split`.
+        stratum: A column of the assignments with each user's stratum: a group that was randomized by itself.
         cluster: A column of the assignments with the cluster that was randomized as one.
-        traffic: The share of all users that was enrolled; it gives the launch effect.
+        traffic: The share of all users that was enrolled; the means are then scaled to a launch.
     """
 
     control: Any
@@ -65,7 +65,7 @@ class Design:
         )
         problems.require(
             not (self.kind == "complete" and self.probability and not self.stratum),
-            "design: complete randomization gives every node of a stratum the same chance, "
+            "design: complete randomization gives everyone in a stratum the same chance, "
             "so probability needs stratum. Name the stratum column, or use split.",
         )
         for name in ("probability", "stratum", "cluster"):

@@ -27,12 +27,12 @@ def check_explain(explain: Sequence[str], design: Design, primary: Readout, tabl
     problems = Problems()
     for name in explain:
         obstacles = {
-            "clusters, as a pair inside one never has its ends in two variants": design.cluster,
-            "one user's events, which have no second end": table.user,
-            "kept self-loops, whose two ends are one user": table.self_loops == "include" and not table.user,
+            "clusters, as a pair inside one is never in two variants": design.cluster,
+            "one user's events, which have no second user": table.user,
+            "kept self-loops, which are from a user to themself": table.self_loops == "include" and not table.user,
         }
         if name == "beyond_pair":
-            same_chance = "as its test takes every unit to have had the same chances"
+            same_chance = "as its test takes every user to have had the same chances"
             obstacles |= {
                 f"strata, {same_chance}": design.stratum,
                 f"a probability column, {same_chance}": design.probability,

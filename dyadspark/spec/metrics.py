@@ -19,7 +19,7 @@ Goal = Literal["increase", "decrease"]
 
 @dataclass(frozen=True)
 class Quantile:
-    """A cap at this quantile of the non-zero totals of all enrolled pairs."""
+    """A cap taken from the data: `Quantile(0.999)` is the total that 99.9% of the pairs who have any stay within."""
 
     level: float
 
@@ -30,8 +30,6 @@ class Quantile:
 
 @dataclass(frozen=True, kw_only=True)
 class _Judged:
-    """`goal` is `increase` or `decrease`. `guardrail` is the relative change that would be harm: 0.02, or -0.02."""
-
     goal: Goal | None = None
     guardrail: float | None = None
     table: str | None = None
@@ -73,19 +71,44 @@ class _Additive(_Judged):
 
 @dataclass(frozen=True)
 class Sum(_Additive):
-    """The total of a column or a Spark SQL expression. `cap` limits what one pair may add."""
+    """The total of a column, as in `Sum("duration")`.
+
+    Args:
+        expression: A column, or a Spark SQL expression of one row. Nulls add nothing.
+        cap: The most that one pair may add: a number, `Quantile(0.999)`, or two bounds such as `(-200, 200)`.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        table: Which of `tables` it reads, if not the dyads.
+    """
 
 
 @dataclass(frozen=True)
 class Count(_Additive):
-    """The number of rows, or of those where `expression` is true (a condition) or not null."""
+    """The number of rows, as in `Count()` or `Count("duration > 60")`.
+
+    Args:
+        expression: `"*"` for every row, a condition, or a column whose rows count where it is not null.
+        cap: The most that one pair may add: a number, `Quantile(0.999)`, or two bounds such as `(-200, 200)`.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        table: Which of `tables` it reads, if not the dyads.
+    """
 
     expression: str = "*"
 
 
 @dataclass(frozen=True)
 class Pairs(_Additive):
-    """The number of pairs with `at_least` so many rows that a `Count` would count; each way, if `both_ways`."""
+    """The number of pairs who are in touch. `Pairs(both_ways=True)` counts the conversations with a reply.
+
+    Args:
+        expression: Which rows count, as for `Count`.
+        at_least: How many such rows a pair needs.
+        both_ways: Whether it needs them in each direction.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        table: Which of `tables` it reads, if not the dyads.
+    """
 
     expression: str = "*"
     at_least: int = field(default=1, kw_only=True)
@@ -103,14 +126,29 @@ class Pairs(_Additive):
 
 @dataclass(frozen=True)
 class Users(Pairs):
-    """On a table of one user's events: the share of users with `at_least` so many rows that a `Count` would count."""
+    """The share of users who have an event, on a table of one user's events.
+
+    Args:
+        expression: Which rows count, as for `Count`.
+        at_least: How many such rows a user needs.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        table: Which of `tables` it reads, if not the dyads.
+    """
 
     both_ways: bool = field(default=False, init=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Ratio(_Judged):
-    """One sum, count or count of pairs over another, each given by its name among the metrics."""
+    """One metric over another, as in `Ratio("seconds", "calls")`.
+
+    Args:
+        numerator: The name of a sum or a count among the metrics.
+        denominator: The same, from the same table.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+    """
 
     numerator: str
     denominator: str
@@ -152,9 +190,9 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
 
 
 class Probe(NamedTuple):
-    rows: Literal[
-        "early", "later", "uncapped"
-    ]  # before the pair's exposure, in the window's later half, or in all of it
+    """A column that serves a check. Its rows are before the pair's exposure, in the window's later half, or all."""
+
+    rows: Literal["early", "later", "uncapped"]
     metric: str | None = None  # None counts the rows
 
 

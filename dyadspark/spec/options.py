@@ -62,7 +62,7 @@ class EventTable(Section):
     time_unit: TimeUnit = Field("s", description="The unit of epoch numbers.")
     self_loops: SelfLoops = Field("drop", description="Whether rows from a user to themself count.")
     target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
-    event_id: str | None = Field(None, description="Rows with the same id and ends count once.")
+    event_id: str | None = Field(None, description="Rows with the same id, source and target count once.")
     segments: Names = Field([], description="Columns of this table, each value of which gets results of its own.")
 
     @model_validator(mode="before")
@@ -85,15 +85,15 @@ class Assignments(Section):
     variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
     time: str | None = Field(None, description="The column with the time of exposure.")
     unexposed: Unexposed = Field("drop", description="keep enrols everyone listed, and is unbiased.")
-    since: str | None = Field(None, description="The column with the planned time from which a unit has its variant.")
+    since: str | None = Field(None, description="The column with the planned time from which a user has their variant.")
     within: str | timedelta | None = Field(None, description="Counts only a pair's first so long, such as 72h.")
     segments: Names = Field([], description="Columns of the assignments; a row goes by its source's value.")
 
 
 class ReadoutOptions(Section):
-    alpha: float = Field(0.05, gt=0, lt=1, description="One less the intervals' level.")
+    alpha: float = Field(0.05, gt=0, lt=1, description="The rate of false positives; 0.05 gives 95% intervals.")
     readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
-    correction: Correction = Field("none", description="For the number of primary rows.")
+    correction: Correction = Field("none", description="How p-values allow for the number of primary rows.")
     timeline: str | timedelta | None = Field(None, description="Also gives the effect in each period, such as 1d.")
     explain: Annotated[list[Explanation], BeforeValidator(_once_each)] = Field(
         [], description="What to work out beside the effect."
@@ -102,7 +102,7 @@ class ReadoutOptions(Section):
 
 class Gates(Section):
     srm: Share | None = Field(None, description="Fail below this p-value of the sample ratio.")
-    conflicted_units: Share | None = Field(None, description="Fail above this share of units in two variants.")
+    conflicted_units: Share | None = Field(None, description="Fail above this share of users in two variants.")
     unassigned_rows: Share | None = Field(None, description="Fail above this share of unassigned rows.")
     pre_period_imbalance: Share | bool = Field(False, description="Fail on that warning, or below this p-value.")
     spillover: Share | bool = Field(False, description="Fail on that warning, or below this p-value.")

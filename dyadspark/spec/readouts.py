@@ -45,7 +45,7 @@ def parse_readout(text: str) -> Readout:
     estimator, _, variance = str(text).replace(" ", "").partition("/")
     if estimator in COMPARATORS:
         if variance not in ("", "welch"):
-            raise InputError(f"read-out {text!r}: a unit-level comparator takes only the variance 'welch'.")
+            raise InputError(f"read-out {text!r}: one that compares users takes only the variance 'welch'.")
         return Readout(estimator, "welch")
     if estimator not in DYADIC:
         hint = suggest(estimator, DYADIC + COMPARATORS)
@@ -94,11 +94,13 @@ def uses_counted_weights(estimator: str, design: Design) -> bool:
 def _obstacle(readout: Readout, design: Design, chances_vary: bool) -> str | None:
     if readout.estimator == "conditional" and design.probability and (chances_vary or not design.stratum):
         return (
-            "conditional needs the nodes of a stratum to share one probability. "
+            "conditional needs everyone in a stratum to share one probability. "
             "Use hajek, or name a design.stratum within which the probability is constant."
         )
     if design.cluster and readout.variance.startswith("degree"):
         return "the degree variances are not defined for clusters. Use bound or guarded."
     if design.cluster and readout.is_comparator:
-        return "Welch's variance takes units as independent, and clusters make them not so."
+        return (
+            "Welch's variance takes users as independent, which those in one cluster are not. Use conditional/guarded."
+        )
     return None

@@ -22,7 +22,7 @@ def place_metrics(metrics: Mapping[str, Metric], tables: Mapping[str, EventTable
         elif metric.table:
             problems.add(f"metrics.{name}: there is no table {table!r}. {suggest(table, tables)}")
         else:
-            problems.add(f"metrics.{name}: name its table with from (in Python, table=): {examples(tables)}.")
+            problems.add(f"metrics.{name}: name its table with from, as one of {examples(tables)}.")
     problems.raise_any()
     for name, metric in metrics.items():
         if isinstance(metric, Ratio):

@@ -88,8 +88,8 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         counts = _with_times(counts, groups)
     if not enrolled.values.size:
         raise InputError(
-            f"the assignments enrol no unit: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
-            f"no id, and {counts.conflicted_units:,} units in two variants. "
+            f"the assignments enrol nobody: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
+            f"no id, and {counts.conflicted_units:,} users in two variants. "
             + (CAUSES_OF_CONFLICTS if counts.conflicted_units else "Check the table and its filter.")
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
@@ -137,7 +137,7 @@ def _with_times(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts
     enrolled, left_out, not_yet = (total("members", status) or 0 for status in (ENROLLED, UNEXPOSED, NOT_YET))
     if not_yet and not (enrolled or left_out):
         raise NobodyExposed(
-            f"none of the {not_yet:,} units is enrolled before the window's end. Check assignments.since, the window "
+            f"none of the {not_yet:,} users is enrolled before the window's end. Check assignments.since, the window "
             "and its timezone, and time_unit."
         )
     counts = replace(counts, not_yet_enrolled=not_yet)
@@ -145,7 +145,7 @@ def _with_times(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts
         return counts
     if (unexposed := enrolled - exposed + left_out) and not exposed:
         raise NobodyExposed(
-            f"assignments.time: none of the {unexposed:,} units was exposed before the window's end; each time is "
+            f"assignments.time: none of the {unexposed:,} users was exposed before the window's end; each time is "
             "later, or null. Check that column, the window and its timezone, and time_unit."
         )
     return replace(

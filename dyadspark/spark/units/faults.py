@@ -41,7 +41,7 @@ def unit_faults(design: Design, segments: list[str]) -> list[Fault]:
         ]
     if design.cluster:
         faults += [
-            Fault("missing_node > 0", "node", "has a null cluster. Give every unit one, if only its own"),
+            Fault("missing_node > 0", "node", "has a null cluster. Give every user one, if only their own id"),
             Fault("node != top_node", "node", "is in two clusters ({}). Give it one"),
         ]
     return faults
@@ -57,7 +57,7 @@ def cluster_faults(design: Design) -> list[Fault]:
 
 
 def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, key: str, faults: list[Fault]) -> None:
-    problems, noun = Problems(), "unit" if key == "id" else "cluster"
+    problems, noun = Problems(), "user" if key == "id" else "cluster"
     for code, fault in enumerate(faults, FIRST_FAULT):
         count = int(groups["members"][groups["status"] == code].sum())
         if count and not fault.message:
@@ -65,8 +65,8 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
             names = examples(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
             problems.add(
                 f"assignments: the variant {names} is not among the design's ({examples(listed.variants, 20)}); "
-                f"{count:,} units have one that is not. Add it to design.split, or leave those rows out "
-                "(in a job file, with assignments.where)."
+                f"{count:,} users have one that is not. Add it to design.split, or leave those rows out "
+                "with assignments.where."
             )
         elif count:
             example = seen.where(f"status = {code}").select(key).take(1)[0][0]
