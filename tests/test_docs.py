@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from pathlib import Path
 from typing import get_args
 
 import pytest
@@ -27,15 +28,23 @@ def blocks(name):
     return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page(name))
 
 
+def follow(steps, cli):
+    """Writes a page's files into the working folder, and runs its commands. Gives the last one's output."""
+    out = None
+    for kind, name, text in steps:
+        if name:
+            Path(name).parent.mkdir(exist_ok=True)
+            Path(name).write_text(text)
+        for line in text.splitlines() if kind == "console" else ():
+            code, out, err = cli(*shlex.split(line)[2:])
+            assert code == 0, err
+    return out
+
+
 @pytest.mark.slow
 def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
-    for kind, name, text in blocks("docs/first-analysis.md"):
-        if name:
-            (tmp_path / name).write_text(text)
-        for line in text.splitlines() if kind == "console" else ():
-            code, _, err = cli(*shlex.split(line)[2:])
-            assert code == 0, err
+    follow(blocks("docs/first-analysis.md"), cli)
     # Four of eight users in an arm make a pair weigh 8 × 7/(4 × 3).
     seconds = ds.read_results("out").query("primary and metric == 'seconds'")
     assert seconds["effect"].item() == pytest.approx(56 / 12 * (480 + 260 + 330 - 310 - 95 - 120) / 8)
@@ -61,7 +70,7 @@ def test_the_notebook_runs_to_a_decision(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "from_frames_to_a_decision.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert "Ship “new”" in outputs[-1]["data"]["text/html"]
+    assert "Ship “new”" in outputs[-2]["data"]["text/html"] and "image/png" in outputs[-1]["data"]
     assert not [output for output in outputs if output.get("name") == "stderr"]
     assert "The effect over the looks" in (tmp_path / "report.html").read_text(encoding="utf-8")
 

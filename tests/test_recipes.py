@@ -1,0 +1,92 @@
+"""The manual's recipes and its page on clusters, run as written on made-up tables."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dyadspark as ds
+from tests.planning.test_cluster import couples
+from tests.test_docs import blocks, follow
+
+pytestmark = pytest.mark.slow
+START, DAY, USERS = pd.Timestamp("2026-03-01"), pd.Timedelta(days=1), 200
+
+
+@pytest.fixture
+def tables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    users = pd.DataFrame({"user_id": range(USERS), "variant": ["old", "new"] * (USERS // 2)})
+    users = users.assign(bucket=rng.integers(0, 20, USERS), first_seen=START + rng.integers(0, 9, USERS) * DAY)
+    calls = pd.DataFrame(rng.integers(0, USERS, (9000, 2)), columns=["caller", "callee"]).query("caller != callee")
+    calls["started_at"] = START + pd.to_timedelta(rng.integers(-7 * 24, 14 * 24, len(calls)), unit="h")
+    calls["duration"] = rng.integers(0, 900, len(calls))
+    flipped = users.assign(variant=users["variant"].to_numpy()[::-1])
+    frames = {
+        "calls": calls,
+        "users": users,
+        "orders": calls.set_axis(["buyer_id", "seller_id", "at", "amount"], axis=1),
+        "buyers": users.rename(columns={"user_id": "buyer_id"}),
+        "both_sides": pd.concat([users.assign(side="buyer"), flipped.assign(side="seller")]).rename(
+            columns={"user_id": "id"}
+        ),
+        "holdout": users.assign(variant=np.where(users["user_id"] % 10, "launched", "held_out")),
+        "attempts": pd.concat([flipped.assign(attempt=1), users.assign(attempt=2)]),
+        "buckets": pd.concat([users.assign(experiment="ringtones"), flipped.assign(experiment="reactions")]),
+    }
+    for name, frame in frames.items():
+        frame.to_csv(f"{name}.csv", index=False)
+    return calls, users
+
+
+def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
+    calls, users = tables
+    follow(blocks("docs/recipes.md"), cli)
+    ends, at = calls[["caller", "callee"]].to_numpy(), calls["started_at"]
+    in_control, in_window = (ends % 2 == 0).all(axis=1), at >= START
+    since = START + 7 * DAY * (users["bucket"].to_numpy()[ends] >= 10).any(axis=1)
+    clock = users["first_seen"].to_numpy()[ends].min(axis=1)
+    converted = np.unique(np.sort(ends[in_control & (at >= clock) & (at < clock + 3 * DAY)], axis=1), axis=0)
+
+    def per_user(pairs, in_variant=USERS // 2):
+        return pairs * (USERS - 1) / in_variant / (in_variant - 1)
+
+    by_buyers = calls["duration"][ends[:, 0] % 2 == 0]
+    expected = {
+        ("ramp", "calls"): per_user((in_control & (at >= since)).sum()),
+        ("buyers", "spend"): by_buyers.sum() / (USERS // 2),
+        ("both-sides", "spend"): 4 * by_buyers[calls["callee"] % 2 == 1].sum() / (2 * USERS),
+        ("conversion", "converted"): per_user(len(converted)),
+        ("holdout", "calls"): per_user(((ends % 10 == 0).all(axis=1) & in_window).sum(), USERS // 10),
+        ("restart", "calls"): per_user((in_control & (at >= START + 7 * DAY)).sum()),
+        ("long-calls", "share_long"): (calls["duration"][in_control & in_window] > 600).mean(),
+    }
+    for (name, metric), mean in expected.items():
+        code, out, err = cli("run", f"{name}.yaml", "--format=json")
+        assert code == 0, err
+        row = next(row for row in json.loads(out)["results"] if row["metric"] == metric)
+        assert row["control_mean"] == pytest.approx(mean, rel=0.01 if row["cuped"] else 1e-9), name
+    stored = ds.read_results("out").query("primary").set_index("experiment")["control_mean"]
+    assert stored["ringtones"] == pytest.approx(per_user((in_control & in_window).sum()))
+    assert "reactions" in Path("team.html").read_text(encoding="utf-8")
+
+
+def test_the_page_on_clusters_leads_from_history_to_a_decision(spark, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    rng, users, steps, names = np.random.default_rng(3), 20_000, blocks("docs/clusters.md"), {}
+    periods = [couples(rng, users, START + days * DAY) for days in (-20, -5, 5)]
+    before, last, during = (each.set_axis(["caller", "callee", "started_at"], axis=1) for each in periods)
+    pd.concat([before, last]).to_csv("history.csv", index=False)
+    pd.DataFrame({"user_id": range(users - 100)}).to_csv("everyone.csv", index=False)  # the rest sign up later
+    assert "Advice: randomize by cluster." in follow(steps[:2], cli)
+    exec(steps[2][2], names)
+    assigned = pd.DataFrame([names["assign"](str(user)) for user in range(users)], columns=["cluster", "variant"])
+    assigned.dropna().to_csv("assignments.csv", index_label="user_id")
+    is_treated = (assigned["variant"].to_numpy()[during[["caller", "callee"]]] == "new").all(axis=1)
+    pd.concat([last, during, during[is_treated]]).to_csv("calls.csv", index=False)  # a launch doubles the calls
+    assert "Decision: Ship “new”" in follow(steps[3:], cli)
+    row = json.loads(cli("run", "job.yaml", "--format=json")[1])["results"][0]
+    assert row["rel_effect_ci_lower"] < 1 < row["rel_effect_ci_upper"]
