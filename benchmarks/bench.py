@@ -19,7 +19,7 @@ from benchmarks.measure import Measurement, measure
 PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
 METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
 BASE = Table(50_000_000, 2_500_000)
-RELEASE = "24c594a"
+RELEASE = "e3daeec"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
 Ratio = tuple[str, float]
@@ -38,7 +38,7 @@ class Bench:
     def ours(
         self, name: str, table: Table = BASE, enrolled: float = 1.0, on: str = "spark", **keys: Any
     ) -> Measurement:
-        """`on` is spark, sail, or release: the first release on Spark. A mapping is merged into its section."""
+        """`on` is spark, sail, or release: the last release on Spark. A mapping is merged into its section."""
         if name not in self.runs:
             command = self.command(on, "run", self.write_job("job", table, enrolled, **keys))
             found = self.run(name, command, table, self._release() if on == "release" else None)

@@ -92,15 +92,20 @@ def billion(bench: Bench) -> Iterator[Ratio]:
     scan = bench.yardstick("bare scan, 1 billion rows", "bare_scan", BILLION, 0.1)
     ours = bench.ours("1 billion rows, 10% enrolled", BILLION, 0.1, analysis={})
     yield "1 billion rows, 10% enrolled / bare scan", ratio(ours, scan, same_results=False)
-    release = bench.ours("the first release, on those", BILLION, 0.1, "release", analysis={})
-    yield "the first release / ours, 1 billion rows", ratio(release, ours)
+
+
+def release(bench: Bench) -> Iterator[Ratio]:
+    ours = bench.ours("300 million dated rows, 10% enrolled", DATED, 0.1, analysis={})
+    yield (
+        "ours / the last release",
+        ratio(ours, bench.ours("the last release, on those", DATED, 0.1, "release", analysis={})),
+    )
 
 
 def text(bench: Bench) -> Iterator[Ratio]:
     ours = bench.ours("300 million rows, text ids, 10% enrolled", TEXT, 0.1, analysis={})
-    # Only `traffic` tells the release that few are enrolled.
-    release = bench.ours("the first release, on text ids", TEXT, 0.1, "release", analysis={}, design={"traffic": 0.1})
-    yield "the first release / ours, text ids", ratio(release, ours)
+    plain = bench.ours("300 million dated rows, 10% enrolled", DATED, 0.1, analysis={})
+    yield "text / integer ids", ratio(ours, plain, same_results=False)
 
 
 def sail(bench: Bench) -> Iterator[Ratio]:
@@ -206,6 +211,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         metrics,
         tenfold,
         billion,
+        release,
         text,
         sail,
         daily,
