@@ -68,9 +68,8 @@ class Inference:
     def for_periods(self) -> Inference:
         """For the timeline: the primary read-outs alone, at the plain α."""
         readout, assignments = self.analysis.readout.but(explain=[], timeline=None), self.analysis.assignments
-        analysis = replace(
-            self.analysis, readout=readout, assignments=assignments.but(variant=None), gates=Gates()
-        )  # no probes
+        # With no timeline and no variant column, the layout has none of the columns that serve only a check.
+        analysis = replace(self.analysis, readout=readout, assignments=assignments.but(variant=None), gates=Gates())
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
         return Inference(analysis, primary, self.variants, analysis.readout.alpha)
 

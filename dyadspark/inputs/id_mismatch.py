@@ -27,7 +27,7 @@ PLACEHOLDERS = (
     "00000000-0000-0000-0000-000000000000",
 )
 SEPARATORS = ";,|"
-# `loose`, as SQL. It runs on every enrolled id, so it spares most of them a regular expression.
+# `loose`, as SQL. It runs on every enrolled id, so it uses no regular expression.
 LOOSE_SQL = (
     "trim(LEADING '0' FROM lower(CASE WHEN length(id) = 36 THEN replace(id, '-', '') "
     "WHEN endswith(id, '.0') THEN left(id, length(id) - 2) ELSE trim(id) END))"
@@ -61,9 +61,8 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         by_cause.setdefault(miss.cause, []).append(miss)
     for cause, misses in by_cause.items():
         # Where ids mix their cases on both sides, as base-62 ones do, case tells users apart.
-        if cause == "letter case" and 4 * sum(_is_mixed(m.seen) and _is_mixed(m.enrolled) for m in misses) > len(
-            misses
-        ):
+        mixed = sum(_is_mixed(miss.seen) and _is_mixed(miss.enrolled) for miss in misses)
+        if cause == "letter case" and 4 * mixed > len(misses):
             continue
         log.warning("id_mismatch: the dyads have %r where the assignments have %r.", misses[0].seen, misses[0].enrolled)
         yield {

@@ -41,10 +41,8 @@ class Inputs:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""
         if not self.ids.as_long and (spread := self.given.spread_sample()) is not None:
             resolved, _ = resolve_columns(spread, self.assignments.frame, self.analysis)
-            if (
-                len(rows := _first_rows(list_events(resolved, self.analysis, self.ids, self.clock)))
-                >= FEWEST_SAMPLED_ROWS
-            ):
+            rows = _first_rows(list_events(resolved, self.analysis, self.ids, self.clock))
+            if len(rows) >= FEWEST_SAMPLED_ROWS:
                 return rows
         return _first_rows(events)
 
@@ -53,10 +51,8 @@ def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], li
     """By table. Also gives the warnings that are known before any scan."""
     resolved, warnings = check_columns(given, analysis)
     assignments = next(iter(resolved.values()))[1]
-    ids, engine = (
-        choose_id_form([own for own, _ in resolved.values()], assignments),
-        Engine.of(assignments.frame.sparkSession),
-    )
+    ids = choose_id_form([own for own, _ in resolved.values()], assignments)
+    engine = Engine.of(assignments.frame.sparkSession)
     return {
         name: Inputs(
             part, given[name], given["assignments"], *resolved[name], ids, _clock(part, *resolved[name]), engine

@@ -8,7 +8,7 @@ from dyadspark.inputs.files.source import Scalar, Source
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Goal
 from dyadspark.spec.monitor import Monitor
-from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, Names, ReadoutOptions, Section
+from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Section
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 
@@ -79,7 +79,3 @@ class JobKeys(Section):
     gates: Gates = Gates()
     output: Output | None = None
     spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")
-
-    @property
-    def event_tables(self) -> dict[str, TableKeys]:
-        return ({DYADS: self.dyads} if self.dyads else {}) | self.tables

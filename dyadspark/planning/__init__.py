@@ -1,1 +1,1 @@
-"""What to ask before an experiment: A/A tests and power."""
+"""What to ask before an experiment: A/A tests, power and clusters."""

@@ -25,7 +25,7 @@ from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.shared_pass import one_pass
+from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -56,8 +56,7 @@ class _Repeats:
         with ExitStack() as stack:
             scans = {name: enrolment.scan(name) for name in analysis.parts}
             if analysis.look and analysis.look.number > 1 and not self.diagnostics:
-                scans = {name: self.kept.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
-                self.given = {**self.given, **{name: scan.inputs.given for name, scan in scans.items()}}
+                scans, self.given = keep_for_later(scans, self.given, self.kept)
             pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
             self.diagnostics = self.diagnostics or self._diagnose(enrolment, scans, pairs)
             by_table = [self._of_table(enrolment.inference(name), scan, pairs[name]) for name, scan in scans.items()]

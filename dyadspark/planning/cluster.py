@@ -131,11 +131,8 @@ def _rows(
         row |= dict.fromkeys(("rel_mde_by_users", "rel_mde_by_clusters", "gain"))
         row["note"] = "the metric is zero, or does not vary, in this history"
         with suppress(Undefined):
-            if error := clusters.standard_error(traffic):
-                row |= {"gain": (users.standard_error(traffic) / error) ** 2}
-                row |= {
-                    "rel_mde_by_users": users.relative_mde(traffic),
-                    "rel_mde_by_clusters": clusters.relative_mde(traffic),
-                }
-                row["note"] = None
+            if users.baseline and (error := clusters.standard_error(traffic)):
+                row["gain"], row["note"] = (users.standard_error(traffic) / error) ** 2, None
+                row["rel_mde_by_users"] = users.relative_mde(traffic)
+                row["rel_mde_by_clusters"] = clusters.relative_mde(traffic)
         yield row

@@ -16,7 +16,7 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
-from dyadspark.spark.shared_pass import one_pass
+from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.results import Row
 from dyadspark.spec.window import DAY
@@ -45,8 +45,7 @@ def run_power(
             enrolment = Enrolment.of(given, own, in_one_arm=True)
             scans = history_scans(enrolment)
             if lengths[1:] and not diagnostics:  # the shorter ones read what the longest has kept
-                scans = {name: kept.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
-                given = {**given, **{name: scan.inputs.given for name, scan in scans.items()}}
+                scans, given = keep_for_later(scans, given, kept)
             sums = {name: scan.sums() for name, scan in scans.items()}
             scanned = [
                 (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))

@@ -120,10 +120,8 @@ def partners_chart(counts: Sequence[int]) -> str:
 
 def power_chart(rows: Sequence[Row]) -> str:
     """One line for each length of test."""
-    axes, lengths = (
-        _axes("share of users enrolled", "detectable effect"),
-        list(dict.fromkeys(row["days"] for row in rows)),
-    )
+    axes = _axes("share of users enrolled", "detectable effect")
+    lengths = list(dict.fromkeys(row["days"] for row in rows))
     for days, colour in zip(lengths, matplotlib.colormaps["viridis"](np.linspace(0.7, 0.1, len(lengths))), strict=True):
         points = sorted((row["traffic"], row["rel_mde"]) for row in rows if row["days"] == days)
         axes.loglog(*zip(*points, strict=True), "o-", color=colour if days else INK, markersize=4, label=f"{days} days")

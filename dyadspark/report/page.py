@@ -95,7 +95,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "failed": failed_checks(found),
         "passed": passed_checks(found),
         "effects": Effects(rows, found, alpha),
-        "findings": [finding(row, alpha) for row in primary],
+        "findings": [(row["metric"], finding(row, alpha)) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),

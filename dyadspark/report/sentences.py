@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
@@ -20,13 +19,6 @@ _HEADLINES = {
     "inconclusive": "Inconclusive for “{}”",
     "invalid": "Invalid: do not use these results",
 }
-
-
-@dataclass(frozen=True)
-class Finding:
-    metric: str
-    direction: str  # up, down or unclear
-    sentence: str
 
 
 def headline(decision: Mapping[str, Any], look: Mapping[str, Any] | None = None) -> str:
@@ -82,10 +74,10 @@ def direction(row: Row, alpha: float) -> str:
     return "up" if row["effect"] > 0 else "down"
 
 
-def finding(row: Row, alpha: float) -> Finding:
+def finding(row: Row, alpha: float) -> str:
     treatment, way = f"“{row['treatment']}”", direction(row, alpha)
     if row["effect"] is None:
-        return Finding(row["metric"], way, f"There is no estimate for {treatment}: {row['note']}.")
+        return f"There is no estimate for {treatment}: {row['note']}."
     scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
     if row["estimator"] in COMPARATORS:
@@ -97,7 +89,7 @@ def finding(row: Row, alpha: float) -> Finding:
     else:
         subject = f"Launching {treatment} to everyone would change it by an estimated"
     if row["pvalue"] is None:
-        return Finding(row["metric"], way, f"{subject} {show(row[scale])}, but {row['note']}.")
+        return f"{subject} {show(row[scale])}, but {row['note']}."
     ends = f"{level(alpha)} interval {show(row[f'{scale}_ci_lower'])} to {show(row[f'{scale}_ci_upper'])}"
     if way != "unclear":
         verdict = "an increase" if way == "up" else "a decrease"
@@ -105,4 +97,4 @@ def finding(row: Row, alpha: float) -> Finding:
         verdict = "which leaves open whether it rises or falls"
     else:
         verdict = "which could be chance, given the number of comparisons"
-    return Finding(row["metric"], way, f"{subject} {show(row[scale])} ({ends}), {verdict}.")
+    return f"{subject} {show(row[scale])} ({ends}), {verdict}."

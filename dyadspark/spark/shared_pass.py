@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import reduce
@@ -23,7 +23,7 @@ from dyadspark.inputs.events import list_events
 from dyadspark.inputs.files.usage import mentioned_columns
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.ids import as_id
-from dyadspark.inputs.input import Input
+from dyadspark.inputs.input import Given, Input
 from dyadspark.inputs.resolve import resolve_columns
 from dyadspark.log import log, step
 from dyadspark.moments.counts import Dropped
@@ -84,6 +84,12 @@ def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
         except Exception as error:  # one run's faulty expression must not fail the others
             log.info("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
         yield scans
+
+
+def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
+    """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
+    reading = {name: stack.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
+    return reading, {**given, **{name: scan.inputs.given for name, scan in reading.items()}}
 
 
 def _is_siftable(scan: Scan) -> bool:

@@ -13,7 +13,7 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.formats import as_csv, percent
 from dyadspark.report.history import rows_over_time
-from dyadspark.report.sentences import finding
+from dyadspark.report.sentences import direction, finding
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
@@ -228,7 +228,7 @@ def test_significance_is_lost_where_the_interval_reaches_zero(spark):
 
 
 @pytest.mark.parametrize(
-    "changes, direction, words",
+    "changes, way, words",
     [
         ({}, "up", "+2.00% (95% interval +1.00% to +3.00%), an increase."),
         ({"rel_effect_ci_lower": -0.01, "pvalue": 0.2}, "unclear", "leaves open"),
@@ -237,7 +237,7 @@ def test_significance_is_lost_where_the_interval_reaches_zero(spark):
         ({"effect": None, "pvalue": None, "note": "why"}, "unclear", "no estimate for “new”: why."),
     ],
 )
-def test_a_sentence_claims_no_more_than_its_interval(changes, direction, words):
+def test_a_sentence_claims_no_more_than_its_interval(changes, way, words):
     row = dict.fromkeys(COLUMNS) | {
         "treatment": "new",
         "effect": 1,
@@ -247,8 +247,7 @@ def test_a_sentence_claims_no_more_than_its_interval(changes, direction, words):
         "rel_effect_ci_upper": 0.03,
         "pvalue": 0.01,
     }
-    found = finding(row | changes, 0.05)
-    assert found.direction == direction and words in found.sentence
+    assert direction(row | changes, 0.05) == way and words in finding(row | changes, 0.05)
 
 
 def test_csv_disarms_formulas_and_keeps_negative_numbers():

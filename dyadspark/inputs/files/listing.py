@@ -1,4 +1,4 @@
-"""FileList a path once, and accounting for each file: it is read exactly once, or the job says why not."""
+"""Listing a path once, and accounting for each file: it is read exactly once, or the job says why not."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ def partition_values(listed: FileList, file: File) -> dict[str, str | None]:
 
 
 def group_by_trait(files: Sequence[File], trait: Callable[[File], Trait], most_probes: int) -> dict[Trait, list[File]]:
-    """Past `most_probes` files, those between two that are alike are taken to be alike too."""
+    """Past `most_probes` files, only a sample is opened. Where two neighbours in it differ, the change is sought."""
     last = len(files) - 1
     probed = sorted({round(step * last / max(most_probes - 1, 1)) for step in range(most_probes)})
     known = {index: trait(files[index]) for index in probed}

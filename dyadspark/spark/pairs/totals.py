@@ -71,11 +71,8 @@ class PairSums:
 
     @classmethod
     def of(cls, request: Request, events: Events, uncounted: Sequence[Uncounted] = ()) -> PairSums:
-        layout, own, counted = (
-            request.layout,
-            ["NOT of_target"] * request.replies_by_user,
-            ["uncounted = 0"] * bool(uncounted),
-        )
+        layout = request.layout
+        own, counted = ["NOT of_target"] * request.replies_by_user, ["uncounted = 0"] * bool(uncounted)
         in_window, names = ["NOT pre"] * layout.has_covariates, list(layout.additive)
 
         def value(name: str | None) -> str | None:
@@ -105,7 +102,7 @@ class PairSums:
         return cls(totals, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
 
     def counter_columns(self, capped: Sequence[int]) -> dict[str, str]:
-        """A plain count is the row counter too, which spares every later step a column."""
+        """A plain count is the row counter too, so every later step carries one column fewer."""
         plain = {sql: name for name, sql in self.totals.items() if name[0] == "S" and int(name[1:]) not in capped}
         return {name: plain.get(sql, name) for name, sql in self.counters.items()}
 

@@ -185,9 +185,8 @@ def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault],
         is_late_fault = f"least_standing = 1 AND ({' OR '.join(f'({fault.condition})' for fault in faults)})"
         checks += [(f"least_standing = {Standing.unexposed.value}", UNEXPOSED)]
         checks += [(f"least_standing = {Standing.not_yet.value} OR {is_late_fault}", NOT_YET)]
-    checks += [(fault.condition, code) for code, fault in enumerate(faults, FIRST_FAULT)] + [
-        ("arm != top_arm", CONFLICTED)
-    ]
+    checks += [(fault.condition, code) for code, fault in enumerate(faults, FIRST_FAULT)]
+    checks += [("arm != top_arm", CONFLICTED)]
     status = f"CASE {' '.join(f'WHEN {condition} THEN {code}' for condition, code in checks)} ELSE 0 END"
     seen = aggregate(listed.rows, [key], aliased(sums))
     return seen.selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
