@@ -73,8 +73,8 @@ def _broadcast_bytes(spark: SparkSession) -> float:
 
 def setting(spark: SparkSession, key: str, default: str) -> str:
     try:
-        return spark.conf.get(key, None) or default
-    except Exception:  # managed platforms hide some settings, each with an error of its own
+        return spark.conf.get(key) or default
+    except Exception:  # it has no value, or a managed platform hides it, each with an error of its own
         return default
 
 
