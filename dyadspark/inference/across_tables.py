@@ -11,7 +11,7 @@ from dyadspark.inference.multiplicity import with_holm
 from dyadspark.spec.options import DYADS
 
 Json = dict[str, Any]
-_BY_METRIC = ("null_values", "caps", "effective_nodes")
+_BY_METRIC = ("null_values", "caps", "effective_nodes", "launch_scale")
 _TESTS = ("pre_period", "before_exposure", "change", "spillover")
 _LISTS = (*_TESTS, "sensitivity", "guardrails", "warnings")
 

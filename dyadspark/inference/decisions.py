@@ -9,7 +9,7 @@ from typing import Any
 from dyadspark.inference.gates import describe_failure
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio
-from dyadspark.spec.results import Row, launch_scale
+from dyadspark.spec.results import Row
 
 Json = dict[str, Any]
 _NO_CAUTION = ("segment_srm", "empty_pre_window")  # no decision rests on what these are about
@@ -33,7 +33,7 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, An
     decisions, alpha = [], look["look_alpha"]
     for treatment in dict.fromkeys(row["treatment"] for row in judged):
         own = {row["metric"]: row for row in judged if row["treatment"] == treatment}
-        changes = {name: _change(row, isinstance(metrics[name], Ratio)) for name, row in own.items()}
+        changes = {name: _change(row, analysis.parts[analysis.table_of[name]]) for name, row in own.items()}
         goals = {
             name: _goal(row, changes[name], goal, alpha / goal_tests)
             for name, row in own.items()
@@ -117,7 +117,7 @@ def _guardrail(row: Row, change: str, margin: float, test: Json | None, alpha: f
     return _Judgement("holds", reason)
 
 
-def _change(row: Row, is_ratio: bool) -> str:
+def _change(row: Row, part: Analysis) -> str:
     """As in: messages rose 16.7% (+13.5% to +19.9%). It is absolute where there is no relative interval."""
     if not row["effect"]:
         return f"{row['metric']} did not change"
@@ -125,7 +125,8 @@ def _change(row: Row, is_ratio: bool) -> str:
     if row["rel_effect_ci_lower"] is not None:
         low, high = (_percent(row[f"rel_effect_ci_{end}"]) for end in ("lower", "upper"))
         return f"{moved} {_percent(abs(row['rel_effect'])).lstrip('+')} ({low} to {high})"
-    scale = launch_scale(row)
+    scale = 1 if row["launch_effect"] is None else part.launch_scale
+    is_ratio = isinstance(part.metrics[row["metric"]], Ratio)
     moved += f" by {abs(row['effect']) * scale:.3g}{'' if is_ratio else ' per user'}"
     if row["effect_ci_lower"] is None:
         return moved

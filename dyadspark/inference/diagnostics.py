@@ -69,6 +69,7 @@ def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -
             },
             "partners": {} if analysis.table.user else _by_variant(variants, counts.partners),
             "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
+            "launch_scale": dict.fromkeys(analysis.layout.additive, analysis.launch_scale),
             "sensitivity": list(_sensitivity(inference, moments)),
             "guardrails": list(inference.guardrail_tests(moments)),
             "spillover": spillover_tests(moments.beyond, analysis.layout, variants),

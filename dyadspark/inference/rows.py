@@ -208,8 +208,8 @@ class Inference:
             notes.append("the control mean is zero, so there is no relative effect")
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
         if traffic and not readout.is_comparator and not isinstance(self.analysis.metrics[metric], Ratio):
-            share = 1 if self.analysis.mixes_scales else traffic  # those totals are a launch's already
-            row |= {"launch_effect": effect / share, "launch_effect_se": se / share if has_spread else None}
+            scale = self.analysis.launch_scale
+            row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
         return row | {"note": "; ".join(notes) or None}
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
-from dyadspark.spec.results import ResultData, Row, launch_scale
+from dyadspark.spec.results import ResultData, Row
 
 _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper")
 
@@ -32,7 +32,9 @@ def _rescaled(row: Row, result: ResultData) -> Row:
     """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
     if ratio := result._job.get("metrics", {}).get(row["metric"], {}).get("ratio"):
         return row | {"per": ratio[1]}
-    scale, per = launch_scale(row), "user"
+    scale, per = 1.0, "user"
+    if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
+        scale = result.diagnostics.get("launch_scale", {}).get(row["metric"]) or 1 / result._job["design"]["traffic"]
     if users := result.diagnostics.get("segment_units", {}).get(row["segment"]):
         scale, per = scale * sum(result.diagnostics["units"].values()) / users, "such user"
     return row | {"per": per} | {name: row[name] * scale for name in _TOTALS if row[name] is not None}

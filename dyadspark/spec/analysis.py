@@ -131,6 +131,11 @@ class Analysis:
         return bool(self.design.cluster or self.keeps_loops) and not self.table.user
 
     @property
+    def launch_scale(self) -> float:
+        """What turns a total for each enrolled user into a launch's. Where scales mix, the pairs are scaled already."""
+        return 1 if self.mixes_scales or self.table.user else 1 / (self.design.traffic or 1)
+
+    @property
     def segment_names(self) -> dict[int, str]:
         by_user = (f"source.{name}" for name in self.assignments.segments)
         return dict(enumerate(self.table.segments)) | dict(enumerate(by_user, FIRST_USER_SEGMENT))

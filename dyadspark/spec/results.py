@@ -32,12 +32,6 @@ COLUMNS: dict[str, type] = {
 PANDAS_TYPES = {name: "Int64" if kind is int else "float64" for name, kind in COLUMNS.items() if kind in (int, float)}
 
 
-def launch_scale(row: Row) -> float:
-    """What turns the row's totals, which are between enrolled users, into those of a launch."""
-    known = (name for name in ("effect", "effect_se") if row[name] and row[f"launch_{name}"])
-    return next((row[f"launch_{name}"] / row[name] for name in known), 1.0)
-
-
 def plain_rows(frame: pd.DataFrame) -> list[Row]:
     """Stored rows as a run gave them, with None for each of pandas' nulls."""
     frame = frame.reindex(columns=list(COLUMNS)).astype(PANDAS_TYPES).astype(object)
