@@ -47,7 +47,7 @@ def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
     follow(blocks("docs/recipes.md"), cli)
     ends, at = calls[["caller", "callee"]].to_numpy(), calls["started_at"]
     in_control, in_window = (ends % 2 == 0).all(axis=1), at >= START
-    since = START + 7 * DAY * (users["bucket"].to_numpy()[ends] >= 10).any(axis=1)
+    since = START + pd.to_timedelta(7 * (users["bucket"].to_numpy()[ends] >= 10).any(axis=1), unit="D")
     clock = users["first_seen"].to_numpy()[ends].min(axis=1)
     converted = np.unique(np.sort(ends[in_control & (at >= clock) & (at < clock + 3 * DAY)], axis=1), axis=0)
 

@@ -12,7 +12,7 @@ import pytest
 
 from dyadspark.engines.sail import why_not_sail
 from dyadspark.job.load import load_job
-from dyadspark.job.session import _why_spark
+from dyadspark.job.session import needs_of
 from tests.deployment.conftest import free_port, wait_for
 from tests.support import ROOT, SMALL_MEANS, means, small, write_job
 
@@ -135,5 +135,5 @@ def test_a_session_that_the_library_starts_is_quiet(processes):
     ],
 )
 def test_what_in_a_job_calls_for_spark(tmp_path, sections, reason):
-    found = _why_spark(load_job(write_job(tmp_path, **sections)).keys)
+    found = needs_of(load_job(write_job(tmp_path, **sections))).why_spark
     assert found is None if reason is None else reason in found

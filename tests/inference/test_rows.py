@@ -51,7 +51,7 @@ def test_an_empty_arm_gives_nulls_and_the_other_rows_stand():
         network_of(ROWS, 8), Nodes.alike(8, [0.4, 0.4, 0.2]), ARMS
     )
     assert [row["effect"] is None for row in rows] == [False] * 3 + [True] * 3
-    assert rows[3]["note"] == "the arm 'unused' has no units"
+    assert rows[3]["note"] == "the variant 'unused' has no users"
 
 
 @pytest.mark.parametrize(

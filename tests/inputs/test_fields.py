@@ -46,7 +46,7 @@ def test_text_007_is_not_the_integer_7(spark):
 
 def test_a_float_id_that_may_have_lost_digits_is_refused(spark):
     dyads, units = small()
-    with pytest.raises(ds.InputError, match="dyads.source .* holds the float"):
+    with pytest.raises(ds.InputError, match="^source .* holds the float"):
         analyze(dyads.assign(a=dyads["a"] + 2.0**53), units)
 
 

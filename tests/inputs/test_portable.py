@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import subprocess
 import sys
@@ -77,7 +78,8 @@ IN_THE_MANUAL = [
     "if(i < 10, '2026-03-01', '2026-03-08')",
     "if(l > 1e11, l / 1000, l)",
     "i >= 60",
-    "concat('buyer:', l)",
+    "concat('buyer', l)",
+    "concat(s, l)",
     "lower(regexp_replace(s, '[.]0$|[^0-9A-Za-z]', ''))",
     "to_timestamp_ntz(dmy, 'dd/MM/yyyy')",
     "to_timestamp_ntz(dmy_hm, 'dd/MM/yyyy HH:mm')",
@@ -142,9 +144,10 @@ def test_the_listed_forms_give_the_same_values_on_both_engines(tmp_path):
     table = {name: values.take([(row + row // 21) % len(values) for row in rows]) for name, values in COLUMNS.items()}
     pq.write_table(pa.table(table | {"row": rows}), tmp_path / "table.parquet")
     texts, found = listed(), {}
+    env = {name: value for name, value in os.environ.items() if not name.startswith("SPARK_")}  # set by our own Sail
     for engine in ("sail", "spark"):
         command = [sys.executable, "-c", EVALUATE, engine, tmp_path / "table.parquet"]
-        done = subprocess.run(command, input=json.dumps(texts), capture_output=True, text=True, cwd=ROOT)
+        done = subprocess.run(command, input=json.dumps(texts), capture_output=True, text=True, cwd=ROOT, env=env)
         assert done.returncode == 0, done.stderr[-1500:]
         # Zero's sign changes no sum, and NaN equals nothing.
         found[engine] = json.loads(re.sub(r"-0\.0\b", "0.0", done.stdout), parse_constant=str, parse_float=str)

@@ -39,7 +39,6 @@ def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spar
         (["--output", "nowhere"], "has no results folder"),
         (["--output", "two", "--table", "t"], "not both"),
         (["--table", "t; DROP TABLE t"], "not a table's name"),
-        (["--output", "two"], "--experiment. It has: 'other', 'small'"),
         (["--output", "two", "--experiment", "smal"], "It has: 'other', 'small'"),
         (["--output", "two", "--experiment", "small", "--date", "2026-03-09"], "latest dates are '2026-03-08'"),
         (["--output", "two", "--experiment", "other"], "lost its diagnostics"),

@@ -128,6 +128,6 @@ def test_refusals(spark, cli, tmp_path, sections, message):
 def test_the_end_that_never_matches_is_named_and_the_advice_works(spark, cli, tmp_path):
     (tmp_path / "dyads.csv").write_text("a,b,x\n1,shop1,2\n5,shop2,6\n")
     code, _, err = cli("run", write_job(tmp_path))
-    assert code == 2 and "the target (b) never does" in err and "user: a" in err
+    assert code == 2 and "the target (b) never is" in err and "user: a" in err
     job = write_job(tmp_path, dyads={"user": "a", "source": None, "target": None})
     assert json.loads(cli("run", job, "--format", "json")[1])["results"][0]["effect"] == pytest.approx(6 / 4 - 2 / 4)

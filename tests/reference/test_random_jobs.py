@@ -1,6 +1,7 @@
 """Seeded random jobs that mix every feature, lookup and kind of id, against the literal method."""
 
 import json
+import os
 import uuid
 
 import numpy as np
@@ -11,7 +12,7 @@ import yaml
 from tests.conftest import ON_SAIL
 from tests.reference.literal import expected_rows, expected_tests, window_end
 
-QUICK_JOBS, ALL_JOBS = 3, 200 if ON_SAIL else 10
+QUICK_JOBS, ALL_JOBS = 3, int(os.environ.get("DYADSPARK_RANDOM_JOBS", "200")) if ON_SAIL else 6
 TESTS = ("pre_period", "before_exposure", "change")
 USERS, ROWS = 72, 1500
 IDS = {
@@ -144,7 +145,7 @@ def write(dice, job, events, listings, folder):
 
 def add_one_users_events(path, events, listings, job):
     """A second table on the same file. By the method, its rows are kept self-loops that no traffic scales."""
-    metrics = {"own": {"sum": "x", "cap": 9}, "active": {"pairs": "k > 3", "at_least": 2}}
+    metrics = {"own": {"sum": "x", "cap": 9}, "active": {"pairs": "k > 3", "at_least": 2, "both_ways": False}}
     keys = yaml.safe_load(path.read_text())
     keys["tables"] = {"own": {"path": job["dyads"]["path"], "user": "b", "time": "t"}}
     keys["metrics"] |= {

@@ -85,7 +85,7 @@ def test_a_chargeback_is_named_and_two_bounds_limit_it(spark):
     dyads, units = small()
     dyads.loc[3, "x"] = -1000
     (warning,) = analyze(dyads, units, metrics={"x": ds.Sum("x", cap=5)}).diagnostics["warnings"]
-    assert "cap: [-5, 5]" in warning["message"]
+    assert "cap=[-5, 5]" in warning["message"]
     found = analyze(dyads, units, metrics={"x": ds.Sum("x", cap=[-5, 5])})
     assert (found.rows[0]["treatment_mean"], found.diagnostics["caps"]["x"]["capped_pairs"]) == (
         4 * (-5 + 5 + 3) / 8,

@@ -138,7 +138,7 @@ def test_a_hub_with_a_million_partners(spark):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"segments": ["arm"]}, "'arm' is a column of the assignments. Name it under assignments.segments"),
+        ({"segments": ["arm"]}, "'arm' is a column of the assignments. Name it under unit_segments"),
         ({"unit_segments": ["x"]}, "'x' is a column of the dyads"),
         ({"metrics": {"m": ds.Count("distinct b")}}, "use a pair metric"),
         ({"explain": ["roles"]}, "Put conditional/guarded first"),
@@ -157,5 +157,5 @@ def test_what_has_no_answer_is_refused_with_the_reason(spark, options, message):
 
 def test_a_unit_with_two_values_is_refused(spark):
     dyads, units = random_experiment()
-    with pytest.raises(ds.InputError, match=r"unit 0 has two values of a segment \('a', 'b'\)"):
+    with pytest.raises(ds.InputError, match=r"user 0 has two values of a segment \('a', 'b'\)"):
         analyze(dyads, pd.concat([units.assign(os="a"), units[:1].assign(os="b")]), unit_segments=["os"])

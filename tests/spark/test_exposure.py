@@ -80,7 +80,7 @@ def test_every_form_of_time_comes_to_one_scale(spark, kind):
 
 @pytest.mark.parametrize(
     "seen, message",
-    [(1_800_000_000, "none of the 8 units was exposed before"), (1_772_400_000_000, "not a time in the time_unit 's'")],
+    [(1_800_000_000, "none of the 8 users was exposed before"), (1_772_400_000_000, "not a time in the time_unit 's'")],
 )
 def test_exposures_that_cannot_be_right_are_refused(spark, seen, message):
     dyads, units = small()
@@ -147,7 +147,7 @@ def test_an_imbalance_before_the_experiment_is_a_warning_a_gate_and_an_invalid_d
     (expected,) = InMemory(["conditional/guarded"]).rows_of_frames(before, units, before[["x"]])
     assert found["pre_period"][0]["pvalue"] == pytest.approx(expected["pvalue"])
     assert "pre_period_imbalance" in [warning["code"] for warning in found["warnings"]]
-    assert (code, found["decisions"][0]["decision"]) == (3, "invalid") and "Decision for new: INVALID" in out
+    assert (code, found["decisions"][0]["decision"]) == (3, "invalid") and "Decision: Invalid" in out
 
 
 @pytest.mark.slow
