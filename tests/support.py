@@ -41,6 +41,15 @@ def one_quick(cases):
     ]
 
 
+def one_on_spark(cases):
+    """A slow sweep, of which CI runs every case on Sail and the first on Spark too."""
+    first, *rest = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [
+        pytest.param(*first, marks=[pytest.mark.slow, pytest.mark.on_spark]),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in rest),
+    ]
+
+
 def small():
     return pd.DataFrame(SMALL_ROWS, columns=["a", "b", "x"]), pd.DataFrame(SMALL_UNITS, columns=["id", "arm"])
 

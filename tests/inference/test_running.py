@@ -13,7 +13,7 @@ import dyadspark as ds
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.relative import fieller
 from dyadspark.moments.network import Nodes, Pairing
-from dyadspark.report.sentences import finding
+from dyadspark.report.sentences import direction, finding
 from dyadspark.spec.results import COLUMNS
 from dyadspark.studies.exposure import RULES, Messages, exposure
 from dyadspark.studies.simulate import Settings
@@ -43,8 +43,8 @@ def test_the_interval_the_pvalue_the_colour_and_the_sentence_agree(seed, lift, a
         scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
         low, high, said = row[f"{scale}_ci_lower"], row[f"{scale}_ci_upper"], finding(row, alpha)
         assert low <= row[scale] <= high and (scale == "rel_effect" or row["note"])
-        assert (low > 0, high < 0) == (said.direction == "up", said.direction == "down")
-        assert (low <= 0 <= high) == (row["pvalue"] >= alpha) == ("leaves open" in said.sentence)
+        assert (low > 0, high < 0) == (direction(row, alpha) == "up", direction(row, alpha) == "down")
+        assert (low <= 0 <= high) == (row["pvalue"] >= alpha) == ("leaves open" in said)
 
 
 @pytest.mark.parametrize("control, treatment", [(4, 6), (-4, -3), (4, -1)])

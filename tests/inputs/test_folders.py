@@ -163,6 +163,7 @@ def test_categories_and_unsigned_integers_are_read_used_or_not(spark, tmp_path):
 
 
 @pytest.mark.parametrize("path, extra", one_quick([("in", {"README.md": b"hello"}), ("in/day=2025-*", {})]))
+@pytest.mark.slow
 def test_a_year_of_daily_folders_that_is_not_a_whole_folder(spark, tmp_path, path, extra):
     days = pd.date_range("2025-01-01", "2025-12-31")
     files = {f"day={day.date()}/a.parquet": day.day_of_year for day in days}

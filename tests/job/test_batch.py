@@ -13,7 +13,7 @@ import dyadspark as ds
 from dyadspark.engines.engine import Engine
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.table_scan import Scan
-from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, to_spark, write_job
+from tests.support import EVEN, assert_same_rows, one_on_spark, one_quick, random_experiment, to_spark, write_job
 
 TEAM = {
     "dyads": {"path": "calls.parquet", "source": "a", "target": "id", "time": "day"},
@@ -53,7 +53,7 @@ def assert_same_run(found, alone):
     assert rounded[0] == rounded[1]
 
 
-@pytest.mark.parametrize(("form", "label"), one_quick([("parquet", int), ("parquet", "u{}".format), ("csv", int)]))
+@pytest.mark.parametrize(("form", "label"), one_on_spark([("parquet", int), ("parquet", "u{}".format), ("csv", int)]))
 def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, form, label):
     jobs = {
         "a": {"dyads": {"where": "kind = '1.10'"}},
@@ -124,6 +124,7 @@ def test_an_aa_test_reads_its_table_for_the_last_look_alone(spark, monkeypatch):
 
 
 @pytest.mark.parametrize("names", one_quick([["a <b>/#1", "second"], ["only"]]))
+@pytest.mark.slow
 def test_the_overview_links_each_experiments_latest_report(spark, cli, tmp_path, names):
     for name in names:
         job = write_job(tmp_path, experiment=name, metrics={"x": {"sum": "x", "goal": "increase"}})

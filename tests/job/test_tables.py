@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import dyadspark as ds
-from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, write_job
+from tests.support import EVEN, assert_same_rows, one_on_spark, random_experiment, write_job
 
 UNITS = {"unit": "id", "variant": "arm", "design": EVEN}
 ENDS = {"source": "a", "target": "b"}
@@ -45,7 +45,7 @@ def test_one_users_events_agree_with_tea_tasting(spark):
 
 @pytest.mark.parametrize(
     "options",
-    one_quick(
+    one_on_spark(
         [
             {"unit_segments": ["region"], "timeline": "5s", "strategy": ds.Strategy(filter_first=True)},
             {"strategy": ds.Strategy(lookup="shuffle"), "exposure": "id % 12", "within": "6s"},
@@ -83,6 +83,7 @@ def test_each_table_gives_what_it_gives_alone_under_one_correction(spark, option
     assert "while the others keep their variants" in whole.to_html()
 
 
+@pytest.mark.slow
 def test_planning_takes_several_tables(spark):
     (calls, units), (texts, _) = random_experiment(1), random_experiment(2)
     tables = {"calls": ds.Table(calls, **ENDS), "sent": ds.Table(texts, user="a")}
@@ -96,6 +97,7 @@ def test_planning_takes_several_tables(spark):
     assert_same_rows(both[1:], alone)
 
 
+@pytest.mark.slow
 def test_an_explanation_goes_to_the_tables_that_can_take_it_and_an_empty_table_only_warns(spark):
     calls, units = random_experiment()
     tables = {"crashes": ds.Table(pd.DataFrame({"u": [9999]}), user="u")}
@@ -125,6 +127,7 @@ def test_refusals(spark, cli, tmp_path, sections, message):
     assert code == 2 and message in err
 
 
+@pytest.mark.slow
 def test_the_end_that_never_matches_is_named_and_the_advice_works(spark, cli, tmp_path):
     (tmp_path / "dyads.csv").write_text("a,b,x\n1,shop1,2\n5,shop2,6\n")
     code, _, err = cli("run", write_job(tmp_path))

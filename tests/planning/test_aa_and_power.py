@@ -110,6 +110,7 @@ def test_power_is_the_closed_form(spark):
     assert needed["traffic_needed"] is None and "no traffic is enough" in needed["note"]
 
 
+@pytest.mark.slow
 def test_each_length_is_the_plan_for_that_window(spark):
     dyads, units = random_experiment()
     dyads["t"] *= 86_400

@@ -12,7 +12,7 @@ import dyadspark as ds
 from dyadspark.moments.network import Network
 from dyadspark.studies.matching import match_in_memory
 from tests.conftest import ON_SAIL
-from tests.support import one_quick, to_spark, write_job
+from tests.support import one_on_spark, to_spark, write_job
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"n": ds.Count()}}
 PERIODS = {"time": "t", "pre_window": ds.Window(0, 1), "window": ds.Window(1, 2)}
@@ -39,6 +39,7 @@ def literal_clusters(rows, units, share):
     return cluster
 
 
+@pytest.mark.slow
 def test_the_share_inside_clusters(spark, cli, tmp_path):
     (tmp_path / "dyads.csv").write_text("a,b,x\n1,2,50\n3,4,49\n2,3,1\n")
     (row,) = json.loads(cli("cluster", write_job(tmp_path), "--traffic=1", "--format=json")[1])["results"]
@@ -52,7 +53,7 @@ def couples(rng, users, period):
     return pd.DataFrame(ends, columns=["a", "b"]).query("a != b").assign(t=period)
 
 
-@pytest.mark.parametrize(("label", "kind"), one_quick([(int, "pandas"), ("u{}".format, "arrow"), (int, "spark")]))
+@pytest.mark.parametrize(("label", "kind"), one_on_spark([(int, "pandas"), ("u{}".format, "arrow"), (int, "spark")]))
 def test_the_clusters_are_the_literal_rules_in_the_callers_kind_of_frame(spark, capsys, label, kind):
     ends = (np.random.default_rng(1).random((700, 2)) ** 2 * 150).astype(int)
     rows, units = pd.DataFrame(ends, columns=["a", "b"]).query("a != b"), pd.DataFrame({"id": range(160)})

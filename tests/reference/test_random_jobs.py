@@ -12,7 +12,7 @@ import yaml
 from tests.conftest import ON_SAIL
 from tests.reference.literal import expected_rows, expected_tests, window_end
 
-QUICK_JOBS, ALL_JOBS = 3, int(os.environ.get("DYADSPARK_RANDOM_JOBS", "200")) if ON_SAIL else 6
+QUICK_JOBS, ALL_JOBS = 2, int(os.environ.get("DYADSPARK_RANDOM_JOBS", "200")) if ON_SAIL else 6
 TESTS = ("pre_period", "before_exposure", "change")
 USERS, ROWS = 72, 1500
 IDS = {

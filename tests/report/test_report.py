@@ -17,7 +17,7 @@ from dyadspark.report.sentences import direction, finding
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
-from tests.support import EVEN, analysis_of, analyze, random_experiment, small
+from tests.support import EVEN, analysis_of, analyze, one_quick, random_experiment, small
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
 SHOWN = ["decision", "checks", "effects", "timeline", "roles", "beyond", "segments", "history"]
@@ -154,7 +154,7 @@ def test_the_size_beyond_the_pair_shows_only_where_the_test_warns_and_with_its_p
     assert all("0.0012" in line for line in lines)
 
 
-@pytest.mark.parametrize("cluster", [None, "team"])
+@pytest.mark.parametrize("cluster", one_quick([None, "team"]))
 def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
     """Everyone sends one row of 2 to everyone else, and a quarter of all users are enrolled."""
     units = pd.DataFrame({"id": range(16), "arm": ["old", "new"] * 8, "os": ["web"] * 4 + ["ios"] * 12})
@@ -166,7 +166,7 @@ def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
     shown = {(row["metric"], row["segment"]): (row["control_mean"], row["per"]) for row in shown_rows(result)}
     sent = 2 * (1 + 14 * 4) if cluster else 2 * 15 * 4  # a partner in the same cluster is always enrolled
     assert shown["x", None] == (pytest.approx(sent), "user") and shown["size", None] == (pytest.approx(2), "n")
-    assert shown["x", "source.os=web"] == shown["x", "source.os=ios"] == (pytest.approx(sent), "such user")
+    assert [shown["x", f"source.os={os}"] for os in ("web", "ios")] == [(pytest.approx(sent), "such user")] * 2
     assert result.rows[0]["control_mean"] == pytest.approx(sent if cluster else 30)
 
 

@@ -61,6 +61,7 @@ def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, look
 @pytest.mark.parametrize(
     "values, lookup", one_quick([(70, "auto"), (70, "shuffle"), (50, "broadcast"), (900, "broadcast")])
 )
+@pytest.mark.slow
 def test_the_enrolled_rows_in_the_window_decide_which_values_are_segments(spark, values, lookup):
     dyads, units = random_experiment(rows=3000)
     counts = (dyads[["a", "b"]].max(axis=1) < 120) & (dyads["a"] != dyads["b"]) & (dyads["t"] >= 10)
@@ -81,6 +82,7 @@ def test_a_segment_by_user_keeps_the_values_with_the_most_users(spark):
     assert sum(row["effect"] for row in rows[1:]) == pytest.approx(rows[0]["effect"])
 
 
+@pytest.mark.slow
 def test_a_chargeback_is_named_and_two_bounds_limit_it(spark):
     dyads, units = small()
     dyads.loc[3, "x"] = -1000

@@ -25,6 +25,7 @@ def dated(days, zone="UTC", rows=400):
 
 
 @pytest.mark.parametrize("options", one_quick([{"since": "since"}, {"exposure": "since", "unexposed": "keep"}]))
+@pytest.mark.slow
 def test_rows_that_came_after_the_windows_end_neither_change_nor_refuse_it(spark, options):
     dyads, units = random_experiment()
     units = units.assign(since=units["id"] % 3 * 4, phase=np.where(units["region"] == 0, "one", "two"))
@@ -48,6 +49,7 @@ def test_the_strata_add_their_chi_squares_and_one_without_a_split_is_refused(spa
         analyze(dyads, units.replace({"two": "three"}), design=PHASES)
 
 
+@pytest.mark.slow
 def test_under_daily_looks_a_thin_stratum_gives_null_rows(spark):
     dyads, units = random_experiment()
     options = {"time": "t", "window": ds.Window(0, 10), "monitor": ds.Monitor(20, "5s"), "readouts": PRIMARY}
@@ -68,6 +70,7 @@ def test_aa_draws_each_stratum_by_its_own_split(spark, monkeypatch, engine, repe
     assert row["false_positive_ci_lower"] < 0.05  # drawn by one split and weighted by another, all would find an effect
 
 
+@pytest.mark.slow
 def test_a_lift_that_fades_is_warned_of_and_held_back(spark):
     dyads, units = dated(range(1, 11), rows=4000)
     both = (dyads["a"] % 2 == 1) & (dyads["b"] % 2 == 1)
@@ -114,6 +117,7 @@ def test_a_whole_day_without_rows_is_warned_of(spark, days, timeline, gap, filte
 
 
 @pytest.mark.parametrize("rows, code", [(19, 0), (20, 3)])
+@pytest.mark.slow
 def test_missing_days_fail_a_gate_only_where_rows_are_usual(spark, tmp_path, cli, rows, code):
     dyads, units = dated([1, 2, 3], rows=rows)
     dyads.to_csv(tmp_path / "dyads.csv"), units.to_csv(tmp_path / "units.csv")
