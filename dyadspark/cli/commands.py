@@ -120,7 +120,7 @@ def report(
     page: Page = Path("report.html"),
     quiet: Quiet = False,
 ) -> None:
-    """Write the report of a stored run, or one page with every experiment. It scans nothing."""
+    """Show stored results. That is one run's report, or a page with every experiment. It scans nothing."""
     with command(quiet):
         flags = {"output": output, "table": table, "experiment": experiment}
         stored = locate_stored(job_file, date, overrides or (), flags)
@@ -206,7 +206,7 @@ def power(
     engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
-    """Plan from history how much traffic and how many days a test needs."""
+    """Plan from history the traffic and days that a test needs."""
     with command(quiet):
         from dyadspark.planning.targets import check_targets, parse_numbers
 
@@ -232,7 +232,7 @@ def cluster(
     engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
-    """Group close partners from history, so that randomizing them together narrows the intervals."""
+    """Group close partners, for narrower intervals. Users in a cluster then get their variant together."""
     with command(quiet):
         if output and table:
             raise InputError("give --output or --table, and not both.")
@@ -271,7 +271,7 @@ def study(
     repeats: Annotated[int | None, typer.Option(min=2, help="Default: the paper's, 500 or 1,000.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds graphs, outcomes and assignments.")] = 0,
 ) -> None:
-    """Rerun one of the paper's simulation studies."""
+    """Rerun one of the simulation studies."""
     with command(quiet=False):
         from dyadspark.studies.catalog import run_studies
         from dyadspark.studies.simulate import Settings

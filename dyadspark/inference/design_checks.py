@@ -21,8 +21,8 @@ def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence
     if design.stratum and inference.request.counted and len(thin) and not inference.analysis.monitor:
         arm, stratum = thin[0]
         problems.add(
-            f"design.stratum: the stratum {strata[stratum]!r} has {node_counts.nodes[arm, stratum]} {noun} in the "
-            f"variant {variants[arm]!r}, and needs at least two ({len(thin):,} such). Merge it with another."
+            f"design.stratum: the stratum {strata[stratum]!r} has only {node_counts.nodes[arm, stratum]} in the "
+            f"variant {variants[arm]!r}, and needs at least two {noun} ({len(thin):,} such). Merge it with another."
         )
     # Rounding each arm's count can leave one arm off by one for each of the others.
     off = np.argwhere(np.abs(node_counts.nodes - node_counts.expected) > len(variants) - 1 + left_out + 1e-6)

@@ -24,7 +24,7 @@ class Effects:
     alpha: float
 
     def metrics(self) -> Forest:
-        return self._forest(map(self._judged, self._whole.values()), "control", "treatment")
+        return self._forest(map(self._judged, self._whole.values()), "control", "treatment", "")
 
     def roles(self) -> Forest:
         return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)
@@ -41,7 +41,7 @@ class Effects:
         for row in (row for row in self.rows if row["primary"] and row["segment"]):
             overall = whole[row["metric"], row["treatment"]]["rel_effect"]
             entries.append(replace(self._with_means(row, _leaves_out(row, overall), row["segment"]), overall=overall))
-        return self._forest(entries, "control", "treatment")
+        return self._forest(entries, "control", "treatment", "")
 
     @property
     def _whole(self) -> dict[tuple[str, str], Row]:
@@ -66,7 +66,7 @@ class Effects:
 
     def _with_means(self, row: Row, stands_out: bool, label: str = "") -> Entry:
         means = [formats.number(row[name]) for name in ("control_mean", "treatment_mean")]
-        return replace(self._entry(row, stands_out, label), figures=means, per=row["per"])
+        return replace(self._entry(row, stands_out, label), figures=[*means, row["per"]])
 
     def _role(self, row: Row) -> Entry:
         return self._entry(row, direction(row, self.alpha) != "unclear", PART_NAMES[row["part"]])

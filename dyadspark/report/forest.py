@@ -25,7 +25,6 @@ class Entry:
     values: tuple[float, float, float] | None  # lower end, estimate, upper end
     tone: str  # good, bad, moved or unclear
     figures: Sequence[str] = ()  # one for each of the forest's `columns`
-    per: str = ""  # what those are per
     tag: str = ""
     note: str = ""
     margin: float | None = None

@@ -31,10 +31,10 @@ def shown_rows(result: ResultData) -> list[Row]:
 def _rescaled(row: Row, result: ResultData) -> Row:
     """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
     if ratio := result._job.get("metrics", {}).get(row["metric"], {}).get("ratio"):
-        return row | {"per": ratio[1]}
-    scale, per = 1.0, "user"
+        return row | {"per": " / ".join(ratio)}
+    scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
         scale = result.diagnostics.get("launch_scale", {}).get(row["metric"]) or 1 / result._job["design"]["traffic"]
     if users := result.diagnostics.get("segment_units", {}).get(row["segment"]):
-        scale, per = scale * sum(result.diagnostics["units"].values()) / users, "such user"
+        scale, per = scale * sum(result.diagnostics["units"].values()) / users, "per such user"
     return row | {"per": per} | {name: row[name] * scale for name in _TOTALS if row[name] is not None}

@@ -46,7 +46,7 @@ def fate(reason: str) -> str:
 def _effects(result: ResultData) -> Summary:
     rows = shown_rows(result)
     means = {
-        "per": cell("per", str),
+        "mean": cell("per", str),
         "control": cell("control_mean", number),
         "treatment": cell("treatment_mean", number),
     }
@@ -95,12 +95,13 @@ def _facts(result: ResultData) -> Iterator[str]:
         yield f"Users left out as not exposed: {left_out:,}"
     for name, table in each_table(found).items():
         rows = ", ".join(f"{count:,} {fate(reason)}" for reason, count in table["rows"].items() if count) or "none"
-        yield f"Rows of {name}: {rows}" if "tables" in found else f"Rows: {rows}"
+        whose = f" of {name}" * ("tables" in found) + ", with the pre-period" * bool(table["pre_window_rows"])
+        yield f"Rows{whose}: {rows}"
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
         yield f"Null values, which add nothing: {counts(nulls)}"
     yield from (cap_sentence(name, cap) for name, cap in found["caps"].items())
     adjusted = (r for r in result.rows if r["primary"] and not r["segment"] and r["variance_reduction"] is not None)
-    if widths := [f"{title(row)} {(1 - row['variance_reduction']) ** 0.5 - 1:+.0%}" for row in adjusted]:
+    if widths := [f"{title(row)} {round(100 * (1 - row['variance_reduction']) ** 0.5) - 100:+}%" for row in adjusted]:
         yield f"The pre-period (CUPED) changed the width of the intervals: {', '.join(widths)}"
     if found.get("spillover") and "spillover" not in (warning["code"] for warning in found["warnings"]):
         yield "No sign that the effect reaches beyond the pair, though that test can miss it."

@@ -50,7 +50,7 @@ def table_of(
         cells["note"] = lambda row: f"({notes.index(row['note']) + 1})" if row["note"] else ""
     texts = [[show(row) for show in cells.values()] for row in rows]
     footnotes = [f"({index}) {note}" for index, note in enumerate(notes, 1)]
-    return TextTable(heading, list(cells), texts, set(figures) - {"verdict", "per"}, footnotes, is_aside)
+    return TextTable(heading, list(cells), texts, set(figures) - {"verdict", "mean"}, footnotes, is_aside)
 
 
 def grouped(rows: Iterable[Row], key: Cell) -> dict[str, list[Row]]:

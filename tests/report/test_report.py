@@ -165,8 +165,8 @@ def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
     result = analyze(dyads, units.assign(team=units["id"] % 8), **options)
     shown = {(row["metric"], row["segment"]): (row["control_mean"], row["per"]) for row in shown_rows(result)}
     sent = 2 * (1 + 14 * 4) if cluster else 2 * 15 * 4  # a partner in the same cluster is always enrolled
-    assert shown["x", None] == (pytest.approx(sent), "user") and shown["size", None] == (pytest.approx(2), "n")
-    assert [shown["x", f"source.os={os}"] for os in ("web", "ios")] == [(pytest.approx(sent), "such user")] * 2
+    assert shown["x", None] == (pytest.approx(sent), "per user") and shown["size", None] == (pytest.approx(2), "x / n")
+    assert [shown["x", f"source.os={os}"] for os in ("web", "ios")] == [(pytest.approx(sent), "per such user")] * 2
     assert result.rows[0]["control_mean"] == pytest.approx(sent if cluster else 30)
 
 

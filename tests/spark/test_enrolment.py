@@ -29,31 +29,31 @@ def test_an_exposure_log_counts_each_unit_once_and_leaves_out_those_in_two_varia
     [
         ("arm", ["old"] * 4 + ["new"] * 3 + ["nwe"], SPLIT, "the variant 'nwe' is not among"),
         ("arm", ["old"] * 4 + ["new"] * 3 + [None], SPLIT, "the variant null is not among"),
-        ("c", [0.5] * 7 + [1.0], {"probability": "c"}, "unit 8 has the probability 1.0"),
-        ("c", [0.0] + [0.5] * 7, {"probability": "c"}, "unit 1 has the probability 0.0"),
-        ("c", [0.5] * 7 + [None], {"probability": "c"}, "unit 8 has the probability null"),
+        ("c", [0.5] * 7 + [1.0], {"probability": "c"}, "user 8 has the probability 1.0"),
+        ("c", [0.0] + [0.5] * 7, {"probability": "c"}, "user 1 has the probability 0.0"),
+        ("c", [0.5] * 7 + [None], {"probability": "c"}, "user 8 has the probability null"),
         (
             "c",
             list("aabcccdd"),
             {**SPLIT, "cluster": "c"},
             r"cluster 'c' is in two variants \('new', 'old'\)",
         ),
-        ("c", [*"aabbccd", None], {**SPLIT, "cluster": "c"}, "unit 8 has a null cluster"),
+        ("c", [*"aabbccd", None], {**SPLIT, "cluster": "c"}, "user 8 has a null cluster"),
         (
             "c",
             list("aabbccde"),
             {**SPLIT, "cluster": "c", "stratum": "id > 5"},
             "cluster 'c' is in two strata",
         ),
-        ("c", list("xxyyxxxy"), {**SPLIT, "stratum": "c"}, "stratum 'y' has 1 units in the variant 'new'"),
+        ("c", list("xxyyxxxy"), {**SPLIT, "stratum": "c"}, "stratum 'y' has only 1 in the variant 'new'"),
         (
             "c",
             0,
             {"split": {"old": 7, "new": 1}, "kind": "complete"},
-            "'old' has 4 units where the split gives 7.0",
+            "'old' has 4 users where the split gives 7.0",
         ),
         ("c", [0.4, 0.6] * 4, {"probability": "c", "stratum": "'all'"}, "share one probability"),
-        ("id", range(11, 19), SPLIT, "no row of the dyads matches.*'1'.*'11'"),
+        ("id", range(11, 19), SPLIT, "no row of the dyads is between.*'1'.*'11'"),
     ],
 )
 @pytest.mark.slow
