@@ -11,11 +11,12 @@ from time import time_ns
 from typing import Any
 
 from dyadspark.errors import InputError, Problems
+from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain
-from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys, check_metrics
+from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
-from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, table_key
+from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
@@ -45,25 +46,7 @@ class Analysis:
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
 
     def __post_init__(self) -> None:
-        if not self.tables:
-            raise InputError("there is no table of events. Give dyads, or tables.")
-        problems = Problems()
-        problems.require("assignments" not in self.tables, "no table of events may be called assignments.")
-        with problems.gather():
-            check_metrics(self.metrics)
-            _ = self.parts
-        if len(self.tables) == 1:
-            self._check_columns(problems)
-        for check in (self.choose_readouts, self._check_windows) if len(self.tables) == 1 else (self._check_units,):
-            with problems.gather():
-                check()
-        if self.gates.pre_period_imbalance and not self.pre_window:
-            problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
-        if self.gates.incomplete_data and not self.window:
-            problems.add("gates.incomplete_data needs a window, or it could never fail.")
-        if self.gates.spillover and "beyond_pair" not in self.readout.explain:
-            problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
-        problems.raise_any()
+        check_analysis(self)
 
     @cached_property
     def table_of(self) -> dict[str, str]:
@@ -202,9 +185,9 @@ class Analysis:
     @cached_property
     def periods(self) -> list[int]:
         """The bounds of the timeline's periods."""
-        return self._cut_into_periods(self.span("window"))
+        return self.cut_into_periods(self.span("window"))
 
-    def _cut_into_periods(self, window: Span | None) -> list[int]:
+    def cut_into_periods(self, window: Span | None) -> list[int]:
         if self.readout.timeline is None:
             return []
         step = as_duration(self.readout.timeline, "analysis.timeline")
@@ -230,7 +213,7 @@ class Analysis:
         """`window` or `pre_window`, settled. A monitored window ends at its look."""
         if name == "window" and self.look:
             return self.look.span
-        return self._settled(name)
+        return self.settled(name)
 
     @property
     def spans(self) -> list[Span]:
@@ -253,7 +236,8 @@ class Analysis:
         both = Window(self.window.start, bound, self.window.timezone)
         return settle_bounds(both, self.epoch_unit, None)[1] or 0
 
-    def _settled(self, name: str) -> Span | None:
+    def settled(self, name: str) -> Span | None:
+        """`window` or `pre_window` as it was given, whatever the look."""
         window = getattr(self, name)
         try:
             return window and settle(window, self.epoch_unit, self.window.timezone if self.window else None)
@@ -292,35 +276,6 @@ class Analysis:
         described["metrics"] = {name: as_keys(metric) for name, metric in self.metrics.items()}
         return json.loads(json.dumps(described, default=str))
 
-    def _check_columns(self, problems: Problems) -> None:
-        table, assignments = self.table, self.assignments
-        problems.require(
-            table.user or table.source != table.target,
-            f"source and target are both the column {table.source!r}. For events that have one user, give user.",
-        )
-        for name in {table.source, table.target}.intersection(table.segments):
-            problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
-        problems.require(
-            table.time or not self.has_clocks,
-            f"exposure times (assignments.time) and since need a time column: set {table_key(self.table_name)}.time.",
-        )
-        problems.require(
-            assignments.time or assignments.unexposed != "keep",
-            "unexposed: keep needs exposure times: set assignments.time.",
-        )
-        with problems.gather():
-            problems.require(
-                not self.within
-                or assignments.time
-                or (assignments.since and self.window and self.window.start is not None),
-                "assignments.within counts from a pair's exposure or its since. Give exposure times "
-                "(assignments.time), or since and a window with a start.",
-            )
-        for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
-            problems.add(
-                f"assignments.segments: {name!r} is the user or their variant. Use a trait that users had before."
-            )
-
     def choose_readouts(self, chances_vary: bool = False) -> list[Readout]:
         """Those that apply. The first is the primary one."""
         if self.design.kind == "complete" and chances_vary:
@@ -348,27 +303,3 @@ class Analysis:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
             return [readout for readout in readouts if readout in primary]
         return readouts
-
-    def _check_units(self) -> None:
-        """A bound that is a number is in the unit of the dyads. With no dyads, the tables must agree on one."""
-        if DYADS in self.tables:
-            return
-        units = {table.time_unit for table in self.tables.values()}
-        if len({settle(self.window, unit, None) for unit in units if self.window}) > 1:
-            raise InputError("the tables differ in time_unit, so the window's numbers are unclear. Write it in dates.")
-
-    def _check_windows(self) -> None:
-        if (self.window or self.pre_window) and not self.table.time:
-            raise InputError(f"a window needs a time column: set {table_key(self.table_name)}.time.")
-        # A monitored window that ends too early is explained by its first look, and only a run needs that.
-        main, before = self.looks[-1].span if self.looks else self._settled("window"), self._settled("pre_window")
-        self._cut_into_periods(main)
-        if before is None or self.pre_window is None:
-            return
-        if main is None or self.window is None or main.start is None:
-            raise InputError("pre_window needs a window with a start, at or after the pre-period's end.")
-        if before.end is None or before.end > main.start:
-            raise InputError(
-                f"pre_window ends at {self.pre_window.end}, after window starts at {self.window.start}. "
-                "The windows must not overlap, and the pre-period comes first: treatment must not touch it."
-            )
