@@ -41,9 +41,9 @@ def summarize_power(result: ResultData) -> Summary:
         "with all others in control": cell("rel_mde_all_control", _size),
     }
     has_others = any(row["rel_mde_all_control"] for row in result.rows)
-    lines = [
-        "With all others in control, the same users get the treatment, and the control is everyone else."
-    ] * has_others
+    lines = ["The baseline is the history's total for each user or, for a ratio, the ratio itself."]
+    if has_others:
+        lines.append("With all others in control, the same users get the treatment, and the control is everyone else.")
     title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
     return summary_of(result, title, [table_of("", result.rows, {}, figures)], lines)
 
