@@ -94,6 +94,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     return {
         "failed": failed_checks(found),
         "passed": passed_checks(found),
+        "period_level": formats.level(found["alpha"]),
         "effects": Effects(rows, found, alpha),
         "findings": [(row["metric"], finding(row, alpha)) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),

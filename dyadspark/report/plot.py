@@ -43,7 +43,8 @@ def plot_effects(result: ResultData) -> Figure:
             draw_timeline(right[0], periods[name], rows[0], margin)
     left_out = f" (the first {MOST_PANELS} of {len(effects)})" * (len(effects) > MOST_PANELS)
     heading = f"The change, with its {level(alpha_of(result))} interval{left_out}"
-    figure.suptitle(heading + ", and in each period" * bool(periods), fontsize=10)
+    by_period = f", and in each period with its {level(result.diagnostics['alpha'])} interval" * bool(periods)
+    figure.suptitle(heading + by_period, fontsize=10)
     return figure
 
 
