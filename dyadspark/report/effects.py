@@ -14,7 +14,7 @@ from dyadspark.spec.results import Row
 
 PART_NAMES = {"sender": "only the sender has it", "receiver": "only the receiver has it", "both": "what needs both"}
 _TONES = {"wins": "good", "loses": "bad", "breached": "bad"}
-_OUTCOMES = {"wins": "met", "loses": "went the wrong way", "open": "still open", None: "not judged"}
+_OUTCOMES = {"wins": "met", "loses": "went the wrong way", "open": "undecided", None: "not judged"}
 
 
 @dataclass(frozen=True)
