@@ -48,13 +48,16 @@ def other_warnings(found: Mapping[str, Any]) -> list[str]:
 
 
 def goal_changes(result: ResultData) -> list[tuple[str, str]]:
-    """Each goal's name, and its change with the interval."""
-    found = result.diagnostics
-    return [
-        (row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2), change(row))
-        for row in shown_rows(result)
-        if row["primary"] and row["segment"] is None and "goal" in found.get("aims", {}).get(row["metric"], ())
-    ]
+    """Each goal's name, and its change with the interval. So too a breached guardrail, which explains a stop."""
+    found, changes = result.diagnostics, []
+    outcomes = {each["treatment"]: each["metrics"] for each in found.get("decisions", ())}
+    for row in (row for row in shown_rows(result) if row["primary"] and row["segment"] is None):
+        name = row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2)
+        if outcomes.get(row["treatment"], {}).get(row["metric"]) == "breached":
+            changes.append((f"{name} (guardrail breached)", change(row)))
+        elif "goal" in found.get("aims", {}).get(row["metric"], ()):
+            changes.append((name, change(row)))
+    return changes
 
 
 def main_reasons(decision: Mapping[str, Any]) -> list[str]:

@@ -13,7 +13,7 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.formats import as_csv, percent
 from dyadspark.report.history import rows_over_time
-from dyadspark.report.sentences import direction, finding
+from dyadspark.report.sentences import direction, finding, goal_changes
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
@@ -184,6 +184,16 @@ def test_the_plot_has_each_effect_beside_its_timeline(result):
     periods = [each["rel_effect"] for each in result.rows if each["period"] and each["treatment"] == row["treatment"]]
     assert periods in [list(line.get_ydata()) for line in timeline.lines]
     assert [each["decision"] for each in result.decisions] == ["invalid"] * 2
+
+
+def test_a_teams_page_shows_the_guardrail_behind_a_stop(spark):
+    dyads, units = random_experiment(rows=3000)
+    treated = units["id"][units["arm"] == "new"]
+    dyads["spam"] = dyads["t"] * (1 + 20 * (dyads["a"].isin(treated) & dyads["b"].isin(treated)))
+    metrics = {"rows": ds.Count(goal="increase"), "spam": ds.Sum("spam"), "x": ds.Sum("x", guardrail=9)}
+    metrics["rate"] = ds.Ratio("spam", "rows", guardrail=0.1)
+    result = analyze(dyads, units, metrics=metrics, readouts=["conditional/linearized"])
+    assert [name for name, _ in goal_changes(result)] == ["rows", "rate (guardrail breached)"]
 
 
 def test_the_dates_are_those_that_have_data(spark):
