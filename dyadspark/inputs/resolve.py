@@ -39,10 +39,9 @@ class Resolved:
         ]
 
     def first_values(self, key: str) -> str:
-        """As the user's table has them, for a message."""
-        return (
-            examples(row[0] for row in self.frame.select(self.fields[key].column.cast("string")).take(3)) or "nothing"
-        )
+        """As the user's table has them, for a message. Empty where no row has a value."""
+        texts = self.frame.select(self.fields[key].column.cast("string").alias("text"))
+        return examples(row[0] for row in texts.where("text IS NOT NULL").take(3))
 
 
 def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:

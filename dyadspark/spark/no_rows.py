@@ -42,13 +42,16 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
             f"every row between enrolled users lies before their exposure or since, or after within{dropped}. "
             "Check the time columns."
         )
-    if analysis.window and inputs.clock.is_modern and re.match(_SERIAL_DATE, times := dyads.first_values("time")):
+    times = dyads.first_values("time") if analysis.window else ""
+    if inputs.clock.is_modern and re.match(_SERIAL_DATE, times):
         return f"no row of the dyads is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
-    if analysis.window:
+    if times:
         return (
             f"no row of the dyads is left in the window{dropped}. Their times look like "
-            f"{dyads.first_values('time')}; check the window, its timezone and time_unit ({analysis.table.time_unit})."
+            f"{times}; check the window, its timezone and time_unit ({analysis.table.time_unit})."
         )
+    if analysis.window and dropped:
+        return f"no row of the dyads has a time{dropped}. Check the column {analysis.table.time}."
     return f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops."
 
 

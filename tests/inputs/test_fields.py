@@ -198,6 +198,8 @@ def test_rows_with_no_time_are_counted_and_an_empty_window_is_explained(spark):
     assert (found["rows"]["null_time"], found["rows"]["mixed"]) == (1, 0)
     with pytest.raises(ds.InputError, match="no row of the dyads is left in the window.*'5.0'.*time_unit"):
         analyze(dyads, units, time="t", window=ds.Window("2026-01-01"))
+    with pytest.raises(ds.InputError, match="no row of the dyads has a time.*column t"):
+        analyze(dyads.assign(t=np.nan), units, time="t", window=ds.Window(0, 10))
 
 
 @pytest.mark.parametrize("times", [{"t": 46082.5, "seen": "2026-03-01"}, {"t": "2026-03-02", "seen": 46082}])
