@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.page import render, templates
-from dyadspark.report.sentences import goal_changes, headline
+from dyadspark.report.sentences import goal_changes, headline, unsaid
 from dyadspark.spec.results import ResultData
 from dyadspark.version import VERSION
 
@@ -49,7 +49,7 @@ def _line(result: ResultData, link: str, newest: str) -> Line:
     decisions: Sequence[Mapping[str, Any]] = found.get("decisions", ())
     cautions = list(map(describe_failure, found.get("failed_gates", ())))
     for decision in decisions or [{}]:
-        cautions += [each["message"] for each in decision.get("cautions", found["warnings"])]
+        cautions += unsaid((each["message"] for each in decision.get("cautions", found["warnings"])), cautions)
     headlines = [(each["decision"], headline(each, found.get("monitor"))) for each in decisions]
     return Line(
         first["experiment"],

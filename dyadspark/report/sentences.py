@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -35,11 +35,20 @@ def distinct_decisions(found: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 
 def cautions(decision: Mapping[str, Any]) -> list[str]:
-    return [each["message"] for each in decision.get("cautions", ()) if each["message"] not in decision["reasons"]]
+    return unsaid(_messages(decision), decision["reasons"])
+
+
+def unsaid(messages: Iterable[str], said: Sequence[str]) -> list[str]:
+    """A gate that fails on a warning quotes it, and that need not be said again."""
+    return [message for message in messages if not any(message in text for text in said)]
+
+
+def _messages(decision: Mapping[str, Any]) -> list[str]:
+    return [each["message"] for each in decision.get("cautions", ())]
 
 
 def said_with_decisions(found: Mapping[str, Any]) -> set[str]:
-    return {text for each in distinct_decisions(found) for text in (*each["reasons"], *cautions(each))}
+    return {text for each in distinct_decisions(found) for text in (*each["reasons"], *_messages(each))}
 
 
 def other_warnings(found: Mapping[str, Any]) -> list[str]:

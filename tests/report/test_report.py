@@ -17,7 +17,7 @@ from dyadspark.report.sentences import direction, finding, goal_changes
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
-from tests.support import EVEN, analysis_of, analyze, one_quick, random_experiment, small
+from tests.support import EVEN, analysis_of, analyze, one_quick, random_experiment, small, write_job
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
 SHOWN = ["decision", "checks", "effects", "timeline", "roles", "beyond", "segments", "history"]
@@ -194,6 +194,14 @@ def test_a_teams_page_shows_the_guardrail_behind_a_stop(spark):
     metrics["rate"] = ds.Ratio("spam", "rows", guardrail=0.1)
     result = analyze(dyads, units, metrics=metrics, readouts=["conditional/linearized"])
     assert [name for name, _ in goal_changes(result)] == ["rows", "rate (guardrail breached)"]
+
+
+def test_a_warning_that_fails_a_gate_is_said_once(spark, tmp_path, cli):
+    window = {"dyads": {"time": "x"}, "window": {"start": 100, "end": 200}}
+    job = write_job(tmp_path, metrics={"x": {"sum": "x", "goal": "increase"}}, gates={"no_data": True}, **window)
+    code, out, _ = cli("run", job, "--html", tmp_path / "page.html")
+    for text in (out, (tmp_path / "page.html").read_text(encoding="utf-8")):
+        assert code == 3 and " ".join(text.split()).count("Their times look like") == 1
 
 
 def test_the_dates_are_those_that_have_data(spark):
