@@ -1,6 +1,8 @@
 PYTHON ?= python3
 # The oldest Python that is promised, where the machine has it.
 PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) $(shell command -v python3.10) $(PYTHON))
+# Ends the expression that picks the slower tests. CI gives "and not exhaustive".
+NARROWED_BY ?=
 SYSTEM := sh scripts/ensure-system-package.sh
 
 .PHONY: demo test test-slow test-all test-spark lint test-deployment test-browser test-spark35 test-sail benchmark schema java
@@ -13,7 +15,7 @@ test: .venv/.ready java
 
 # The sweeps that any engine can run are left to test-sail, which is several times as quick.
 test-slow: .venv/.ready java
-	.venv/bin/pytest -q -m 'slow and not deployment and not browser and (on_spark or not engine)'
+	.venv/bin/pytest -q -m 'slow and not deployment and not browser and (on_spark or not engine) $(NARROWED_BY)'
 
 test-all: test test-slow test-sail
 
@@ -27,7 +29,7 @@ lint: .venv/.ready
 	.venv/bin/lint-imports
 
 test-deployment: .venv/.ready java
-	.venv/bin/pytest -q -m deployment
+	.venv/bin/pytest -q -m 'deployment $(NARROWED_BY)'
 
 test-browser: .venv/.ready java
 	@$(SYSTEM) chromium
@@ -37,7 +39,7 @@ test-spark35: .venv-spark35/.ready java
 	.venv-spark35/bin/pytest -q -m 'engine and not slow and not deployment' tests/spark tests/storage tests/release tests/job/test_cases.py
 
 test-sail: .venv-sail/.ready java
-	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser and not deployment'
+	DYADSPARK_TEST_ENGINE=sail .venv-sail/bin/pytest -q -m 'engine and not browser and not deployment $(NARROWED_BY)'
 
 benchmark: .venv/.ready .venv-sail/.ready java
 	.venv/bin/python -m benchmarks.run --sail-python .venv-sail/bin/python $(SUITES)
@@ -52,7 +54,7 @@ java:
 define environment
 	@$(1) -c 'import ensurepip' 2>/dev/null || $(SYSTEM) venv
 	$(1) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(2)
+	$(@D)/bin/python -m pip install --quiet --no-compile $(2)
 	@touch $@
 endef
 

@@ -29,7 +29,7 @@ def spark(tmp_path_factory):
     os.environ["TZ"] = "America/Sao_Paulo"
     time.tzset()
     if ON_SAIL:
-        with sail_session() as session:
+        with sail_session(input_bytes=0) as session:
             yield session
         return
     session = get_session(

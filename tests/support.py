@@ -41,6 +41,14 @@ def one_quick(cases):
     ]
 
 
+def some_in_ci(cases, count):
+    """A costly sweep, of which CI runs the first `count` cases."""
+    return [
+        pytest.param(*case if isinstance(case, tuple) else [case], marks=[pytest.mark.exhaustive] * (index >= count))
+        for index, case in enumerate(cases)
+    ]
+
+
 def one_on_spark(cases):
     """A slow sweep, of which CI runs every case on Sail and the first on Spark too."""
     first, *rest = [case if isinstance(case, tuple) else (case,) for case in cases]

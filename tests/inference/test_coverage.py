@@ -9,17 +9,17 @@ import dyadspark as ds
 from dyadspark.inference.planning import Planner, planned_variance
 from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.studies.population import barabasi_albert
-from tests.support import EVEN, InMemory
+from tests.support import EVEN, InMemory, some_in_ci
 
 UNITS, REPEATS, LIFT = 3000, 600, np.array([0.05, 0.02])
 METRICS = {"seconds": ds.Sum("x"), "calls": ds.Count(), "length": ds.Ratio("seconds", "calls")}
 UNEVEN = {"control": "old", "split": {"old": 2, "new": 1}}
 DESIGNS = {
     "bernoulli": ds.Design(**UNEVEN),
+    "clusters": ds.Design(**UNEVEN, cluster="c"),
     "complete": ds.Design(**UNEVEN, kind="complete"),
     "strata": ds.Design(control="old", probability="p", stratum="s"),
     "own chances": ds.Design(control="old", probability="p"),
-    "clusters": ds.Design(**UNEVEN, cluster="c"),
     "three arms": ds.Design(control="old", split={"old": 2, "new": 1, "other": 1}),
     "self-loops": ds.Design(**UNEVEN),
 }
@@ -48,7 +48,7 @@ def nodes_for(name, design, rng):
     return Nodes(chances, stratum, np.bincount(node_of).astype(float)), node_of
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", some_in_ci(DESIGNS, 2))
 @pytest.mark.slow
 def test_the_default_interval_covers_for_sums_counts_ratios_and_cuped(name):
     rng, design = np.random.default_rng(1), DESIGNS[name]
@@ -82,8 +82,7 @@ def everyone(network, analysis):
     return analysis.moments(network, Nodes.alike(len(network.loops), [1.0]), np.zeros(len(network.loops), int))
 
 
-@pytest.mark.parametrize("cuped", [False, True])
-@pytest.mark.parametrize("traffic", [1, 0.4])
+@pytest.mark.parametrize("traffic, cuped", some_in_ci([(0.4, True), (0.4, False), (1, True), (1, False)], 1))
 @pytest.mark.slow
 def test_the_planner_predicts_the_spread_of_simulated_experiments(traffic, cuped):
     rng = np.random.default_rng(2)

@@ -80,8 +80,13 @@ def test_the_copenhagen_calls(spark, shared, cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.on_spark
-@pytest.mark.parametrize("place", ["clusters.parquet", "file://{}/clusters.csv", "table"])
+@pytest.mark.parametrize(
+    "place",
+    [
+        "clusters.parquet",
+        *(pytest.param(far, marks=pytest.mark.on_spark) for far in ("file://{}/clusters.csv", "table")),
+    ],
+)
 def test_nothing_is_overwritten_unasked(spark, cli, tmp_path, place):
     if ON_SAIL and place != "clusters.parquet":
         pytest.skip("URIs and tables go to Spark")

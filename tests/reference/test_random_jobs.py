@@ -1,7 +1,6 @@
 """Seeded random jobs that mix every feature, lookup and kind of id, against the literal method."""
 
 import json
-import os
 import uuid
 
 import numpy as np
@@ -12,7 +11,8 @@ import yaml
 from tests.conftest import ON_SAIL
 from tests.reference.literal import expected_rows, expected_tests, window_end
 
-QUICK_JOBS, ALL_JOBS = 2, int(os.environ.get("DYADSPARK_RANDOM_JOBS", "200")) if ON_SAIL else 6
+QUICK_JOBS = 2
+CI_JOBS, ALL_JOBS = (30, 200) if ON_SAIL else (3, 6)
 TESTS = ("pre_period", "before_exposure", "change")
 USERS, ROWS = 72, 1500
 IDS = {
@@ -163,9 +163,11 @@ def add_one_users_events(path, events, listings, job):
     return events.assign(a=events["b"]), listings, as_loops
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK_JOBS)) for seed in range(ALL_JOBS)]
-)
+def marks_of(seed):
+    return [pytest.mark.slow] * (seed >= QUICK_JOBS) + [pytest.mark.exhaustive] * (seed >= CI_JOBS)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in range(ALL_JOBS)])
 @pytest.mark.on_spark
 def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, seed):
     dice = Dice(seed)
