@@ -63,7 +63,7 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
 
 
 def local_settings() -> dict[str, str]:
-    """Local Spark, sized to this machine. docs/performance.md gives the reason for each."""
+    """Local Spark, sized to this machine. docs/contributing.md gives the reason for each."""
     heap_mib = max(1024, min(memory_bytes() // 2, MOST_HEAP_GIB * GIB) // 2**20)
     return {
         "spark.master": "local[*]",
