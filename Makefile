@@ -10,8 +10,9 @@ SYSTEM := sh scripts/ensure-system-package.sh
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
 
+# Two processes, each with its own Spark. A file stays in one, so that its fixtures are built once.
 test: .venv/.ready java
-	.venv/bin/pytest -q
+	.venv/bin/pytest -q -n 2 --dist loadfile
 
 # The sweeps that any engine can run are left to test-sail, which is several times as quick.
 test-slow: .venv/.ready java

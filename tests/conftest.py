@@ -1,4 +1,4 @@
-"""One session for the whole run. DYADSPARK_TEST_ENGINE=sail runs the same tests on Sail."""
+"""One session for each test process. DYADSPARK_TEST_ENGINE=sail runs the same tests on Sail."""
 
 import os
 import time
