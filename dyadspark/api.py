@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dyadspark.arguments import Options, build_analysis, frames_of, spelled_out
-from dyadspark.python_names import errors_in_python, warnings_in_python
+from dyadspark.python_names import naming_arguments
 from dyadspark.result import Result
 from dyadspark.spec.design import EVEN_SPLIT, Design
 from dyadspark.spec.metrics import Metric
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @spelled_out
-@errors_in_python()
+@naming_arguments()
 def analyze(
     dyads: Any,
     assignments: Any,
@@ -79,7 +79,7 @@ def analyze(
 
 
 @spelled_out
-@errors_in_python()
+@naming_arguments()
 def aa(
     dyads: Any,
     assignments: Any,
@@ -105,7 +105,7 @@ def aa(
 
 
 @spelled_out
-@errors_in_python()
+@naming_arguments()
 def power(
     dyads: Any,
     units: Any,
@@ -133,7 +133,7 @@ def power(
 
 
 @spelled_out
-@errors_in_python()
+@naming_arguments()
 def cluster(
     dyads: Any,
     units: Any,
@@ -161,7 +161,7 @@ def cluster(
     def work(given: Any) -> Any:
         result, clusters = run_cluster(given, analysis, traffic)
         if not quiet:
-            print(replace(result, diagnostics=warnings_in_python(result.diagnostics)))
+            print(result)
         return like(units, clusters)
 
     return with_tables(engine, frames_of(dyads, units, analysis, options), work)
@@ -174,4 +174,4 @@ def _run(
 
     result = with_tables(engine, frames, work)
     rows = [row | {"experiment": experiment} for row in result.rows]
-    return replace(result, rows=rows, diagnostics=warnings_in_python(result.diagnostics))
+    return replace(result, rows=rows)

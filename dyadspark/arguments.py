@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from typing_extensions import Unpack
 
 from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.python_names import argument
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.faults import describe_fault
@@ -68,14 +69,12 @@ class Options(TableOptions, total=False):
     strategy: Strategy
 
 
-_SECTIONS: dict[str, type[Section]] = {"table": EventTable, "assignments": Assignments, "readout": ReadoutOptions}
+_SECTIONS: dict[str, type[Section]] = {DYADS: EventTable, "assignments": Assignments, "analysis": ReadoutOptions}
 _CLASSES = {"design": Design, "window": Window, "pre_window": Window, "monitor": Monitor, "strategy": Strategy}
-# The assignments' keys that the dyads have too.
-_RENAMED = {("assignments", "time"): "exposure", ("assignments", "segments"): "unit_segments"}
 
 
 def _argument(section: str, key: str) -> str:
-    return _RENAMED.get((section, key), key)
+    return argument(f"{section}.{key}")
 
 
 def spelled_out(function: Function) -> Function:
@@ -105,7 +104,7 @@ class Table:
     @spelled_out
     def __init__(self, frame: Any, **options: Unpack[TableOptions]) -> None:
         _refuse_unknown(options, TableOptions.__annotations__)
-        self._frame, self._keys = frame, _section("table", options)
+        self._frame, self._keys = frame, _section(DYADS, options)
 
 
 def frames_of(dyads: Any, assignments: Any, analysis: Analysis, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -134,8 +133,8 @@ def build_analysis(
         with problems.gather():
             parts[section] = _section(section, options)
     problems.raise_any()
-    tables = ({DYADS: parts.pop("table")} if has_dyads else {}) | {name: each._keys for name, each in others.items()}
-    return Analysis(design=design, metrics=metrics, tables=tables, **parts)
+    tables = ({DYADS: parts.pop(DYADS)} if has_dyads else {}) | {name: each._keys for name, each in others.items()}
+    return Analysis(design=design, metrics=metrics, tables=tables, readout=parts.pop("analysis"), **parts)
 
 
 def _section(section: str, options: Mapping[str, Any]) -> Any:

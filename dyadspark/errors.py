@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import get_args
 
+from dyadspark.python_names import named
+
 
 class DyadsparkError(Exception):
     """The base of every error that dyadspark raises on purpose."""
@@ -33,6 +35,43 @@ class EngineRefusal(InputError):
     """The engine would not take an input or an expression, which another engine might."""
 
 
+class Problem(str):
+    """A fault's message, with the job's key that it is about, such as `design.split`."""
+
+    key = ""
+
+
+def about(key: str, message: str) -> Problem:
+    problem = Problem(message)
+    problem.key = key
+    return problem
+
+
+def fault(key: str, rest: str) -> Problem:
+    """A message that starts with the key."""
+    return about(key, named(key) + rest)
+
+
+def key_of(problem: str) -> str:
+    return problem.key if isinstance(problem, Problem) else ""
+
+
+def under(section: str, problem: str) -> str:
+    """The fault as one of this section. A key of its own is taken to be in the section."""
+    key = key_of(problem)
+    if f"{key}.".startswith(f"{section}."):
+        return problem
+    return about(f"{section}.{key}" if key else section, f"{named(section)}: {problem}")
+
+
+@contextmanager
+def concerning(section: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(*(under(section, problem) for problem in error.problems)) from None
+
+
 class Problems:
     """Gathers faults, so that the user can mend them all in one go."""
 
@@ -48,13 +87,13 @@ class Problems:
             self.add(message)
 
     @contextmanager
-    def gather(self, prefix: str = "") -> Iterator[None]:
+    def gather(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             if isinstance(error, EngineRefusal):
                 self._kind = EngineRefusal
-            self.found.extend(prefix + text for text in error.problems)
+            self.found.extend(error.problems)
 
     def raise_any(self) -> None:
         if self.found:
@@ -64,7 +103,7 @@ class Problems:
 def check_choice(name: str, value: object, choices: object) -> None:
     """`choices` is a Literal."""
     if value not in get_args(choices):
-        raise InputError(f"{name} is {value!r}. {suggest(value, get_args(choices))}")
+        raise InputError(fault(name, f" is {value!r}. {suggest(value, get_args(choices))}"))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

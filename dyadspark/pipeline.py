@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, fault, under
 from dyadspark.inference.across_tables import Json, merge_tables
 from dyadspark.inference.data_warnings import assignment_warnings
 from dyadspark.inference.decisions import decide
@@ -87,7 +87,8 @@ class Enrolment:
 
 
 def _why_empty(scan: Scan, counts: ScanCounts, tables: int) -> str:
-    return f"{table_key(scan.inputs.analysis.table_name)}: " * (tables > 1) + scan.why_empty(counts)
+    why = scan.why_empty(counts)
+    return under(table_key(scan.inputs.analysis.table_name), why) if tables > 1 else why
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ class Prepared:
     @data_faults()
     def of(cls, given: Given, analysis: Analysis) -> Prepared:
         if analysis.assignments.variant is None:
-            raise InputError("assignments.variant is missing: name the column that holds each user's variant.")
+            raise InputError(
+                fault("assignments.variant", " is missing: name the column that holds each user's variant.")
+            )
         enrolment = Enrolment.of(given, analysis)
         enrolled = enrolment.enrolled
         for name in analysis.parts:

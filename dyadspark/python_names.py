@@ -1,56 +1,47 @@
-"""Messages name the job file's keys. For a caller of the Python functions, this gives them the arguments' names."""
+"""A message names the job file's keys or, inside one of the Python functions, its arguments."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
 
-from dyadspark.errors import InputError
-
-# They apply in this order.
-_NAMES = {
-    r"set (assignments|dyads)\.where: ": "filter that frame by ",
-    r"set (assignments|dyads)\.where": "filter that frame",
-    r" with (assignments\.|dyads\.)?where\b": " before the call",
-    r"assignments\.time\b": "exposure",
-    r"assignments\.segments\b": "unit_segments",
-    r"the job's own segments": "segments",
-    r"(?:dyads\.)?target_separator: ": "target_separator=",
-    r"(?:assignments|dyads|analysis)\.(?=[a-z])": "",
-    r"tables\.(\w+)\.(\w+)": r'tables["\1"].\2',
-    r"\b(unexposed|kind|explain): (keep|bernoulli|roles|beyond_pair)\b": r'\1="\2"',
-    r"give user: (\w+)": r'give user="\1"',
-    r"\bcap: \[": "cap=[",
-    r'\{pairs: "\*"\}': "Pairs()",
-    r"its table with from": "its table with table=",
-    r", or give a later --date": "",
-}
-_QUOTED = r"(?<!\w)('[^']*')(?!\w)"  # users' own text
-
-
-def in_python(message: str) -> str:
-    pieces = re.split(_QUOTED, message)
-    for key, argument in _NAMES.items():
-        pieces[::2] = [re.sub(key, argument, piece) for piece in pieces[::2]]
-    return "".join(pieces)
+_in_python = ContextVar("in_python", default=False)
+# The assignments' keys that the dyads have too.
+_RENAMED = {"assignments.time": "exposure", "assignments.segments": "unit_segments"}
 
 
 @contextmanager
-def errors_in_python() -> Iterator[None]:
+def naming_arguments() -> Iterator[None]:
+    token = _in_python.set(True)
     try:
         yield
-    except InputError as error:
-        error.args = error.problems = tuple(map(in_python, error.problems))
-        raise
+    finally:
+        _in_python.reset(token)
 
 
-def warnings_in_python(diagnostics: dict[str, Any]) -> dict[str, Any]:
-    def reworded(warnings: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        return [each | {"message": in_python(each["message"])} for each in warnings]
+def either(in_job: str, in_python: str) -> str:
+    return in_python if _in_python.get() else in_job
 
-    found = diagnostics | {"warnings": reworded(diagnostics["warnings"])}
-    if "decisions" in found:
-        found["decisions"] = [each | {"cautions": reworded(each["cautions"])} for each in found["decisions"]]
-    return found
+
+def argument(key: str) -> str:
+    """The argument that stands for a key such as `assignments.time`."""
+    section, _, rest = key.partition(".")
+    if section == "tables" and "." in rest:
+        table, _, name = rest.rpartition(".")
+        return f'tables["{table}"].{name}'
+    return _RENAMED.get(key) or (rest if rest and section in ("dyads", "assignments", "analysis") else key)
+
+
+def named(key: str) -> str:
+    return either(key, argument(key))
+
+
+def set_to(name: str, value: str) -> str:
+    """As in `unexposed: keep`, or `unexposed="keep"`."""
+    return either(f"{name}: {value}", f'{name}="{value}"')
+
+
+def by_filter() -> str:
+    """Ends a piece of advice to leave rows of the assignments out."""
+    return either("with assignments.where", "before the call")

@@ -62,3 +62,11 @@ def test_swapped_frames_are_noticed(spark):
 def test_help_explains_every_argument(kind):
     idle = {ds.Pairs: {"cap"}, ds.Users: {"cap"}, ds.Ratio: {"table"}}.get(kind, set())
     assert set(inspect.signature(kind).parameters) - idle == set(re.findall(r"(?m)^ +(\w+): ", kind.__doc__))
+
+
+def test_advice_leaves_a_column_that_looks_like_a_key(spark):
+    dyads, units = small()
+    dyads["analysis"] = [{"flag": row % 2} for row in range(len(dyads))]
+    found = analyze(dyads, units, metrics={"n": ds.Count("analysis.flag")}).diagnostics["warnings"]
+    (advice,) = (each["message"] for each in found if each["code"] == "counts_every_row")
+    assert advice.endswith("such as analysis.flag = 1.")

@@ -14,6 +14,7 @@ from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.inference.warning import warning
 from dyadspark.moments.sums import Moments
+from dyadspark.python_names import set_to
 from dyadspark.spec.metrics import Probe
 from dyadspark.spec.readouts import Readout
 
@@ -53,8 +54,8 @@ def balance_warnings(tests: Mapping[str, Sequence[Json]]) -> Iterator[Json]:
             "pre_period_imbalance",
             f"Before the experiment, {test['metric']!r} was already {'higher' if test['effect'] > 0 else 'lower'} "
             f"with {test['treatment']!r} {_evidence(test)}. If the assignments are an exposure log, treated users may "
-            "have pulled their partners in: list everyone in the buckets, with unexposed: keep. Otherwise check the "
-            "randomization.",
+            f"have pulled their partners in: list everyone in the buckets, with {set_to('unexposed', 'keep')}. "
+            "Otherwise check the randomization.",
         )
     for test in _failed(tests["before_exposure"]):
         yield warning(

@@ -7,7 +7,8 @@ from typing import Any
 
 from dyadspark.errors import examples
 from dyadspark.inference.warning import warning
-from dyadspark.moments.counts import CAUSES_OF_CONFLICTS, AssignmentCounts, Extent, ScanCounts
+from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts, causes_of_conflicts
+from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.window import DAY
 
@@ -26,10 +27,10 @@ def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: 
             message += (
                 f" For {counts.conflicted_before_window:,} of them the conflict lies before the window, as when "
                 "an earlier experiment is in the same log. To leave those rows out, "
-                f"set assignments.where: {rows_since_start}"
+                f"{either('set assignments.where:', 'filter that frame by')} {rows_since_start}"
             )
         elif conflicted > MANY_CONFLICTS * units:
-            message += f" {CAUSES_OF_CONFLICTS}"
+            message += f" {causes_of_conflicts()}"
         yield warning("conflicted_units", message)
     if counts.null_id:
         yield warning("null_unit", f"{counts.null_id:,} rows of the assignments have no user id. They were left out.")

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dyadspark.errors import Problems
+from dyadspark.errors import Problems, fault
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.counts import NodeCounts
+from dyadspark.python_names import set_to
 
 
 def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence[str | None], left_out: int) -> None:
@@ -21,8 +22,12 @@ def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence
     if design.stratum and inference.request.counted and len(thin) and not inference.analysis.monitor:
         arm, stratum = thin[0]
         problems.add(
-            f"design.stratum: the stratum {strata[stratum]!r} has only {node_counts.nodes[arm, stratum]} in the "
-            f"variant {variants[arm]!r}, and needs at least two {noun} ({len(thin):,} such). Merge it with another."
+            fault(
+                "design.stratum",
+                f": the stratum {strata[stratum]!r} has only {node_counts.nodes[arm, stratum]} in the "
+                f"variant {variants[arm]!r}, and needs at least two {noun} ({len(thin):,} such). Merge it with "
+                "another.",
+            )
         )
     # Rounding each arm's count can leave one arm off by one for each of the others.
     off = np.argwhere(np.abs(node_counts.nodes - node_counts.expected) > len(variants) - 1 + left_out + 1e-6)
@@ -30,8 +35,11 @@ def check_counts(inference: Inference, node_counts: NodeCounts, strata: Sequence
         arm, stratum = off[0]
         where = f" in the stratum {strata[stratum]!r}" if design.stratum else ""
         problems.add(
-            f"design.kind is complete, but the variant {variants[arm]!r} has {node_counts.nodes[arm, stratum]:,} "
-            f"{noun}{where} where the split gives {node_counts.expected[arm, stratum]:,.1f}. "
-            "Correct the split, or use kind: bernoulli if each was assigned by chance."
+            fault(
+                "design.kind",
+                f" is complete, but the variant {variants[arm]!r} has {node_counts.nodes[arm, stratum]:,} "
+                f"{noun}{where} where the split gives {node_counts.expected[arm, stratum]:,.1f}. "
+                f"Correct the split, or use {set_to('kind', 'bernoulli')} if each was assigned by chance.",
+            )
         )
     problems.raise_any()

@@ -20,6 +20,7 @@ from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.inference.warning import warning
 from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
+from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 
@@ -111,7 +112,8 @@ def describe_scan(analysis: Analysis, counts: ScanCounts) -> Json:
 def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Json]:
     def remedy(cap: Cap | None) -> str:
         if cap and cap.far_below:
-            return f"Its cap leaves large negative totals as they are. Set cap: [{-cap.most:g}, {cap.most:g}]"
+            bounds = f"cap{either(': ', '=')}[{-cap.most:g}, {cap.most:g}]"
+            return f"Its cap leaves large negative totals as they are. Set {bounds}"
         return "Lower its cap" if cap else "Cap the metric"
 
     return [

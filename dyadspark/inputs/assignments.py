@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.errors import InputError, examples
+from dyadspark.errors import InputError, examples, fault
 from dyadspark.inputs.events import segment_keys
 from dyadspark.inputs.fields import NUMBER, Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
@@ -152,8 +152,11 @@ def _treatment_name(rows: DataFrame, field: Field | None, design: Design) -> str
         others = list({label(value).lower(): label(value) for value in seen if value is not None}.values())
     if len(others) > 1:
         raise InputError(
-            f"design.probability allows one variant beside the control {design.control!r}, but the "
-            f"assignments have {examples(others)}. Check design.control, or use split."
+            fault(
+                "design.probability",
+                f" allows one variant beside the control {design.control!r}, but the "
+                f"assignments have {examples(others)}. Check design.control, or use split.",
+            )
         )
     return others[0] if others else "treatment" if design.control != "treatment" else "other"
 
@@ -167,16 +170,22 @@ def _strata(rows: DataFrame, design: Design, arms: int) -> list[str | None]:
     standings = {row[0]: row[1] for row in found.limit(MAX_STRATA + 1).collect()}
     if len(standings) > MAX_STRATA:
         raise InputError(
-            f"design.stratum ({design.stratum}) has more than {MAX_STRATA:,} values, such as {examples(standings, 3)}. "
-            "Merge strata that share one split."
+            fault(
+                "design.stratum",
+                f" ({design.stratum}) has more than {MAX_STRATA:,} values, such as {examples(standings, 3)}. "
+                "Merge strata that share one split.",
+            )
         )
     unplanned = [
         name for name in standings if design.splits_by_stratum and stratum_label(name) not in (design.split or ())
     ]
     if faulty := [stratum_label(name) for name in unplanned if standings[name] == Standing.counts]:
         raise InputError(
-            f"design.split has no split for the stratum {examples(sorted(faulty))}; "
-            f"it has {examples(design.split or (), 20)}. Add one, or leave those users out."
+            fault(
+                "design.split",
+                f" has no split for the stratum {examples(sorted(faulty))}; "
+                f"it has {examples(design.split or (), 20)}. Add one, or leave those users out.",
+            )
         )
     return sorted(standings.keys() - unplanned, key=lambda value: (value is None, value)) or [None]
 

@@ -11,8 +11,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.failures import first_line, refuse
-from dyadspark.errors import EngineRefusal, InputError, suggest
+from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
+from dyadspark.python_names import named
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 MISSING = ["", "null", "nan", "na", "n/a", "#n/a", "\\n"]
@@ -73,16 +74,19 @@ def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, 
     except (PySparkException, ValueError) as error:
         if text.replace(" ", "_").isidentifier():
             own = [name for name in names if not name.endswith(AS_WRITTEN.format(""))]
-            raise InputError(f"{role}: there is no column {text!r}. {suggest(text, own)}") from None
+            raise InputError(fault(role, f": there is no column {text!r}. {suggest(text, own)}")) from None
         raise EngineRefusal(
-            f"{role}: {text!r} is neither a column nor an expression of one row. {first_line(error)} "
-            "Write a Spark SQL expression with no aggregate, and put odd names in backticks."
+            fault(
+                role,
+                f": {text!r} is neither a column nor an expression of one row. {first_line(error)} "
+                "Write a Spark SQL expression with no aggregate, and put odd names in backticks.",
+            )
         ) from None
     single = field.dataType.elementType if allows_array and isinstance(field.dataType, T.ArrayType) else field.dataType
     if isinstance(single, T.ArrayType | T.MapType | T.StructType):
-        raise InputError(f"{role}: {text!r} is {field.dataType.simpleString()}; pick one value out of it.")
+        raise InputError(fault(role, f": {text!r} is {field.dataType.simpleString()}; pick one value out of it."))
     declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
-    description = f"{role} ({text})"
+    description = f"{named(role)} ({text})"
     expression = None if name else Expression(description, sql, frame.schema)
     return Field(column, field.dataType, description, declared.startswith("char"), expression)
 

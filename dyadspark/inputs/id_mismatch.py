@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from dyadspark.log import log
+from dyadspark.python_names import by_filter, either
 
 PLACEHOLDERS = (
     "undefined",
@@ -75,7 +76,7 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         yield {
             "code": "placeholder_id",
             "message": "An enrolled id is a placeholder for a missing one, so many users may count as one. "
-            "Leave it out of the assignments with assignments.where.",
+            f"Leave it out of the assignments {by_filter()}.",
         }
 
 
@@ -92,7 +93,7 @@ def _near_misses(sampled: Collection[str], enrolled: set[str]) -> Iterator[_Near
         elif (mark := next((mark for mark in marks if mark in unit), None)) and (
             listed := enrolled & set(_parts(unit))
         ):
-            remedy = f'Set dyads.target_separator: "{mark}".'
+            remedy = f'Set {either("dyads.target_separator: ", "target_separator=")}"{mark}".'
             if unit.startswith("["):
                 remedy = "Write target as from_json(column, 'array<string>')."
             yield _NearMiss(unit, min(listed), "being in a list", remedy)

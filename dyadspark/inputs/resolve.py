@@ -10,9 +10,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.errors import InputError, Problems, examples
+from dyadspark.errors import InputError, Problems, examples, fault
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, Field, as_number, resolve
+from dyadspark.python_names import either, named
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Count, Pairs, Sum
 from dyadspark.spec.options import table_key
@@ -58,9 +59,9 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
         of_dyads |= {"source": user, "target": user}
     of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time", "since"), problems)
     of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
-    advice = "of the assignments. Name it under assignments.segments"
+    advice = f"of the assignments. Name it under {named('assignments.segments')}"
     events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
-    advice = "of the dyads. Name it under the job's own segments"
+    advice = "of the dyads. Name it under " + either("the job's own segments", "segments")
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
     for name, metric in analysis.layout.additive.items():
         with problems.gather():
@@ -87,7 +88,7 @@ def _segments(
     for name in names:
         with problems.gather():
             if not find_name(name, own.columns) and find_name(name, other.columns):
-                raise InputError(f"{key}: {name!r} is a column {if_in_other}.")
+                raise InputError(fault(key, f": {name!r} is a column {if_in_other}."))
             fields.append(resolve(own, name, key, as_written=True))
     return fields
 
@@ -115,9 +116,13 @@ def _metric_field(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> F
     if not isinstance(metric, Sum) and text.strip() == "*":
         return None
     if re.match(r"(?i)\s*(count\s*\(\s*)?distinct[\s(]", text) and not find_name(text, dyads.columns):
+        pairs = either('{pairs: "*"}', "Pairs()")
         raise InputError(
-            f"metrics.{name}: a distinct count does not add up over pairs. For distinct partners or conversations "
-            'use a pair metric: {pairs: "*"}, with at_least or both_ways as needed.'
+            fault(
+                f"metrics.{name}",
+                ": a distinct count does not add up over pairs. For distinct partners or conversations "
+                f"use a pair metric: {pairs}, with at_least or both_ways as needed.",
+            )
         )
     value = resolve(dyads, text, f"metrics.{name}")
     if isinstance(metric, Sum):

@@ -11,7 +11,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, key_of
 from dyadspark.job.placeholders import fill_before_parsing, fill_experiment
 from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
 
@@ -47,19 +47,19 @@ class Document:
 
     @contextmanager
     def naming_files(self) -> Iterator[None]:
-        """Where a job has several files, each fault names the one that gave the longest key that it mentions."""
+        """Where a job has several files, a fault that is about a key names the file that gave it."""
         try:
             yield
         except InputError as error:
             if not self.extended:
                 raise
-            raise type(error)(*(f"{self._file_with(problem)}: {problem}" for problem in error.problems)) from None
+            raise type(error)(*map(self._with_file, error.problems)) from None
 
-    def _file_with(self, problem: str) -> Path:
-        text = problem.replace(": ", ".")
-        named = [key for key in self._origins if key in text and re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text)]
-        key = min(named, key=lambda key: (text.index(key), -len(key)), default="")
-        return self._origins.get(key, self.path)
+    def _with_file(self, problem: str) -> str:
+        if not (key := key_of(problem)):
+            return problem
+        nearest = max((given for given in self._origins if f"{key}.".startswith(f"{given}.")), key=len, default="")
+        return f"{self._origins.get(nearest, self.path)}: {problem}"
 
     def _add_file(self, path: Path, run_date: date, reader: YamlReader, children: Sequence[Path] = ()) -> None:
         chain = " extends ".join(map(str, (*children, path)))

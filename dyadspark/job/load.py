@@ -11,7 +11,7 @@ from datetime import date, datetime, timezone
 from pathlib import Path
 from typing import Any
 
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.inputs.files.headers import check_local
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
@@ -121,7 +121,7 @@ def _checked(
             if source.path:
                 check_local(source, usage)
     if command == "run" and "assignments" in sections:
-        problems.require(sections["assignments"].variant, "assignments.variant is missing.")
+        problems.require(sections["assignments"].variant, fault("assignments.variant", " is missing."))
     sections["output"] = _output(sections.get("output"), output, document.folder_of("output.path"), problems)
     problems.require(
         experiment.strip() and experiment.isprintable() and len(experiment.encode()) <= _LONGEST_NAME_BYTES,
@@ -195,7 +195,9 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
     if flag is not None:
         return Output(path=locate(flag, Path.cwd()))
     if keys and keys.table is not None:
-        problems.require(_TABLE_NAME.fullmatch(keys.table), f"output.table is {keys.table!r}, not a table's name.")
+        problems.require(
+            _TABLE_NAME.fullmatch(keys.table), fault("output.table", f" is {keys.table!r}, not a table's name.")
+        )
     return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
 
 
@@ -208,7 +210,7 @@ def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) 
     metrics: dict[str, Metric] = {}
     for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
         metrics[name] = Count(table=keys.table)
-        with problems.gather(f"metrics.{name}: "):
+        with problems.gather(), concerning(f"metrics.{name}"):
             metrics[name] = _metric(keys)
     of_time = ("pre_window", "monitor", "window") if "window" in sections else ()
     with problems.gather():

@@ -7,7 +7,7 @@ import secrets
 from datetime import date, timedelta
 from typing import Any
 
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, fault
 
 # Stands for the name while the YAML is parsed and merged, as only then is the name known.
 _MARK = f"experiment{secrets.token_hex(8)}"
@@ -57,7 +57,10 @@ def _in_sql(piece: str, name: str, where: str) -> str:
 def _plainly(text: str, name: str, allowed: str, where: str) -> str:
     if _MARK in text and not re.fullmatch(allowed, name):
         raise InputError(
-            f"{where}: the name {name!r} would not stay plain text where ${{experiment}} stands. In a condition, put "
-            "it in quotes. Elsewhere, write the value out, or use a name of letters, digits and underscores."
+            fault(
+                where,
+                f": the name {name!r} would not stay plain text where ${{experiment}} stands. In a condition, put "
+                "it in quotes. Elsewhere, write the value out, or use a name of letters, digits and underscores.",
+            )
         )
     return text.replace(_MARK, name)

@@ -10,7 +10,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import Problems
+from dyadspark.errors import Problems, concerning
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.input import Given
@@ -34,7 +34,7 @@ def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
     for name, (source, usage) in job.inputs.items():
         part = job.analysis.parts.get(name)
         is_needed = partial(in_any_window, analysis=part) if part else lambda _: F.lit(True)
-        with problems.gather(f"{usage.section}: "):
+        with problems.gather(), concerning(usage.section):
             given[name] = read_source(spark, source, usage, is_needed if scans else None)
     problems.raise_any()
     return given

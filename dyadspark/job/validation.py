@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from dyadspark.errors import Problems, suggest
+from dyadspark.errors import Problems, about, suggest
 from dyadspark.job.keys import JobKeys
 from dyadspark.spec.faults import Location, describe_fault, dotted
 
@@ -48,7 +48,8 @@ def _mend_unknown_keys(value: Any, annotation: Any, location: Location, problems
     for key, item in value.items():
         name = key
         if key not in fields:
-            problems.add(f"unknown key {dotted((*location, key))!r}. {suggest(key, fields)}")
+            where = dotted((*location, key))
+            problems.add(about(where, f"unknown key {where!r}. {suggest(key, fields)}"))
             name = next(iter(difflib.get_close_matches(str(key), fields.keys() - value.keys(), 1, 0.75)), None)
         if name is not None:
             mended[name] = _mend_unknown_keys(item, fields[name], (*location, name), problems)

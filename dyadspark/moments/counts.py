@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from dyadspark.moments.sums import Floats, Ints
+from dyadspark.python_names import either
 from dyadspark.spec.window import Span
 
-CAUSES_OF_CONFLICTS = (
-    "A filter on the experiment may be missing: if the table holds several, set assignments.where. "
-    "Or the ids of two kinds of user overlap, such as buyers and sellers: give each kind a prefix."
-)
+
+def causes_of_conflicts() -> str:
+    return (
+        "A filter on the experiment may be missing: if the table holds several, "
+        f"{either('set assignments.where', 'filter that frame')}. "
+        "Or the ids of two kinds of user overlap, such as buyers and sellers: give each kind a prefix."
+    )
 
 
 class Dropped(IntEnum):

@@ -11,6 +11,7 @@ from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.times import SERIAL_DATES
 from dyadspark.moments.counts import ScanCounts, Uncounted
+from dyadspark.python_names import set_to
 
 _SERIAL_DATE = r"'[3-6][0-9]{4}['.,]"
 
@@ -25,8 +26,8 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
             return (
                 f"no row of the dyads is between two enrolled users. The {known} ({column}) is enrolled, but the "
                 f"{unknown} ({other}) never is: it has ids such as {dyads.first_values(unknown)}. If only one side "
-                f"was randomized, as with buyers and sellers, give user: {column} in place of source and target. "
-                "Otherwise check that column, and how its ids are written."
+                f"was randomized, as with buyers and sellers, give {set_to('user', column)} "
+                "in place of source and target. Otherwise check that column, and how its ids are written."
             ) + "".join(f" {cause}" for cause in likely_causes)
         what = "from an enrolled user" if analysis.table.user else "between two enrolled users"
         return (

@@ -10,10 +10,11 @@ from functools import cached_property
 from time import time_ns
 from typing import Any
 
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError, Problems, concerning, fault
+from dyadspark.python_names import either, set_to
 from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.explain import check_explain
+from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit
@@ -139,20 +140,23 @@ class Analysis:
         if self.monitor is None:
             return []
         if self.window is None or self.window.start is None:
-            raise InputError("monitor needs a window with a start, from which the looks are counted.")
+            raise InputError(fault("monitor", " needs a window with a start, from which the looks are counted."))
         start, until = (self._instant(bound) for bound in (self.window.start, self.monitor.until))
         if until <= start:
             raise InputError(
-                f"monitor.until ({self.monitor.until}) must come after the window's start ({self.window.start})."
+                fault(
+                    "monitor.until",
+                    f" ({self.monitor.until}) must come after the window's start ({self.window.start}).",
+                )
             )
         if self.monitor.ship_from is not None and self._instant(self.monitor.ship_from) > until:
             raise InputError(
-                f"monitor.ship_from ({self.monitor.ship_from}) is after the last look, so nothing could ship."
+                fault(
+                    "monitor.ship_from", f" ({self.monitor.ship_from}) is after the last look, so nothing could ship."
+                )
             )
-        try:
+        with concerning("monitor"):
             return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.readout.alpha)
-        except InputError as error:
-            raise InputError(f"monitor: {error}") from None
 
     @cached_property
     def look(self) -> Look | None:
@@ -167,9 +171,8 @@ class Analysis:
         completed = [look for look in self.looks if (look.span.end or 0) <= min(limits.values())]
         if not completed:
             reason = min(limits, key=limits.__getitem__)
-            raise InputError(
-                f"monitor: the first look is at {first.end}, and {reason}. Run the job then, or give a later --date."
-            )
+            advice = f"Run the job then{either(', or give a later --date', '')}."
+            raise InputError(fault("monitor", f": the first look is at {first.end}, and {reason}. {advice}"))
         return completed[-1]
 
     def describe_look(self) -> dict[str, Any] | None:
@@ -192,11 +195,9 @@ class Analysis:
             return []
         step = as_duration(self.readout.timeline, "analysis.timeline")
         if window is None or window.start is None or window.end is None:
-            raise InputError("analysis.timeline needs a window with a start, and an end or a monitor.")
-        try:
+            raise InputError(fault("analysis.timeline", " needs a window with a start, and an end or a monitor."))
+        with concerning("analysis.timeline"):
             return window.cut(step, MAX_PERIODS, "periods")
-        except InputError as error:
-            raise InputError(f"analysis.timeline: {error}") from None
 
     @property
     def within(self) -> int | None:
@@ -239,10 +240,8 @@ class Analysis:
     def settled(self, name: str) -> Span | None:
         """`window` or `pre_window` as it was given, whatever the look."""
         window = getattr(self, name)
-        try:
+        with concerning(name):
             return window and settle(window, self.epoch_unit, self.window.timezone if self.window else None)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     def request(self, readouts: Sequence[Readout]) -> Request:
         comparators = any(readout.is_comparator for readout in readouts)
@@ -280,25 +279,32 @@ class Analysis:
         """Those that apply. The first is the primary one."""
         if self.design.kind == "complete" and chances_vary:
             raise InputError(
-                "design.kind is complete, but the probability differs within a stratum. "
-                "Use kind: bernoulli, or name the column that the probability follows as the stratum."
+                fault(
+                    "design.kind",
+                    " is complete, but the probability differs within a stratum. "
+                    f"Use {set_to('kind', 'bernoulli')}, or name the column that the probability follows as the "
+                    "stratum.",
+                )
             )
         readouts = choose_readouts(self.readout.readouts, self.design, chances_vary)
         metrics = self.metrics if isinstance(self.metrics, Mapping) else {}
         ratios = [name for name, metric in metrics.items() if isinstance(metric, Ratio)]
         if ratios and not any(readout.is_ours for readout in readouts):
             raise InputError(
-                f"metrics.{ratios[0]} is a ratio, and none of the read-outs applies to ratios. "
-                "Add one with the variance guarded, linearized or bound."
+                fault(
+                    f"metrics.{ratios[0]}",
+                    " is a ratio, and none of the read-outs applies to ratios. "
+                    "Add one with the variance guarded, linearized or bound.",
+                )
             )
         for name, metric in metrics.items():
             if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
                 raise InputError(
-                    f"metrics.{name} counts pairs, which nobody sends or receives. Add conditional/guarded."
+                    fault(f"metrics.{name}", " counts pairs, which nobody sends or receives. Add conditional/guarded.")
                 )
         check_explain(self.readout.explain, self.design, readouts[0], self.table, self.pre_window is not None)
         if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
-            raise InputError("explain: roles needs a sum or a count. A count of pairs has no direction.")
+            raise InputError(explain_fault("roles", "needs a sum or a count. A count of pairs has no direction."))
         if self.table.user:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
             return [readout for readout in readouts if readout in primary]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError, Problems, about, fault
+from dyadspark.python_names import named, set_to
 from dyadspark.spec.metrics import check_metrics
 from dyadspark.spec.options import DYADS, table_key
 from dyadspark.spec.window import settle
@@ -32,40 +33,48 @@ def check_analysis(analysis: Analysis) -> None:
         with problems.gather():
             _check_units(analysis)
     if analysis.gates.pre_period_imbalance and not analysis.pre_window:
-        problems.add("gates.pre_period_imbalance needs a pre_window, or it could never fail.")
+        problems.add(fault("gates.pre_period_imbalance", " needs a pre_window, or it could never fail."))
     if analysis.gates.incomplete_data and not analysis.window:
-        problems.add("gates.incomplete_data needs a window, or it could never fail.")
+        problems.add(fault("gates.incomplete_data", " needs a window, or it could never fail."))
     if analysis.gates.spillover and "beyond_pair" not in analysis.readout.explain:
-        problems.add("gates.spillover needs analysis.explain: [beyond_pair], or it could never fail.")
+        problems.add(fault("gates.spillover", " needs analysis.explain: [beyond_pair], or it could never fail."))
     problems.raise_any()
 
 
 def _check_columns(analysis: Analysis, problems: Problems) -> None:
     table, assignments = analysis.table, analysis.assignments
+    exposure, time = named("assignments.time"), named(f"{table_key(analysis.table_name)}.time")
     problems.require(
         table.user or table.source != table.target,
         f"source and target are both the column {table.source!r}. For events that have one user, give user.",
     )
     for name in {table.source, table.target}.intersection(table.segments):
-        problems.add(f"segments: {name!r} holds users' ids, which results never show. Use another column.")
+        problems.add(fault("segments", f": {name!r} holds users' ids, which results never show. Use another column."))
     problems.require(
         table.time or not analysis.has_clocks,
-        f"exposure times (assignments.time) and since need a time column: set {table_key(analysis.table_name)}.time.",
+        f"exposure times ({exposure}) and since need a time column: set {time}.",
     )
     problems.require(
         assignments.time or assignments.unexposed != "keep",
-        "unexposed: keep needs exposure times: set assignments.time.",
+        about("assignments.unexposed", f"{set_to('unexposed', 'keep')} needs exposure times: set {exposure}."),
     )
     with problems.gather():
         problems.require(
             not analysis.within
             or assignments.time
             or (assignments.since and analysis.window and analysis.window.start is not None),
-            "assignments.within counts from a pair's exposure or its since. Give exposure times "
-            "(assignments.time), or since and a window with a start.",
+            fault(
+                "assignments.within",
+                " counts from a pair's exposure or its since. Give exposure times "
+                f"({exposure}), or since and a window with a start.",
+            ),
         )
     for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
-        problems.add(f"assignments.segments: {name!r} is the user or their variant. Use a trait that users had before.")
+        problems.add(
+            fault(
+                "assignments.segments", f": {name!r} is the user or their variant. Use a trait that users had before."
+            )
+        )
 
 
 def _check_units(analysis: Analysis) -> None:
@@ -79,7 +88,8 @@ def _check_units(analysis: Analysis) -> None:
 
 def _check_windows(analysis: Analysis) -> None:
     if (analysis.window or analysis.pre_window) and not analysis.table.time:
-        raise InputError(f"a window needs a time column: set {table_key(analysis.table_name)}.time.")
+        key = f"{table_key(analysis.table_name)}.time"
+        raise InputError(about(key, f"a window needs a time column: set {named(key)}."))
     # A monitored window that ends too early is explained by its first look, and only a run needs that.
     main = analysis.looks[-1].span if analysis.looks else analysis.settled("window")
     before = analysis.settled("pre_window")
@@ -87,9 +97,12 @@ def _check_windows(analysis: Analysis) -> None:
     if before is None or analysis.pre_window is None:
         return
     if main is None or analysis.window is None or main.start is None:
-        raise InputError("pre_window needs a window with a start, at or after the pre-period's end.")
+        raise InputError(fault("pre_window", " needs a window with a start, at or after the pre-period's end."))
     if before.end is None or before.end > main.start:
         raise InputError(
-            f"pre_window ends at {analysis.pre_window.end}, after window starts at {analysis.window.start}. "
-            "The windows must not overlap, and the pre-period comes first: treatment must not touch it."
+            fault(
+                "pre_window",
+                f" ends at {analysis.pre_window.end}, after window starts at {analysis.window.start}. "
+                "The windows must not overlap, and the pre-period comes first: treatment must not touch it.",
+            )
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
-from dyadspark.errors import Problems, check_choice, examples
+from dyadspark.errors import Problems, check_choice, examples, fault
 
 Kind = Literal["bernoulli", "complete"]
 
@@ -57,21 +57,24 @@ class Design:
             check_choice("design.kind", self.kind, Kind)
         problems.require(
             (self.split is None) != (self.probability is None),
-            "design needs either split (each variant's weight) or probability (a column), and not both.",
+            fault("design", " needs either split (each variant's weight) or probability (a column), and not both."),
         )
         problems.require(
             self.traffic in (None, 1) or is_between(self.traffic, 0, 1),
-            f"design.traffic is {self.traffic!r}; give the share of users enrolled, above 0 and at most 1.",
+            fault("design.traffic", f" is {self.traffic!r}; give the share of users enrolled, above 0 and at most 1."),
         )
         problems.require(
             not (self.kind == "complete" and self.probability and not self.stratum),
-            "design: complete randomization gives everyone in a stratum the same chance, "
-            "so probability needs stratum. Name the stratum column, or use split.",
+            fault(
+                "design",
+                ": complete randomization gives everyone in a stratum the same chance, "
+                "so probability needs stratum. Name the stratum column, or use split.",
+            ),
         )
         for name in ("probability", "stratum", "cluster"):
             value = getattr(self, name)
             problems.require(
-                isinstance(value, str | None), f"design.{name} is {value!r}; give a column's name as text."
+                isinstance(value, str | None), fault(f"design.{name}", f" is {value!r}; give a column's name as text.")
             )
         if self.split is not None:
             self._settle_split(problems)
@@ -90,29 +93,34 @@ class Design:
             stratum_label(name): self._checked_split(split, f"design.split.{name}", problems)
             for name, split in self.split.items()
         }
-        problems.require(self.stratum, "design.split has a split for each stratum, so name their column as stratum.")
+        problems.require(
+            self.stratum, fault("design.split", " has a split for each stratum, so name their column as stratum.")
+        )
         problems.require(
             len(set(map(frozenset, splits.values()))) == 1,
-            "design.split: every stratum needs the same variants. Analyse a variant that was added later in a job "
-            "of its own, on the strata that have it.",
+            fault(
+                "design.split",
+                ": every stratum needs the same variants. Analyse a variant that was added later in a job "
+                "of its own, on the strata that have it.",
+            ),
         )
         object.__setattr__(self, "split", splits)
 
     def _checked_split(self, given: Any, key: str, problems: Problems) -> dict[str, Any]:
         if not isinstance(given, Mapping):
-            problems.add(f"{key} is {given!r}; give a mapping such as {{'old': 1, 'new': 1}}.")
+            problems.add(fault(key, f" is {given!r}; give a mapping such as {{'old': 1, 'new': 1}}."))
             return {}
         split = {label(name): weight for name, weight in given.items()}
-        problems.require(len(split) == len(given), f"{key} names one variant twice.")
-        problems.require(len(given) >= 2, f"{key} needs at least two variants.")
+        problems.require(len(split) == len(given), fault(key, " names one variant twice."))
+        problems.require(len(given) >= 2, fault(key, " needs at least two variants."))
         for name, weight in split.items():
             problems.require(
                 is_between(weight, 0, math.inf),
-                f"{key} gives {name!r} the weight {weight!r}; it must be a number above 0.",
+                fault(key, f" gives {name!r} the weight {weight!r}; it must be a number above 0."),
             )
         problems.require(
             self.control in split,
-            f"design.control is {self.control!r}, which is not in the split ({examples(split, 20)}).",
+            fault("design.control", f" is {self.control!r}, which is not in the split ({examples(split, 20)})."),
         )
         return split
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dyadspark.errors import Problems
+from dyadspark.errors import Problems, about
+from dyadspark.python_names import set_to
 from dyadspark.spec.design import Design
 from dyadspark.spec.options import EventTable
 from dyadspark.spec.readouts import Readout, uses_counted_weights
@@ -23,6 +24,10 @@ def roll_out(parts: Mapping[str, float], share: Any) -> Any:
     return share * (parts["sender"] + parts["receiver"]) + share**2 * parts["both"]
 
 
+def explain_fault(name: str, rest: str) -> str:
+    return about("analysis.explain", f"{set_to('explain', name)} {rest}")
+
+
 def check_explain(explain: Sequence[str], design: Design, primary: Readout, table: EventTable, has_pre: bool) -> None:
     problems = Problems()
     for name in explain:
@@ -38,15 +43,18 @@ def check_explain(explain: Sequence[str], design: Design, primary: Readout, tabl
                 f"a probability column, {same_chance}": design.probability,
             }
             problems.require(
-                has_pre, "explain: beyond_pair needs a pre_window, which tells it who each user's partners are."
+                has_pre, explain_fault(name, "needs a pre_window, which tells it who each user's partners are.")
             )
         elif not uses_counted_weights(primary.estimator, design):
             obstacles["a probability column, unless it is constant within each stratum"] = design.probability
             problems.require(
                 design.probability,
-                f"explain: roles splits the estimate of conditional, but the first read-out is {primary}. "
-                "Put conditional/guarded first.",
+                explain_fault(
+                    name,
+                    f"splits the estimate of conditional, but the first read-out is {primary}. "
+                    "Put conditional/guarded first.",
+                ),
             )
         for obstacle in (text for text, is_there in obstacles.items() if is_there):
-            problems.add(f"explain: {name} has no formula for {obstacle}. Leave one of the two out.")
+            problems.add(explain_fault(name, f"has no formula for {obstacle}. Leave one of the two out."))
     problems.raise_any()

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, about, under
 
 Location = Sequence[int | str]
 _MAPPINGS = {
@@ -25,9 +25,8 @@ _MAPPINGS = {
 
 def describe_fault(location: Location, fault: Mapping[str, Any]) -> list[str]:
     if isinstance(error := fault.get("ctx", {}).get("error"), InputError):
-        where = dotted(location)
-        return [text if text.startswith(where) else f"{where}: {text}" for text in error.problems]
-    return [_reworded(location, fault)]
+        return [under(dotted(location), problem) for problem in error.problems]
+    return [about(dotted(location), _reworded(location, fault))]
 
 
 def _reworded(location: Location, fault: Mapping[str, Any]) -> str:

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
-from dyadspark.errors import InputError, Problems, check_choice, suggest
+from dyadspark.errors import InputError, Problems, check_choice, fault, suggest
 from dyadspark.spec.design import is_between
 
 MAX_METRICS = 1_000
@@ -179,7 +179,9 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
         if isinstance(metric, Ratio):
             for part in (metric.numerator, metric.denominator):
                 if part not in metrics:
-                    problems.add(f"metrics.{name}: the ratio names no metric {part!r}. {suggest(part, metrics)}")
+                    problems.add(
+                        fault(f"metrics.{name}", f": the ratio names no metric {part!r}. {suggest(part, metrics)}")
+                    )
                 elif isinstance(metrics[part], Ratio):
                     problems.add(f"metrics.{name}: {part!r} is itself a ratio; use sums and counts as parts.")
         elif not isinstance(metric, Sum | Count | Pairs):

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
-from dyadspark.errors import InputError, Problems
-from dyadspark.spec.window import Bound, Span, Window, as_duration
+from dyadspark.errors import Problems
+from dyadspark.spec.window import Bound, Span, as_duration, check_bound
 
 MAX_LOOKS = 10_000
 EARLY_SHARE = 0.2  # of α, spread evenly over all looks but the last
@@ -31,10 +31,8 @@ class Monitor:
         with problems.gather():
             _ = self.step
         for name in ("until", "ship_from"):
-            try:
-                Window(0, getattr(self, name))
-            except InputError as error:
-                problems.add(str(error).replace("end", name, 1))
+            with problems.gather():
+                check_bound(name, getattr(self, name))
         problems.raise_any()
 
     @property

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.errors import InputError, Problems, about, suggest
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import Metric, Pairs, Ratio
 
@@ -83,7 +83,8 @@ def choose_readouts(names: Sequence[str] | None, design: Design, chances_vary: b
             obstacle = _obstacle(readout, design, chances_vary)
             problems.require(not obstacle, f"read-out {name!r} does not apply: {obstacle}")
             chosen.append(readout)
-    problems.raise_any()
+    if problems.found:
+        raise InputError(*(about("analysis.readouts", problem) for problem in problems.found))
     return list(dict.fromkeys(chosen))
 
 

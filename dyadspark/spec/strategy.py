@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from dyadspark.errors import InputError, check_choice
+from dyadspark.errors import InputError, check_choice, fault
 
 Lookup = Literal["auto", "packed", "broadcast", "shuffle"]
 
@@ -27,7 +27,9 @@ class Strategy:
     def __post_init__(self) -> None:
         check_choice("strategy.lookup", self.lookup, Lookup)
         if None not in (self.filter_first, self.precombine):
-            raise InputError("strategy: precombine is an older name for filter_first. Give filter_first alone.")
+            raise InputError(
+                fault("strategy", ": precombine is an older name for filter_first. Give filter_first alone.")
+            )
 
     @property
     def filters_first(self) -> bool | None:

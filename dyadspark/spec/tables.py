@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from dyadspark.errors import Problems, examples, suggest
+from dyadspark.errors import Problems, examples, fault, suggest
+from dyadspark.python_names import either
 from dyadspark.spec.metrics import Metric, Pairs, Ratio, Users
 from dyadspark.spec.options import DYADS, EventTable
 
@@ -20,9 +21,10 @@ def place_metrics(metrics: Mapping[str, Metric], tables: Mapping[str, EventTable
             placed[name] = table
             _check_kind(name, metric, table, tables[table], problems)
         elif metric.table:
-            problems.add(f"metrics.{name}: there is no table {table!r}. {suggest(table, tables)}")
+            problems.add(fault(f"metrics.{name}", f": there is no table {table!r}. {suggest(table, tables)}"))
         else:
-            problems.add(f"metrics.{name}: name its table with from, as one of {examples(tables)}.")
+            way = either("from", "table=")
+            problems.add(fault(f"metrics.{name}", f": name its table with {way}, as one of {examples(tables)}."))
     problems.raise_any()
     for name, metric in metrics.items():
         if isinstance(metric, Ratio):
@@ -30,8 +32,11 @@ def place_metrics(metrics: Mapping[str, Metric], tables: Mapping[str, EventTable
             spanned = sorted({placed[name], placed[metric.denominator], metric.table or placed[name]})
             problems.require(
                 len(spanned) == 1,
-                f"metrics.{name} is a ratio across the tables {examples(spanned)}. Its interval needs both parts "
-                "for each pair or user side by side, so put their rows in one table.",
+                fault(
+                    f"metrics.{name}",
+                    f" is a ratio across the tables {examples(spanned)}. Its interval needs both parts "
+                    "for each pair or user side by side, so put their rows in one table.",
+                ),
             )
     problems.raise_any()
     return placed

@@ -11,7 +11,7 @@ from fractions import Fraction
 from itertools import product
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from dyadspark.errors import InputError, Problems
+from dyadspark.errors import InputError, Problems, fault
 from dyadspark.spec.design import is_between
 
 Bound = str | float | date | None
@@ -39,8 +39,8 @@ class Window:
         with problems.gather():
             zone_of(self.timezone)
         for name in ("start", "end"):
-            with problems.gather(f"{name} "):
-                _parse(getattr(self, name))
+            with problems.gather():
+                check_bound(name, getattr(self, name))
         problems.raise_any()
 
 
@@ -84,6 +84,13 @@ class Span:
         """Whether each bound is a day's first instant, which is not 00:00 where clocks change at midnight."""
         bounds = [micros for micros in (self.start, self.end) if micros is not None]
         return all(self.wall_clock(micros - 1).date() != self.wall_clock(micros).date() for micros in bounds)
+
+
+def check_bound(key: str, bound: Bound) -> None:
+    try:
+        _parse(bound)
+    except InputError as error:
+        raise InputError(fault(key, f" {error}")) from None
 
 
 def settle(window: Window, time_unit: str, default_zone: str | None = None) -> Span:
@@ -147,7 +154,7 @@ def as_duration(value: str | timedelta, name: str) -> timedelta:
     if match := re.fullmatch(pattern, str(value).strip()):
         duration = timedelta(**{_STEPS[match[2][0]]: float(match[1])})
     if not timedelta(0) < duration < 100 * 365 * DAY:
-        raise InputError(f"{name} is {value!r}, which is not a duration. Write one such as 1d, 12h or 1w.")
+        raise InputError(fault(name, f" is {value!r}, which is not a duration. Write one such as 1d, 12h or 1w."))
     return duration
 
 
@@ -155,4 +162,4 @@ def zone_of(name: str | None) -> ZoneInfo:
     try:
         return ZoneInfo(name or "UTC")
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"timezone {name!r} is unknown; use a name such as UTC or Europe/Paris.") from None
+        raise InputError(fault("timezone", f" {name!r} is unknown; use a name such as UTC or Europe/Paris.")) from None

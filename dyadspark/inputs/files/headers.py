@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from dyadspark.errors import InputError, Problems, suggest
+from dyadspark.errors import InputError, Problems, concerning, fault, suggest
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.files.file_systems import File, FileSystem, LocalFiles
 from dyadspark.inputs.files.listing import FileList, group_by_trait, list_files, partition_values
@@ -73,11 +73,9 @@ def check_local(source: Source, usage: Usage) -> None:
     assert source.path is not None
     if is_uri(source.path):
         return
-    try:
+    with concerning(usage.section):
         listed = list_files(source, LocalFiles())
         names = _column_names(listed, source, usage)
-    except InputError as error:
-        raise InputError(f"{usage.section}: {error}") from None
     if names:
         _require_columns(
             usage, [*names, *{key: None for file in listed.files for key in partition_values(listed, file)}]
@@ -111,5 +109,5 @@ def _require_columns(usage: Usage, names: Sequence[str]) -> None:
             and text.lower() not in _SQL_WORDS
             and find_name(text, names) is None
         ):
-            problems.add(f"{key}: there is no column {text!r}. {suggest(text, names)}{hint}")
+            problems.add(fault(key, f": there is no column {text!r}. {suggest(text, names)}{hint}"))
     problems.raise_any()

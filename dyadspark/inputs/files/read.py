@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import data_faults, first_line
-from dyadspark.errors import EngineRefusal, InputError, examples
+from dyadspark.errors import EngineRefusal, InputError, examples, fault
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
@@ -171,7 +171,7 @@ def _filtered(frame: DataFrame, source: Source) -> Input:
         return Input(frame, expressions=expressions, filtered_from=Origin(address, frame))
     condition = resolve(frame, source.where, "where")
     if not isinstance(condition.type, T.BooleanType):
-        raise InputError(f"where: {source.where!r} is not a condition. Write one such as country = 'DK'.")
+        raise InputError(fault("where", f": {source.where!r} is not a condition. Write one such as country = 'DK'."))
     expressions += filter(None, [condition.expression])
     origin = Origin(address, frame, source.where, condition.column)
     return Input(frame.where(condition.column), expressions=expressions, filtered_from=origin)

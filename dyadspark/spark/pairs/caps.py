@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 from pyspark.sql import functions as F
 
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, fault
+from dyadspark.python_names import either
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
 from dyadspark.spec.metrics import Layout, Quantile
@@ -37,8 +38,11 @@ def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
         most = quantiles.get(layout.outcomes(name)[0]) if isinstance(cap, Quantile) else float(cap)
         if most is not None and most <= 0:
             raise InputError(
-                f"metrics.{name}: the cap's quantile is {most:g}, and a cap must be above 0. "
-                "Use a higher quantile, or two bounds as in cap: [-200, 200]."
+                fault(
+                    f"metrics.{name}",
+                    f": the cap's quantile is {most:g}, and a cap must be above 0. "
+                    f"Use a higher quantile, or two bounds as in cap{either(': ', '=')}[-200, 200].",
+                )
             )
         if most is not None:  # a metric that is zero everywhere has no quantile, and needs none
             bounds[name] = None, most

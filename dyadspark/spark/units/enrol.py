@@ -9,9 +9,10 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.errors import InputError, NobodyExposed
+from dyadspark.errors import InputError, NobodyExposed, fault
 from dyadspark.inputs.assignments import AssignmentRows, Standing
-from dyadspark.moments.counts import CAUSES_OF_CONFLICTS, AssignmentCounts, NodeCounts
+from dyadspark.moments.counts import AssignmentCounts, NodeCounts, causes_of_conflicts
+from dyadspark.python_names import named
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spark.units.faults import (
@@ -90,7 +91,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         raise InputError(
             f"the assignments enrol nobody: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
             f"no id, and {counts.conflicted_units:,} users in two variants. "
-            + (CAUSES_OF_CONFLICTS if counts.conflicted_units else "Check the table and its filter.")
+            + (causes_of_conflicts() if counts.conflicted_units else "Check the table and its filter.")
         )
     cell = f"stratum * {chances.arms} + arm AS cell"
     if counts.repeated or counts.conflicted_units or ("exposed_at" in timed and counts.not_yet_enrolled):
@@ -137,16 +138,19 @@ def _with_times(counts: AssignmentCounts, groups: Collected) -> AssignmentCounts
     enrolled, left_out, not_yet = (total("members", status) or 0 for status in (ENROLLED, UNEXPOSED, NOT_YET))
     if not_yet and not (enrolled or left_out):
         raise NobodyExposed(
-            f"none of the {not_yet:,} users is enrolled before the window's end. Check assignments.since, the window "
-            "and its timezone, and time_unit."
+            f"none of the {not_yet:,} users is enrolled before the window's end. "
+            f"Check {named('assignments.since')}, the window and its timezone, and time_unit."
         )
     counts = replace(counts, not_yet_enrolled=not_yet)
     if (exposed := total("exposed", ENROLLED)) is None:
         return counts
     if (unexposed := enrolled - exposed + left_out) and not exposed:
         raise NobodyExposed(
-            f"assignments.time: none of the {unexposed:,} users was exposed before the window's end; each time is "
-            "later, or null. Check that column, the window and its timezone, and time_unit."
+            fault(
+                "assignments.time",
+                f": none of the {unexposed:,} users was exposed before the window's end; each time is "
+                "later, or null. Check that column, the window and its timezone, and time_unit.",
+            )
         )
     return replace(
         counts,

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.errors import Problems, examples
 from dyadspark.inputs.assignments import UNKNOWN_ARM, AssignmentRows, distinct_values
+from dyadspark.python_names import by_filter, named
 from dyadspark.spark.sql import Collected
 from dyadspark.spec.design import Design
 
@@ -26,7 +27,9 @@ class Fault:
 def unit_faults(design: Design, segments: list[str]) -> list[Fault]:
     faults = [Fault(f"arm = {UNKNOWN_ARM}", "variant", "")]
     for name in segments:
-        message = "has two values of a segment ({}). Give it one, or set assignments.time to take the first"
+        message = (
+            f"has two values of a segment ({{}}). Give it one, or set {named('assignments.time')} to take the first"
+        )
         faults.append(Fault(f"{name} != top_{name}", f"regexp_replace({name}, '^[0-9]+=?', '')", message))
     if design.stratum:
         faults.append(Fault("stratum != top_stratum", "stratum_label", "is in two strata ({}). Give it one"))
@@ -66,7 +69,7 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
             problems.add(
                 f"assignments: the variant {names} is not among the design's ({examples(listed.variants, 20)}); "
                 f"{count:,} users have one that is not. Add it to design.split, or leave those rows out "
-                "with assignments.where."
+                f"{by_filter()}."
             )
         elif count:
             example = seen.where(f"status = {code}").select(key).take(1)[0][0]
