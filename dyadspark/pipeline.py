@@ -30,6 +30,7 @@ from dyadspark.spec.definition import definition
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
+from dyadspark.spec.warnings import Notice
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Enrolment:
     given: Given
     tables: dict[str, Inputs]
     enrolled: EnrolledUnits
-    warnings: list[Mapping[str, str]]  # from reading the inputs
+    warnings: list[Notice]  # from reading the inputs
 
     @classmethod
     def of(cls, given: Given, analysis: Analysis, in_one_arm: bool = False) -> Enrolment:

@@ -15,6 +15,7 @@ from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
 from dyadspark.job.validation import keys_of
 from dyadspark.spec.results import COLUMNS
+from dyadspark.spec.warnings import WARNINGS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -93,7 +94,7 @@ def all_keys(kind):
     "name, expected",
     [
         ("job-file", all_keys(JobKeys)),
-        ("results", set(COLUMNS)),
+        ("results", {*COLUMNS, *WARNINGS}),
         ("python", set(ds.__all__) - {"__version__"}),
     ],
 )

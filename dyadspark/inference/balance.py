@@ -12,11 +12,11 @@ import numpy as np
 from dyadspark.inference.contrast import column_contrast, two_sided
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
-from dyadspark.inference.warning import warning
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import set_to
 from dyadspark.spec.metrics import Probe
 from dyadspark.spec.readouts import Readout
+from dyadspark.spec.warnings import Notice, warning
 
 IMBALANCE_THRESHOLD = 0.01
 Json = dict[str, Any]
@@ -48,34 +48,11 @@ def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[in
                     yield names | {"effect": effect, "pvalue": two_sided(effect, se)}
 
 
-def balance_warnings(tests: Mapping[str, Sequence[Json]]) -> Iterator[Json]:
+def balance_warnings(tests: Mapping[str, Sequence[Json]]) -> Iterator[Notice]:
     for test in _failed(tests["pre_period"])[:1]:
-        yield warning(
-            "pre_period_imbalance",
-            f"Before the experiment, {test['metric']!r} was already {'higher' if test['effect'] > 0 else 'lower'} "
-            f"with {test['treatment']!r} {_evidence(test)}. If the assignments are an exposure log, treated users may "
-            f"have pulled their partners in: list everyone in the buckets, with {set_to('unexposed', 'keep')}. "
-            "Otherwise check the randomization.",
-        )
-    for test in _failed(tests["before_exposure"]):
-        yield warning(
-            "exposure_imbalance",
-            f"Pairs with {test['treatment']!r} have {'more' if test['effect'] > 0 else 'fewer'} rows before their "
-            f"exposure than control pairs {_evidence(test)}, though treatment cannot touch those rows. The variants "
-            "seem to log exposure at different moments, which biases the effect. Log it at the same point in both, "
-            "or leave out the exposure times.",
-            treatment=test["treatment"],
-        )
-    for test in _failed(tests["change"]):
-        yield warning(
-            "effect_changes",
-            f"The effect of {test['treatment']!r} on {test['metric']!r} is "
-            f"{'higher' if test['effect'] > 0 else 'lower'} in the later half of the window than in the earlier "
-            f"{_evidence(test)}. The overall figure is an average, and may not last. Look at the timeline, "
-            "and consider monitor.ship_from.",
-            metric=test["metric"],
-            treatment=test["treatment"],
-        )
+        yield _warning("pre_period_imbalance", test, "higher", "lower", keep=set_to("unexposed", "keep"))
+    yield from (_warning("exposure_imbalance", test, "more", "fewer") for test in _failed(tests["before_exposure"]))
+    yield from (_warning("effect_changes", test, "higher", "lower") for test in _failed(tests["change"]))
 
 
 def _failed(tests: Sequence[Json]) -> list[Json]:
@@ -83,5 +60,6 @@ def _failed(tests: Sequence[Json]) -> list[Json]:
     return sorted((test for test in tests if test["pvalue_adjusted"] < IMBALANCE_THRESHOLD), key=lambda t: t["pvalue"])
 
 
-def _evidence(test: Json) -> str:
-    return f"(p = {test['pvalue_adjusted']:.2g})"
+def _warning(code: str, test: Json, up: str, down: str, **values: str) -> Notice:
+    way, pvalue = up if test["effect"] > 0 else down, test["pvalue_adjusted"]
+    return warning(code, metric=test["metric"], treatment=test["treatment"], way=way, pvalue=pvalue, **values)

@@ -10,9 +10,9 @@ import numpy as np
 
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.multiplicity import with_holm
-from dyadspark.inference.warning import warning
 from dyadspark.moments.sums import BeyondSums, Scatter
 from dyadspark.spec.metrics import Layout
+from dyadspark.spec.warnings import Notice, warning
 
 SPILLOVER_THRESHOLD = 0.01
 
@@ -40,15 +40,10 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
     return with_holm(tests)
 
 
-def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[Notice]:
     for test in tests:
-        if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD:
-            does, launch = ("more", "higher") if test["direction"] == "up" else ("less", "lower")
+        if (pvalue := test["pvalue_adjusted"]) < SPILLOVER_THRESHOLD:
+            amount, way = ("more", "higher") if test["direction"] == "up" else ("less", "lower")
             yield warning(
-                "spillover",
-                f"When a user has {test['treatment']!r}, their partners have {does} of {test['metric']!r} with other "
-                f"people (p = {test['pvalue_adjusted']:.2g}). The estimate misses this, so a launch is "
-                f"likely to come out {launch} than it says. The part beyond_pair says roughly how much.",
-                metric=test["metric"],
-                treatment=test["treatment"],
+                "spillover", metric=test["metric"], treatment=test["treatment"], amount=amount, way=way, pvalue=pvalue
             )

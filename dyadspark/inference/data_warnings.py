@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dyadspark.errors import examples
-from dyadspark.inference.warning import warning
 from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts, causes_of_conflicts
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.warnings import Notice, warning
 from dyadspark.spec.window import DAY
 
 # With fewer rows a day than this, an empty day can be chance.
@@ -20,64 +20,38 @@ MANY_CONFLICTS = 0.02  # as a share of the enrolled units
 Json = dict[str, Any]
 
 
-def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: str | None) -> Iterator[Json]:
+def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: str | None) -> Iterator[Notice]:
     if conflicted := counts.conflicted_units:
-        message = f"{conflicted:,} users are in two variants. They were left out, with their rows."
+        hint = f" {causes_of_conflicts()}" if conflicted > MANY_CONFLICTS * units else ""
         if rows_since_start:
-            message += (
+            hint = (
                 f" For {counts.conflicted_before_window:,} of them the conflict lies before the window, as when "
                 "an earlier experiment is in the same log. To leave those rows out, "
                 f"{either('set assignments.where:', 'filter that frame by')} {rows_since_start}"
             )
-        elif conflicted > MANY_CONFLICTS * units:
-            message += f" {causes_of_conflicts()}"
-        yield warning("conflicted_units", message)
+        yield warning("conflicted_units", count=conflicted, hint=hint)
     if counts.null_id:
-        yield warning("null_unit", f"{counts.null_id:,} rows of the assignments have no user id. They were left out.")
+        yield warning("null_unit", count=counts.null_id)
     if (early := counts.exposed_in_pre_window or 0) > MOST_EARLY_EXPOSED * units:
-        yield warning(
-            "pre_period_exposed",
-            f"{early:,} of {units:,} users were exposed before the pre-period ended. Their pre-period already has the "
-            "effect in it, so CUPED subtracts some or all of it. Move pre_window to before the first exposures.",
-        )
+        yield warning("pre_period_exposed", count=early, units=units)
 
 
-def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Json]:
-    for code, what in (("null_id", "an id missing"), ("null_time", "no time")):
-        if count := counts.dropped_rows[code]:
-            yield warning(code, f"{count:,} rows have {what}. They were left out.")
-    if misplaced := counts.dropped_rows["other_unit"]:
-        yield warning(
-            "time_unit",
-            f"{misplaced:,} rows have a time that is outside the windows, but would be inside in another unit than "
-            "time_unit. They were left out. Give time as an expression that brings all to one unit, "
-            "such as if(ts > 1e11, ts / 1000, ts).",
-        )
-    if differing := counts.differing_copies:
-        yield warning(
-            "duplicates_differ",
-            f"Rows that share an event_id with an earlier row, but have other values: {differing:,}. Only the earliest "
-            "counts. If these are events of their own, such as refunds, add what tells them apart to event_id.",
-        )
+def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
+    faulty_rows = {
+        "null_id": counts.dropped_rows["null_id"],
+        "null_time": counts.dropped_rows["null_time"],
+        "time_unit": counts.dropped_rows["other_unit"],
+        "duplicates_differ": counts.differing_copies,
+    }
+    yield from (warning(code, count=count) for code, count in faulty_rows.items() if count)
     for name in counts.flag_counts:
-        text = analysis.layout.additive[name].expression
-        yield warning(
-            "counts_every_row",
-            f"{name!r} counts every row in which {text} is not null, also where it is 0 or no. "
-            f"To count where it is set, write a condition such as {text} = 1.",
-            metric=name,
-        )
+        yield warning("counts_every_row", metric=name, column=analysis.layout.additive[name].expression)
     if not counts.enrolled_rows:
-        yield warning("no_data", "No row in the window is between enrolled users.")
+        yield warning("no_data")
     if counts.pre_window_rows == 0:
-        yield warning("empty_pre_window", "No row falls in the pre-period, so CUPED changes nothing.")
+        yield warning("empty_pre_window")
     if gaps := list(_gaps(counts.extents)):
-        yield warning(
-            "incomplete_data",
-            f"Data seems to be missing: {'; '.join(gaps)}. "
-            f"The table usually has {_daily_rows(counts.extents):,.0f} rows a day. "
-            "Check that it has loaded and that the window is over, or move the window.",
-        )
+        yield warning("incomplete_data", gaps="; ".join(gaps), daily_rows=_daily_rows(counts.extents))
 
 
 def describe_extents(extents: Sequence[Extent]) -> Json:

@@ -10,9 +10,9 @@ from dyadspark.inference.gates import describe_failure
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics import Ratio
 from dyadspark.spec.results import Row
+from dyadspark.spec.warnings import kind_of
 
 Json = dict[str, Any]
-_NO_CAUTION = ("segment_srm", "empty_pre_window")  # no decision rests on what these are about
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def _cautions(warnings: Sequence[Json], analysis: Analysis, treatment: str) -> l
     return [
         {"code": each["code"], "message": each["message"]}
         for each in warnings
-        if each["code"] not in _NO_CAUTION and each.get("metric") in used and each.get("treatment") in (None, treatment)
+        if kind_of(each["code"]).is_caution
+        and each.get("metric") in used
+        and each.get("treatment") in (None, treatment)
         if each.get("table") in tables
     ]
 

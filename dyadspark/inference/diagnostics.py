@@ -17,12 +17,12 @@ from dyadspark.inference.data_warnings import describe_extents, row_warnings
 from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
-from dyadspark.inference.warning import warning
 from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
+from dyadspark.spec.warnings import Notice, warning
 
 SRM_THRESHOLD = 0.001
 FEWEST_EFFECTIVE_NODES = 10
@@ -109,7 +109,7 @@ def describe_scan(analysis: Analysis, counts: ScanCounts) -> Json:
     }
 
 
-def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Json]:
+def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Notice]:
     def remedy(cap: Cap | None) -> str:
         if cap and cap.far_below:
             bounds = f"cap{either(': ', '=')}[{-cap.most:g}, {cap.most:g}]"
@@ -117,12 +117,7 @@ def concentration_warnings(effective: dict[str, float | None], noun: str, caps: 
         return "Lower its cap" if cap else "Cap the metric"
 
     return [
-        warning(
-            "heavy_pairs",
-            f"A few {noun} carry {name!r}, so its interval may be too narrow. "
-            f"{remedy(caps.get(name))}, and run an A/A test.",
-            metric=name,
-        )
+        warning("heavy_pairs", metric=name, nodes=noun, remedy=remedy(caps.get(name)))
         for name, count in effective.items()
         if count is not None and count < FEWEST_EFFECTIVE_NODES
     ]
@@ -186,38 +181,20 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
             }
 
 
-def _unit_warnings(found: Json, design: Design) -> Iterator[Json]:
+def _unit_warnings(found: Json, design: Design) -> Iterator[Notice]:
     if found["srm_pvalue"] < SRM_THRESHOLD:
         counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
         noun = "clusters" if design.cluster else "users"
         hint = " If the split was changed in a ramp, give each phase its own." if design.stratum else ""
-        yield warning(
-            "srm",
-            f"The numbers of {noun} ({counts}) do not fit the planned split "
-            f"(p = {found['srm_pvalue']:.2g}). Check the split and the logging before you trust these results.{hint}",
-        )
+        yield warning("srm", nodes=noun, counts=counts, pvalue=found["srm_pvalue"], hint=hint)
     if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
-        yield warning(
-            "segment_srm",
-            f"The counts do not fit the planned split within {examples(uneven)}. Treatment may change that column, "
-            "or who is logged there. Use its value from before the experiment.",
-        )
-    for name, count in found["units"].items():
-        if not count:
-            yield warning("empty_arm", f"No user is in the variant {name!r}.")
+        yield warning("segment_srm", segments=examples(uneven))
+    yield from (warning("empty_arm", variant=name) for name, count in found["units"].items() if not count)
     if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
-        yield warning(
-            "few_clusters",
-            f"A variant has only {fewest} clusters. Below {FEWEST_CLUSTERS}, intervals tend to be too narrow.",
-        )
+        yield warning("few_clusters", count=fewest, fewest=FEWEST_CLUSTERS)
     for name, aim in found["aims"].items():
         if (margin := aim.get("guardrail", 0)) <= -1:
-            yield warning(
-                "guardrail_unreachable",
-                f"The guardrail on {name!r} allows a fall of {-margin:.0%}, which a count or a positive sum can never "
-                f"exceed. A margin is a fraction: for {-margin:g}%, write {margin / 100:g}.",
-                metric=name,
-            )
+            yield warning("guardrail_unreachable", metric=name, fall=-margin, meant=margin / 100)
 
 
 def _dropped(counts: ScanCounts) -> Json:

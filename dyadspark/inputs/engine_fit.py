@@ -8,9 +8,10 @@ from dyadspark.engines.engine import Engine
 from dyadspark.errors import EngineRefusal
 from dyadspark.inputs.fields import Expression
 from dyadspark.redact import redact
+from dyadspark.spec.warnings import Notice, warning
 
 
-def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[dict[str, str]]:
+def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[Notice]:
     """Leaves the job to Spark if Sail may give other values. Where Spark cannot take over, it gives a warning."""
     if engine.name == "spark" or not expressions:
         return []
@@ -22,5 +23,4 @@ def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[dict
     message = redact(f"Sail may give other values than Spark for {'; '.join(dict.fromkeys(doubtful))}.")
     if engine.has_spark_behind:
         raise EngineRefusal(message)
-    advice = "Run the job with the engine spark, which needs Java, or work the value out beforehand as a column."
-    return [{"code": "engine_may_differ", "message": f"{message} {advice}"}]
+    return [warning("engine_may_differ", doubt=message)]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from dyadspark.log import log
 from dyadspark.python_names import by_filter, either
+from dyadspark.spec.warnings import Notice, warning
 
 PLACEHOLDERS = (
     "undefined",
@@ -55,7 +56,7 @@ def loose_forms(sampled: Collection[str]) -> set[str]:
     return forms | set(map(loose, PLACEHOLDERS))
 
 
-def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator[dict[str, str]]:
+def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator[Notice]:
     """`enrolled` has the ids that `loose_forms` picked. An example id goes to the log alone, never into a result."""
     by_cause: dict[str, list[_NearMiss]] = {}
     for miss in _near_misses(sampled, set(enrolled)):
@@ -66,18 +67,10 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         if cause == "letter case" and 4 * mixed > len(misses):
             continue
         log.warning("id_mismatch: the dyads have %r where the assignments have %r.", misses[0].seen, misses[0].enrolled)
-        yield {
-            "code": "id_mismatch",
-            "message": f"Of {len(sampled):,} sampled ids in the dyads, {len(misses):,} miss an enrolled user only by "
-            f"{cause}, so their rows count as unassigned and the results may be wrong. {misses[0].remedy}",
-        }
+        yield warning("id_mismatch", sampled=len(sampled), count=len(misses), cause=cause, remedy=misses[0].remedy)
     if found := sorted(unit for unit in enrolled if unit.strip().lower() in PLACEHOLDERS):
         log.warning("placeholder_id: the assignments enrol %r.", found[0])
-        yield {
-            "code": "placeholder_id",
-            "message": "An enrolled id is a placeholder for a missing one, so many users may count as one. "
-            f"Leave it out of the assignments {by_filter()}.",
-        }
+        yield warning("placeholder_id", by_filter=by_filter())
 
 
 def _near_misses(sampled: Collection[str], enrolled: set[str]) -> Iterator[_NearMiss]:

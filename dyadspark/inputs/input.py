@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 
 from dyadspark.inputs.fields import Expression
+from dyadspark.spec.warnings import Notice
 
 SAMPLED_ROWS = 16_000
 
@@ -26,7 +27,7 @@ class Origin:
 class Input:
     frame: DataFrame
     files: Mapping[str, int] | None = None  # how many were read, and how many skipped for each reason
-    warnings: Sequence[Mapping[str, str]] = ()
+    warnings: Sequence[Notice] = ()
     expressions: Sequence[Expression] = ()  # those that picked its rows
     is_text: bool = False  # so that even counting its rows means parsing them all
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.

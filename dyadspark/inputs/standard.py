@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Row
@@ -16,6 +15,7 @@ from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.times import Clock
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.warnings import Notice
 
 FEWEST_SAMPLED_ROWS = 1_000
 
@@ -47,7 +47,7 @@ class Inputs:
         return _first_rows(events)
 
 
-def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Mapping[str, str]]]:
+def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Notice]]:
     """By table. Also gives the warnings that are known before any scan."""
     resolved, warnings = check_columns(given, analysis)
     assignments = next(iter(resolved.values()))[1]
@@ -61,9 +61,7 @@ def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], li
     }, warnings
 
 
-def check_columns(
-    given: Given, analysis: Analysis
-) -> tuple[dict[str, tuple[Resolved, Resolved]], list[Mapping[str, str]]]:
+def check_columns(given: Given, analysis: Analysis) -> tuple[dict[str, tuple[Resolved, Resolved]], list[Notice]]:
     """Resolves each table's and the assignments', without reading a row."""
     problems, resolved, assignments = Problems(), {}, given["assignments"].frame
     for name, part in analysis.parts.items():

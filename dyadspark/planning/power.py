@@ -10,7 +10,6 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError
 from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
-from dyadspark.inference.warning import warning
 from dyadspark.inputs.input import Given
 from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, history_scans, planners
@@ -19,6 +18,7 @@ from dyadspark.result import PowerResult
 from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.results import Row
+from dyadspark.spec.warnings import warning
 from dyadspark.spec.window import DAY
 
 # With fewer units than this in an arm, or pairs inside it, the normal approximation is a poor guide.
@@ -60,8 +60,7 @@ def run_power(
 
 
 def _targets(analysis: Analysis, mde: float | None, power: float) -> dict[str, Any]:
-    message = f"An mde of {mde or 0:g} is a change of {mde or 0:.0%}. For {mde or 0:g}%, write {(mde or 0) / 100:g}."
-    warnings = [warning("mde_too_large", message)] if mde and mde >= 1 else []
+    warnings = [warning("mde_too_large", mde=mde, meant=mde / 100)] if mde and mde >= 1 else []
     return {"alpha": analysis.readout.alpha, "power": power, "warnings": warnings}
 
 

@@ -9,74 +9,66 @@ from typing import Any
 from dyadspark.inference.across_tables import each_table
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, pvalue
+from dyadspark.spec.warnings import CheckName, kind_of
 
 
 @dataclass(frozen=True)
 class Check:
-    codes: Sequence[str]  # the warnings and gates that fail it
     if_passed: str
     if_failed: str
     advice: str
 
 
-_SPLIT = Check(
-    ("srm", "segment_srm", "empty_arm"),
-    "The variants have their planned shares of users",
-    "The variants do not have their planned shares of users",
-    "Check the planned split, and find where users are lost or added, before you use any number.",
-)
-_ONE_VARIANT = Check(
-    ("conflicted_units",),
-    "Each user is in one variant",
-    "Some users are in two variants",
-    "Find why they changed variant. If they are many, leaving them out can bias the result.",
-)
-_BALANCE = Check(
-    ("pre_period_imbalance", "exposure_imbalance", "pre_period_exposed"),
-    "The variants were alike beforehand",
-    "The variants differed before the experiment could have had an effect",
-    "Do not act on the effects until you know why.",
-)
-_STEADY = Check(
-    ("effect_changes",),
-    "No sign that the effect changes over time",
-    "The effect changes over time",
-    "Judge a launch by the later periods, and let the test run until they settle.",
-)
-_SPILLOVER = Check(
-    ("spillover",),
-    "No sign that the effect reaches beyond the pair",
-    "The effect reaches beyond the pair, so the estimate misses some of it",
-    "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
-)
-_SPREAD = Check(
-    ("heavy_pairs", "few_clusters"),
-    "Each metric is spread over many users",
-    "A few users or clusters carry a metric, so its interval may be too narrow",
-    "Trust the intervals only once an A/A test on this data has passed.",
-)
-_JOB = Check(
-    ("guardrail_unreachable", "counts_every_row", "engine_may_differ"),
-    "",
-    "The job may not do what you meant",
-    "Mend the job, and run it again.",
-)
-_DATA = Check(
-    (),  # every other code
-    "No sign of missing or misread data",
-    "Some data is missing, or was left out",
-    "Mend the logging or the job, and run it again. Rows that are missed can bias the result.",
-)
-_CHECKS = (_SPLIT, _ONE_VARIANT, _BALANCE, _STEADY, _SPILLOVER, _SPREAD, _JOB, _DATA)
+CHECKS: dict[CheckName, Check] = {
+    "split": Check(
+        "The variants have their planned shares of users",
+        "The variants do not have their planned shares of users",
+        "Check the planned split, and find where users are lost or added, before you use any number.",
+    ),
+    "one_variant": Check(
+        "Each user is in one variant",
+        "Some users are in two variants",
+        "Find why they changed variant. If they are many, leaving them out can bias the result.",
+    ),
+    "balance": Check(
+        "The variants were alike beforehand",
+        "The variants differed before the experiment could have had an effect",
+        "Do not act on the effects until you know why.",
+    ),
+    "steady": Check(
+        "No sign that the effect changes over time",
+        "The effect changes over time",
+        "Judge a launch by the later periods, and let the test run until they settle.",
+    ),
+    "spillover": Check(
+        "No sign that the effect reaches beyond the pair",
+        "The effect reaches beyond the pair, so the estimate misses some of it",
+        "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
+    ),
+    "spread": Check(
+        "Each metric is spread over many users",
+        "A few users or clusters carry a metric, so its interval may be too narrow",
+        "Trust the intervals only once an A/A test on this data has passed.",
+    ),
+    "job": Check(
+        "",
+        "The job may not do what you meant",
+        "Mend the job, and run it again.",
+    ),
+    "data": Check(
+        "No sign of missing or misread data",
+        "Some data is missing, or was left out",
+        "Mend the logging or the job, and run it again. Rows that are missed can bias the result.",
+    ),
+}
 
 
 def failed_checks(found: Mapping[str, Any]) -> dict[Check, list[str]]:
     """Each with its messages."""
     faults = [(gate["gate"], describe_failure(gate)) for gate in found["failed_gates"]]
     faults += [(warning["code"], warning["message"]) for warning in found["warnings"]]
-    check_of = {code: check for check in _CHECKS for code in check.codes}
-    messages = {check: [text for code, text in faults if check_of.get(code, _DATA) == check] for check in _CHECKS}
-    return {check: own for check, own in messages.items() if own}
+    messages = {name: [text for code, text in faults if kind_of(code).check == name] for name in CHECKS}
+    return {CHECKS[name]: own for name, own in messages.items() if own}
 
 
 def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
@@ -84,16 +76,16 @@ def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
     fewest, failed = min(filter(None, found["effective_nodes"].values()), default=None), failed_checks(found)
     noun = "clusters" if found["clusters"] else "users"
     rows = sum(sum(table["rows"].values()) for table in each_table(found).values())
-    figures = {
-        _SPLIT: f"{counts(found['clusters'] or found['units'])} (p {pvalue(found['srm_pvalue'])})",
-        _ONE_VARIANT: "nobody is listed in two",
-        _BALANCE: _least_pvalue([*found["pre_period"], *found.get("before_exposure", ())]),
-        _STEADY: _least_pvalue(found.get("change", ())),
-        _SPILLOVER: _least_pvalue(found["spillover"]),
-        _SPREAD: fewest and f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail",
-        _DATA: f"all {rows:,} rows are accounted for",
+    figures: dict[CheckName, str | None] = {
+        "split": f"{counts(found['clusters'] or found['units'])} (p {pvalue(found['srm_pvalue'])})",
+        "one_variant": "nobody is listed in two",
+        "balance": _least_pvalue([*found["pre_period"], *found.get("before_exposure", ())]),
+        "steady": _least_pvalue(found.get("change", ())),
+        "spillover": _least_pvalue(found["spillover"]),
+        "spread": f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail" if fewest else None,
+        "data": f"all {rows:,} rows are accounted for",
     }
-    return {check: text for check, text in figures.items() if text and check not in failed}
+    return {CHECKS[name]: text for name, text in figures.items() if text and CHECKS[name] not in failed}
 
 
 def _least_pvalue(tests: Sequence[Mapping[str, Any]]) -> str | None:

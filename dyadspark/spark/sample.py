@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from dyadspark.inputs.id_mismatch import LOOSE_SQL, id_warnings, loose_forms
+from dyadspark.spec.warnings import Notice
 
 MOST_MATCHES = 200_000
 
@@ -17,7 +18,7 @@ MOST_MATCHES = 200_000
 @dataclass(frozen=True)
 class SampleFindings:
     surviving: float  # the share of rows with two enrolled ends
-    warnings: list[dict[str, str]]
+    warnings: list[Notice]
 
 
 def examine_sample(sample: Sequence[Row], units: DataFrame, long_ids: bool, is_small: bool) -> SampleFindings:

@@ -24,6 +24,7 @@ from dyadspark.spark.segments import MAX_VALUES, TooManyValues, commonest, most_
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
+from dyadspark.spec.warnings import Notice
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Scan:
     request: Request
     plan: Plan
     surviving: float  # the share of sampled rows with two enrolled ends
-    id_warnings: list[dict[str, str]]
+    id_warnings: list[Notice]
     has_many_values: bool  # in a segment column, by the sample
     all_events: Events | None = None  # where a shared pass has left unassigned rows out of `events`
 

@@ -17,6 +17,7 @@ from dyadspark.report.sentences import direction, finding, goal_changes
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
 from dyadspark.spec.results import COLUMNS
+from dyadspark.spec.warnings import WARNINGS
 from tests.support import EVEN, analysis_of, analyze, one_quick, random_experiment, small, write_job
 
 NASTY = "<script>document.title='x'</script> [bold]$a_b$ {{ 7*7 }}\x1b[2J" + "w" * 60
@@ -85,19 +86,32 @@ def test_a_section_with_nothing_to_show_is_left_out(spark):
     assert "beforehand" not in page and "<li>The variants have their planned shares" in page
 
 
-def test_every_warning_and_gate_fails_one_check(result):
-    codes = ["srm", "spillover", "heavy_pairs", "id_mismatch", "of_a_later_release"]
-    faults = {"warnings": [{"code": code, "message": code} for code in codes]}
-    faults["failed_gates"] = [{"gate": "conflicted_units", "message": "Too many."}]
-    assert list(failed_checks(result.diagnostics | faults).values()) == [
-        ["srm"],
-        ["The gate conflicted_units failed. Too many."],
-        ["spillover"],
-        ["heavy_pairs"],
-        ["id_mismatch", "of_a_later_release"],
-    ]
-    passed = [check.codes[0] for check in passed_checks(result.diagnostics | faults)]
-    assert passed == ["pre_period_imbalance", "effect_changes"]
+FAILS = {
+    "planned shares": "srm segment_srm empty_arm",
+    "in two variants": "conflicted_units",
+    "differed before": "pre_period_imbalance exposure_imbalance pre_period_exposed",
+    "changes over time": "effect_changes",
+    "beyond the pair": "spillover",
+    "A few users": "heavy_pairs few_clusters",
+    "what you meant": "guardrail_unreachable counts_every_row engine_may_differ mde_too_large",
+    "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "
+    "incomplete_data id_mismatch placeholder_id skipped_files unassigned_rows of_a_later_release",
+}
+
+
+@pytest.mark.parametrize("code", [*WARNINGS, "unassigned_rows", "of_a_later_release"])
+def test_every_warning_and_gate_fails_its_own_check_and_no_other(result, code):
+    (heading,) = (heading for heading, codes in FAILS.items() if code in codes.split())
+    clean = result.diagnostics | {"warnings": [], "failed_gates": []}
+    faults = (
+        {"warnings": [{"code": code, "message": "Words."}]},
+        {"failed_gates": [{"gate": code, "message": "Words."}]},
+    )
+    for found in (clean | fault for fault in faults):
+        ((check, (message,)),) = failed_checks(found).items()
+        assert heading in check.if_failed and message.endswith("Words.")
+        assert set(passed_checks(found)) == set(passed_checks(clean)) - {check}
+    assert len(passed_checks(clean)) == 7
 
 
 @pytest.mark.parametrize(

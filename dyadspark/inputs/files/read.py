@@ -33,6 +33,7 @@ from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import SAMPLED_ROWS, Input, Origin
 from dyadspark.inputs.paths import for_spark, is_uri
+from dyadspark.spec.warnings import Notice, warning
 
 SAMPLED_FILES = 8
 # Below this size the first rows are most of them, and need no spreading.
@@ -151,14 +152,16 @@ class _Files:
         undecided = F.lit(True) if where is None else ~resolve(frame, where, "where").column.eqNullSafe(False)
         return bool(frame.where(undecided & is_needed(frame)).select(F.lit(1)).take(1))
 
-    def _warnings(self) -> list[dict[str, str]]:
+    def _warnings(self) -> list[Notice]:
         listed, section = self.reading.listed, self.reading.usage.section
         return [
-            {
-                "code": "skipped_files",
-                "message": f"Files of the {section} that were not read: {len(files):,}, such as "
-                f"{'/'.join(listed.below_root(files[0]))}. They {_WHY_SKIPPED[why]}.",
-            }
+            warning(
+                "skipped_files",
+                section=section,
+                count=len(files),
+                example="/".join(listed.below_root(files[0])),
+                why=_WHY_SKIPPED[why],
+            )
             for why, files in listed.skipped.items()
         ]
 
