@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, fault, under
-from dyadspark.inference.across_tables import Json, merge_tables
+from dyadspark.inference.across_tables import Findings, corrected_across_tables, merge_tables
 from dyadspark.inference.data_warnings import assignment_warnings
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
-from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units
+from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units, unit_warnings
 from dyadspark.inference.gates import failed_gates
 from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
@@ -27,6 +26,11 @@ from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definition
+from dyadspark.spec.diagnostics import (
+    EngineFindings,
+    InputFindings,
+    RunDiagnostics,
+)
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
@@ -58,33 +62,28 @@ class Enrolment:
     def scan(self, table: str, request: Request | None = None) -> Scan:
         return Scan.of(self.tables[table], self.enrolled, request or self.inference(table).request)
 
-    def diagnostics(self, scanned: Sequence[tuple[Scan, ScanCounts, Json]], of_units: Json | None = None) -> Json:
-        """Joins what each table showed with what reading and enrolling did. Tables that are all empty are refused."""
-        first, counts, of_units = scanned[0][0].inputs, self.enrolled.assignment_counts, of_units or {}
+    def joined(self, scanned: Sequence[tuple[Scan, ScanCounts, Findings]]) -> Findings:
+        """What the tables showed, with the warnings of reading and enrolling. Tables that are all empty are refused."""
+        first, counts = scanned[0][0].inputs, self.enrolled.assignment_counts
         if not (self.analysis.gates.no_data or any(own.enrolled_rows for _, own, _ in scanned)):
             raise InputError(*(_why_empty(scan, own, len(scanned)) for scan, own, _ in scanned))
-        by_table = {}
         for scan, own, found in scanned:
-            warnings = [
-                each | {"message": f"{each['message']} The cause: {scan.why_empty(own)}"}
-                if each["code"] == "no_data"
-                else each
-                for each in found["warnings"]
-            ]
-            by_table[scan.inputs.analysis.table_name] = found | {"warnings": scan.id_warnings + warnings}
-        merged, where = merge_tables(by_table), None
+            for each in (each for each in found["warnings"] if each["code"] == "no_data"):
+                each["message"] += f" The cause: {scan.why_empty(own)}"
+            found["warnings"][:0] = scan.id_warnings
+        merged, where = merge_tables({scan.inputs.analysis.table_name: found for scan, _, found in scanned}), None
         if 2 * (counts.conflicted_before_window or 0) > counts.conflicted_units:
             where = rows_since_start(first.assignments, self.analysis, first.units_clock)
-        of_assignments = assignment_warnings(counts, self.enrolled.count, where)
-        return {
-            "units": self.enrolled.count,
-            **of_units,
-            **merged,
-            "assignments": describe_assignments(counts),
-            "warnings": [*of_units.get("warnings", ()), *merged["warnings"], *of_assignments, *self.warnings],
-            "engine": {"name": first.engine.name, "version": first.engine.version},
-            "files": {name: each.files for name, each in self.given.items() if each.files},
-        }
+        merged["warnings"] += [*assignment_warnings(counts, self.enrolled.count, where), *self.warnings]
+        return merged
+
+    def describe_inputs(self) -> InputFindings:
+        files = {name: dict(each.files) for name, each in self.given.items() if each.files}
+        return {"assignments": describe_assignments(self.enrolled.assignment_counts), "files": files}
+
+    def describe_engine(self) -> EngineFindings:
+        engine = next(iter(self.tables.values())).engine
+        return {"name": engine.name, "version": engine.version}
 
 
 def _why_empty(scan: Scan, counts: ScanCounts, tables: int) -> str:
@@ -124,9 +123,19 @@ class Prepared:
             inference = self.enrolment.inference(name)
             sums = scan.sums(inference.for_periods().request if analysis.periods else None)
             rows += inference.all_rows(sums.segments, sums.periods)
-            found = diagnose_table(inference, sums.segments[None], sums.counts) | {"strategy": scan.plan.describe()}
+            found = diagnose_table(inference, sums.segments[None], sums.counts)
+            found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
-        diagnostics = self.enrolment.diagnostics(scanned, of_units)
+        of_tables = corrected_across_tables(self.enrolment.joined(scanned))
+        diagnostics: RunDiagnostics = {
+            **of_units,
+            **of_tables,
+            **self.enrolment.describe_inputs(),
+            "warnings": [*unit_warnings(of_units, analysis.design), *of_tables["warnings"]],
+            "engine": self.enrolment.describe_engine(),
+            "failed_gates": [],
+            "decisions": [],
+        }
         return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis)
 
 
@@ -134,11 +143,11 @@ def run_analysis(given: Given, analysis: Analysis) -> Result:
     return Prepared.of(given, analysis).run()
 
 
-def judge(rows: list[Row], diagnostics: dict[str, Any], analysis: Analysis) -> Result:
-    failures = [{"gate": gate, "message": why} for gate, why in failed_gates(analysis.gates, diagnostics)]
-    diagnostics = diagnostics | {"failed_gates": failures}
+def judge(rows: list[Row], diagnostics: RunDiagnostics, analysis: Analysis) -> Result:
+    failures = diagnostics["failed_gates"]
+    failures += [{"gate": gate, "message": why} for gate, why in failed_gates(analysis.gates, diagnostics)]
     diagnostics["decisions"] = decide(rows, analysis, diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
     job = analysis.describe()
     definitions = {name: definition(job, name, table) for name, table in analysis.table_of.items()}
-    return Result([row | mark | {"definition": definitions[row["metric"]]} for row in rows], diagnostics, job)
+    return Result([row | mark | {"definition": definitions[row["metric"]]} for row in rows], dict(diagnostics), job)

@@ -21,7 +21,7 @@ class Result(ResultData):
     @property
     def decisions(self) -> list[dict[str, Any]]:
         """For each `treatment`, its `decision` with the `reasons` and `cautions`. Empty with no goal or guardrail."""
-        return self.diagnostics.get("decisions", [])
+        return list(map(dict, self._found["decisions"]))
 
     def plot(self) -> Figure:
         """A matplotlib figure of each metric's change, with its segments and, if there is one, its timeline."""

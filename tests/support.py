@@ -17,6 +17,7 @@ from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.pipeline import Enrolment
 from dyadspark.spec.design import planned_shares
+from dyadspark.spec.diagnostics import as_run
 from dyadspark.spec.readouts import choose_readouts
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -144,7 +145,7 @@ class InMemory:
 
     def decisions(self, network, nodes, arm_of, **found):
         tests = list(self.inference.guardrail_tests(self.moments(network, nodes, arm_of)))
-        found = {"alpha": 0.05, "warnings": [], "guardrails": tests} | found
+        found = as_run({"alpha": 0.05, "warnings": [], "guardrails": tests} | found)
         return decide(self.rows(network, nodes, arm_of), self.analysis, found)
 
     def rows_of_frames(self, *frames):

@@ -46,7 +46,7 @@ def show(
     else:
         print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
     sys.stdout.flush()
-    for warning in result.diagnostics["warnings"]:
+    for warning in result._found["warnings"]:
         log.warning("%s", warning["message"])
     if page:
         from dyadspark.storage.local import write_page
@@ -84,9 +84,9 @@ def _outcome(run: BatchRun) -> list[str]:
 
     if not run.result:
         return [f"FAILED: {textwrap.shorten(_explain(run.error), 80)}", "", ""]
-    found = run.result.diagnostics
-    texts = [f"FAILED GATE {gate['gate']}" for gate in found.get("failed_gates", ())]
-    texts = texts or [headline(decision, found.get("monitor")) for decision in found.get("decisions", ())]
+    found = run.result._found
+    texts = [f"FAILED GATE {gate['gate']}" for gate in found["failed_gates"]]
+    texts = texts or [headline(decision, found["monitor"]) for decision in found["decisions"]]
     goals = "; ".join(" ".join(goal) for goal in goal_changes(run.result))
     return ["; ".join(dict.fromkeys(texts)) or "done", str(len(found["warnings"])), goals]
 
@@ -97,7 +97,7 @@ def finish_runs(runs: Sequence[BatchRun]) -> None:
     for run in runs:
         name = f"{run.experiment}, {run.run_date}: "
         if run.result:
-            for warning in run.result.diagnostics["warnings"]:
+            for warning in run.result._found["warnings"]:
                 log.warning("%s%s", name, warning["message"])
             codes.add(gate_code(run.result, name))
         else:
@@ -109,9 +109,9 @@ def finish_runs(runs: Sequence[BatchRun]) -> None:
 def gate_code(result: Result, name: str = "") -> int:
     from dyadspark.inference.gates import describe_failure
 
-    for failure in result.diagnostics["failed_gates"]:
+    for failure in result._found["failed_gates"]:
         log.error("%s%s", name, describe_failure(failure))
-    return GATE_FAILED if result.diagnostics["failed_gates"] else 0
+    return GATE_FAILED if result._found["failed_gates"] else 0
 
 
 @contextmanager

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -14,25 +13,28 @@ from dyadspark.inference.estimators import Undefined, fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import set_to
+from dyadspark.spec.diagnostics import (
+    BalanceTest,
+    BalanceTests,
+)
 from dyadspark.spec.metrics import Probe
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 
 IMBALANCE_THRESHOLD = 0.01
-Json = dict[str, Any]
 
 
-def balance_tests(inference: Inference, moments: Moments) -> dict[str, list[Json]]:
+def balance_tests(inference: Inference, moments: Moments) -> BalanceTests:
     layout = inference.analysis.layout
-    columns = {
-        "pre_period": {name: layout.covariates(name) for name in layout.additive},
-        "before_exposure": {"rows": [layout.column_of(Probe("early"))]} if layout.has_early_rows else {},
-        "change": {name: layout.halves(name) for name in layout.additive},
+    early = {"rows": [layout.column_of(Probe("early"))]} if layout.has_early_rows else {}
+    return {
+        "pre_period": list(_tests(inference, moments, {name: layout.covariates(name) for name in layout.additive})),
+        "before_exposure": list(_tests(inference, moments, early)),
+        "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.additive})),
     }
-    return {key: list(_tests(inference, moments, own)) for key, own in columns.items()}
 
 
-def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[Json]:
+def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[BalanceTest]:
     """The primary read-out, unadjusted, on one column or on the ratio of two."""
     analysis, readout = inference.analysis, inference.readouts[0]
     if not readout.is_ours:  # the degree variances and the comparators have no sums for these columns
@@ -44,22 +46,28 @@ def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[in
                 found = column_contrast(analysis.layout, own, readout, arms)
                 effect, se = found.effect, math.sqrt(found.variance)
                 if se > CONSTANT_BELOW * abs(found.control_mean):
-                    names = {"metric": name, "treatment": inference.variants[treatment]}
-                    yield names | {"effect": effect, "pvalue": two_sided(effect, se)}
+                    pvalue = two_sided(effect, se)
+                    yield {
+                        "metric": name,
+                        "treatment": inference.variants[treatment],
+                        "effect": effect,
+                        "pvalue": pvalue,
+                        "pvalue_adjusted": pvalue,
+                    }
 
 
-def balance_warnings(tests: Mapping[str, Sequence[Json]]) -> Iterator[Notice]:
+def balance_warnings(tests: BalanceTests) -> Iterator[Notice]:
     for test in _failed(tests["pre_period"])[:1]:
         yield _warning("pre_period_imbalance", test, "higher", "lower", keep=set_to("unexposed", "keep"))
     yield from (_warning("exposure_imbalance", test, "more", "fewer") for test in _failed(tests["before_exposure"]))
     yield from (_warning("effect_changes", test, "higher", "lower") for test in _failed(tests["change"]))
 
 
-def _failed(tests: Sequence[Json]) -> list[Json]:
+def _failed(tests: Sequence[BalanceTest]) -> list[BalanceTest]:
     """The worst first."""
     return sorted((test for test in tests if test["pvalue_adjusted"] < IMBALANCE_THRESHOLD), key=lambda t: t["pvalue"])
 
 
-def _warning(code: str, test: Json, up: str, down: str, **values: str) -> Notice:
+def _warning(code: str, test: BalanceTest, up: str, down: str, **values: str) -> Notice:
     way, pvalue = up if test["effect"] > 0 else down, test["pvalue_adjusted"]
     return warning(code, metric=test["metric"], treatment=test["treatment"], way=way, pvalue=pvalue, **values)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.moments.sums import BeyondSums, Scatter
+from dyadspark.spec.diagnostics import (
+    SpilloverTest,
+)
 from dyadspark.spec.metrics import Layout
 from dyadspark.spec.warnings import Notice, warning
 
@@ -26,21 +28,28 @@ def difference(b: Scatter, column: int, treatment: int) -> tuple[float, float]:
     )
 
 
-def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequence[str]) -> list[dict[str, Any]]:
-    """`direction` is up where a launch is likely to give more than the estimate, and down where less."""
+def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequence[str]) -> list[SpilloverTest]:
     if beyond is None:
         return []
-    tests, b = [], beyond.test
+    tests, b = list[SpilloverTest](), beyond.test
     for column, name in enumerate(layout.additive):
         for treatment in (arm for arm in range(1, len(variants)) if b.weight[0] and b.weight[arm]):
             gap, variance = difference(b, column, treatment)
             if 0 < variance < math.inf:
-                found = {"pvalue": two_sided(gap, math.sqrt(variance)), "direction": "up" if gap > 0 else "down"}
-                tests.append({"metric": name, "treatment": variants[treatment]} | found)
+                pvalue = two_sided(gap, math.sqrt(variance))
+                tests.append(
+                    {
+                        "metric": name,
+                        "treatment": variants[treatment],
+                        "pvalue": pvalue,
+                        "pvalue_adjusted": pvalue,
+                        "direction": "up" if gap > 0 else "down",
+                    }
+                )
     return with_holm(tests)
 
 
-def spillover_warnings(tests: Sequence[dict[str, Any]]) -> Iterator[Notice]:
+def spillover_warnings(tests: Sequence[SpilloverTest]) -> Iterator[Notice]:
     for test in tests:
         if (pvalue := test["pvalue_adjusted"]) < SPILLOVER_THRESHOLD:
             amount, way = ("more", "higher") if test["direction"] == "up" else ("less", "lower")

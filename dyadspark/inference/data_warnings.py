@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from dyadspark.errors import examples
 from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts, causes_of_conflicts
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import (
+    Times,
+)
 from dyadspark.spec.warnings import Notice, warning
 from dyadspark.spec.window import DAY
 
@@ -17,7 +19,6 @@ FEWEST_DAILY_ROWS = 20
 # A few testers who had the variant early do CUPED no harm.
 MOST_EARLY_EXPOSED = 0.01
 MANY_CONFLICTS = 0.02  # as a share of the enrolled units
-Json = dict[str, Any]
 
 
 def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: str | None) -> Iterator[Notice]:
@@ -54,21 +55,18 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
         yield warning("incomplete_data", gaps="; ".join(gaps), daily_rows=_daily_rows(counts.extents))
 
 
-def describe_extents(extents: Sequence[Extent]) -> Json:
+def describe_extents(extents: Sequence[Extent]) -> dict[str, Times]:
     """The first and the last row's time in each window, with the window's own bounds."""
-    return {
-        name: {
-            key: None if micros is None else extent.span.text(micros)
-            for key, micros in (
-                ("start", extent.span.start),
-                ("end", extent.span.end),
-                ("first_row", extent.first),
-                ("last_row", extent.last),
-            )
-        }
-        | {"timezone": extent.span.zone.key}
-        for name, extent in zip(("window", "pre_window"), extents, strict=False)
-    }
+
+    def times(extent: Extent) -> Times:
+        span = extent.span
+        start, end, first, last = (
+            None if micros is None else span.text(micros)
+            for micros in (span.start, span.end, extent.first, extent.last)
+        )
+        return {"start": start, "end": end, "first_row": first, "last_row": last, "timezone": span.zone.key}
+
+    return dict(zip(("window", "pre_window"), map(times, extents), strict=False))
 
 
 def _gaps(extents: Sequence[Extent]) -> Iterator[str]:

@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from dyadspark.inference.gates import describe_failure
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import (
+    Decision,
+    GuardrailTest,
+    Outcome,
+    RunDiagnostics,
+    Verdict,
+)
 from dyadspark.spec.metrics import Ratio
 from dyadspark.spec.results import Row
-from dyadspark.spec.warnings import kind_of
-
-Json = dict[str, Any]
+from dyadspark.spec.warnings import Notice, kind_of
 
 
 @dataclass(frozen=True)
 class _Judgement:
-    outcome: str  # wins, loses or open for a goal; holds, breached or open for a guardrail
+    outcome: Outcome
     reason: str
 
 
-def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, Any]) -> list[Json]:
+def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics) -> list[Decision]:
     """Empty where no metric is a goal or a guardrail."""
     metrics = analysis.metrics
     judged = [r for r in rows if r["primary"] and r["segment"] is None and metrics[r["metric"]].aim]
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
-    faults = list(map(describe_failure, diagnostics.get("failed_gates", ())))
+    faults = list(map(describe_failure, diagnostics["failed_gates"]))
     faults += [warning["message"] for warning in diagnostics["warnings"] if warning["code"] == "srm"]
     tests = {(test["metric"], test["treatment"]): test for test in diagnostics["guardrails"]}
-    look = diagnostics.get("monitor") or {"look": 1, "looks": 1, "look_alpha": diagnostics["alpha"]}
-    decisions, alpha = [], look["look_alpha"]
+    look, decisions = diagnostics["monitor"], list[Decision]()
+    alpha, remaining = (look["look_alpha"], look["looks"] - look["look"]) if look else (diagnostics["alpha"], 0)
     for treatment in dict.fromkeys(row["treatment"] for row in judged):
         own = {row["metric"]: row for row in judged if row["treatment"] == treatment}
         changes = {name: _change(row, analysis.parts[analysis.table_of[name]]) for name, row in own.items()}
@@ -44,11 +48,9 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, An
             for name, row in own.items()
             if (margin := metrics[name].guardrail)
         }
-        decision = (
-            "invalid" if faults else _decision([*goals.values()], [*rails.values()], look["looks"] - look["look"])
-        )
+        decision: Verdict = "invalid" if faults else _decision([*goals.values()], [*rails.values()], remaining)
         reasons = faults or [judgement.reason for judgement in (goals | rails).values()]
-        if decision == "ship" and look.get("no_ship_before"):
+        if decision == "ship" and look and "no_ship_before" in look:
             decision = "continue"
             reasons.append(f"It would ship, but the plan allows that only from {look['no_ship_before']}.")
         decisions.append(
@@ -63,7 +65,7 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: Mapping[str, An
     return decisions
 
 
-def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_looks: int) -> str:
+def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_looks: int) -> Verdict:
     outcomes = {judgement.outcome for judgement in goals + guardrails}
     if outcomes & {"loses", "breached"}:
         return "stop"
@@ -72,7 +74,7 @@ def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_l
     return "continue" if remaining_looks else "inconclusive"
 
 
-def _cautions(warnings: Sequence[Json], analysis: Analysis, treatment: str) -> list[Json]:
+def _cautions(warnings: Sequence[Notice], analysis: Analysis, treatment: str) -> list[Notice]:
     """The warnings, less those about another treatment or a metric or table that the decision does not rest on."""
     used: set[str | None] = {None}
     for name, metric in analysis.metrics.items():
@@ -102,7 +104,7 @@ def _goal(row: Row, change: str, goal: str, alpha: float) -> _Judgement:
     return _Judgement("loses", f"{change}, but the goal is to {goal} it.")
 
 
-def _guardrail(row: Row, change: str, margin: float, test: Json | None, alpha: float) -> _Judgement:
+def _guardrail(row: Row, change: str, margin: float, test: GuardrailTest | None, alpha: float) -> _Judgement:
     if test is None:
         return _Judgement("open", f"The guardrail on {row['metric']} cannot be judged: {row['note']}.")
     harm = f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,70 +22,74 @@ from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
+from dyadspark.spec.diagnostics import (
+    CapFindings,
+    ScanFindings,
+    SegmentTest,
+    Sensitivity,
+    TableFindings,
+    UnitFindings,
+)
 from dyadspark.spec.warnings import Notice, warning
 
 SRM_THRESHOLD = 0.001
 FEWEST_EFFECTIVE_NODES = 10
 FEWEST_CLUSTERS = 30
 
-Json = dict[str, Any]
+Value = TypeVar("Value")
 
 
 def diagnose_units(
     analysis: Analysis, variants: Sequence[str], counts: NodeCounts, by_segment: Mapping[str, NodeCounts]
-) -> Json:
-    """What the assignments and the job alone show."""
+) -> UnitFindings:
     design = analysis.design
-    found: Json = {
+    by_name = {name: srm_pvalue(own, design) for name, own in by_segment.items()}
+    tests = [SegmentTest(segment=name, pvalue=pvalue, pvalue_adjusted=pvalue) for name, pvalue in by_name.items()]
+    return {
         "units": _by_variant(variants, counts.units.sum(axis=1).tolist()),
         "clusters": _by_variant(variants, counts.nodes.sum(axis=1).tolist()) if design.cluster else None,
         "srm_pvalue": srm_pvalue(counts, design),
-        "segment_srm": with_holm(
-            [{"segment": name, "pvalue": srm_pvalue(own, design)} for name, own in by_segment.items()]
-        ),
+        "segment_srm": with_holm(tests),
         "segment_units": {name: int(own.units.sum()) for name, own in by_segment.items()},
         "alpha": analysis.readout.alpha,
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
         "monitor": analysis.describe_look(),
     }
-    return found | {"warnings": list(_unit_warnings(found, design))}
 
 
-def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -> Json:
+def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -> TableFindings:
     """What one table's scan shows."""
     analysis, variants = inference.analysis, inference.variants
     arms, tests = moments.planned or moments.counted, balance_tests(inference, moments)
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
-    found: Json = (
-        describe_scan(analysis, counts)
-        | tests
-        | {
-            "rows": _by_variant(arm_keys, counts.arm_rows) | _dropped(counts),
-            "degrees": {
-                name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
-                for name, arm in zip(variants, arms, strict=True)
-                if not analysis.table.user
-            },
-            "partners": {} if analysis.table.user else _by_variant(variants, counts.partners),
-            "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
-            "launch_scale": dict.fromkeys(analysis.layout.additive, analysis.launch_scale),
-            "sensitivity": list(_sensitivity(inference, moments)),
-            "guardrails": list(inference.guardrail_tests(moments)),
-            "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
-        }
-    )
+    found: TableFindings = {
+        **describe_scan(analysis, counts),
+        **tests,
+        "rows": _by_variant(arm_keys, counts.arm_rows) | _dropped(counts),
+        "degrees": {
+            name: {"d1": arm.degrees.mean, "d2": arm.degrees.mean_square, "d_inf": arm.degrees.largest}
+            for name, arm in zip(variants, arms, strict=True)
+            if not analysis.table.user
+        },
+        "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
+        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
+        "launch_scale": dict.fromkeys(analysis.layout.additive, analysis.launch_scale),
+        "sensitivity": list(_sensitivity(inference, moments)),
+        "guardrails": list(inference.guardrail_tests(moments)),
+        "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
+    }
     noun = "clusters" if analysis.design.cluster else "users"
     found["warnings"] += concentration_warnings(found["effective_nodes"], noun, counts.caps)
     return found
 
 
-def describe_assignments(counts: AssignmentCounts) -> Json:
+def describe_assignments(counts: AssignmentCounts) -> dict[str, int]:
     return {name: count for name, count in asdict(counts).items() if count is not None}
 
 
-def describe_scan(analysis: Analysis, counts: ScanCounts) -> Json:
+def describe_scan(analysis: Analysis, counts: ScanCounts) -> ScanFindings:
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
         "rows": {"used": sum(counts.arm_rows), **_dropped(counts)},
@@ -95,18 +99,15 @@ def describe_scan(analysis: Analysis, counts: ScanCounts) -> Json:
         "extra_recipient_rows": counts.extra_recipients,
         "differing_copies": counts.differing_copies,
         "null_values": dict(counts.null_values),
-        "caps": {
-            name: {
-                "cap": cap.most,
-                **({} if cap.least is None else {"least": cap.least}),
-                "pairs": cap.pairs,
-                "capped_pairs": cap.capped_pairs,
-                "share_capped": cap.capped_pairs / cap.pairs if cap.pairs else None,
-            }
-            for name, cap in counts.caps.items()
-        },
+        "caps": {name: _describe_cap(cap) for name, cap in counts.caps.items()},
         "warnings": list(row_warnings(analysis, counts)),
     }
+
+
+def _describe_cap(cap: Cap) -> CapFindings:
+    share = cap.capped_pairs / cap.pairs if cap.pairs else None
+    found: CapFindings = {"cap": cap.most, "pairs": cap.pairs, "capped_pairs": cap.capped_pairs, "share_capped": share}
+    return found if cap.least is None else {**found, "least": cap.least}
 
 
 def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Notice]:
@@ -151,7 +152,7 @@ def effective_nodes(moments: Moments, column: int) -> float | None:
     return squares / fourths * squares if 0 < fourths < math.inf else None
 
 
-def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
+def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity]:
     """σ̂²(Δ) is a line in Δ, so two numbers give the paper's Hájek interval at every Δ."""
     analysis = inference.analysis
     if analysis.design.cluster or analysis.table.user:
@@ -181,7 +182,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Json]:
             }
 
 
-def _unit_warnings(found: Json, design: Design) -> Iterator[Notice]:
+def unit_warnings(found: UnitFindings, design: Design) -> Iterator[Notice]:
     if found["srm_pvalue"] < SRM_THRESHOLD:
         counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
         noun = "clusters" if design.cluster else "users"
@@ -197,9 +198,9 @@ def _unit_warnings(found: Json, design: Design) -> Iterator[Notice]:
             yield warning("guardrail_unreachable", metric=name, fall=-margin, meant=margin / 100)
 
 
-def _dropped(counts: ScanCounts) -> Json:
+def _dropped(counts: ScanCounts) -> dict[str, int]:
     return {reason: count for reason, count in counts.dropped_rows.items() if reason != "other_unit"}
 
 
-def _by_variant(variants: Sequence[str], values: Sequence[Any]) -> Json:
+def _by_variant(variants: Sequence[str], values: Sequence[Value]) -> dict[str, Value]:
     return dict(zip(variants, values, strict=True))

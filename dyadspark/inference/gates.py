@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from dyadspark.inference.across_tables import each_table
 from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
+from dyadspark.spec.diagnostics import (
+    GateFailure,
+    MetricTest,
+    RunDiagnostics,
+    each_table,
+)
 from dyadspark.spec.options import Gates
 
 
-def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def failed_gates(gates: Gates, found: RunDiagnostics) -> Iterator[tuple[str, str]]:
     """Each gate's name, with what failed it."""
     if gates.srm is not None and found["srm_pvalue"] < gates.srm:
         yield (
@@ -39,11 +43,11 @@ def failed_gates(gates: Gates, found: dict[str, Any]) -> Iterator[tuple[str, str
         yield from ((gate, w["message"]) for w in found["warnings"] if w["code"] == gate and getattr(gates, gate))
 
 
-def describe_failure(failure: Mapping[str, str]) -> str:
+def describe_failure(failure: GateFailure) -> str:
     return f"The gate {failure['gate']} failed. {failure['message']}"
 
 
-def _below(gate: str, setting: float | bool, usual: float, tests: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+def _below(gate: str, setting: float | bool, usual: float, tests: Sequence[MetricTest]) -> Iterator[tuple[str, str]]:
     """`true` fails where the warning of that name fires."""
     threshold = usual if setting is True else float(setting)
     worst = min(tests, key=lambda test: test["pvalue_adjusted"], default=None)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
+
+from dyadspark.spec.diagnostics import Corrected
+
+Test = TypeVar("Test", bound=Corrected)
 
 
 def adjust_pvalues(pvalues: Sequence[float], method: str) -> list[float]:
@@ -21,7 +25,7 @@ def adjust_pvalues(pvalues: Sequence[float], method: str) -> list[float]:
     return np.minimum(stepped, 1)[np.argsort(order)].tolist()
 
 
-def with_holm(tests: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Gives each test a `pvalue_adjusted`, from all their `pvalue`s."""
+def with_holm(tests: Sequence[Test]) -> list[Test]:
+    """Sets each test's `pvalue_adjusted`, from all their `pvalue`s."""
     adjusted = adjust_pvalues([test["pvalue"] for test in tests], "holm")
-    return [test | {"pvalue_adjusted": pvalue} for test, pvalue in zip(tests, adjusted, strict=True)]
+    return [cast(Test, {**test, "pvalue_adjusted": pvalue}) for test, pvalue in zip(tests, adjusted, strict=True)]

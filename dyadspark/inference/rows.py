@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,9 @@ from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import (
+    GuardrailTest,
+)
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.metrics import Pairs, Ratio
 from dyadspark.spec.options import Gates
@@ -88,7 +90,7 @@ class Inference:
             marks |= {"look_alpha": inference.alpha} if self.analysis.look else {}
             yield from (row | marks for row in inference.rows(moments) if row["primary"])
 
-    def guardrail_tests(self, moments: Moments) -> Iterator[dict[str, Any]]:
+    def guardrail_tests(self, moments: Moments) -> Iterator[GuardrailTest]:
         """How far each guardrail's metric is beyond its margin. That can be told even with a control mean of zero."""
         for (name, metric), treatment in product(self.analysis.metrics.items(), range(1, len(self.variants))):
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
@@ -96,8 +98,13 @@ class Inference:
                     contrast = self._contrast(moments, name, self.primary(name), treatment, {})
                     excess, variance = contrast.beyond(metric.guardrail)
                     if (CONSTANT_BELOW * contrast.control_mean) ** 2 < variance < math.inf:
-                        test = {"excess": excess, "pvalue": two_sided(excess, math.sqrt(variance))}
-                        yield {"metric": name, "treatment": self.variants[treatment]} | test
+                        pvalue = two_sided(excess, math.sqrt(variance))
+                        yield {
+                            "metric": name,
+                            "treatment": self.variants[treatment],
+                            "excess": excess,
+                            "pvalue": pvalue,
+                        }
 
     def rows(self, moments: Moments) -> list[Row]:
         rows = []

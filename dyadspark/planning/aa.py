@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import NobodyExposed, Problems
-from dyadspark.inference.diagnostics import Json, describe_scan
+from dyadspark.inference.diagnostics import describe_scan
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
@@ -30,6 +30,9 @@ from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import (
+    AADiagnostics,
+)
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 
@@ -47,7 +50,7 @@ class _Repeats:
     kept: ExitStack  # holds the rows that the last look has read, for the earlier ones
     repeats: int
     seed: int
-    diagnostics: Json = field(default_factory=dict)  # of the last look
+    diagnostics: AADiagnostics | None = None  # of the last look
     _everyone: tuple[pd.Index, Nodes] | None = None
 
     def rows(self, analysis: Analysis) -> list[list[Row]]:
@@ -67,7 +70,7 @@ class _Repeats:
 
     def _of_table(self, inference: Inference, scan: Scan, pairs: PairTotals) -> list[list[Row]]:
         enrolled, request, kind = scan.enrolled, scan.request, inference.analysis.design.kind
-        in_numpy = self.diagnostics["engine"] == "numpy"
+        in_numpy = self.diagnostics is not None and self.diagnostics["engine"] == "numpy"
         step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
         if in_numpy:
             draws = self._in_numpy(pairs, enrolled, request, kind)
@@ -79,17 +82,23 @@ class _Repeats:
             for draw in draws
         ]
 
-    def _diagnose(self, enrolment: Enrolment, scans: Mapping[str, Scan], pairs: Mapping[str, PairTotals]) -> Json:
+    def _diagnose(
+        self, enrolment: Enrolment, scans: Mapping[str, Scan], pairs: Mapping[str, PairTotals]
+    ) -> AADiagnostics:
         analysis, nodes, scanned, sizes = enrolment.analysis, enrolment.enrolled.node_counts, [], []
         for name, scan in scans.items():
             part = analysis.parts[name]
             pair_count, counts = count_pairs(pairs[name], nodes, part.layout, scan.plan)
             counts = scan.completed(counts)
-            scanned.append((scan, counts, describe_scan(part, counts) | {"pairs": pair_count}))
+            found = describe_scan(part, counts)
+            found["pairs"] = pair_count
+            scanned.append((scan, counts, found))
             sizes.append((pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)))
-        found = enrolment.diagnostics(scanned)
-        return found | {
-            "scan_engine": found["engine"],  # here `engine` is what re-randomized
+        return {
+            "units": enrolment.enrolled.count,
+            **enrolment.joined(scanned),
+            **enrolment.describe_inputs(),
+            "scan_engine": enrolment.describe_engine(),
             "repeats": self.repeats,
             "seed": self.seed,
             "alpha": analysis.readout.alpha,
@@ -131,7 +140,7 @@ def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResul
         if analysis.look:
             row["unplanned_false_positive_rate"] = float(unplanned[index][tested].mean()) if tested.any() else None
         rows.append(row)
-    return AAResult(rows, draws.diagnostics, analysis.describe())
+    return AAResult(rows, dict(draws.diagnostics or {}), analysis.describe())
 
 
 def _spent_alpha(analysis: Analysis) -> float:

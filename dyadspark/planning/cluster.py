@@ -19,7 +19,7 @@ from dyadspark.inputs.standard import Inputs
 from dyadspark.log import step
 from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import Enrolment
-from dyadspark.planning.history import as_history, describe_history, history_scans, planners
+from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import check_targets
 from dyadspark.result import ClusterResult
 from dyadspark.spark.lookup.attach import ENDS, join_units
@@ -33,6 +33,9 @@ from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
+from dyadspark.spec.diagnostics import (
+    ClusterDiagnostics,
+)
 from dyadspark.spec.metrics import Pairs
 from dyadspark.spec.results import Row
 
@@ -58,7 +61,7 @@ def run_cluster(
             moments, counts = collect_moments(pairs[name], enrolled, scan.request, scan.plan, {})
             by_users[name], counts = moments[None], scan.completed(counts)
             scanned.append((scan, counts, describe_history(analysis.parts[name], by_users[name], counts)))
-        diagnostics = enrolment.diagnostics(scanned, {"alpha": analysis.readout.alpha, "power": power})
+        of_plan = describe_plan(enrolment, scanned, power)
         inputs = scans[table].inputs
         for_use, *earlier = (
             _clusters(pairs[table], column, share, enrolled, inputs)
@@ -68,7 +71,8 @@ def run_cluster(
         clustered = _enrolled_by_cluster(earlier[0] if earlier else for_use, enrolled, inputs)
         by_clusters = {name: _moments_by_cluster(pairs[name], clustered, scan) for name, scan in scans.items()}
     sizes = aggregate(aggregate(for_use, ["cluster"], ["count(1) AS size"]), ["size"], ["count(1) AS clusters"])
-    diagnostics |= {
+    diagnostics: ClusterDiagnostics = {
+        **of_plan,
         "matched_on": metric,
         "out_of_sample": bool(earlier),
         "sizes": {str(size): count for size, count in sorted(sizes.collect())},
@@ -76,7 +80,7 @@ def run_cluster(
     rows = list(_rows(analysis, by_users, by_clusters, float(traffic), power))
     kind = "long" if inputs.assignments.fields["unit"].fits_long else "string"
     listed = for_use.select(*(F.col(name).cast(kind).alias(name) for name in for_use.columns))
-    return ClusterResult(rows, diagnostics, analysis.describe()), listed
+    return ClusterResult(rows, dict(diagnostics), analysis.describe()), listed
 
 
 def _guiding_metric(analysis: Analysis) -> str:

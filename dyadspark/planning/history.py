@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
 from dyadspark.errors import InputError
-from dyadspark.inference.diagnostics import Json, concentration_warnings, describe_scan, effective_nodes
+from dyadspark.inference.diagnostics import concentration_warnings, describe_scan, effective_nodes
 from dyadspark.inference.planning import Planner, history_request
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.sums import Moments
@@ -15,6 +15,10 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
+from dyadspark.spec.diagnostics import (
+    PowerDiagnostics,
+    ScanFindings,
+)
 from dyadspark.spec.results import Row
 
 
@@ -41,11 +45,24 @@ def history_scans(enrolment: Enrolment) -> dict[str, Scan]:
     }
 
 
-def describe_history(analysis: Analysis, history: Moments, counts: ScanCounts) -> Json:
+def describe_history(analysis: Analysis, history: Moments, counts: ScanCounts) -> ScanFindings:
     found, noun = describe_scan(analysis, counts), "clusters" if analysis.design.cluster else "users"
     effective = {metric: effective_nodes(history, k) for k, metric in enumerate(analysis.layout.additive)}
     found["warnings"] += concentration_warnings(effective, noun, counts.caps)
     return found
+
+
+def describe_plan(
+    enrolment: Enrolment, scanned: Sequence[tuple[Scan, ScanCounts, ScanFindings]], power: float
+) -> PowerDiagnostics:
+    return {
+        "units": enrolment.enrolled.count,
+        "alpha": enrolment.analysis.readout.alpha,
+        "power": power,
+        **enrolment.joined(scanned),
+        **enrolment.describe_inputs(),
+        "engine": enrolment.describe_engine(),
+    }
 
 
 def planners(analysis: Analysis, by_table: Mapping[str, Moments], power: float) -> Iterator[tuple[Row, Planner]]:

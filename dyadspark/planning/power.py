@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError
@@ -12,11 +11,14 @@ from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.inputs.input import Given
 from dyadspark.pipeline import Enrolment
-from dyadspark.planning.history import as_history, describe_history, history_scans, planners
+from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
 from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import (
+    PowerDiagnostics,
+)
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import warning
 from dyadspark.spec.window import DAY
@@ -38,7 +40,8 @@ def run_power(
     shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
     analysis = as_history(analysis, until_last_look=days is None)
     lengths = sorted({int(count) for count in days}, reverse=True) if days is not None else []
-    rows, diagnostics = list[Row](), dict[str, Any]()
+    rows: list[Row] = []
+    diagnostics: PowerDiagnostics | None = None
     with ExitStack() as kept:
         for length in lengths or [0]:
             own = _first_days(analysis, length) if length else analysis
@@ -51,17 +54,15 @@ def run_power(
                 (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))
                 for name, each in sums.items()
             ]
-            diagnostics = diagnostics or enrolment.diagnostics(scanned, _targets(own, mde, power))
+            diagnostics = diagnostics or describe_plan(enrolment, scanned, power)
             for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
                 rows += [names | {"days": length or None} | row for row in _rows(planner, shares, mde)]
     order = list(dict.fromkeys((row["metric"], row["treatment"]) for row in rows))
     rows.sort(key=lambda row: (order.index((row["metric"], row["treatment"])), row["days"] or 0))
-    return PowerResult(rows, diagnostics, analysis.describe())
-
-
-def _targets(analysis: Analysis, mde: float | None, power: float) -> dict[str, Any]:
-    warnings = [warning("mde_too_large", mde=mde, meant=mde / 100)] if mde and mde >= 1 else []
-    return {"alpha": analysis.readout.alpha, "power": power, "warnings": warnings}
+    assert diagnostics is not None
+    if mde and mde >= 1:
+        diagnostics["warnings"].insert(0, warning("mde_too_large", mde=mde, meant=mde / 100))
+    return PowerResult(rows, dict(diagnostics), analysis.describe())
 
 
 def _first_days(analysis: Analysis, days: int) -> Analysis:

@@ -18,6 +18,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from dyadspark.inference.rows import critical_value
 from dyadspark.report.forest import FARTHEST
+from dyadspark.spec.diagnostics import (
+    Sensitivity,
+)
 from dyadspark.spec.explain import roll_out
 from dyadspark.spec.results import Row
 
@@ -26,7 +29,7 @@ PERCENT = FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}")
 
 
-def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
+def sensitivity_chart(line: Sensitivity, alpha: float) -> str:
     axes, lost = _axes("Δ", "effect"), line["significance_lost_at"]
     largest = max(line["degree_max"], 1)
     reach = 1.15 * max(largest, lost if lost and lost < 20 * largest else 0)
@@ -37,9 +40,9 @@ def sensitivity_chart(line: dict[str, Any], alpha: float) -> str:
     axes.fill_between(deltas, line["effect"] - half, line["effect"] + half, color=BAND)
     axes.plot([0, reach], [line["effect"]] * 2, color=INK)
     axes.axhline(0, color="0.2", linewidth=0.8)
-    for name, label, side in (("degree_mean", " d₁", "left"), ("degree_max", "d∞ ", "right")):
-        axes.axvline(line[name], color="0.5", linestyle=":", linewidth=1)
-        axes.text(line[name], 1, label, transform=axes.get_xaxis_transform(), va="top", ha=side, color="0.3")
+    for degree, label, side in ((line["degree_mean"], " d₁", "left"), (line["degree_max"], "d∞ ", "right")):
+        axes.axvline(degree, color="0.5", linestyle=":", linewidth=1)
+        axes.text(degree, 1, label, transform=axes.get_xaxis_transform(), va="top", ha=side, color="0.3")
     if lost and lost < reach:
         axes.axvline(lost, color=MARK, linestyle="--", linewidth=1)
         axes.plot(lost, 0, "o", color=MARK, clip_on=False)

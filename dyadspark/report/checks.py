@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from dyadspark.inference.across_tables import each_table
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, pvalue
+from dyadspark.spec.diagnostics import (
+    Corrected,
+    RunDiagnostics,
+    each_table,
+)
 from dyadspark.spec.warnings import CheckName, kind_of
 
 
@@ -63,7 +66,7 @@ CHECKS: dict[CheckName, Check] = {
 }
 
 
-def failed_checks(found: Mapping[str, Any]) -> dict[Check, list[str]]:
+def failed_checks(found: RunDiagnostics) -> dict[Check, list[str]]:
     """Each with its messages."""
     faults = [(gate["gate"], describe_failure(gate)) for gate in found["failed_gates"]]
     faults += [(warning["code"], warning["message"]) for warning in found["warnings"]]
@@ -71,7 +74,7 @@ def failed_checks(found: Mapping[str, Any]) -> dict[Check, list[str]]:
     return {CHECKS[name]: own for name, own in messages.items() if own}
 
 
-def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
+def passed_checks(found: RunDiagnostics) -> dict[Check, str]:
     """Each with its figures. A check that this run had no data for is left out, and not passed."""
     fewest, failed = min(filter(None, found["effective_nodes"].values()), default=None), failed_checks(found)
     noun = "clusters" if found["clusters"] else "users"
@@ -79,8 +82,8 @@ def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
     figures: dict[CheckName, str | None] = {
         "split": f"{counts(found['clusters'] or found['units'])} (p {pvalue(found['srm_pvalue'])})",
         "one_variant": "nobody is listed in two",
-        "balance": _least_pvalue([*found["pre_period"], *found.get("before_exposure", ())]),
-        "steady": _least_pvalue(found.get("change", ())),
+        "balance": _least_pvalue([*found["pre_period"], *found["before_exposure"]]),
+        "steady": _least_pvalue(found["change"]),
         "spillover": _least_pvalue(found["spillover"]),
         "spread": f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail" if fewest else None,
         "data": f"all {rows:,} rows are accounted for",
@@ -88,7 +91,7 @@ def passed_checks(found: Mapping[str, Any]) -> dict[Check, str]:
     return {CHECKS[name]: text for name, text in figures.items() if text and CHECKS[name] not in failed}
 
 
-def _least_pvalue(tests: Sequence[Mapping[str, Any]]) -> str | None:
+def _least_pvalue(tests: Sequence[Corrected]) -> str | None:
     if not tests:
         return None
     return f"the lowest p is {pvalue(min(test['pvalue_adjusted'] for test in tests))}; under 0.01 would fail"

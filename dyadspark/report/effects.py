@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from dyadspark.report import formats
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.sentences import direction
+from dyadspark.spec.diagnostics import (
+    RunDiagnostics,
+)
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.results import Row
 
 PART_NAMES = {"sender": "only the sender has it", "receiver": "only the receiver has it", "both": "what needs both"}
 _TONES = {"wins": "good", "loses": "bad", "breached": "bad"}
-_OUTCOMES = {"wins": "met", "loses": "went the wrong way", "open": "undecided", None: "not judged"}
+_OUTCOMES: dict[str | None, str] = {
+    "wins": "met",
+    "loses": "went the wrong way",
+    "open": "undecided",
+    None: "not judged",
+}
 
 
 @dataclass(frozen=True)
 class Effects:
     rows: list[Row]  # as they are shown
-    found: Mapping[str, Any]  # the diagnostics
+    found: RunDiagnostics
     alpha: float
 
     def metrics(self) -> Forest:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.page import render, templates
@@ -45,12 +45,12 @@ def render_overview(linked: Sequence[tuple[ResultData, str]], only_history: pd.D
 
 
 def _line(result: ResultData, link: str, newest: str) -> Line:
-    found, first = result.diagnostics, result.rows[0]
-    decisions: Sequence[Mapping[str, Any]] = found.get("decisions", ())
-    cautions = list(map(describe_failure, found.get("failed_gates", ())))
-    for decision in decisions or [{}]:
-        cautions += unsaid((each["message"] for each in decision.get("cautions", found["warnings"])), cautions)
-    headlines = [(each["decision"], headline(each, found.get("monitor"))) for each in decisions]
+    found, first = result._found, result.rows[0]
+    decisions = found["decisions"]
+    cautions = list(map(describe_failure, found["failed_gates"]))
+    for warnings in [decision.get("cautions", found["warnings"]) for decision in decisions] or [found["warnings"]]:
+        cautions += unsaid((each["message"] for each in warnings), cautions)
+    headlines: list[tuple[str, str]] = [(each["decision"], headline(each, found["monitor"])) for each in decisions]
     return Line(
         first["experiment"],
         link,

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from dyadspark.inference.across_tables import each_table
 from dyadspark.report import formats, sentences
 from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects
@@ -21,6 +20,12 @@ from dyadspark.report.sentences import direction, finding
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.summary import alpha_of, cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
+from dyadspark.spec.diagnostics import (
+    AADiagnostics,
+    DegreeFindings,
+    Sensitivity,
+    each_table,
+)
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
@@ -30,15 +35,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_CHARTS_PER_SECTION = 48
-# What a run from Python, or one stored in format 1, does not have.
-_ABSENT: dict[str, Any] = {
-    "failed_gates": [],
-    "decisions": [],
-    "aims": {},
-    "pre_period": [],
-    "spillover": [],
-    "monitor": None,
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class Chart:
 
 def notebook_table(result: ResultData) -> str:
     template = templates().get_template("notebook.html")
-    return template.render(summary=summarize(result), found=_ABSENT | result.diagnostics)
+    return template.render(summary=summarize(result), found=result._found)
 
 
 def render(result: ResultData, history: pd.DataFrame | None, overview: Sequence[object] = ()) -> str:
@@ -60,7 +56,7 @@ def render(result: ResultData, history: pd.DataFrame | None, overview: Sequence[
         **content,
         overview=overview,
         summary=summarize(result),
-        found=_ABSENT | result.diagnostics,
+        found=result._found,
         run_date=result.rows[0]["run_date"],
         job=yaml.safe_dump(result._job, sort_keys=False, allow_unicode=True, default_flow_style=None),
         version=VERSION,
@@ -84,7 +80,7 @@ def templates() -> Environment:
 def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
-    found, alpha = _ABSENT | result.diagnostics, alpha_of(result)
+    found, alpha = result._found, alpha_of(result)
     rows = shown_rows(result)
     whole = [row for row in rows if row["segment"] is None and row["period"] is None]
     periods = [row for row in result.rows if row["period"]]
@@ -113,7 +109,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "history": _first(Chart(name, charts.history_chart(own)) for name, own in past.items() if len(own) > 1),
         "readouts": grouped((row for row in whole if not row["part"]), title),
         "sensitivity": _first(
-            Chart(title(line), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
+            Chart(title(dict(line)), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
             for line in found["sensitivity"]
         ),
         "partners": [
@@ -149,7 +145,11 @@ def _aa(result: ResultData) -> dict[str, Any]:
         texts = ("-", "") if rate is None else (f"{rate:.1%}", f"[{low:.1%}, {high:.1%}]")
         values, tone = None if rate is None else (low, rate, high), "bad" if row["verdict"] == "too many" else "unclear"
         entries.append(Entry(title(row), formats.readout(row), *texts, values, tone))
-    return {"forest": Forest(entries, "rate, 95% interval", reference=result.diagnostics["expected_rate"])}
+    return {
+        "forest": Forest(
+            entries, "rate, 95% interval", reference=cast(AADiagnostics, result.diagnostics)["expected_rate"]
+        )
+    }
 
 
 def _power(result: ResultData) -> dict[str, Any]:
@@ -163,7 +163,7 @@ def _first(charts: Iterable[Chart]) -> Sequence[Chart]:
     return list(islice(charts, MOST_CHARTS_PER_SECTION))
 
 
-def _sensitivity_caption(line: dict[str, Any]) -> str:
+def _sensitivity_caption(line: Sensitivity) -> str:
     lost = line["significance_lost_at"]
     if lost is None:
         return "Not significant at any Δ."
@@ -171,6 +171,6 @@ def _sensitivity_caption(line: dict[str, Any]) -> str:
     return f"Significance is lost at Δ = {formats.number(lost)}{beyond}."
 
 
-def _degrees_caption(degrees: dict[str, float]) -> str:
-    d1, d2, largest = (formats.number(degrees[name]) for name in ("d1", "d2", "d_inf"))
+def _degrees_caption(degrees: DegreeFindings) -> str:
+    d1, d2, largest = map(formats.number, (degrees["d1"], degrees["d2"], degrees["d_inf"]))
     return f"With everyone in this variant: d₁ ≈ {d1}, d₂ ≈ {d2}, d∞ ≈ {largest}.".replace(" ≈ ", "\u00a0≈\u00a0")

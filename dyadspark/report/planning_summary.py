@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 from dyadspark.report.formats import BLANK, number, percent, readout
 from dyadspark.report.text_table import Cell, Summary, cell, summary_of, table_of
+from dyadspark.spec.diagnostics import (
+    AADiagnostics,
+    ClusterDiagnostics,
+    PowerDiagnostics,
+)
 from dyadspark.spec.matching import LEAST_GAIN
 from dyadspark.spec.results import ResultData
 
 
 def summarize_aa(result: ResultData) -> Summary:
-    found, lines = result.diagnostics, ["* primary read-out"]
+    found, lines = cast(AADiagnostics, result.diagnostics), ["* primary read-out"]
     figures: dict[str, Cell] = {
         "false positives": lambda row: _share(row["false_positive_rate"]),
         "95% interval": lambda row: (
@@ -20,19 +26,19 @@ def summarize_aa(result: ResultData) -> Summary:
         "estimated/true SE": lambda row: BLANK if row["se_ratio"] is None else f"{row['se_ratio']:.2f}",
         "verdict": lambda row: row["verdict"] or BLANK,
     }
-    if found.get("monitor"):
+    if look := found["monitor"]:
         figures["with no plan"] = lambda row: _share(row["unplanned_false_positive_rate"])
-        looks = f"{found['monitor']['look']:,} of the {found['monitor']['looks']:,} looks"
+        looks = f"{look['look']:,} of the {look['looks']:,} looks"
         lines.append(f"A false positive is a find at any of {looks}: at its own level or, with no plan, each at alpha.")
     title = f"A/A test, {found['repeats']:,} repeats; {found['expected_rate']:.2%} false positives are expected"
-    if (look := found["monitor"]) and look["look"] < look["looks"]:
+    if look and look["look"] < look["looks"]:
         title += f", as the history holds only {look['look']:,} of the {look['looks']:,} looks"
     names: dict[str, Cell] = {"read-out": lambda row: readout(row) + " *" * row["primary"]}
     return summary_of(result, title, [table_of("", result.rows, names, figures)], lines)
 
 
 def summarize_power(result: ResultData) -> Summary:
-    found = result.diagnostics
+    found = cast(PowerDiagnostics, result.diagnostics)
     figures: dict[str, Cell] = {
         "baseline": cell("baseline", number),
         "days": lambda row: str(row["days"] or BLANK),
@@ -49,7 +55,7 @@ def summarize_power(result: ResultData) -> Summary:
 
 
 def summarize_clusters(result: ResultData) -> Summary:
-    found = result.diagnostics
+    found = cast(ClusterDiagnostics, result.diagnostics)
     figures: dict[str, Cell] = {
         "by users": cell("rel_mde_by_users", _size),
         "by clusters": cell("rel_mde_by_clusters", _size),
@@ -70,16 +76,16 @@ def summarize_clusters(result: ResultData) -> Summary:
     ]
     title = f"clusters for {found['units']:,} users, at {100 * result.rows[0]['traffic']:g}% traffic"
     table = table_of(f"The effect that is detected, at {found['power']:.0%} power", result.rows, {}, figures)
-    return replace(summary_of(result, title, [table], lines), advice=_advice(result))
+    return replace(summary_of(result, title, [table], lines), advice=_advice(result, found))
 
 
-def _advice(result: ResultData) -> str:
-    metric = result.diagnostics["matched_on"]
+def _advice(result: ResultData, found: ClusterDiagnostics) -> str:
+    metric = found["matched_on"]
     gain = min((row["gain"] or 0 for row in result.rows if row["metric"] == metric), default=0)
     if gain < LEAST_GAIN:
         return f"Advice: randomize by user. For {metric}, clusters gain too little to be worth the trouble."
     worse = dict.fromkeys(row["metric"] for row in result.rows if (row["gain"] or 1) < 1 / LEAST_GAIN)
-    doubt = "" if result.diagnostics["out_of_sample"] else ", if the gain holds out of sample"
+    doubt = "" if found["out_of_sample"] else ", if the gain holds out of sample"
     return (
         f"Advice: randomize by cluster{doubt}. "
         f"The interval of {metric} would be about {1 - gain**-0.5:.0%} narrower"

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
-from typing import Any
 
 from dyadspark.report.formats import change, level, number, percent
 from dyadspark.report.shown import shown_rows
+from dyadspark.spec.diagnostics import (
+    Decision,
+    LookFindings,
+    RunDiagnostics,
+)
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
 
@@ -21,20 +25,20 @@ _HEADLINES = {
 }
 
 
-def headline(decision: Mapping[str, Any], look: Mapping[str, Any] | None = None) -> str:
+def headline(decision: Decision, look: LookFindings | None = None) -> str:
     text = _HEADLINES[decision["decision"]].format(decision["treatment"])
-    if decision["decision"] != "continue" or not (days := math.ceil((look or {}).get("days_left", 0))):
+    if decision["decision"] != "continue" or not (days := math.ceil(look.get("days_left", 0) if look else 0)):
         return text
     return f"{text}: {days:,} {'day remains' if days == 1 else 'days remain'}"
 
 
-def distinct_decisions(found: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+def distinct_decisions(found: RunDiagnostics) -> list[Decision]:
     """What makes one treatment invalid makes them all so, and is said once."""
-    decisions = found.get("decisions", [])
+    decisions = found["decisions"]
     return decisions[:1] if decisions and decisions[0]["decision"] == "invalid" else decisions
 
 
-def cautions(decision: Mapping[str, Any]) -> list[str]:
+def cautions(decision: Decision) -> list[str]:
     return unsaid(_messages(decision), decision["reasons"])
 
 
@@ -43,33 +47,33 @@ def unsaid(messages: Iterable[str], said: Sequence[str]) -> list[str]:
     return [message for message in messages if not any(message in text for text in said)]
 
 
-def _messages(decision: Mapping[str, Any]) -> list[str]:
+def _messages(decision: Decision) -> list[str]:
     return [each["message"] for each in decision.get("cautions", ())]
 
 
-def said_with_decisions(found: Mapping[str, Any]) -> set[str]:
+def said_with_decisions(found: RunDiagnostics) -> set[str]:
     return {text for each in distinct_decisions(found) for text in (*each["reasons"], *_messages(each))}
 
 
-def other_warnings(found: Mapping[str, Any]) -> list[str]:
+def other_warnings(found: RunDiagnostics) -> list[str]:
     said = said_with_decisions(found)
     return [warning["message"] for warning in found["warnings"] if warning["message"] not in said]
 
 
 def goal_changes(result: ResultData) -> list[tuple[str, str]]:
     """Each goal's name, and its change with the interval. So too a breached guardrail, which explains a stop."""
-    found, changes = result.diagnostics, []
-    outcomes = {each["treatment"]: each["metrics"] for each in found.get("decisions", ())}
+    found, changes = result._found, []
+    outcomes = {each["treatment"]: each["metrics"] for each in found["decisions"]}
     for row in (row for row in shown_rows(result) if row["primary"] and row["segment"] is None):
         name = row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2)
         if outcomes.get(row["treatment"], {}).get(row["metric"]) == "breached":
             changes.append((f"{name} (guardrail breached)", change(row)))
-        elif "goal" in found.get("aims", {}).get(row["metric"], ()):
+        elif "goal" in found["aims"].get(row["metric"], ()):
             changes.append((name, change(row)))
     return changes
 
 
-def main_reasons(decision: Mapping[str, Any]) -> list[str]:
+def main_reasons(decision: Decision) -> list[str]:
     """Where many guardrails hold, one line stands for them all. The reasons come in the order of the metrics."""
     outcomes = list(decision["metrics"].values())
     if outcomes.count("holds") <= 3 or decision["decision"] == "invalid":

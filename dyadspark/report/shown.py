@@ -13,7 +13,7 @@ def shown_rows(result: ResultData) -> list[Row]:
 
     The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
     """
-    tests = result.diagnostics.get("spillover", ())
+    tests = result._found["spillover"]
     warned = {
         (test["metric"], test["treatment"]): test["pvalue_adjusted"]
         for test in tests
@@ -34,7 +34,7 @@ def _rescaled(row: Row, result: ResultData) -> Row:
         return row | {"per": " / ".join(ratio)}
     scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
-        scale = result.diagnostics.get("launch_scale", {}).get(row["metric"]) or 1 / result._job["design"]["traffic"]
-    if users := result.diagnostics.get("segment_units", {}).get(row["segment"]):
-        scale, per = scale * sum(result.diagnostics["units"].values()) / users, "per such user"
+        scale = result._found["launch_scale"].get(row["metric"]) or 1 / result._job["design"]["traffic"]
+    if users := result._found["segment_units"].get(row["segment"]):
+        scale, per = scale * sum(result._found["units"].values()) / users, "per such user"
     return row | {"per": per} | {name: row[name] * scale for name in _TOTALS if row[name] is not None}

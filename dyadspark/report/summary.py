@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import Any
 
-from dyadspark.inference.across_tables import each_table
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
+from dyadspark.spec.diagnostics import (
+    CapFindings,
+    RunDiagnostics,
+    each_table,
+)
 from dyadspark.spec.results import ResultData, Row
 
 # Where a row went, if not into a variant.
@@ -36,7 +39,7 @@ def summarize(result: ResultData) -> Summary:
 
 def alpha_of(result: ResultData) -> float:
     """The α of the intervals: a monitored run's is its look's."""
-    return result.rows[0].get("look_alpha") or result.diagnostics["alpha"]
+    return result.rows[0].get("look_alpha") or result._found["alpha"]
 
 
 def fate(reason: str) -> str:
@@ -61,7 +64,7 @@ def _effects(result: ResultData) -> Summary:
     parts = [row for row in rows if row["part"]]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
     periods = [row for row in rows if row["period"]]
-    by_period = {"relative": figures["relative"], f"{level(result.diagnostics['alpha'])} interval": interval}
+    by_period = {"relative": figures["relative"], f"{level(result._found['alpha'])} interval": interval}
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
@@ -70,12 +73,12 @@ def _effects(result: ResultData) -> Summary:
         table_of("Other read-outs", others, {"read-out": readout}, figures, is_aside=True),
     ]
     summary = summary_of(result, _versus(rows), [table for table in tables if table.rows], list(_facts(result)))
-    return replace(summary, dates=_dates(result.diagnostics))
+    return replace(summary, dates=_dates(result._found))
 
 
-def _dates(found: Mapping[str, Any]) -> str:
+def _dates(found: RunDiagnostics) -> str:
     """As in: Data from 2026-03-01 through 2026-03-07 (UTC). Look 7 of 14."""
-    look, window = found.get("monitor"), found.get("times", {}).get("window")
+    look, window = found["monitor"], found["times"].get("window")
     count = f"Look {look['look']:,} of {look['looks']:,}." if look else ""
     if not window:  # the job has none, or an earlier release stored the run
         return f"Data before {look['end']}. {count}" if look else ""
@@ -88,7 +91,7 @@ def _dates(found: Mapping[str, Any]) -> str:
 
 
 def _facts(result: ResultData) -> Iterator[str]:
-    found, title = result.diagnostics, titler(result.rows)
+    found, title = result._found, titler(result.rows)
     yield from scope_sentences(result)
     yield f"Users: {counts(found['units'])}"
     if left_out := found["assignments"].get("unexposed_left_out"):
@@ -103,9 +106,9 @@ def _facts(result: ResultData) -> Iterator[str]:
     adjusted = (r for r in result.rows if r["primary"] and not r["segment"] and r["variance_reduction"] is not None)
     if widths := [f"{title(row)} {round(100 * (1 - row['variance_reduction']) ** 0.5) - 100:+}%" for row in adjusted]:
         yield f"The pre-period (CUPED) changed the width of the intervals: {', '.join(widths)}"
-    if found.get("spillover") and "spillover" not in (warning["code"] for warning in found["warnings"]):
+    if found["spillover"] and "spillover" not in (warning["code"] for warning in found["warnings"]):
         yield "No sign that the effect reaches beyond the pair, though that test can miss it."
-    yield from map(describe_failure, () if found.get("decisions") else found.get("failed_gates", ()))
+    yield from map(describe_failure, () if found["decisions"] else found["failed_gates"])
 
 
 def scope_sentences(result: ResultData) -> Iterator[str]:
@@ -122,14 +125,14 @@ def scope_sentences(result: ResultData) -> Iterator[str]:
             f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while "
             "the others keep their variants. A launch changes the others too, so its effect can differ."
         )
-    if has_pairs and result.diagnostics["clusters"] and not traffic:
+    if has_pairs and result._found["clusters"] and not traffic:
         yield (
             "With clusters and no design.traffic, this assumes that everyone is enrolled. If only a share is, "
             "give that share, or the estimate leans to the ties inside clusters."
         )
 
 
-def cap_sentence(metric: str, cap: dict[str, Any]) -> str:
+def cap_sentence(metric: str, cap: CapFindings) -> str:
     least = f"{number(cap['least'])} to " if "least" in cap else ""
     return (
         f"Cap on {metric}: {least}{number(cap['cap'])} a pair, which touched {cap['capped_pairs']:,} of "

@@ -14,6 +14,9 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.python_names import either, set_to
 from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
+from dyadspark.spec.diagnostics import (
+    LookFindings,
+)
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
@@ -175,12 +178,18 @@ class Analysis:
             raise InputError(fault("monitor", f": the first look is at {first.end}, and {reason}. {advice}"))
         return completed[-1]
 
-    def describe_look(self) -> dict[str, Any] | None:
+    def describe_look(self) -> LookFindings | None:
         if not (self.look and self.monitor):
             return None
         span, last = self.look.span, self.looks[-1].span
         assert span.end is not None and last.end is not None
-        described = self.look.columns | {"end": self.look.end, "days_left": (last.end - span.end) / 86_400e6}
+        described: LookFindings = {
+            "look": self.look.number,
+            "looks": self.look.count,
+            "look_alpha": self.look.alpha,
+            "end": self.look.end,
+            "days_left": (last.end - span.end) / 86_400e6,
+        }
         if self.monitor.ship_from is not None and span.end < (ship_from := self._instant(self.monitor.ship_from)):
             described["no_ship_before"] = span.text(ship_from)
         return described

@@ -12,6 +12,9 @@ from typing import Any, Literal, NamedTuple
 
 from dyadspark.errors import InputError, Problems, check_choice, fault, suggest
 from dyadspark.spec.design import is_between
+from dyadspark.spec.diagnostics import (
+    Aim,
+)
 
 MAX_METRICS = 1_000
 Goal = Literal["increase", "decrease"]
@@ -46,7 +49,7 @@ class _Judged:
             )
 
     @property
-    def aim(self) -> dict[str, str | float]:
+    def aim(self) -> Aim:
         """Empty for a metric that plays no part in the decision."""
         return {"goal": self.goal} if self.goal else {"guardrail": float(self.guardrail)} if self.guardrail else {}
 

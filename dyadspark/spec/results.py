@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
+
+from dyadspark.spec.diagnostics import RunDiagnostics, as_run
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,3 +47,7 @@ class ResultData:
     diagnostics: dict[str, Any]
     _job: dict[str, Any] = field(default_factory=dict)
     _kind: ClassVar[str] = "run"
+
+    @cached_property
+    def _found(self) -> RunDiagnostics:
+        return as_run(self.diagnostics)

@@ -51,7 +51,7 @@ def roles(settings: Settings) -> Study:
 
 def false_alarms(settings: Settings) -> Study:
     """Pairs with both ends treated gain a lift, and no third user matters."""
-    found = []
+    found: list[dict[str, object]] = []
     for name, log in named_logs(settings, "false_alarms", timed=True):
         rng, network = settings.rng(), halved_network(log)
         experiment = Experiment(0.5, PRIMARY, cuped=True, explain=["beyond_pair"])

@@ -14,6 +14,7 @@ from dyadspark.inference.decisions import decide
 from dyadspark.inference.relative import fieller
 from dyadspark.moments.network import Nodes, Pairing
 from dyadspark.report.sentences import direction, finding
+from dyadspark.spec.diagnostics import as_run
 from dyadspark.spec.results import COLUMNS
 from dyadspark.studies.exposure import RULES, Messages, exposure
 from dyadspark.studies.simulate import Settings
@@ -131,7 +132,8 @@ def decided(goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=F
     rows += [row | LOSES | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
     metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin), "other": ds.Count()}
     tests = [guardrail | {"metric": "r", "treatment": t} for t in treatments if guardrail]
-    return decide(rows, analysis_of(metrics=metrics), {"alpha": 0.05, "warnings": [], "guardrails": tests, **found})[0]
+    found = as_run({"alpha": 0.05, "warnings": [], "guardrails": tests, **found})
+    return decide(rows, analysis_of(metrics=metrics), found)[0]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from pydantic import TypeAdapter
 
+from dyadspark.spec.diagnostics import RunDiagnostics
 from tests.conftest import ON_SAIL
 from tests.reference.literal import expected_rows, expected_tests, window_end
 
@@ -195,6 +197,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, s
         near = {name: pytest.approx(v, rel=1e-7, abs=1e-9) for name, v in figures.items() if isinstance(v, float)}
         assert {name: found[key][name] for name in figures} == figures | near, key
     checks = json.loads(out)["diagnostics"]
+    assert TypeAdapter(RunDiagnostics).validate_python(checks, strict=True) == checks  # it drops an unknown key
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
         wanted = {key: p for table in tables for key, p in expected_tests(*table).items() if p}

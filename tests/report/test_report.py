@@ -16,6 +16,7 @@ from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding, goal_changes
 from dyadspark.report.shown import shown_rows
 from dyadspark.report.terminal import as_text
+from dyadspark.spec.diagnostics import as_run
 from dyadspark.spec.results import COLUMNS
 from dyadspark.spec.warnings import WARNINGS
 from tests.support import EVEN, analysis_of, analyze, one_quick, random_experiment, small, write_job
@@ -138,7 +139,7 @@ def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, hig
     row |= {"effect_ci_lower": low, "effect_ci_upper": high}
     row |= {"rel_effect": (low + high) / 2, "rel_effect_ci_lower": low, "rel_effect_ci_upper": high}
     row["pvalue"] = 0.5 if low < 0 < high else 0.001
-    found = {"alpha": 0.05, "warnings": warnings, "units": {}, "aims": {"m": metric.aim}}
+    found = as_run({"alpha": 0.05, "warnings": warnings, "units": {}, "aims": {"m": metric.aim}})
     test = {"excess": low - (metric.guardrail or 0), "pvalue": 0.5 if low < (metric.guardrail or 0) < high else 0.001}
     found["guardrails"] = [test | {"metric": "m", "treatment": "new"}]
     (entry,) = (

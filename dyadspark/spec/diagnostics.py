@@ -1,0 +1,212 @@
+"""The diagnostics' keys and types. They stay plain dictionaries, as users and stores get them.
+
+docs/results.md says what each one means.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, cast
+
+from typing_extensions import NotRequired, TypedDict
+
+from dyadspark.spec.options import DYADS
+from dyadspark.spec.warnings import Notice
+
+Verdict = Literal["invalid", "stop", "ship", "inconclusive", "continue"]
+Outcome = Literal["wins", "loses", "holds", "breached", "open"]
+
+
+class Corrected(TypedDict):
+    pvalue: float
+    pvalue_adjusted: float  # by Holm's method, among the tests of its kind
+
+
+class SegmentTest(Corrected):
+    segment: str
+
+
+class MetricTest(Corrected):
+    metric: str
+    treatment: str
+    table: NotRequired[str]
+
+
+class BalanceTest(MetricTest):
+    effect: float
+
+
+class SpilloverTest(MetricTest):
+    direction: Literal["up", "down"]  # up where a launch is likely to give more than the estimate
+
+
+class GuardrailTest(TypedDict):
+    metric: str
+    treatment: str
+    excess: float
+    pvalue: float
+
+
+class Sensitivity(TypedDict):
+    metric: str
+    treatment: str
+    effect: float
+    variance_at_zero: float
+    variance_per_delta: float
+    degree_mean: float
+    degree_max: float
+    significance_lost_at: float | None
+
+
+class Aim(TypedDict, total=False):
+    goal: str
+    guardrail: float
+
+
+class LookFindings(TypedDict):
+    look: int
+    looks: int
+    look_alpha: float
+    end: str
+    days_left: NotRequired[float]  # 0.2 stored none
+    no_ship_before: NotRequired[str]
+
+
+class GateFailure(TypedDict):
+    gate: str
+    message: str
+
+
+class Decision(TypedDict):
+    treatment: str
+    decision: Verdict
+    reasons: list[str]
+    cautions: NotRequired[list[Notice]]  # 0.2 stored none
+    metrics: dict[str, Outcome]
+
+
+class CapFindings(TypedDict):
+    cap: float
+    least: NotRequired[float]
+    pairs: int
+    capped_pairs: int
+    share_capped: float | None
+
+
+class Times(TypedDict):
+    start: str | None
+    end: str | None
+    first_row: str | None
+    last_row: str | None
+    timezone: str
+
+
+class DegreeFindings(TypedDict):
+    d1: float
+    d2: float
+    d_inf: float
+
+
+class TableCounts(TypedDict):
+    """What each of several tables has for itself."""
+
+    rows: dict[str, int]
+    times: dict[str, Times]
+    pre_window_rows: int | None
+    other_time_unit_rows: int
+    extra_recipient_rows: int | None
+    differing_copies: int
+    # In a run.
+    degrees: NotRequired[dict[str, DegreeFindings]]
+    partners: NotRequired[dict[str, list[int]]]
+    strategy: NotRequired[dict[str, str | int | bool | None]]
+    pairs: NotRequired[int]  # in an A/A test
+
+
+class ScanFindings(TableCounts):
+    """What a scan shows with no variants. Several tables' are joined into one."""
+
+    null_values: dict[str, int]
+    caps: dict[str, CapFindings]
+    warnings: list[Notice]
+    tables: NotRequired[dict[str, TableCounts]]
+
+
+class BalanceTests(TypedDict):
+    pre_period: list[BalanceTest]
+    before_exposure: list[BalanceTest]
+    change: list[BalanceTest]
+
+
+class TableFindings(ScanFindings, BalanceTests):
+    effective_nodes: dict[str, float | None]
+    launch_scale: dict[str, float]
+    sensitivity: list[Sensitivity]
+    guardrails: list[GuardrailTest]
+    spillover: list[SpilloverTest]
+
+
+class UnitFindings(TypedDict):
+    """What the assignments and the job alone show."""
+
+    units: dict[str, int]
+    clusters: dict[str, int] | None
+    srm_pvalue: float
+    segment_srm: list[SegmentTest]
+    segment_units: dict[str, int]
+    alpha: float
+    correction: str
+    aims: dict[str, Aim]
+    monitor: LookFindings | None
+
+
+class EngineFindings(TypedDict):
+    name: str
+    version: str
+
+
+class InputFindings(TypedDict):
+    assignments: dict[str, int]
+    files: dict[str, dict[str, int]]
+
+
+class RunDiagnostics(UnitFindings, TableFindings, InputFindings):
+    engine: EngineFindings
+    failed_gates: list[GateFailure]
+    decisions: list[Decision]
+
+
+class AADiagnostics(ScanFindings, InputFindings):
+    units: int
+    alpha: float
+    engine: Literal["numpy", "spark"]  # what re-randomized
+    scan_engine: EngineFindings
+    repeats: int
+    seed: int
+    monitor: LookFindings | None
+    expected_rate: float
+
+
+class PowerDiagnostics(ScanFindings, InputFindings):
+    units: int
+    alpha: float
+    power: float
+    engine: EngineFindings
+
+
+class ClusterDiagnostics(PowerDiagnostics):
+    matched_on: str
+    out_of_sample: bool
+    sizes: dict[str, int]
+
+
+def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
+    """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
+    lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover")
+    mappings = ("aims", "times", "launch_scale", "segment_units")
+    blanks = {key: list[Any]() for key in lists} | {key: dict[str, Any]() for key in mappings}
+    return cast(RunDiagnostics, {**blanks, "monitor": None, **diagnostics})
+
+
+def each_table(found: ScanFindings) -> Mapping[str, TableCounts]:
+    return found.get("tables") or {DYADS: found}
