@@ -17,7 +17,7 @@ from dyadspark.spec.diagnostics import (
     BalanceTest,
     BalanceTests,
 )
-from dyadspark.spec.metrics import Probe
+from dyadspark.spec.layout import Probe
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 

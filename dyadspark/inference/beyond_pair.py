@@ -13,7 +13,7 @@ from dyadspark.moments.sums import BeyondSums, Scatter
 from dyadspark.spec.diagnostics import (
     SpilloverTest,
 )
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.warnings import Notice, warning
 
 SPILLOVER_THRESHOLD = 0.01

@@ -13,7 +13,7 @@ from dyadspark.inference.estimators import Fit, Undefined, rounding_error
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.

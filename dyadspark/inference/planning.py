@@ -10,7 +10,7 @@ from dyadspark.inference.estimators import Undefined
 from dyadspark.inference.gradients import adjust, cuped_theta, linearize
 from dyadspark.inference.rows import critical_value
 from dyadspark.moments.sums import Floats, Moments
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
 SMALLEST_TRAFFIC = 1e-9

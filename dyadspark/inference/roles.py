@@ -9,7 +9,7 @@ import numpy as np
 from dyadspark.inference.contrast import NEGATIVE, Contrast, combine
 from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import Moments
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 def role_contrast(

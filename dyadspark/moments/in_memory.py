@@ -22,7 +22,7 @@ from dyadspark.moments.sums import (
     sum_by,
 )
 from dyadspark.moments.symbols import Symbols
-from dyadspark.spec.metrics import Product
+from dyadspark.spec.layout import Product
 from dyadspark.spec.request import Request
 
 

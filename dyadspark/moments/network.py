@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dyadspark.moments.sums import Floats, Ints, Scatter, sum_by
-from dyadspark.spec.metrics import Product
+from dyadspark.spec.layout import Product
 
 
 @dataclass(frozen=True)

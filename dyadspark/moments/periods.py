@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadspark.moments.sums import ArmSums, Moments, NullSums, Scatter
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 def with_covariates(period: Moments, whole: Moments, layout: Layout) -> Moments:

@@ -9,7 +9,7 @@ import numpy as np
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import Floats, Ints, RoleSums, counted_weights, outer, sum_by
 from dyadspark.spec.explain import ROLES
-from dyadspark.spec.metrics import Product
+from dyadspark.spec.layout import Product
 
 
 def role_sums(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from dyadspark.spec.metrics import Product
+from dyadspark.spec.layout import Product
 
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]

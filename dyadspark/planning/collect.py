@@ -10,7 +10,7 @@ from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:

@@ -18,7 +18,8 @@ from dyadspark.spec.diagnostics import (
     LookFindings,
 )
 from dyadspark.spec.explain import check_explain, explain_fault
-from dyadspark.spec.metrics import Layout, Metric, Pairs, Ratio, as_keys
+from dyadspark.spec.layout import Layout
+from dyadspark.spec.metrics import Metric, Pairs, Ratio, as_keys
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights

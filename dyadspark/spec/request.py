@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import dyadspark as ds
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.pairs.dropping import blank_dropped
 from dyadspark.spark.sums.query import Query
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from tests.support import (
     COMPARATORS,
     EVEN,

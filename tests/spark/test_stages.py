@@ -12,7 +12,7 @@ from dyadspark.spark.pairs.dropping import blank_dropped, mark, order_ends
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, sum_to_pairs
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
 

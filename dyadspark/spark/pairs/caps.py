@@ -12,7 +12,8 @@ from dyadspark.errors import InputError, fault
 from dyadspark.python_names import either
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
-from dyadspark.spec.metrics import Layout, Quantile
+from dyadspark.spec.layout import Layout
+from dyadspark.spec.metrics import Quantile
 
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000

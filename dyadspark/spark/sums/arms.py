@@ -9,7 +9,7 @@ from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.scatter import ScatterQuery
 from dyadspark.spark.sums.symbols import Symbols
 from dyadspark.spark.sums.weights import Weights
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 class ArmQuery:

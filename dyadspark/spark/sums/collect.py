@@ -26,7 +26,7 @@ from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
 

@@ -19,7 +19,7 @@ from dyadspark.spark.sums.scatter import with_idle
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 from dyadspark.spark.sums.weights import Counted
 from dyadspark.spec.explain import ROLES
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 
 def collect_roles(

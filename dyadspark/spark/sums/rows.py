@@ -10,7 +10,7 @@ from dyadspark.moments.counts import Cap, Dropped, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Floats
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
-from dyadspark.spec.metrics import Layout
+from dyadspark.spec.layout import Layout
 
 # Over the cells. Each pair was counted at both its ends.
 _MERGE: dict[str, Callable[[Floats], float]] = {

@@ -9,7 +9,7 @@ import numpy as np
 from dyadspark.moments.sums import Floats, Ints, Scatter, outer
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
-from dyadspark.spec.metrics import Product
+from dyadspark.spec.layout import Product
 
 
 class ScatterQuery:
