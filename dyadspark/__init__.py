@@ -8,7 +8,12 @@ from dyadspark.arguments import Table
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Count, Pairs, Quantile, Ratio, Sum, Users
+from dyadspark.spec.metrics.count import Count
+from dyadspark.spec.metrics.pairs import Pairs
+from dyadspark.spec.metrics.ratio import Ratio
+from dyadspark.spec.metrics.sum import Sum
+from dyadspark.spec.metrics.tally import Quantile
+from dyadspark.spec.metrics.users import Users
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window

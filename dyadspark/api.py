@@ -11,7 +11,7 @@ from dyadspark.arguments import Options, build_analysis, frames_of, spelled_out
 from dyadspark.python_names import naming_arguments
 from dyadspark.result import Result
 from dyadspark.spec.design import EVEN_SPLIT, Design
-from dyadspark.spec.metrics import Metric
+from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.options import EngineChoice
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from dyadspark.python_names import argument
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.faults import describe_fault
-from dyadspark.spec.metrics import Metric
+from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.options import (
     DYADS,

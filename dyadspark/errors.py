@@ -35,6 +35,10 @@ class EngineRefusal(InputError):
     """The engine would not take an input or an expression, which another engine might."""
 
 
+class Undefined(Exception):
+    """A row has no estimate. The message becomes its note."""
+
+
 class Problem(str):
     """A fault's message, with the job's key that it is about, such as `design.split`."""
 

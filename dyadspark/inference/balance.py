@@ -8,8 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from dyadspark.errors import Undefined
 from dyadspark.inference.contrast import column_contrast, two_sided
-from dyadspark.inference.estimators import Undefined, fit
+from dyadspark.inference.estimators import fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import set_to
@@ -17,7 +18,6 @@ from dyadspark.spec.diagnostics import (
     BalanceTest,
     BalanceTests,
 )
-from dyadspark.spec.layout import Probe
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 
@@ -26,11 +26,11 @@ IMBALANCE_THRESHOLD = 0.01
 
 def balance_tests(inference: Inference, moments: Moments) -> BalanceTests:
     layout = inference.analysis.layout
-    early = {"rows": [layout.column_of(Probe("early"))]} if layout.has_early_rows else {}
+    early = {"rows": layout.numbers("early", None)}
     return {
-        "pre_period": list(_tests(inference, moments, {name: layout.covariates(name) for name in layout.additive})),
+        "pre_period": list(_tests(inference, moments, {name: layout.numbers("pre", name) for name in layout.tallies})),
         "before_exposure": list(_tests(inference, moments, early)),
-        "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.additive})),
+        "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.tallies})),
     }
 
 

@@ -32,7 +32,7 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
     if beyond is None:
         return []
     tests, b = list[SpilloverTest](), beyond.test
-    for column, name in enumerate(layout.additive):
+    for column, name in enumerate(layout.tallies):
         for treatment in (arm for arm in range(1, len(variants)) if b.weight[0] and b.weight[arm]):
             gap, variance = difference(b, column, treatment)
             if 0 < variance < math.inf:

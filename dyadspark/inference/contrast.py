@@ -8,12 +8,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dyadspark.errors import Undefined
 from dyadspark.inference import variances
-from dyadspark.inference.estimators import Fit, Undefined, rounding_error
+from dyadspark.inference.estimators import Fit, rounding_error
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
 from dyadspark.spec.layout import Layout
+from dyadspark.spec.metrics.base import as_it_is
+from dyadspark.spec.metrics.ratio import quotient
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
@@ -60,8 +63,8 @@ def two_sided(effect: float, se: float) -> float:
 def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]) -> Contrast:
     """`arms` is the control and the treatment."""
     outcomes, covariates = layout.outcomes(metric), layout.covariates(metric)
-    values = [linearize(arm.mean[outcomes]) for arm in arms]
-    plain = column_contrast(layout, outcomes, readout, arms)
+    values = [linearize(layout.metrics[metric].value, arm.mean[outcomes]) for arm in arms]
+    plain = _contrast(readout, arms, values, layout.block(outcomes))
     if not (covariates and readout.is_ours):
         return plain
     assert moments.grand_total is not None
@@ -83,7 +86,8 @@ def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Read
 
 def column_contrast(layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit]) -> Contrast:
     """One column, or the ratio of two, with no adjustment."""
-    return _contrast(readout, arms, [linearize(arm.mean[columns]) for arm in arms], layout.block(columns))
+    read = quotient if columns[1:] else as_it_is
+    return _contrast(readout, arms, [linearize(read, arm.mean[columns]) for arm in arms], layout.block(columns))
 
 
 def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int) -> Contrast:

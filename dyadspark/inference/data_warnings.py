@@ -46,7 +46,7 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
     }
     yield from (warning(code, count=count) for code, count in faulty_rows.items() if count)
     for name in counts.flag_counts:
-        yield warning("counts_every_row", metric=name, column=analysis.layout.additive[name].expression)
+        yield warning("counts_every_row", metric=name, column=analysis.layout.tallies[name].expression)
     if not counts.enrolled_rows:
         yield warning("no_data")
     if counts.pre_window_rows == 0:

@@ -14,7 +14,6 @@ from dyadspark.spec.diagnostics import (
     RunDiagnostics,
     Verdict,
 )
-from dyadspark.spec.metrics import Ratio
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import Notice, kind_of
 
@@ -79,7 +78,7 @@ def _cautions(warnings: Sequence[Notice], analysis: Analysis, treatment: str) ->
     used: set[str | None] = {None}
     for name, metric in analysis.metrics.items():
         if metric.aim:
-            used |= {name, metric.numerator, metric.denominator} if isinstance(metric, Ratio) else {name}
+            used |= {name, *metric.reads(name)}
     tables = {None, *(table for name, table in analysis.table_of.items() if name in used)}
     return [
         {"code": each["code"], "message": each["message"]}
@@ -130,8 +129,7 @@ def _change(row: Row, part: Analysis) -> str:
         low, high = (_percent(row[f"rel_effect_ci_{end}"]) for end in ("lower", "upper"))
         return f"{moved} {_percent(abs(row['rel_effect'])).lstrip('+')} ({low} to {high})"
     scale = 1 if row["launch_effect"] is None else part.launch_scale
-    is_ratio = isinstance(part.metrics[row["metric"]], Ratio)
-    moved += f" by {abs(row['effect']) * scale:.3g}{'' if is_ratio else ' per user'}"
+    moved += f" by {abs(row['effect']) * scale:.3g}{' per user' * part.metrics[row['metric']].is_total}"
     if row["effect_ci_lower"] is None:
         return moved
     return f"{moved} ({row['effect_ci_lower'] * scale:+.3g} to {row['effect_ci_upper'] * scale:+.3g})"

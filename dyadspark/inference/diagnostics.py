@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from dyadspark.errors import examples
+from dyadspark.errors import Undefined, examples
 from dyadspark.inference import variances
 from dyadspark.inference.balance import balance_tests
 from dyadspark.inference.beyond_pair import spillover_tests
 from dyadspark.inference.data_warnings import describe_extents, row_warnings
-from dyadspark.inference.estimators import Undefined, fit
+from dyadspark.inference.estimators import fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
@@ -74,8 +74,8 @@ def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -
             if not analysis.table.user
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
-        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.additive)},
-        "launch_scale": dict.fromkeys(analysis.layout.additive, analysis.launch_scale),
+        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.tallies)},
+        "launch_scale": dict.fromkeys(analysis.layout.tallies, analysis.launch_scale),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
         "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
@@ -164,7 +164,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity
                 at_zero = np.sum([variances.degree(arm, 0).net for arm in arms], axis=0)
         except Undefined:
             continue
-        for column, name in enumerate(analysis.layout.additive):
+        for column, name in enumerate(analysis.layout.tallies):
             effect = float(arms[1].mean[column] - arms[0].mean[column])
             slope = sum(2 * float(arm.sums.pair_q[column]) for arm in arms) / moments.units**2
             if not (slope > 0 and math.isfinite(slope + at_zero[column])):

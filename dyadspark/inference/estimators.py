@@ -6,13 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dyadspark.errors import Undefined
 from dyadspark.moments.sums import ROUNDING_SHARE, ArmSums, Floats, Moments
 from dyadspark.spec.design import Design
 from dyadspark.spec.readouts import uses_counted_weights
-
-
-class Undefined(Exception):
-    """A row has no estimate. The message becomes its note."""
 
 
 @dataclass(frozen=True)

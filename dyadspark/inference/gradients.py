@@ -1,13 +1,13 @@
-"""From column means to a metric: ratios by the delta method, and CUPED. Both are ours."""
+"""From column means to a metric and its gradient, and CUPED's adjustment of both. Ours."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.inference.estimators import Undefined
+from dyadspark.errors import Undefined
 from dyadspark.moments.sums import Floats
 
 # A covariate whose variance is this small beside its squared mean is constant but for rounding.
@@ -22,15 +22,12 @@ class Linearization:
     gradient: Floats
 
 
-def linearize(means: Floats) -> Linearization:
-    """A sum has one column, and a ratio two."""
-    if len(means) == 1:
-        return Linearization(float(means[0]), np.ones(1))
-    numerator, denominator = means
-    if denominator == 0:
-        raise Undefined("the ratio's denominator is zero in a variant")
-    ratio = numerator / denominator
-    return Linearization(float(ratio), np.array([1, -ratio]) / denominator)
+Reader = Callable[[Sequence[float]], tuple[float, Sequence[float]]]  # as `Metric.value`
+
+
+def linearize(read: Reader, means: Floats) -> Linearization:
+    value, gradient = read(list(means))
+    return Linearization(float(value), np.array(gradient))
 
 
 def cuped_theta(covariances: Sequence[Floats], gradients: Sequence[Floats], target: Floats) -> Floats:

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-from dyadspark.inference.estimators import Undefined
-from dyadspark.inference.gradients import adjust, cuped_theta, linearize
+from dyadspark.errors import Undefined
+from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.rows import critical_value
 from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spec.layout import Layout
@@ -44,13 +44,13 @@ class Planner:
 
     @property
     def baseline(self) -> float:
-        return linearize(self._means[self.layout.outcomes(self.metric)]).value
+        return self._linearized.value
 
     def standard_error(self, traffic: float) -> float:
         outcomes, covariates = self.layout.outcomes(self.metric), self.layout.covariates(self.metric)
         variance = planned_variance(self.history, traffic * self.shares[0], traffic * self.shares[1])
         matrix = variance[self.layout.block(outcomes + covariates)]
-        metric = linearize(self._means[outcomes])
+        metric = self._linearized
         if covariates:
             theta = cuped_theta([matrix], [metric.gradient], self._means[covariates])
             metric = adjust(metric, theta, 0 * theta)
@@ -83,6 +83,10 @@ class Planner:
         if self.relative_mde(SMALLEST_TRAFFIC) <= relative_mde:
             raise Undefined("the metric does not vary in this history")
         return float(brentq(lambda traffic: self.relative_mde(traffic) - relative_mde, SMALLEST_TRAFFIC, 1))
+
+    @property
+    def _linearized(self) -> Linearization:
+        return linearize(self.layout.metrics[self.metric].value, self._means[self.layout.outcomes(self.metric)])
 
     @property
     def _means(self) -> Floats:

@@ -12,9 +12,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from dyadspark.errors import Undefined
 from dyadspark.inference.beyond_pair import difference
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
-from dyadspark.inference.estimators import Fit, Undefined, fit
+from dyadspark.inference.estimators import Fit, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
@@ -24,7 +25,6 @@ from dyadspark.spec.diagnostics import (
     GuardrailTest,
 )
 from dyadspark.spec.explain import ROLES
-from dyadspark.spec.metrics import Pairs, Ratio
 from dyadspark.spec.options import Gates
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.request import Request
@@ -115,7 +115,7 @@ class Inference:
             for treatment, readout in product(range(1, len(self.variants)), readouts):
                 whole = partial(self._contrast, moments, name, readout, treatment, fits)
                 rows.append(self._row(name, treatment, readout, whole) | {"primary": readout is readouts[0]})
-                if readout is readouts[0] and not isinstance(metric, Ratio):
+                if readout is readouts[0] and metric.is_total:
                     rows += self._parts(moments, name, treatment, readout, whole)
         return rows
 
@@ -123,7 +123,7 @@ class Inference:
         self, moments: Moments, metric: str, treatment: int, primary: Readout, whole: Callable[[], Contrast]
     ) -> Iterator[Row]:
         layout = self.analysis.layout
-        if moments.roles and not isinstance(self.analysis.metrics[metric], Pairs):
+        if moments.roles and self.analysis.metrics[metric].has_direction:
             guarded = primary.variance != "linearized"
             readout = Readout(primary.estimator, "guarded" if guarded else "linearized")
 
@@ -214,7 +214,7 @@ class Inference:
         else:
             notes.append("the control mean is zero, so there is no relative effect")
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
-        if traffic and not readout.is_comparator and not isinstance(self.analysis.metrics[metric], Ratio):
+        if traffic and not readout.is_comparator and self.analysis.metrics[metric].is_total:
             scale = self.analysis.launch_scale
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
         return row | {"note": "; ".join(notes) or None}

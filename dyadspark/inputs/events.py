@@ -16,7 +16,7 @@ from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
 from dyadspark.inputs.times import Clock, index_among, is_undated
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.metrics import Metric, Sum
+from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import table_key
 from dyadspark.spec.window import Span
 
@@ -38,8 +38,8 @@ class Events:
     frame: DataFrame
     in_windows: Column  # on the input's own columns: the row is among the events
     is_irregular: Column  # the same: it lacks an id, a time or a value, and is counted even if it is not enrolled
-    values: list[str | None]  # for each metric, the column with what a row adds to it; None counts the row
-    fractional: Sequence[int] = ()  # the metrics whose values can cancel to a rounding error
+    values: list[str | None]  # for each tally, the column with what a row adds to it; None counts the row
+    fractional: Sequence[int] = ()  # the tallies whose values can cancel to a rounding error
     non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
     segments: Sequence[str] = ()  # the row's key in each segment
     slices: Sequence[str] = ()  # every column with a key under which the row counts once more: those, and its period
@@ -56,7 +56,7 @@ class Events:
 
 def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
     frame, fields, spans = dyads.frame, dyads.fields, analysis.spans
-    measured = list(enumerate(zip(analysis.layout.additive.values(), dyads.values, strict=True)))
+    measured = list(enumerate(zip(analysis.layout.tallies.values(), dyads.values, strict=True)))
     values = {f"value{k}": _value(*each) for k, each in measured}
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
     columns |= {name: value for name, value in values.items() if value is not None}
@@ -84,8 +84,8 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
         in_windows,
         is_irregular,
         [None if value is None else name for name, value in values.items()],
-        fractional=[k for k, (metric, field) in measured if isinstance(metric, Sum) and not _is_whole(field)],
-        non_null=[k for k, (metric, field) in measured if _counts_non_null(metric, field)],
+        fractional=[k for k, (tally, field) in measured if not tally.counts_rows and not _is_whole(field)],
+        non_null=[k for k, (tally, field) in measured if _counts_non_null(tally, field)],
         has_time="time" in columns,
         has_pre="pre" in columns,
         segments=segments,
@@ -96,10 +96,10 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
     )
 
 
-def _value(metric: Metric, field: Field | None) -> Column | None:
+def _value(tally: Tally, field: Field | None) -> Column | None:
     if field is None:
         return None
-    if not _counts_non_null(metric, field):
+    if not _counts_non_null(tally, field):
         return as_number(field)
     column = field.column
     is_present = ~F.isnan(column) & column.isNotNull() if field.is_float else column.isNotNull()
@@ -110,8 +110,8 @@ def _value(metric: Metric, field: Field | None) -> Column | None:
     return F.when(unset, UNSET_FLAG).when(is_set, SET_FLAG).when(is_present, NO_FLAG)
 
 
-def _counts_non_null(metric: Metric, field: Field | None) -> bool:
-    return field is not None and not isinstance(metric, Sum) and not isinstance(field.type, T.BooleanType)
+def _counts_non_null(tally: Tally, field: Field | None) -> bool:
+    return field is not None and tally.counts_rows and not isinstance(field.type, T.BooleanType)
 
 
 def _is_whole(field: Field | None) -> bool:

@@ -15,7 +15,7 @@ from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, Field, as_number, resolve
 from dyadspark.python_names import either, named
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.metrics import Count, Pairs, Sum
+from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import table_key
 
 _POSITION, _RECIPIENT = "dyadspark_position", "dyadspark_recipient"
@@ -28,7 +28,7 @@ class Resolved:
     frame: DataFrame
     fields: dict[str, Field]  # by the key that names them, such as `source` or `stratum`
     segments: list[Field]
-    values: list[Field | None] = field(default_factory=list)  # what each metric sums or counts; None for every row
+    values: list[Field | None] = field(default_factory=list)  # what each tally sums or counts; None for every row
     is_extra_recipient: Column | None = None  # only where a row of the input lists several
 
     @property
@@ -63,9 +63,9 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
     events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
     advice = "of the dyads. Name it under " + either("the job's own segments", "segments")
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
-    for name, metric in analysis.layout.additive.items():
+    for name, tally in analysis.layout.tallies.items():
         with problems.gather():
-            events.values.append(_metric_field(dyads, name, metric))
+            events.values.append(_tally_field(dyads, name, tally))
     problems.raise_any()
     return _one_recipient_a_row(events, table.target_separator), Resolved(assignments, of_units, by_user)
 
@@ -111,9 +111,9 @@ def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
     )
 
 
-def _metric_field(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> Field | None:
-    text = metric.expression
-    if not isinstance(metric, Sum) and text.strip() == "*":
+def _tally_field(dyads: DataFrame, name: str, tally: Tally) -> Field | None:
+    text = tally.expression
+    if tally.takes_every_row:
         return None
     if re.match(r"(?i)\s*(count\s*\(\s*)?distinct[\s(]", text) and not find_name(text, dyads.columns):
         pairs = either('{pairs: "*"}', "Pairs()")
@@ -125,6 +125,6 @@ def _metric_field(dyads: DataFrame, name: str, metric: Sum | Count | Pairs) -> F
             )
         )
     value = resolve(dyads, text, f"metrics.{name}")
-    if isinstance(metric, Sum):
+    if not tally.counts_rows:
         as_number(value)  # refuses a type that cannot be summed
     return value

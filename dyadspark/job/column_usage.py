@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from dyadspark.inputs.files.usage import Usage
+from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import EventTable, table_key
 
 
-def table_usage(sections: Mapping[str, Any], name: str, table: EventTable, metrics: Collection[str]) -> Usage:
-    """`metrics` are the names of those that read it."""
+def table_usage(name: str, table: EventTable, tallies: Mapping[str, Tally]) -> Usage:
+    """`tallies` are those that read it."""
     key = table_key(name)
     labels = _given({key: table}, key, *(["user"] if table.user else ["source", "target"]), "time", "event_id")
     labels |= {f"segments.{index}": column for index, column in enumerate(table.segments)}
     values = _given({key: table}, key, "where")
-    for metric in metrics:
-        keys = sections["metrics"][metric]
-        if (text := keys.sum or keys.count or keys.pairs or keys.users or "*") != "*":
-            values[f"metrics.{metric}"] = text
+    values |= {f"metrics.{name}": tally.expression for name, tally in tallies.items() if not tally.takes_every_row}
     return Usage(key, labels, values)
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from dyadspark.errors import InputError, key_of
 from dyadspark.job.placeholders import fill_before_parsing, fill_experiment
 from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
+from dyadspark.spec.metrics import KINDS
 
 Key = tuple[str, ...]
 # By the start of a key: choices of which a section has one. To give one drops those that were inherited.
@@ -25,7 +26,7 @@ _CHOICES: dict[str, list[list[Key]]] = {
     "assignments": [_INPUT],
     "output": [_INPUT],
     "design": [[("split",), ("probability",)]],
-    "metrics": [[("count",), ("sum",), ("pairs",), ("users",), ("ratio",)], [("goal",), ("guardrail",)]],
+    "metrics": [[(kind,) for kind in KINDS], [("goal",), ("guardrail",)]],
 }
 _WHOLE = ("split", "cap")  # half of one file's and half of another's would be neither
 

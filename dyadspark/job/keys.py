@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from pydantic import ConfigDict, Field, model_validator
+from typing import TYPE_CHECKING
 
-from dyadspark.inputs.files.source import Scalar, Source
+from pydantic import ConfigDict, Field, create_model, model_validator
+
+from dyadspark.inputs.files.source import Source
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Goal
+from dyadspark.spec.metrics import KINDS
+from dyadspark.spec.metrics.base import Goal, Metric
 from dyadspark.spec.monitor import Monitor
-from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Section
+from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Scalar, Section
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 
@@ -21,33 +24,40 @@ class AssignmentsKeys(Assignments, Source):
     pass
 
 
-class QuantileKeys(Section):
-    quantile: float
-
-
-class MetricKeys(Section):
-    count: str | None = Field(None, description='"*", a condition, or a column whose non-null rows count.')
-    sum: Scalar | None = Field(None, description="A column or a Spark SQL expression.")
-    pairs: str | None = Field(None, description='"*" or a condition: counts the pairs that have such rows.')
-    users: str | None = Field(None, description="The same on one user's events: the share of users with such rows.")
-    at_least: int | None = Field(None, description="With pairs or users: how many such rows it takes; 1 unless given.")
-    both_ways: bool | None = Field(None, description="With pairs: it needs them in each direction.")
-    ratio: list[str] | None = Field(None, min_length=2, max_length=2, description="Two other metrics.")
-    cap: float | list[float] | QuantileKeys | None = Field(
-        None, description="The most one pair adds, or [least, most]."
-    )
+class _EveryMetricsKeys(Section):
     table: Scalar | None = Field(None, alias="from", description="The table that it reads; dyads unless given.")
     goal: Goal | None = Field(None, description="The way that it should move.")
     guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
 
     @model_validator(mode="after")
-    def _has_one_kind(self) -> MetricKeys:
-        self.require_one("count", "sum", "pairs", "users", "ratio")
-        if self.pairs is None and (self.both_ways is not None or (self.at_least is not None and self.users is None)):
-            raise ValueError("at_least and both_ways go with pairs, and at_least also with users")
-        if self.ratio and self.cap is not None:
-            raise ValueError("a ratio takes no cap; cap its parts")
+    def _fits_one_kind(self) -> _EveryMetricsKeys:
+        self.require_one(*KINDS)
+        given = self.model_dump(exclude_none=True, exclude=set(_EveryMetricsKeys.model_fields))
+        for key in (key for key in given if key not in self._kind.job_keys):
+            takers = " or ".join(kind for kind, each in KINDS.items() if key in each.job_keys)
+            raise ValueError(f"{key} goes with {takers}, and not with {self._kind.kind}")
         return self
+
+    @property
+    def _kind(self) -> type[Metric]:
+        return next(each for kind, each in KINDS.items() if getattr(self, kind) is not None)
+
+    def as_metric(self) -> Metric:
+        return self._kind.from_keys(self.model_dump(exclude_none=True))
+
+
+if TYPE_CHECKING:
+    MetricKeys = _EveryMetricsKeys
+else:
+    MetricKeys = create_model(
+        "MetricKeys",
+        __base__=_EveryMetricsKeys,
+        **{
+            key: (annotation | None, Field(None, description=meaning))
+            for kind in KINDS.values()
+            for key, (annotation, meaning) in kind.job_keys.items()
+        },
+    )
 
 
 class Output(Section):

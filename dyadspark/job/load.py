@@ -18,14 +18,15 @@ from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, locate
 from dyadspark.job.column_usage import assignments_usage, table_usage
 from dyadspark.job.document import Document, read_document
-from dyadspark.job.keys import JobKeys, MetricKeys, Output, QuantileKeys, TableKeys
+from dyadspark.job.keys import JobKeys, Output, TableKeys
 from dyadspark.job.validation import valid_sections
 from dyadspark.redact import redact
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definition
 from dyadspark.spec.design import EVEN_SPLIT
-from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum, Users
+from dyadspark.spec.metrics.base import Metric
+from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
 
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
@@ -115,7 +116,8 @@ def _checked(
             name: _located(table, f"tables.{name}", document) for name, table in sections["tables"].items()
         }
         problems.require(DYADS not in sections["tables"], "tables has one called dyads. Give it another name.")
-    inputs = _inputs(sections, command == "run")
+    metrics = _metrics(sections, problems)
+    inputs = _inputs(sections, metrics, command == "run")
     for source, usage in inputs.values():
         with problems.gather():
             if source.path:
@@ -129,7 +131,7 @@ def _checked(
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
-    analysis = _analysis(sections, day if is_dated else None, problems)
+    analysis = _analysis(sections, metrics, day if is_dated else None, problems)
     problems.raise_any()
     assert analysis is not None
     if command not in _PLANNING:
@@ -155,17 +157,20 @@ def _event_tables(sections: Mapping[str, Any]) -> dict[str, TableKeys]:
     }
 
 
-def _inputs(sections: Mapping[str, Any], has_variants: bool) -> dict[str, tuple[Source, Usage]]:
+def _inputs(
+    sections: Mapping[str, Any], metrics: Mapping[str, Metric], has_variants: bool
+) -> dict[str, tuple[Source, Usage]]:
     tables, inputs = _event_tables(sections), dict[str, tuple[Source, Usage]]()
     for name, table in tables.items():
         is_default = name == DYADS or len(tables) == 1
-        metrics = [
-            metric
-            for metric, keys in sections.get("metrics", {}).items()
-            if not keys.ratio and (keys.table == name or (is_default and keys.table is None))
-        ]
-        if metrics or len(tables) == 1:
-            inputs[name] = table, table_usage(sections, name, table, metrics)
+        tallies = {
+            key: tally
+            for own_name, metric in metrics.items()
+            if metric.table == name or (is_default and metric.table is None)
+            for key, tally in metric.tallies(own_name).items()
+        }
+        if tallies or len(tables) == 1:
+            inputs[name] = table, table_usage(name, table, tallies)
     if "assignments" in sections:
         inputs["assignments"] = sections["assignments"], assignments_usage(sections, has_variants)
     return inputs
@@ -201,24 +206,21 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
     return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
 
 
-def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) -> Analysis | None:
+def _analysis(
+    sections: dict[str, Any], metrics: Mapping[str, Metric], as_of: date | None, problems: Problems
+) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
     tables: dict[str, EventTable] = dict(_event_tables(sections))
     if not (tables and DYADS in sections and "tables" in sections):
-        named = [keys.table or DYADS for keys in sections.get("metrics", {}).values()] or [DYADS]
+        named = [metric.table or DYADS for metric in metrics.values()] or [DYADS]
         tables = dict.fromkeys(named, EventTable(source="source", target="target", time="time")) | tables
-    metrics: dict[str, Metric] = {}
-    for name, keys in sections.get("metrics", {"faulty": MetricKeys(count="*")}).items():
-        metrics[name] = Count(table=keys.table)
-        with problems.gather(), concerning(f"metrics.{name}"):
-            metrics[name] = _metric(keys)
     of_time = ("pre_window", "monitor", "window") if "window" in sections else ()
     with problems.gather():
         return Analysis(
             tables=tables,
             assignments=sections.get("assignments") or Assignments(unit="unit"),
             design=sections.get("design", EVEN_SPLIT),
-            metrics=metrics,
+            metrics=metrics if "metrics" in sections else {"faulty": Count()},
             as_of=as_of,
             readout=sections.get("analysis") or ReadoutOptions(),
             **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
@@ -226,17 +228,14 @@ def _analysis(sections: dict[str, Any], as_of: date | None, problems: Problems) 
     return None
 
 
-def _metric(keys: MetricKeys) -> Metric:
-    judged = keys.model_dump(include={"goal", "guardrail", "table"})
-    if keys.ratio:
-        return Ratio(*keys.ratio, **judged)
-    cap = Quantile(keys.cap.quantile) if isinstance(keys.cap, QuantileKeys) else keys.cap
-    needed = keys.model_dump(include={"at_least", "both_ways"}, exclude_none=True)
-    if keys.pairs is not None:
-        return Pairs(keys.pairs, cap=cap, **needed, **judged)
-    if keys.users is not None:
-        return Users(keys.users, cap=cap, **needed, **judged)
-    return Sum(keys.sum, cap=cap, **judged) if keys.sum is not None else Count(keys.count or "", cap=cap, **judged)
+def _metrics(sections: Mapping[str, Any], problems: Problems) -> dict[str, Metric]:
+    """A count stands in for one that is faulty."""
+    metrics: dict[str, Metric] = {}
+    for name, keys in sections.get("metrics", {}).items():
+        metrics[name] = Count(table=keys.table)
+        with problems.gather(), concerning(f"metrics.{name}"):
+            metrics[name] = keys.as_metric()
+    return metrics
 
 
 def _without_blanks(value: Any) -> Any:

@@ -8,10 +8,20 @@ from datetime import date, timedelta
 from typing import Any
 
 from dyadspark.errors import InputError, fault
+from dyadspark.spec.metrics import KINDS
 
 # Stands for the name while the YAML is parsed and merged, as only then is the name known.
 _MARK = f"experiment{secrets.token_hex(8)}"
-_SQL_KEYS = {"where", "sql", "count", "sum", "pairs", "users", "source", "target", "user", "event_id", "segments"}
+_SQL_KEYS = {
+    "where",
+    "sql",
+    *(kind for kind, each in KINDS.items() if each.is_total),
+    "source",
+    "target",
+    "user",
+    "event_id",
+    "segments",
+}
 _SQL_KEYS |= {"time", "since", "unit", "variant", "stratum", "cluster", "probability"}
 _QUOTED = re.compile(r"""(--[^\n]*|/\*.*?\*/|`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""", re.DOTALL)
 _WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"

@@ -67,7 +67,7 @@ def _counted(network: Network, nodes: Nodes, counts: Ints, arm: int) -> _Weights
 
 
 def _arm_sums(network: Network, nodes: Nodes, member: np.ndarray, weights: _Weights, request: Request) -> ArmSums:
-    products, outcomes = request.layout.products, len(request.layout.additive)
+    products, outcomes = request.layout.products, len(request.layout.tallies)
     w, squares = weights.node, outer(network.totals, products)
     s = Symbols(network, squares, w * member, weights.pair * (member[network.lo] & member[network.hi]))
     (whole, parts), unseen, r_squared = s.triads(outcomes), 1 - 1 / w, s.R[:, :outcomes] ** 2

@@ -12,7 +12,7 @@ from dyadspark.spec.layout import Layout
 
 def with_covariates(period: Moments, whole: Moments, layout: Layout) -> Moments:
     """The others have no outcome y, so sums of y, y² and xy are right already. Those of x and x² are the whole's."""
-    is_x = np.arange(layout.width) >= len(layout.additive)
+    is_x = np.arange(layout.width) >= len(layout.tallies)
     left, right = np.array(layout.products).T  # an outcome comes before a covariate
     is_xx = is_x[left]
 

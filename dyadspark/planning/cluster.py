@@ -11,8 +11,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import checkpointed
-from dyadspark.errors import InputError
-from dyadspark.inference.estimators import Undefined
+from dyadspark.errors import InputError, Undefined
 from dyadspark.inputs.assignments import AssignmentRows
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import Inputs
@@ -36,7 +35,6 @@ from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import (
     ClusterDiagnostics,
 )
-from dyadspark.spec.metrics import Pairs
 from dyadspark.spec.results import Row
 
 
@@ -85,14 +83,16 @@ def run_cluster(
 
 def _guiding_metric(analysis: Analysis) -> str:
     """The first sum or count between two users; failing that, the first count of pairs."""
-    between = {n: m for part in analysis.parts.values() if not part.table.user for n, m in part.layout.additive.items()}
+    between = {
+        name: metric
+        for name, metric in analysis.metrics.items()
+        if metric.is_total and not analysis.tables[analysis.table_of[name]].user
+    }
     if not between:
         raise InputError(
             "clusters follow the ties between users, so they need a metric on a table with source and target."
         )
-    return min(
-        (name for name in analysis.metrics if name in between), key=lambda name: isinstance(between[name], Pairs)
-    )
+    return min(between, key=lambda name: not between[name].has_direction)
 
 
 def _clusters(pairs: PairTotals, column: int, share: float, enrolled: EnrolledUnits, inputs: Inputs) -> DataFrame:

@@ -47,7 +47,7 @@ def history_scans(enrolment: Enrolment) -> dict[str, Scan]:
 
 def describe_history(analysis: Analysis, history: Moments, counts: ScanCounts) -> ScanFindings:
     found, noun = describe_scan(analysis, counts), "clusters" if analysis.design.cluster else "users"
-    effective = {metric: effective_nodes(history, k) for k, metric in enumerate(analysis.layout.additive)}
+    effective = {metric: effective_nodes(history, k) for k, metric in enumerate(analysis.layout.tallies)}
     found["warnings"] += concentration_warnings(effective, noun, counts.caps)
     return found
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import InputError
-from dyadspark.inference.estimators import Undefined
+from dyadspark.errors import InputError, Undefined
 from dyadspark.inference.planning import Planner
 from dyadspark.inputs.input import Given
 from dyadspark.pipeline import Enrolment

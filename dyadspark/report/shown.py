@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
+from dyadspark.spec.metrics import kind_with
 from dyadspark.spec.results import ResultData, Row
 
 _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper")
@@ -30,8 +31,9 @@ def shown_rows(result: ResultData) -> list[Row]:
 
 def _rescaled(row: Row, result: ResultData) -> Row:
     """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
-    if ratio := result._job.get("metrics", {}).get(row["metric"], {}).get("ratio"):
-        return row | {"per": " / ".join(ratio)}
+    keys = result._job.get("metrics", {}).get(row["metric"], {})
+    if (kind := kind_with(keys)) and not kind.is_total:
+        return row | {"per": kind.per(keys)}
     scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
         scale = result._found["launch_scale"].get(row["metric"]) or 1 / result._job["design"]["traffic"]

@@ -186,7 +186,7 @@ def _listed_ids(scan: Scan, lane: int) -> DataFrame:
 
 def _expressions(scan: Scan) -> list[str]:
     analysis = scan.inputs.analysis
-    table, metrics = analysis.table, [metric.expression for metric in analysis.layout.additive.values()]
+    table, metrics = analysis.table, [tally.expression for tally in analysis.layout.tallies.values()]
     texts = [table.source, table.target, table.time, table.event_id, *table.segments, scan.inputs.given.origin.where]
     return [text for text in (*texts, *metrics) if text]
 

@@ -19,7 +19,7 @@ from dyadspark.spec.diagnostics import (
 )
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
-from dyadspark.spec.metrics import Metric, Pairs, Ratio, as_keys
+from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
@@ -82,7 +82,7 @@ class Analysis:
 
     def _can_explain(self, table: str, explanation: str) -> bool:
         own = (metric for name, metric in self.metrics.items() if self.table_of[name] == table)
-        has_direction = any(not isinstance(metric, Pairs | Ratio) for metric in own)
+        has_direction = any(metric.has_direction for metric in own)
         return self.tables[table].self_loops == "drop" and (has_direction or explanation != "roles")
 
     @property
@@ -269,7 +269,7 @@ class Analysis:
             has_clocks=self.has_clocks,
             within=self.within,
             replies_by_user=bool(self.assignments.segments)
-            and any(isinstance(metric, Pairs) and metric.both_ways for metric in self.metrics.values()),
+            and any(tally.both_ways for tally in self.layout.tallies.values()),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -282,7 +282,7 @@ class Analysis:
         for name in ("design", "window", "pre_window", "monitor", "strategy"):
             if section := getattr(self, name):
                 described[name] = {key: value for key, value in asdict(section).items() if value is not None}
-        described["metrics"] = {name: as_keys(metric) for name, metric in self.metrics.items()}
+        described["metrics"] = {name: metric.as_keys() for name, metric in self.metrics.items()}
         return json.loads(json.dumps(described, default=str))
 
     def choose_readouts(self, chances_vary: bool = False) -> list[Readout]:
@@ -297,23 +297,19 @@ class Analysis:
                 )
             )
         readouts = choose_readouts(self.readout.readouts, self.design, chances_vary)
-        metrics = self.metrics if isinstance(self.metrics, Mapping) else {}
-        ratios = [name for name, metric in metrics.items() if isinstance(metric, Ratio)]
-        if ratios and not any(readout.is_ours for readout in readouts):
-            raise InputError(
-                fault(
-                    f"metrics.{ratios[0]}",
-                    " is a ratio, and none of the read-outs applies to ratios. "
-                    "Add one with the variance guarded, linearized or bound.",
-                )
-            )
+        given = self.metrics if isinstance(self.metrics, Mapping) else {}
+        metrics = {name: metric for name, metric in given.items() if isinstance(metric, Metric)}
         for name, metric in metrics.items():
-            if isinstance(metric, Pairs) and not any(readout.applies_to(metric) for readout in readouts):
-                raise InputError(
-                    fault(f"metrics.{name}", " counts pairs, which nobody sends or receives. Add conditional/guarded.")
+            if not any(readout.applies_to(metric) for readout in readouts):
+                why = (
+                    " counts pairs, which nobody sends or receives. Add conditional/guarded."
+                    if metric.is_total
+                    else f" is a {metric.kind}, and none of the read-outs applies to {metric.kind}s. "
+                    "Add one with the variance guarded, linearized or bound."
                 )
+                raise InputError(fault(f"metrics.{name}", why))
         check_explain(self.readout.explain, self.design, readouts[0], self.table, self.pre_window is not None)
-        if "roles" in self.readout.explain and metrics and all(isinstance(m, Pairs | Ratio) for m in metrics.values()):
+        if "roles" in self.readout.explain and metrics and not any(metric.has_direction for metric in metrics.values()):
             raise InputError(explain_fault("roles", "needs a sum or a count. A count of pairs has no direction."))
         if self.table.user:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}

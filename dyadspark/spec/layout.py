@@ -8,21 +8,27 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple
 
-from dyadspark.spec.metrics import Count, Metric, Pairs, Quantile, Ratio, Sum
+from dyadspark.spec.metrics.base import Metric
+from dyadspark.spec.metrics.tally import Quantile, Tally
 
 Product = tuple[int, int]
+Rows = Literal["window", "pre", "early", "later", "uncapped"]
 
 
-class Probe(NamedTuple):
-    """A column that serves a check. Its rows are before the pair's exposure, in the window's later half, or all."""
+class Column(NamedTuple):
+    rows: Rows
+    tally: str | None  # None counts the rows
 
-    rows: Literal["early", "later", "uncapped"]
-    metric: str | None = None  # None counts the rows
+
+EARLY_ROWS = Column("early", None)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Numbers the columns of a pair's total: each sum and count, the same over the pre-period, then the probes."""
+    """Numbers the columns of a pair's totals: each tally, the same over the pre-period, then the probes.
+
+    A probe serves a check alone. Its rows are before the pair's exposure, in the window's later half, or not capped.
+    """
 
     metrics: Mapping[str, Metric]
     has_covariates: bool = False
@@ -30,8 +36,8 @@ class Layout:
     has_early_rows: bool = False  # to test the rows before the exposures
 
     @cached_property
-    def additive(self) -> dict[str, Sum | Count | Pairs]:
-        return {name: metric for name, metric in self.metrics.items() if not isinstance(metric, Ratio)}
+    def tallies(self) -> dict[str, Tally]:
+        return {key: tally for name, metric in self.metrics.items() for key, tally in metric.tallies(name).items()}
 
     @cached_property
     def core(self) -> Layout:
@@ -39,58 +45,56 @@ class Layout:
         return Layout(self.metrics, self.has_covariates)
 
     @cached_property
-    def probes(self) -> list[Probe]:
-        """The columns that serve a check alone."""
-        probes = [Probe("early")] * self.has_early_rows
-        for name, metric in self.additive.items():
-            if self.has_halves and not isinstance(metric, Pairs):
-                probes += [Probe("later", name), *[Probe("uncapped", name)] * (metric.cap is not None)]
-        return probes
+    def columns(self) -> dict[Column, int]:
+        """Each with its number."""
+        columns = [Column("window", name) for name in self.tallies]
+        columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
+        columns += [EARLY_ROWS] * self.has_early_rows
+        for name, tally in self.tallies.items():
+            if self.has_halves and tally.adds_up:
+                columns += [Column("later", name), *[Column("uncapped", name)] * (tally.cap is not None)]
+        return {column: number for number, column in enumerate(columns)}
 
     @property
     def width(self) -> int:
-        return len(self.additive) * (2 if self.has_covariates else 1) + len(self.probes)
+        return len(self.columns)
 
-    def column_of(self, probe: Probe) -> int:
-        return self.core.width + self.probes.index(probe)
+    def numbers(self, rows: Rows, *tallies: str | None) -> list[int]:
+        """Of those among these columns that there are."""
+        return [self.columns[column] for tally in tallies if (column := Column(rows, tally)) in self.columns]
 
-    def halves(self, name: str) -> list[int]:
-        """The metric in the window's later half and in all of it, with no cap. Empty where it has no such test."""
-        if Probe("later", name) not in self.probes:
-            return []
-        whole = Probe("uncapped", name)
-        return [
-            self.column_of(Probe("later", name)),
-            self.column_of(whole) if whole in self.probes else self.outcomes(name)[0],
-        ]
+    def outcomes(self, metric: str) -> list[int]:
+        return self.numbers("window", *self.metrics[metric].reads(metric))
+
+    def covariates(self, metric: str) -> list[int]:
+        return self.numbers("pre", *self.metrics[metric].reads(metric))
+
+    def halves(self, tally: str) -> list[int]:
+        """The tally in the window's later half and in all of it, with no cap. Empty where it has no such test."""
+        later = self.numbers("later", tally)
+        return later and later + (self.numbers("uncapped", tally) or self.numbers("window", tally))
 
     @property
-    def capped(self) -> list[int]:
-        """The columns that have a cap, in either period."""
-        names = [name for name, metric in self.additive.items() if metric.cap is not None]
-        return [column for name in names for column in self.outcomes(name) + self.covariates(name)]
+    def has_caps(self) -> bool:
+        return any(tally.cap is not None for tally in self.tallies.values())
 
     @property
     def has_quantiles(self) -> bool:
-        return any(isinstance(metric.cap, Quantile) for metric in self.additive.values())
-
-    def outcomes(self, name: str) -> list[int]:
-        metric = self.metrics[name]
-        parts = [metric.numerator, metric.denominator] if isinstance(metric, Ratio) else [name]
-        return [list(self.additive).index(part) for part in parts]
-
-    def covariates(self, name: str) -> list[int]:
-        return [column + len(self.additive) for column in self.outcomes(name)] if self.has_covariates else []
+        return any(isinstance(tally.cap, Quantile) for tally in self.tallies.values())
 
     @cached_property
     def products(self) -> list[Product]:
-        """Each column's square at its own index, then only the cross-products that a ratio or CUPED needs."""
+        """Each column's square at its own index, then only the cross-products that a metric or a test needs."""
         needed = [(column, column) for column in range(self.width)]
-        for name in self.metrics:
-            needed += combinations_with_replacement(sorted(self.outcomes(name) + self.covariates(name)), 2)
-            needed += combinations_with_replacement(sorted(self.halves(name)), 2)
+        together = [self.outcomes(name) + self.covariates(name) for name in self.metrics]
+        for columns in (*together, *map(self.halves, self.tallies)):
+            needed += combinations_with_replacement(sorted(columns), 2)
         return list(dict.fromkeys(needed))
 
     def block(self, columns: list[int]) -> list[list[int]]:
         """Where in `products` each entry of these columns' outer product is."""
-        return [[self.products.index((min(a, b), max(a, b))) for b in columns] for a in columns]
+        return [[self._places[min(a, b), max(a, b)] for b in columns] for a in columns]
+
+    @cached_property
+    def _places(self) -> dict[Product, int]:
+        return {product: place for place, product in enumerate(self.products)}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_serializer, model_validator
 from typing_extensions import Self
 
 TimeUnit = Literal["s", "ms", "us", "ns"]
@@ -32,6 +32,8 @@ def _once_each(value: Any) -> Any:
 
 
 Names = Annotated[list[str], BeforeValidator(_once_each)]
+# A job file's scalars are read as the text that was typed, so an editor must allow any of them here.
+Scalar = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 

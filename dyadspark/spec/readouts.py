@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dyadspark.errors import InputError, Problems, about, suggest
 from dyadspark.spec.design import Design
-from dyadspark.spec.metrics import Metric, Pairs, Ratio
+from dyadspark.spec.metrics.base import Metric
 
 DYADIC = ("conditional", "hajek", "ht")
 COMPARATORS = ("ordinary", "unit_total", "unit_up", "unit_down")
@@ -36,9 +36,9 @@ class Readout:
         return self.estimator in COMPARATORS
 
     def applies_to(self, metric: Metric) -> bool:
-        if isinstance(metric, Pairs):  # it has no direction
-            return not self.is_comparator or self.estimator == "unit_total"
-        return self.is_ours or not isinstance(metric, Ratio)
+        if not metric.is_total:
+            return self.is_ours
+        return metric.has_direction or not self.is_comparator or self.estimator == "unit_total"
 
 
 def parse_readout(text: str) -> Readout:

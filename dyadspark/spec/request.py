@@ -27,9 +27,9 @@ class Request:
     @property
     def directed_columns(self) -> int:
         """How many of the layout's columns are also needed by direction."""
-        return self.layout.core.width if self.roles else len(self.layout.additive) if self.comparators else 0
+        return self.layout.core.width if self.roles else len(self.layout.tallies) if self.comparators else 0
 
     @property
     def mixed_pairs(self) -> bool:
         reasons = (self.null, self.comparators, self.roles, self.beyond_pair, self.segments, self.has_clocks)
-        return any(reasons) or bool(self.layout.capped)
+        return any(reasons) or self.layout.has_caps

@@ -15,7 +15,7 @@ from dyadspark.moments.network import Network, Nodes, randomize
 from dyadspark.moments.sums import Ints, Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design, Kind
-from dyadspark.spec.metrics import Sum
+from dyadspark.spec.metrics.sum import Sum
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Explanation, ReadoutOptions
 from dyadspark.spec.results import Row
 from dyadspark.spec.window import Window

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import Field, WithJsonSchema, model_validator
+from pydantic import Field, model_validator
 
-from dyadspark.spec.options import Section
-
-# The file's scalars are read as the text that was typed, so an editor must allow any of them here.
-Scalar = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
+from dyadspark.spec.options import Scalar, Section
 
 
 class Source(Section):

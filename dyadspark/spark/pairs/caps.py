@@ -13,7 +13,7 @@ from dyadspark.python_names import either
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
 from dyadspark.spec.layout import Layout
-from dyadspark.spec.metrics import Quantile
+from dyadspark.spec.metrics.tally import Quantile
 
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000
@@ -28,15 +28,15 @@ def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
 
 def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
     """Each capped metric's bounds. All quantiles together take one pass over the pairs."""
-    caps = {name: metric.cap for name, metric in layout.additive.items() if metric.cap is not None}
-    levels = {layout.outcomes(name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
+    caps = {name: tally.cap for name, tally in layout.tallies.items() if tally.cap is not None}
+    levels = {layout.numbers("window", name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
     quantiles = _quantiles(pairs, levels) if levels else {}
     bounds: dict[str, Bounds] = {}
     for name, cap in caps.items():
         if isinstance(cap, Sequence):
             bounds[name] = float(cap[0]), float(cap[1])
             continue
-        most = quantiles.get(layout.outcomes(name)[0]) if isinstance(cap, Quantile) else float(cap)
+        most = quantiles.get(layout.numbers("window", name)[0]) if isinstance(cap, Quantile) else float(cap)
         if most is not None and most <= 0:
             raise InputError(
                 fault(
@@ -54,9 +54,9 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> P
     changes: dict[str, str] = {}
     counters: dict[str, str] = {}
     for name, (least, most) in caps.items():
-        k, within = layout.outcomes(name)[0], f"least({{}}, {double(most)})"
+        k, within = layout.numbers("window", name)[0], f"least({{}}, {double(most)})"
         within = within if least is None else f"greatest({within}, {double(least)})"
-        for column in (k, *layout.covariates(name)):
+        for column in (k, *layout.numbers("pre", name)):
             total, forward = f"S{column}", f"forward{column}"
             capped = changes[total] = within.format(total)
             if forward in pairs.totals:  # both directions shrink alike

@@ -16,7 +16,7 @@ from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import aggregate, aliased
-from dyadspark.spec.metrics import Pairs
+from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.request import Request
 
 
@@ -73,25 +73,25 @@ class PairSums:
     def of(cls, request: Request, events: Events, uncounted: Sequence[Uncounted] = ()) -> PairSums:
         layout = request.layout
         own, counted = ["NOT of_target"] * request.replies_by_user, ["uncounted = 0"] * bool(uncounted)
-        in_window, names = ["NOT pre"] * layout.has_covariates, list(layout.additive)
+        in_window, names = ["NOT pre"] * layout.has_covariates, list(layout.tallies)
 
         def value(name: str | None) -> str | None:
             k = None if name is None else names.index(name)
             return None if k is None else f"if(value{k} > 0, 1, 0)" if k in events.non_null else events.values[k]
 
         def total(name: str, rows: list[str]) -> str:
-            if isinstance(metric := layout.additive[name], Pairs):
-                return _qualifies(metric, value(name), rows if metric.both_ways else rows + own)
+            if not (tally := layout.tallies[name]).adds_up:
+                return _qualifies(tally, value(name), rows if tally.both_ways else rows + own)
             plain = _total(value(name), rows + own)
             is_fractional = names.index(name) in events.fractional
             return without_rounding_error(plain, _total(f"abs({value(name)})", rows + own)) if is_fractional else plain
 
         columns = list(product([in_window + counted, *[["pre"]] * layout.has_covariates], names))
         totals = {f"S{k}": total(name, rows) for k, (rows, name) in enumerate(columns)}
-        for probe in layout.probes:
+        for probe, k in list(layout.columns.items())[layout.core.width :]:
             rows = [f"uncounted = {Uncounted.before_exposure.value}"] if probe.rows == "early" else in_window + counted
             later = [f"time >= {events.spans[0].middle}L"] if probe.rows == "later" else []
-            totals[f"S{layout.column_of(probe)}"] = _total(value(probe.metric), rows + later + own)
+            totals[f"S{k}"] = _total(value(probe.tally), rows + later + own)
         for k, (rows, name) in enumerate(columns[: request.directed_columns]):
             totals[f"forward{k}"] = _total(value(name), [*rows, *own, "forward"])
         for k, name in enumerate(names if request.beyond_pair and uncounted else ()):
@@ -100,11 +100,6 @@ class PairSums:
         links = " AND ".join(in_window + counted + own)
         counters = _counters(events, uncounted, own, counted)
         return cls(totals, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
-
-    def counter_columns(self, capped: Sequence[int]) -> dict[str, str]:
-        """A plain count is the row counter too, so every later step carries one column fewer."""
-        plain = {sql: name for name, sql in self.totals.items() if name[0] == "S" and int(name[1:]) not in capped}
-        return {name: plain.get(sql, name) for name, sql in self.counters.items()}
 
 
 def sum_to_pairs(
@@ -150,10 +145,10 @@ def without_rounding_error(total: str, size: str) -> str:
     return f"if(abs({total}) < {ROUNDING_SHARE}D * {size}, 0D, {total})"
 
 
-def _qualifies(metric: Pairs, value: str | None, period: Sequence[str]) -> str:
+def _qualifies(tally: Tally, value: str | None, period: Sequence[str]) -> str:
     """A row from a user to themself goes both ways."""
-    directions = [["forward"], ["source >= target"]] if metric.both_ways else [[]]
-    enough = " AND ".join(f"{_total(value, [*period, *way])} >= {metric.at_least}" for way in directions)
+    directions = [["forward"], ["source >= target"]] if tally.both_ways else [[]]
+    enough = " AND ".join(f"{_total(value, [*period, *way])} >= {tally.at_least}" for way in directions)
     return f"if({enough}, 1D, 0D)"
 
 

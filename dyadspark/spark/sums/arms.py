@@ -17,7 +17,7 @@ class ArmQuery:
 
     def __init__(self, query: Query, weights: Weights, layout: Layout, with_null: bool) -> None:
         self._arms, self._counted, s = query.arms, weights.counted, Symbols(query, weights)
-        columns, outcomes = range(layout.width), range(len(layout.additive))
+        columns, outcomes = range(layout.width), range(len(layout.tallies))
         triads, unseen = [s.triads(k) for k in outcomes], f"(1 - 1 / {s.w})"
         r = [query.node_value(s.R(k)) for k in outcomes]
         shares = {

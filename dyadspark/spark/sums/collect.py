@@ -36,7 +36,7 @@ class MomentsQuery:
         self._planned = ArmQuery(query, planned, layout, request.null) if request.planned else None
         self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
         self._grand = [query.over_nodes(query.over_ends(f"S{k}")) for k in range(layout.width)] if request.null else []
-        self._comparators = unit_queries(query, planned, len(layout.additive)) if request.comparators else {}
+        self._comparators = unit_queries(query, planned, len(layout.tallies)) if request.comparators else {}
 
     def read(self, cells: Collected, counts: NodeCounts) -> Moments:
         cells = cells.where(cells["cell"] >= 0)
@@ -68,7 +68,7 @@ def collect_moments(
         roles = collect_roles(pairs, counts, request.layout.core, plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], roles=roles)
     if request.beyond_pair:
-        beyond = collect_beyond(pairs, counts, len(request.layout.additive), plan.partial_node_sums)
+        beyond = collect_beyond(pairs, counts, len(request.layout.tallies), plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
     return by_segment, rows.read(cells.where(keys == WHOLE), counts)
 
@@ -82,7 +82,7 @@ def collect_periods(
     covariates to every period, so their part is taken from the whole.
     """
     layout, counts = request.layout, enrolled.node_counts
-    covariates = [f"S{k}" for k in range(len(layout.additive), layout.width)]
+    covariates = [f"S{k}" for k in range(len(layout.tallies), layout.width)]
     frame = pairs.frame.where(
         f"dropped = 0 AND (startswith(segment, '{PERIOD}') OR (segment = '' AND {bool(covariates)}))"
     )

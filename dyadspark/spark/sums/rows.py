@@ -52,7 +52,7 @@ class ScanCountsQuery:
         }
         in_windows, kept = cells.where(cell != -Dropped.other_unit), cells.where(cell >= 0)
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
-        column = {name: k for k, name in enumerate(self._layout.additive)}
+        column = {name: k for k, name in enumerate(self._layout.tallies)}
         partners = []
         for own, nodes in zip(by_arm, node_counts.nodes.sum(axis=1), strict=True):
             counts = np.bincount(own.whole("partner_band"), own[self._nodes], 1).astype(int)

@@ -1,0 +1,120 @@
+"""What every kind of metric says: its keys, the sums that it needs, and how to read them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+from typing_extensions import Self
+
+from dyadspark.errors import InputError, check_choice
+from dyadspark.spec.design import is_between
+from dyadspark.spec.diagnostics import Aim
+from dyadspark.spec.metrics.tally import Cap, Quantile, Tally, checked_cap
+from dyadspark.spec.options import Section
+
+Goal = Literal["increase", "decrease"]
+Keys = Mapping[str, tuple[Any, str]]  # in a job file, each with its type and its meaning
+
+
+class QuantileKeys(Section):
+    quantile: float
+
+
+CAP_KEY: Keys = {"cap": (float | list[float] | QuantileKeys, "The most one pair adds, or [least, most].")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metric:
+    kind: ClassVar[str]  # the key that picks it in a job file
+    job_keys: ClassVar[Keys]  # that one and any others, but for those that every metric has
+    # It is its one tally for each user. Only such a metric has a launch effect, parts, and the paper's variances.
+    is_total: ClassVar[bool] = False
+    has_direction: ClassVar[bool] = False  # users send and receive it
+
+    goal: Goal | None = None
+    guardrail: float | None = None
+    table: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.goal is not None:
+            check_choice("goal", self.goal, Goal)
+        if self.goal and self.guardrail is not None:
+            raise InputError("a metric is a goal or a guardrail, and not both. To have both, define it twice.")
+        if self.guardrail is not None and not (is_between(self.guardrail, -math.inf, math.inf) and self.guardrail):
+            raise InputError(
+                f"guardrail is {self.guardrail!r}; give a margin other than zero, whose sign says which way is harm: "
+                "0.02 for a rise of over 2%, -0.02 for such a fall."
+            )
+
+    @property
+    def aim(self) -> Aim:
+        """Empty for a metric that plays no part in the decision."""
+        return {"goal": self.goal} if self.goal else {"guardrail": float(self.guardrail)} if self.guardrail else {}
+
+    def tallies(self, name: str) -> dict[str, Tally]:
+        """The sums that the scan must take for it, by their names. `name` is the metric's own."""
+        return {}
+
+    def reads(self, name: str) -> list[str]:
+        """The tallies that its value comes from. They may be another metric's."""
+        return list(self.tallies(name))
+
+    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+        """From one arm's mean of each tally that it reads: its value, and its gradient in those means."""
+        raise NotImplementedError
+
+    def check_beside(self, metrics: Mapping[str, Metric]) -> None:
+        """Raises InputError if it does not fit the job's other metrics."""
+
+    def misfit(self, table: str, has_one_user: bool) -> str | None:
+        """Why it cannot read this table, as the words after its name."""
+        return None
+
+    @classmethod
+    def per(cls, keys: Mapping[str, Any]) -> str:
+        """What a report says that its means are, unless it is a total."""
+        return cls.kind
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        raise NotImplementedError
+
+    def as_keys(self) -> dict[str, Any]:
+        """As a job file would have it."""
+        keys = {name: value for name, value in vars(self).items() if value is not None}
+        return {"from" if name == "table" else name: value for name, value in keys.items()}
+
+
+@dataclass(frozen=True)
+class Total(Metric):
+    is_total = True
+
+    expression: str
+    cap: Cap = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.expression, str) or not self.expression.strip():
+            raise InputError(f"{self.expression!r} is not a column's name or a Spark SQL expression, as text.")
+        object.__setattr__(self, "cap", checked_cap(self.cap))
+
+    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+        return as_it_is(means)
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        others = dict(keys)
+        if isinstance(others.get("cap"), dict):
+            others["cap"] = Quantile(others["cap"]["quantile"])
+        return cls(others.pop(cls.kind), **others)
+
+    def as_keys(self) -> dict[str, Any]:
+        keys = super().as_keys() | ({"cap": {"quantile": self.cap.level}} if isinstance(self.cap, Quantile) else {})
+        return {self.kind: keys.pop("expression")} | keys
+
+
+def as_it_is(means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    return means[0], [1.0]

@@ -1,0 +1,68 @@
+"""One metric over another, by the delta method. Ours."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+from typing_extensions import Self
+
+from dyadspark.errors import Problems, Undefined, suggest
+from dyadspark.spec.metrics.base import Metric
+
+
+@dataclass(frozen=True)
+class Ratio(Metric):
+    """One metric over another, as in `Ratio("seconds", "calls")`.
+
+    Args:
+        numerator: The name of a sum or a count among the metrics.
+        denominator: The same, from the same table.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+    """
+
+    kind = "ratio"
+    job_keys = {"ratio": (Annotated[list[str], Field(min_length=2, max_length=2)], "Two other metrics.")}
+
+    numerator: str
+    denominator: str
+
+    def reads(self, name: str) -> list[str]:
+        return [self.numerator, self.denominator]
+
+    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+        return quotient(means)
+
+    def check_beside(self, metrics: Mapping[str, Metric]) -> None:
+        problems = Problems()
+        for part in (self.numerator, self.denominator):
+            if part not in metrics:
+                problems.add(f"the ratio names no metric {part!r}. {suggest(part, metrics)}")
+            elif isinstance(metrics[part], Metric) and not metrics[part].is_total:
+                problems.add(f"{part!r} is itself a {metrics[part].kind}; use sums and counts as parts.")
+        problems.raise_any()
+
+    @classmethod
+    def per(cls, keys: Mapping[str, Any]) -> str:
+        return " / ".join(keys["ratio"])
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        others = dict(keys)
+        return cls(*others.pop("ratio"), **others)
+
+    def as_keys(self) -> dict[str, Any]:
+        keys = super().as_keys()
+        return {"ratio": [keys.pop("numerator"), keys.pop("denominator")]} | keys
+
+
+def quotient(means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    """The first mean over the second, and its gradient in the two."""
+    numerator, denominator = means
+    if denominator == 0:
+        raise Undefined("the ratio's denominator is zero in a variant")
+    ratio = numerator / denominator
+    return ratio, [1 / denominator, -ratio / denominator]

@@ -1,0 +1,53 @@
+"""A total over a pair's rows. The scan knows these, and no kind of metric."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dyadspark.errors import InputError
+from dyadspark.spec.design import is_between
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """A cap taken from the data: `Quantile(0.999)` is the total that 99.9% of the pairs who have any stay within."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        if not is_between(self.level, 0, 1):
+            raise InputError(f"the cap's quantile is {self.level!r}; it must lie between 0 and 1, as 0.999 does.")
+
+
+Cap = float | Quantile | Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Tally:
+    expression: str
+    counts_rows: bool = False  # those that `expression` picks. Otherwise its values are added up
+    cap: Cap = None
+    at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
+    both_ways: bool = False  # it needs them in each direction
+
+    @property
+    def takes_every_row(self) -> bool:
+        return self.counts_rows and self.expression.strip() == "*"
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether it is the sum of its parts, by direction or by time."""
+        return self.at_least is None
+
+
+def checked_cap(cap: Cap) -> Cap:
+    if isinstance(cap, list | tuple):
+        are_numbers = len(cap) == 2 and all(is_between(bound, -math.inf, math.inf) for bound in cap)
+        if not (are_numbers and cap[0] <= 0 <= cap[1] and any(cap)):
+            raise InputError(f"cap is {list(cap)}; give two bounds around 0, as in [-200, 200].")
+        return tuple(cap)
+    if not (cap is None or isinstance(cap, Quantile) or is_between(cap, 0, math.inf)):
+        raise InputError(f"cap is {cap!r}; give a number above 0, two bounds, or Quantile(0.999).")
+    return cap
