@@ -40,16 +40,16 @@ def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[in
     if not readout.is_ours:  # the degree variances and the comparators have no sums for these columns
         readout = Readout("hajek" if readout.is_comparator else readout.estimator, "plugin")
     for name, own in columns.items():
-        for treatment in range(1, len(inference.variants)) if own else ():
+        for comparison in inference.comparisons if own else ():
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
-                arms = [fit(moments, arm, readout.estimator, analysis.design) for arm in (0, treatment)]
+                arms = [fit(moments, arm, readout.estimator, analysis.design) for arm in comparison]
                 found = column_contrast(analysis.layout, own, readout, arms)
                 effect, se = found.effect, math.sqrt(found.variance)
                 if se > CONSTANT_BELOW * abs(found.control_mean):
                     pvalue = two_sided(effect, se)
                     yield {
                         "metric": name,
-                        "treatment": inference.variants[treatment],
+                        "treatment": inference.variants[comparison.treatment],
                         "effect": effect,
                         "pvalue": pvalue,
                         "pvalue_adjusted": pvalue,

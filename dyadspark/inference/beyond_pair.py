@@ -10,6 +10,7 @@ import numpy as np
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.moments.sums import BeyondSums, Scatter
+from dyadspark.spec.comparison import Comparison, against_control
 from dyadspark.spec.diagnostics import (
     SpilloverTest,
 )
@@ -19,13 +20,12 @@ from dyadspark.spec.warnings import Notice, warning
 SPILLOVER_THRESHOLD = 0.01
 
 
-def difference(b: Scatter, column: int, treatment: int) -> tuple[float, float]:
+def difference(b: Scatter, column: int, comparison: Comparison) -> tuple[float, float]:
     """Mean b in the treatment less that in the control, and its variance s²(1/m₁ + 1/m₀) under the randomization."""
-    everyone = b.pooled(np.zeros(len(b.weight), np.int64), 1)
+    everyone, (control, treatment) = b.pooled(np.zeros(len(b.weight), np.int64), 1), comparison
     spread = everyone.squares[0, column] / (everyone.weight[0] - 1)
-    return float(b.mean[treatment, column] - b.mean[0, column]), float(
-        spread * (1 / b.weight[treatment] + 1 / b.weight[0])
-    )
+    gap = b.mean[treatment, column] - b.mean[control, column]
+    return float(gap), float(spread * (1 / b.weight[treatment] + 1 / b.weight[control]))
 
 
 def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequence[str]) -> list[SpilloverTest]:
@@ -33,14 +33,14 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
         return []
     tests, b = list[SpilloverTest](), beyond.test
     for column, name in enumerate(layout.tallies):
-        for treatment in (arm for arm in range(1, len(variants)) if b.weight[0] and b.weight[arm]):
-            gap, variance = difference(b, column, treatment)
+        for comparison in (each for each in against_control(len(variants)) if b.weight[list(each)].all()):
+            gap, variance = difference(b, column, comparison)
             if 0 < variance < math.inf:
                 pvalue = two_sided(gap, math.sqrt(variance))
                 tests.append(
                     {
                         "metric": name,
-                        "treatment": variants[treatment],
+                        "treatment": variants[comparison.treatment],
                         "pvalue": pvalue,
                         "pvalue_adjusted": pvalue,
                         "direction": "up" if gap > 0 else "down",

@@ -14,6 +14,7 @@ from dyadspark.inference.estimators import Fit, rounding_error
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
+from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import as_it_is
 from dyadspark.spec.metrics.ratio import quotient
@@ -90,11 +91,11 @@ def column_contrast(layout: Layout, columns: list[int], readout: Readout, arms: 
     return _contrast(readout, arms, [linearize(read, arm.mean[columns]) for arm in arms], layout.block(columns))
 
 
-def unit_contrast(moments: Moments, column: int, estimator: str, treatment: int) -> Contrast:
+def unit_contrast(moments: Moments, column: int, estimator: str, comparison: Comparison) -> Contrast:
     """The paper's eq:unit_weight or, for `ordinary`, plain means of what each unit sent. The variance is Welch's."""
     assert moments.comparators is not None
     means, variance = [], 0.0
-    for arm in (0, treatment):
+    for arm in comparison:
         sums, count = (
             moments.comparators["unit_down" if estimator == "ordinary" else estimator][arm],
             int(moments.nodes[arm].sum()),

@@ -157,10 +157,10 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity
     analysis = inference.analysis
     if analysis.design.cluster or analysis.table.user:
         return
-    for treatment in range(1, len(inference.variants)):
+    for comparison in inference.comparisons:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                arms = [fit(moments, arm, "hajek", analysis.design) for arm in (0, treatment)]
+                arms = [fit(moments, arm, "hajek", analysis.design) for arm in comparison]
                 at_zero = np.sum([variances.degree(arm, 0).net for arm in arms], axis=0)
         except Undefined:
             continue
@@ -172,7 +172,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity
             lost_at = ((effect / critical_value(analysis.level)) ** 2 - float(at_zero[column])) / slope
             yield {
                 "metric": name,
-                "treatment": inference.variants[treatment],
+                "treatment": inference.variants[comparison.treatment],
                 "effect": effect,
                 "variance_at_zero": float(at_zero[column]),
                 "variance_per_delta": slope,

@@ -21,6 +21,7 @@ from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.comparison import Comparison, against_control
 from dyadspark.spec.diagnostics import (
     GuardrailTest,
 )
@@ -75,6 +76,10 @@ class Inference:
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
         return Inference(analysis, primary, self.variants, analysis.readout.alpha)
 
+    @property
+    def comparisons(self) -> list[Comparison]:
+        return against_control(len(self.variants))
+
     def primary(self, metric: str) -> Readout:
         return next(readout for readout in self.readouts if readout.applies_to(self.analysis.metrics[metric]))
 
@@ -92,16 +97,16 @@ class Inference:
 
     def guardrail_tests(self, moments: Moments) -> Iterator[GuardrailTest]:
         """How far each guardrail's metric is beyond its margin. That can be told even with a control mean of zero."""
-        for (name, metric), treatment in product(self.analysis.metrics.items(), range(1, len(self.variants))):
+        for (name, metric), comparison in product(self.analysis.metrics.items(), self.comparisons):
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
                 if metric.guardrail:
-                    contrast = self._contrast(moments, name, self.primary(name), treatment, {})
+                    contrast = self._contrast(moments, name, self.primary(name), comparison, {})
                     excess, variance = contrast.beyond(metric.guardrail)
                     if (CONSTANT_BELOW * contrast.control_mean) ** 2 < variance < math.inf:
                         pvalue = two_sided(excess, math.sqrt(variance))
                         yield {
                             "metric": name,
-                            "treatment": self.variants[treatment],
+                            "treatment": self.variants[comparison.treatment],
                             "excess": excess,
                             "pvalue": pvalue,
                         }
@@ -112,15 +117,15 @@ class Inference:
         for name, metric in self.analysis.metrics.items():
             readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
             readouts = readouts[:1] if self.analysis.table.user else readouts
-            for treatment, readout in product(range(1, len(self.variants)), readouts):
-                whole = partial(self._contrast, moments, name, readout, treatment, fits)
-                rows.append(self._row(name, treatment, readout, whole) | {"primary": readout is readouts[0]})
+            for comparison, readout in product(self.comparisons, readouts):
+                whole = partial(self._contrast, moments, name, readout, comparison, fits)
+                rows.append(self._row(name, comparison, readout, whole) | {"primary": readout is readouts[0]})
                 if readout is readouts[0] and metric.is_total:
-                    rows += self._parts(moments, name, treatment, readout, whole)
+                    rows += self._parts(moments, name, comparison, readout, whole)
         return rows
 
     def _parts(
-        self, moments: Moments, metric: str, treatment: int, primary: Readout, whole: Callable[[], Contrast]
+        self, moments: Moments, metric: str, comparison: Comparison, primary: Readout, whole: Callable[[], Contrast]
     ) -> Iterator[Row]:
         layout = self.analysis.layout
         if moments.roles and self.analysis.metrics[metric].has_direction:
@@ -128,24 +133,29 @@ class Inference:
             readout = Readout(primary.estimator, "guarded" if guarded else "linearized")
 
             def role(part: str) -> Contrast:
-                return role_contrast(moments, layout, metric, treatment, part, whole(), guarded)
+                return role_contrast(moments, layout, metric, comparison, part, whole(), guarded)
 
-            yield from (self._row(metric, treatment, readout, partial(role, part), part) for part in ROLES)
+            yield from (self._row(metric, comparison, readout, partial(role, part), part) for part in ROLES)
         if beyond := moments.beyond:
 
             def size() -> Contrast:
-                return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], treatment))
+                return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], comparison))
 
-            row = self._row(metric, treatment, Readout(primary.estimator, "randomization"), size, "beyond_pair")
+            row = self._row(metric, comparison, Readout(primary.estimator, "randomization"), size, "beyond_pair")
             yield row | {"launch_effect": None, "launch_effect_se": None}  # it grows with traffic in another way
 
     def _row(
-        self, metric: str, treatment: int, readout: Readout, contrast: Callable[[], Contrast], part: str | None = None
+        self,
+        metric: str,
+        comparison: Comparison,
+        readout: Readout,
+        contrast: Callable[[], Contrast],
+        part: str | None = None,
     ) -> Row:
         row = dict.fromkeys(COLUMNS) | {
             "metric": metric,
-            "control": self.variants[0],
-            "treatment": self.variants[treatment],
+            "control": self.variants[comparison.control],
+            "treatment": self.variants[comparison.treatment],
             "estimator": readout.estimator,
             "variance": readout.variance,
             "part": part,
@@ -166,19 +176,19 @@ class Inference:
         moments: Moments,
         metric: str,
         readout: Readout,
-        treatment: int,
+        comparison: Comparison,
         fits: dict[tuple[str, int], Fit],
     ) -> Contrast:
         layout = self.analysis.layout
         if readout.is_comparator:
-            return unit_contrast(moments, layout.outcomes(metric)[0], readout.estimator, treatment)
-        for arm in (0, treatment):
+            return unit_contrast(moments, layout.outcomes(metric)[0], readout.estimator, comparison)
+        for arm in comparison:
             if (readout.estimator, arm) not in fits:
                 try:
                     fits[readout.estimator, arm] = fit(moments, arm, readout.estimator, self.analysis.design)
                 except Undefined as reason:
                     raise Undefined(f"the variant {self.variants[arm]!r} {reason}") from None
-        arms = [fits[readout.estimator, arm] for arm in (0, treatment)]
+        arms = [fits[readout.estimator, arm] for arm in comparison]
         return dyadic_contrast(moments, layout, metric, readout, arms)
 
     def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:

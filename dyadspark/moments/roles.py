@@ -8,13 +8,14 @@ import numpy as np
 
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import Floats, Ints, RoleSums, counted_weights, outer, sum_by
+from dyadspark.spec.comparison import Comparison, against_control
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.layout import Product
 
 
 def role_sums(
     network: Network, nodes: Nodes, arm_of: Ints, counts: Ints, products: Sequence[Product]
-) -> dict[tuple[int, str], RoleSums]:
+) -> dict[tuple[Comparison, str], RoleSums]:
     assert network.forward is not None
     lo, hi, stratum = network.lo, network.hi, nodes.stratum
     sent, received = network.forward, network.totals - network.forward  # as `lo` sees them
@@ -40,15 +41,15 @@ def role_sums(
         return total
 
     sums = {}
-    for treatment in range(1, len(counts)):
+    for comparison in against_control(len(counts)):
         for part, contrast in ROLES.items():
-            arms, c = [0, treatment], np.zeros((len(counts), len(counts)))
+            arms, c = list(comparison), np.zeros((len(counts), len(counts)))
             c[np.ix_(arms, arms)] = contrast
             phi = w_pair[:, None] * (
                 c[arm_of[lo], arm_of[hi], None] * sent + c[arm_of[hi], arm_of[lo], None] * received
             )
             r = network.at_ends(phi)
-            sums[treatment, part] = RoleSums(
+            sums[comparison, part] = RoleSums(
                 total=phi.sum(axis=0),
                 nodes=[nodes.scatter(r, (arm_of == arm).astype(float), products) for arm in arms],
                 pair_squares=outer(phi, products).sum(axis=0),

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
+from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.layout import Product
 
 Floats = npt.NDArray[np.float64]
@@ -129,7 +130,7 @@ class Moments:
     counted: Sequence[ArmSums] = ()
     grand_total: Floats | None = None  # over all enrolled pairs and kept self-loops
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
-    roles: Mapping[tuple[int, str], RoleSums] | None = None  # by the treatment's arm and the part
+    roles: Mapping[tuple[Comparison, str], RoleSums] | None = None  # by the part too
     beyond: BeyondSums | None = None
 
 

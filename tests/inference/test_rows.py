@@ -6,8 +6,21 @@ from scipy import stats
 
 import dyadspark as ds
 from dyadspark.inference.multiplicity import adjust_pvalues
+from dyadspark.inference.rows import Inference
 from dyadspark.moments.network import Nodes
-from tests.support import OURS, SMALL_MEANS, SMALL_ROWS, InMemory, means, network_of
+from dyadspark.spec.comparison import Comparison
+from tests.support import (
+    COMPARATORS,
+    OURS,
+    PAPERS,
+    SMALL_MEANS,
+    SMALL_ROWS,
+    InMemory,
+    assert_same_rows,
+    means,
+    network_of,
+    random_experiment,
+)
 
 ARMS = [0] * 4 + [1] * 4
 NODES = Nodes.alike(8, [0.5, 0.5])
@@ -135,3 +148,12 @@ def test_only_primary_rows_are_corrected_and_a_ratio_has_one():
     assert all((row["pvalue_adjusted"] is not None) == row["primary"] for row in rows)
     best = min((row for row in rows if row["primary"]), key=lambda row: row["pvalue"])
     assert best["pvalue_adjusted"] == pytest.approx(min(1, 3 * best["pvalue"]))
+
+
+def test_any_two_arms_compare_as_they_would_with_the_first_as_the_control(monkeypatch):
+    dyads, units = random_experiment(arms=("old", "new", "other"))
+    split, readouts = {"old": 2, "new": 1, "other": 1}, OURS + PAPERS + COMPARATORS
+    expected = InMemory(readouts, ds.Design(control="new", split=split)).rows_of_frames(dyads, units, dyads[["x"]])
+    monkeypatch.setattr(Inference, "comparisons", [Comparison(1, 2)])
+    found = InMemory(readouts, ds.Design(control="old", split=split)).rows_of_frames(dyads, units, dyads[["x"]])
+    assert_same_rows(found, [row for row in expected if row["treatment"] == "other"])

@@ -18,18 +18,19 @@ from dyadspark.spark.sql import Collected, aggregate, aliased, pick
 from dyadspark.spark.sums.scatter import with_idle
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 from dyadspark.spark.sums.weights import Counted
+from dyadspark.spec.comparison import Comparison, against_control
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.layout import Layout
 
 
 def collect_roles(
     pairs: PairTotals, counts: NodeCounts, layout: Layout, partial_sums: bool
-) -> dict[tuple[int, str], RoleSums]:
+) -> dict[tuple[Comparison, str], RoleSums]:
     (arms, strata), weights = counts.nodes.shape, Counted([counts.nodes])
-    parts = list(product(range(1, arms), ROLES))
+    parts = list(product(against_control(arms), ROLES))
     c = np.zeros((len(parts), arms, arms))
-    for index, (treatment, part) in enumerate(parts):
-        c[index][np.ix_([0, treatment], [0, treatment])] = ROLES[part]
+    for index, (comparison, part) in enumerate(parts):
+        c[index][np.ix_(comparison, comparison)] = ROLES[part]
     ends = to_ends(pairs.whole).select("node", "cell", "far_cell", *_both_ways(layout))
     by_node = _node_sums(ends, c, weights, layout, partial_sums)
     by_pair = _pair_sums(ends, c, weights, layout)
@@ -44,11 +45,11 @@ def collect_roles(
 
     down, up = (counted_weights(counts.nodes)[0] @ scatter(len(parts) + way).squares for way in (0, 1))
     sums = {}
-    for index, (treatment, part) in enumerate(parts):
-        nodes, own = [scatter(index, arm) for arm in (0, treatment)], by_pair.where(by_pair["part"] == index)
+    for index, (comparison, part) in enumerate(parts):
+        nodes, own = [scatter(index, arm) for arm in comparison], by_pair.where(by_pair["part"] == index)
         # No part has both an r_a and a k_a, so (r_a D + k_a U)² has no cross term.
         null_nodes = c[index].sum(axis=1) ** 2 @ down + c[index].sum(axis=0) ** 2 @ up
-        sums[treatment, part] = RoleSums(
+        sums[comparison, part] = RoleSums(
             total=np.sum([each.weight @ each.mean for each in nodes], axis=0) / 2,
             nodes=nodes,
             pair_squares=own[[f"square{k}_{m}" for k, m in layout.products]].sum(axis=0) / 2,
