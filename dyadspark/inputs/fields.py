@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 from pyspark.errors import PySparkException
@@ -13,6 +12,11 @@ from pyspark.sql import types as T
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
+from dyadspark.inputs.sql_text import (
+    across_rows,
+    backticked,
+    dotted_name,
+)
 from dyadspark.python_names import named
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -55,23 +59,24 @@ class Field:
 
 
 def quoted(name: str) -> Column:
-    return F.col("`" + name.replace("`", "``") + "`")
+    return F.col(backticked(name))
 
 
 def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, as_written: bool = False) -> Field:
     """A column's name wins over reading the text as an expression. `as_written` keeps a text file's own spelling."""
     names = frame.columns
-    name, sql = find_name(text, names), with_spellings(text, names)
-    if as_written and name is None and re.fullmatch(r"\w+(\.\w+)+", text):  # a nested field
-        sql = with_spellings(f"{text} = ''", names).removesuffix(" = ''")
+    name = find_name(text, names)
+    sql = text if name else with_spellings(text, names, everywhere=as_written and bool(dotted_name(text)))
     if as_written and AS_WRITTEN.format(name) in names:
         name = AS_WRITTEN.format(name)
     column = F.expr(sql) if name is None else quoted(name)
+    many_rows = None if name else across_rows(text)
     try:
-        # A filter accepts no aggregate, window or generator, any of which would change the rows.
-        _ = frame.where(column.isNull()).schema
-        (field,) = frame.select(column).schema.fields
+        # Spark takes no aggregate, window or generator in a filter, and Sail no aggregate beside other columns.
+        (field,) = frame.where(column.isNull()).select("*", column).schema.fields[len(names) :]
     except (PySparkException, ValueError) as error:
+        if many_rows:
+            raise _not_of_one_row(role, text, many_rows) from None
         if text.replace(" ", "_").isidentifier():
             own = [name for name in names if not name.endswith(AS_WRITTEN.format(""))]
             raise InputError(fault(role, f": there is no column {text!r}. {suggest(text, own)}")) from None
@@ -82,6 +87,8 @@ def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, 
                 "Write a Spark SQL expression with no aggregate, and put odd names in backticks.",
             )
         ) from None
+    if many_rows and many_rows != "an aggregate":  # Sail takes these. What sqlglot calls an aggregate may be none
+        raise _not_of_one_row(role, text, many_rows)
     single = field.dataType.elementType if allows_array and isinstance(field.dataType, T.ArrayType) else field.dataType
     if isinstance(single, T.ArrayType | T.MapType | T.StructType):
         raise InputError(fault(role, f": {text!r} is {field.dataType.simpleString()}; pick one value out of it."))
@@ -89,6 +96,13 @@ def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, 
     description = f"{named(role)} ({text})"
     expression = None if name else Expression(description, sql, frame.schema)
     return Field(column, field.dataType, description, declared.startswith("char"), expression)
+
+
+def _not_of_one_row(role: str, text: str, what: str) -> InputError:
+    advice = "Write what one row gives, such as duration."
+    if role.startswith("metrics."):
+        advice += " dyadspark does the summing itself, and a mean is the ratio of a sum and a count."
+    return InputError(fault(role, f": {text!r} has {what} in it, so it is not the value of one row. {advice}"))
 
 
 def as_label(field: Field) -> Column:

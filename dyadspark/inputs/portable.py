@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
-import sqlglot
 from pyspark.sql import types as T
 from sqlglot import exp
+
+from dyadspark.inputs.sql_text import parsed, tokens
 
 Kind = T.DataType
 BOOLEAN, WHOLE, DOUBLE, TEXT, NULL = T.BooleanType(), T.LongType(), T.DoubleType(), T.StringType(), T.NullType()
@@ -19,6 +21,7 @@ FRACTION = T.DecimalType()  # a constant such as 1.5, which is exact until it me
 _TIMES = (T.DateType(), T.TimestampType(), T.TimestampNTZType())
 _DAY = r"(19|20)\d\d-\d\d-\d\d"
 _PATTERNS = ("[.]0$", "[.]0$|[^0-9A-Za-z]")  # those that our warnings recommend
+_NAME_ESCAPES = re.compile(r"\\u00(22|24|27|5C|60)")
 _TIME_FORMAT = r"(dd/MM/yyyy|MM/dd/yyyy)( HH:mm(:ss)?)?"
 
 
@@ -27,13 +30,28 @@ class _Unlisted(Exception):
 
 
 def is_portable(text: str, schema: T.StructType) -> bool:
-    if re.search(r"""\\|--|\w(''|"")""", text):
-        return False  # escapes and comments, which parsers read in different ways
+    if not (_reads_alike(text) and (tree := parsed(text))):
+        return False
     try:
-        _kind(sqlglot.parse_one(f"({text})", dialect="spark"), schema)
-    except (_Unlisted, sqlglot.errors.SqlglotError, RecursionError):
+        _kind(tree, schema)
+    except (_Unlisted, RecursionError):
         return False
     return True
+
+
+def _reads_alike(text: str) -> bool:
+    """Parsers differ on comments, on a doubled quote, and on escapes but those that `${experiment}` writes."""
+    found = tokens(text)
+    gaps = (
+        [text[a.end : b.start] for a, b in pairwise(found)] + [text[: found[0].start], text[found[-1].end :]]
+        if found
+        else []
+    )
+    written = (text[token.start : token.end] for token in found)
+    is_doubled = any(a.kind == b.kind == "STRING" for a, b in pairwise(found))
+    has_escapes = any("\\" in _NAME_ESCAPES.sub("", piece) for piece in written)
+    is_pattern = "\\" in text and any(token.kind == "LIKE" for token in found)
+    return not (is_doubled or has_escapes or is_pattern or "".join(gaps).strip())
 
 
 def _kind(node: exp.Expr, schema: T.StructType) -> Kind:

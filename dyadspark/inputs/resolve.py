@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,6 +12,9 @@ from pyspark.sql import types as T
 from dyadspark.errors import InputError, Problems, examples, fault
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, Field, as_number, resolve
+from dyadspark.inputs.sql_text import (
+    counts_distinct,
+)
 from dyadspark.python_names import either, named
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics.tally import Tally
@@ -115,7 +117,7 @@ def _tally_field(dyads: DataFrame, name: str, tally: Tally) -> Field | None:
     text = tally.expression
     if tally.takes_every_row:
         return None
-    if re.match(r"(?i)\s*(count\s*\(\s*)?distinct[\s(]", text) and not find_name(text, dyads.columns):
+    if not find_name(text, dyads.columns) and counts_distinct(text):
         pairs = either('{pairs: "*"}', "Pairs()")
         raise InputError(
             fault(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import glob
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime, timezone
@@ -16,6 +15,12 @@ from dyadspark.inputs.files.headers import check_local
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, locate
+from dyadspark.inputs.sql_text import (
+    backticked,
+    dotted_name,
+    files_in,
+    replaced,
+)
 from dyadspark.job.column_usage import assignments_usage, table_usage
 from dyadspark.job.document import Document, read_document
 from dyadspark.job.keys import JobKeys, Output, TableKeys
@@ -29,7 +34,6 @@ from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
 
-_TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
 _PLANNING = ("power", "cluster")
 _ANY_DAY = date(2000, 1, 1)
 _LONGEST_NAME_BYTES = 80  # three times this, once escaped, still makes a folder name
@@ -179,14 +183,13 @@ def _inputs(
 def _locate_in_sql(sql: str, base: Path) -> str:
     """A path that is not beside the job file, but is in the working folder, stays as it is."""
 
-    def located(match: re.Match[str]) -> str:
-        path = locate(match[2], base)
-        is_elsewhere = not (os.path.exists(path) or glob.glob(path)) and glob.glob(match[2])
-        if match[2].startswith("/") or is_elsewhere:
-            return match[0]
-        return f"{match[1]}.`{for_spark(path).replace('`', '``')}`"
-
-    return re.sub(r"(?i)\b(parquet|orc|csv|json|avro|text|delta)\.`([^`]+)`", located, sql)
+    changes = []
+    for written in files_in(sql):
+        path = locate(written.value, base)
+        is_elsewhere = not (os.path.exists(path) or glob.glob(path)) and glob.glob(written.value)
+        if not (written.value.startswith("/") or is_elsewhere):
+            changes.append((written, backticked(for_spark(path))))
+    return replaced(sql, changes)
 
 
 def read_date(text: str | None) -> date:
@@ -201,7 +204,8 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
         return Output(path=locate(flag, Path.cwd()))
     if keys and keys.table is not None:
         problems.require(
-            _TABLE_NAME.fullmatch(keys.table), fault("output.table", f" is {keys.table!r}, not a table's name.")
+            1 <= len(dotted_name(keys.table) or ()) <= 3,
+            fault("output.table", f" is {keys.table!r}, not a table's name."),
         )
     return Output(path=locate(keys.path, base)) if keys and keys.path is not None else keys
 

@@ -8,6 +8,10 @@ from datetime import date, timedelta
 from typing import Any
 
 from dyadspark.errors import InputError, fault
+from dyadspark.inputs.sql_text import (
+    replaced,
+    tokens,
+)
 from dyadspark.spec.metrics import KINDS
 
 # Stands for the name while the YAML is parsed and merged, as only then is the name known.
@@ -23,7 +27,6 @@ _SQL_KEYS = {
     "segments",
 }
 _SQL_KEYS |= {"time", "since", "unit", "variant", "stratum", "cluster", "probability"}
-_QUOTED = re.compile(r"""(--[^\n]*|/\*.*?\*/|`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""", re.DOTALL)
 _WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"
 
 
@@ -54,14 +57,18 @@ def fill_experiment(value: Any, name: str, keys: tuple[str, ...] = ()) -> Any:
     if keys[-1] == "table" or {"options", "spark"} & set(keys):
         return _plainly(value, name, _WORD, where)
     if keys[-1] in _SQL_KEYS:
-        return "".join(_in_sql(piece, name, where) for piece in _QUOTED.split(value))
+        return _in_sql(value, name, where)
     return value.replace(_MARK, name)
 
 
-def _in_sql(piece: str, name: str, where: str) -> str:
-    if piece.startswith(("'", '"')):
-        return piece.replace(_MARK, re.sub(r"""['"\\$`]""", lambda char: f"\\u{ord(char[0]):04X}", name))
-    return _plainly(piece, name, _FOLDER if piece.startswith("`") else _WORD, where)
+def _in_sql(sql: str, name: str, where: str) -> str:
+    escaped = re.sub(r"""['"\\$`]""", lambda char: f"\\u{ord(char[0]):04X}", name)
+    pieces = ((token, sql[token.start : token.end]) for token in tokens(sql) if token.kind in ("STRING", "IDENTIFIER"))
+    quoted = [
+        (token, text.replace(_MARK, escaped) if token.kind == "STRING" else _plainly(text, name, _FOLDER, where))
+        for token, text in pieces
+    ]
+    return _plainly(replaced(sql, quoted), name, _WORD, where)
 
 
 def _plainly(text: str, name: str, allowed: str, where: str) -> str:

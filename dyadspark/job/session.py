@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 
 from pyspark.sql import SparkSession
@@ -13,6 +12,10 @@ from dyadspark.inputs.files.file_systems import LocalFiles
 from dyadspark.inputs.files.listing import list_files
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.paths import is_uri
+from dyadspark.inputs.sql_text import (
+    files_in,
+    reads_only_files,
+)
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import Job
 
@@ -34,9 +37,10 @@ def _why_spark(keys: JobKeys, sources: Sequence[Source]) -> str | None:
     if keys.spark or _uses_catalog(keys, sources):
         return "the job has Spark settings" if keys.spark else "the job uses a catalog"
     places = [keys.output and keys.output.path, *(source.path for source in sources)]
-    if any(place and is_uri(place) for place in places) or any(
-        re.search(r"`(?!file:)\w+://", s.sql or "") for s in sources
-    ):
+    places += [
+        path.value for source in sources for path in files_in(source.sql or "") if not path.value.startswith("file:")
+    ]
+    if any(place and is_uri(place) for place in places):
         return "the job has a URI"
     # Sail would pass over an option that it does not know, and read the files in another way.
     if any(source.options for source in sources):
@@ -46,7 +50,7 @@ def _why_spark(keys: JobKeys, sources: Sequence[Source]) -> str | None:
 
 
 def _uses_catalog(keys: JobKeys, sources: Sequence[Source]) -> bool:
-    named = any(s.table or (s.sql and not re.search(r"(?i)\b(parquet|orc|csv|json)\.`", s.sql)) for s in sources)
+    named = any(s.table or (s.sql and not reads_only_files(s.sql)) for s in sources)
     return bool(named or (keys.output and keys.output.table))
 
 

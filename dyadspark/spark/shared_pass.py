@@ -6,7 +6,6 @@ It may keep too many rows, but never too few, so it changes no result.
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -18,13 +17,15 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.engines.keep import kept
-from dyadspark.inputs.column_names import AS_WRITTEN
+from dyadspark.inputs.column_names import AS_WRITTEN, mentioned_columns
 from dyadspark.inputs.events import list_events
-from dyadspark.inputs.files.usage import mentioned_columns
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.input import Given, Input
 from dyadspark.inputs.resolve import resolve_columns
+from dyadspark.inputs.sql_text import (
+    depends_on_reading,
+)
 from dyadspark.log import log, step
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.sieve import ID_COLUMNS, Sieve
@@ -34,8 +35,6 @@ from dyadspark.spark.table_scan import Scan
 # A word is in memory twice while its array is broadcast.
 BYTES_PER_WORD = 16
 _LANES = "dyadspark_lanes"
-# These depend on where a row is read from, and not only on its values.
-_NOT_OF_THE_ROW = re.compile(r"(?i)input_file|_metadata|spark_partition_id|monotonically|\b(randn?|random|uuid) *\(")
 
 
 @contextmanager
@@ -70,7 +69,7 @@ def _worth_a_pass(scans: Sequence[Scan], indexes: list[int]) -> list[list[int]]:
 @contextmanager
 def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
     """For scans of one table, with the same ends."""
-    if any(_NOT_OF_THE_ROW.search(text) for scan in scans for text in _expressions(scan)):
+    if any(depends_on_reading(text) for scan in scans for text in _expressions(scan)):
         yield scans
         return
     first, sieve = scans[0].inputs, _choose_sieve(scans)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -14,7 +13,10 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import first_line
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, fault
+from dyadspark.inputs.sql_text import (
+    dotted_name,
+)
 from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
 from dyadspark.storage.spark_rows import as_frame, column_list, despite_reruns, to_pandas
 
@@ -25,13 +27,16 @@ _FILE_FORMATS = ("parquet", "orc")
 class TableStore:
     def __init__(self, spark: SparkSession, table: str) -> None:
         self._spark = spark
-        self._tables = {"results": table, "diagnostics": re.sub(r"(`?)$", r"_diagnostics\1", table, count=1)}
+        if not (parts := dotted_name(table)):
+            raise InputError(f"the table is {table!r}, which is not a table's name. Write one such as db.results.")
+        self._database = table[: parts[-1].start].removesuffix(".")
+        beside = f"{table[:-1]}_diagnostics`" if parts[-1].kind == "IDENTIFIER" else f"{table}_diagnostics"
+        self._tables = {"results": table, "diagnostics": beside}
 
     def check(self) -> None:
+        if self._database and not self._spark.catalog.databaseExists(self._database):
+            raise InputError(fault("output.table", f": there is no database {self._database}. Create it first."))
         for dataset, table in self._tables.items():
-            database = re.sub(r"(^|\.)(\w+|`[^`]+`)$", "", table)
-            if database and not self._spark.catalog.databaseExists(database):
-                raise InputError(f"output.table: there is no database {database}. Create it first.")
             if not self._spark.catalog.tableExists(table):
                 continue
             if not set(self._fresh(dataset).columns) ^ set(SCHEMAS[dataset].names) <= set(ADDED_COLUMNS):

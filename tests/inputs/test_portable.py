@@ -80,6 +80,7 @@ IN_THE_MANUAL = [
     "i >= 60",
     "concat('buyer', l)",
     "concat(s, l)",
+    r"concat(s, 'O\u0027Neil \u0024{x} \u0022\u005Cn\u0060')",  # as ${experiment} writes a name
     "lower(regexp_replace(s, '[.]0$|[^0-9A-Za-z]', ''))",
     "to_timestamp_ntz(dmy, 'dd/MM/yyyy')",
     "to_timestamp_ntz(dmy_hm, 'dd/MM/yyyy HH:mm')",
@@ -128,6 +129,9 @@ def test_each_listed_form_is_tried_and_the_manuals_are_listed():
         "d > 0.5",
         "s > 1",
         "'it''s'",
+        r"s = 'a\tb'",
+        "i -- 1",
+        "i /* a */",
         "i +",
         "x",
     ],

@@ -45,7 +45,7 @@ def test_the_name_stays_text_and_the_resolved_job_is_stored(spark, cli, tmp_path
     write_job(tmp_path, assignments={"path": "all.parquet", "where": where}, output={"path": "out"})
     code, out, err = cli("run", child(tmp_path, experiment=name), "--format", "json")
     assert code == 0, err
-    assert means(json.loads(out)["results"][0]) == SMALL_MEANS
+    assert means(json.loads(out)["results"][0]) == SMALL_MEANS and "may give other values" not in err
     (stored,) = ds.read_diagnostics(tmp_path / "out")["job"]
     assert "extends" not in stored and stored["metrics"] == {"x": {"sum": "x"}}
     assert "filter on the experiment may be missing" in cli("run", child(tmp_path), "--set=assignments.where=")[2]

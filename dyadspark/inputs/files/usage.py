@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from dyadspark.inputs.column_names import COMPARED_WITH_TEXT, find_name
+from dyadspark.inputs.column_names import mentioned_columns, referred_columns
+from dyadspark.inputs.sql_text import (
+    has_lambda,
+    references,
+)
 
 _ID_KEYS = (".source", ".target", ".user", ".unit", ".event_id")
-_NAME = r"`[^`]+`|\w+"
-_CHAIN = rf"(?:{_NAME})(?:\.(?:{_NAME}))*"
-_COMPARED_WITH_NUMBER = re.compile(rf"(?i)({_CHAIN})\s*(?:[<>=!]=?|<>|\sbetween\s)\s*-?[0-9]")
 
 
 @dataclass(frozen=True)
@@ -39,36 +39,10 @@ class Usage:
         """Those that hold ids, times, variants or clusters. They stay text, whatever their values look like."""
         texts = [text for key, text in self.labels.items() if key.endswith((".time", ".since", ".variant", ".cluster"))]
         # In `if(bucket < 10, '2026-03-01', '2026-03-08')`, the bucket is no time.
-        numbers = mentioned_columns(
-            (name for text in texts for name in _COMPARED_WITH_NUMBER.findall(_dotted(text))), names
+        numbers = referred_columns(
+            (each for text in texts for each in references(text) if each.meets == "number"), names
         )
         # A lambda's field cannot be swapped for its spelling, as a column that meets quoted text is.
-        in_lambdas = (
-            f"-> {''.join(name)}"
-            for text in self.texts.values()
-            if "->" in text
-            for name in COMPARED_WITH_TEXT.findall(text)
-        )
-        return (
-            self.id_columns(names) | (mentioned_columns(texts, names) - numbers) | mentioned_columns(in_lambdas, names)
-        )
-
-
-def mentioned_columns(texts: Iterable[str], names: Sequence[str]) -> set[str]:
-    """The columns that are named outright, or in an expression."""
-    words = []
-    for text in texts:
-        if find_name(text, names):
-            words.append(text)
-            continue
-        for chain in re.findall(rf"""'[^']*'|"[^"]*"|({_CHAIN})""", _dotted(text)):
-            parts = [part.strip("`") for part in re.findall(_NAME, chain)]
-            words += [".".join(parts[:length]) for length in range(1, len(parts) + 1)]
-            # Inside a lambda, as in `x -> x.secs`, a field goes by its own name.
-            words += [name for name in names if "->" in text and parts and name.endswith(f".{parts[-1]}")]
-    return {name for word in words if word and (name := find_name(word, names))}
-
-
-def _dotted(text: str) -> str:
-    """`call['secs']` and `calls[0].secs` as the dotted paths of those fields."""
-    return re.sub(r"""\[\s*(?:\d+|['"](\w+)['"])\s*\]""", lambda index: f".{index[1]}" if index[1] else "", text)
+        in_lambdas = (each for text in self.texts.values() if has_lambda(text) for each in references(text))
+        spelled = referred_columns((each for each in in_lambdas if each.meets == "text"), names, in_lambda=True)
+        return self.id_columns(names) | (mentioned_columns(texts, names) - numbers) | spelled

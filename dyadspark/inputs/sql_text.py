@@ -1,0 +1,185 @@
+"""Reading the SQL that users write, with sqlglot. It is loaded late, as a job of plain columns needs none of it.
+
+Names are found from tokens, since sqlglot splits any Spark SQL into those, but cannot parse all of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from sqlglot import exp
+
+FILE_FORMATS = ("parquet", "orc", "csv", "json", "avro", "text", "delta")
+_EQUALITY = ("EQ", "NEQ", "NULLSAFE_EQ")
+_ENDS_OF_AN_OPERAND = ("", "AND", "OR", "R_PAREN", "COMMA", "THEN")
+# These depend on where a row is read, and not only on its values.
+_NOT_OF_THE_ROW = ("spark_partition_id", "monotonically_increasing_id", "rand", "randn", "random", "uuid")
+_GENERATORS = ("explode", "posexplode", "inline", "stack", "json_tuple")
+
+
+class Token(NamedTuple):
+    kind: str  # sqlglot's name for it, such as STRING, or IDENTIFIER for a name in backticks
+    value: str
+    start: int
+    end: int
+
+    @property
+    def is_name(self) -> bool:
+        """A keyword may be a column's name too."""
+        is_word = self.value.replace("_", "a").isalnum() and not self.kind.endswith(("STRING", "NUMBER"))
+        return is_word or self.kind == "IDENTIFIER"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A name with any path into it. `calls[0].secs` and `calls['secs']` both have the parts calls and secs."""
+
+    parts: Sequence[Token]
+    end: int
+    is_call: bool
+    meets: Literal["text", "number"] | None  # the kind of constant that it is compared with
+
+    @property
+    def names(self) -> list[str]:
+        return [part.value for part in self.parts]
+
+
+@lru_cache(4096)
+def tokens(text: str) -> Sequence[Token]:
+    """None where a quote is left open, which the engine will report."""
+    if text.isidentifier():
+        return [Token("VAR", text, 0, len(text))]
+    import sqlglot
+
+    try:
+        found = sqlglot.tokenize(f"({text}\n)", "spark")  # or a first word such as `show` would start a command
+    except sqlglot.errors.SqlglotError:
+        return []
+    return [Token(token.token_type.name, token.text, token.start - 1, token.end) for token in found[1:-1]]
+
+
+@lru_cache(4096)
+def parsed(text: str) -> exp.Expr | None:
+    """An expression or a query, in brackets. Callers share the tree, and must not change it."""
+    import sqlglot
+
+    try:
+        return sqlglot.parse_one(f"({text}\n)", dialect="spark")
+    except (sqlglot.errors.SqlglotError, RecursionError):
+        return None
+
+
+def references(text: str) -> Iterator[Reference]:
+    found = tokens(text)
+    kinds = [*(token.kind for token in found), *[""] * 4]  # so that a look past either end finds a blank
+    for first, token in enumerate(found):
+        if not token.is_name or kinds[first - 1] == "DOT":
+            continue
+        parts, after = [token], first + 1
+        while kinds[after] == "L_BRACKET" or (kinds[after] == "DOT" and kinds[after + 1]):
+            if kinds[after] == "DOT" or kinds[after + 1 : after + 3] == ["STRING", "R_BRACKET"]:
+                parts.append(found[after + 1])
+            after = after + 2 if kinds[after] == "DOT" else _after_brackets(kinds, after, len(found))
+        meets = _constant_beside(kinds[max(first - 2, 0) : first], kinds[after : after + 4])
+        yield Reference(parts, found[after - 1].end, kinds[after] == "L_PAREN", meets)
+
+
+def _after_brackets(kinds: Sequence[str], opening: int, count: int) -> int:
+    depth = 0
+    for index in range(opening, count):
+        depth += (kinds[index] == "L_BRACKET") - (kinds[index] == "R_BRACKET")
+        if not depth:
+            return index + 1
+    return count
+
+
+def _constant_beside(before: list[str], after: list[str]) -> Literal["text", "number"] | None:
+    operator, *operand = after[1:] if after[0] == "NOT" else after
+    if operator in (*_EQUALITY, "LIKE", "ILIKE", "RLIKE") and operand[0] == "STRING":
+        return "text"
+    if operator == "IN" and operand[:2] == ["L_PAREN", "STRING"]:
+        return "text"
+    if before in (["STRING", each] for each in _EQUALITY) and after[0] in _ENDS_OF_AN_OPERAND:
+        return "text"
+    if operator in (*_EQUALITY, "LT", "LTE", "GT", "GTE", "BETWEEN") and operand[operand[0] == "DASH"] == "NUMBER":
+        return "number"
+    return None
+
+
+def dotted_name(text: str) -> list[Token] | None:
+    """The parts of a name such as `db.results`. None for any other text."""
+    found = tokens(text)
+    parts, dots = list(found[::2]), found[1::2]
+    is_unbroken = sum(token.end - token.start for token in found) == len(text) and len(parts) > len(dots)
+    is_dotted = all(part.is_name or part.value.isdigit() for part in parts) and all(dot.kind == "DOT" for dot in dots)
+    return parts if is_unbroken and is_dotted else None
+
+
+def has_lambda(text: str) -> bool:
+    return any(token.kind == "ARROW" for token in tokens(text))
+
+
+def counts_distinct(text: str) -> bool:
+    """As in `distinct callee` or `count(distinct callee)`."""
+    words = [token.value.lower() for token in tokens(text)]
+    return (words[:1] == ["distinct"] and len(words) > 1) or words[:3] == ["count", "(", "distinct"]
+
+
+def depends_on_reading(text: str) -> bool:
+    """Whether two reads of one row may give two values, or a copy of the row none."""
+    names = ((reference.names[0].lower(), reference.is_call) for reference in references(text))
+    return any(
+        name in _NOT_OF_THE_ROW or name.startswith("input_file") if is_call else name == "_metadata"
+        for name, is_call in names
+    )
+
+
+def across_rows(text: str) -> Literal["an aggregate", "a window function", "a generator"] | None:
+    """What in an expression reads or makes other rows. A subquery may."""
+    from sqlglot import exp
+
+    tree = parsed(text)
+    for node in tree.walk(prune=lambda node: isinstance(node, exp.Select)) if tree else ():
+        if isinstance(node, exp.Window):
+            return "a window function"
+        if isinstance(node, exp.AggFunc):
+            return "an aggregate"
+        if isinstance(node, exp.Func):
+            name = node.name if isinstance(node, exp.Anonymous) else node.sql_name()
+            if name.lower().removesuffix("_outer") in _GENERATORS:
+                return "a generator"
+    return None
+
+
+def files_in(query: str) -> list[Token]:
+    """The paths that a query reads, as in parquet.`calls`."""
+    found = (reference.parts for reference in references(query) if len(reference.parts) == 2)
+    return [path for form, path in found if form.value.lower() in FILE_FORMATS and path.kind == "IDENTIFIER"]
+
+
+def reads_only_files(query: str) -> bool:
+    """False if it may need a catalog."""
+    from sqlglot import exp
+
+    if not (files_in(query) and (tree := parsed(query.rstrip().rstrip(";")))):
+        return False
+    own = {each.alias.lower() for each in tree.find_all(exp.CTE)}
+    return all(
+        table.db.lower() in FILE_FORMATS and table.this.quoted if table.db else table.name.lower() in own
+        for table in tree.find_all(exp.Table)
+        if isinstance(table.this, exp.Identifier) or table.this.name.lower() == "identifier"
+    )
+
+
+def replaced(text: str, changes: Sequence[tuple[Token, str]]) -> str:
+    for token, new in sorted(changes, key=lambda change: -change[0].start):
+        text = text[: token.start] + new + text[token.end :]
+    return text
+
+
+def backticked(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
