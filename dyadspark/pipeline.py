@@ -25,7 +25,7 @@ from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.definition import definition
+from dyadspark.spec.definition import definitions, with_definitions
 from dyadspark.spec.diagnostics import (
     EngineFindings,
     InputFindings,
@@ -135,6 +135,7 @@ class Prepared:
             "engine": self.enrolment.describe_engine(),
             "failed_gates": [],
             "decisions": [],
+            "earlier_definitions": {},
         }
         return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis)
 
@@ -149,5 +150,6 @@ def judge(rows: list[Row], diagnostics: RunDiagnostics, analysis: Analysis) -> R
     diagnostics["decisions"] = decide(rows, analysis, diagnostics)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
     job = analysis.describe()
-    definitions = {name: definition(job, name, table) for name, table in analysis.table_of.items()}
-    return Result([row | mark | {"definition": definitions[row["metric"]]} for row in rows], dict(diagnostics), job)
+    monitored = (analysis.window, analysis.epoch_unit) if analysis.monitor and analysis.window else None
+    found = definitions(analysis.tables, analysis.assignments, analysis.metrics, monitored, job)
+    return with_definitions(Result([row | mark for row in rows], dict(diagnostics), job), found)

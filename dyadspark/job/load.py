@@ -28,7 +28,7 @@ from dyadspark.job.validation import valid_sections
 from dyadspark.redact import redact
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.definition import definition
+from dyadspark.spec.definition import Definition, definitions, with_definitions
 from dyadspark.spec.design import EVEN_SPLIT
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
@@ -46,7 +46,7 @@ class Job:
     experiment: str
     run_date: date
     inputs: dict[str, tuple[Source, Usage]]  # the tables that a metric reads, and `assignments`
-    definitions: dict[str, str]  # by metric
+    definitions: dict[str, Definition]  # by metric
     document: Document
 
     def stamp(self, result: Result) -> Result:
@@ -54,9 +54,8 @@ class Job:
         marks = {"experiment": self.experiment, "run_date": self.run_date.isoformat()}
         keys = self.keys.model_dump(mode="json", by_alias=True, exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
-        rows = [row | marks for row in result.rows]
-        rows = [row | {"definition": self.definitions[row["metric"]]} if "definition" in row else row for row in rows]
-        return replace(result, rows=rows, _job=described)
+        result = replace(result, rows=[row | marks for row in result.rows], _job=described)
+        return with_definitions(result, self.definitions) if result._kind == "run" else result
 
 
 @dataclass(frozen=True)
@@ -103,8 +102,16 @@ def load_job(
     undated = read_document(path, _ANY_DAY, overrides).keys  # a filter on the run's date is the same filter every day
     with document.naming_files():
         keys, analysis, inputs = _checked(document, day, bool(run_date), output, command)
-    definitions = {name: definition(undated, name, table) for name, table in analysis.table_of.items()}
-    return Job(keys, analysis, document.experiment, day, inputs, definitions, document)
+    return Job(keys, analysis, document.experiment, day, inputs, _definitions(undated, analysis), document)
+
+
+def _definitions(undated: dict[str, Any], analysis: Analysis) -> dict[str, Definition]:
+    sections = valid_sections(undated, Problems())
+    metrics = _metrics(sections, Problems())
+    monitored = (sections["window"], analysis.epoch_unit) if analysis.monitor else None
+    found = definitions(_event_tables(sections), sections["assignments"], metrics, monitored, undated)
+    # By their places, as a name may have the date in it.
+    return {name: found[undated_name] for name, undated_name in zip(analysis.metrics, metrics, strict=True)}
 
 
 def _checked(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from dyadspark.errors import examples
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 _NAMES = ("metric", "control", "treatment", "estimator", "variance", "looks")
 
 
-def rows_over_time(primary: Sequence[Row], history: pd.DataFrame | None) -> tuple[list[Row], list[str]]:
+def rows_over_time(
+    primary: Sequence[Row], history: pd.DataFrame | None, earlier_definitions: Mapping[str, str]
+) -> tuple[list[Row], list[str]]:
     """Those of the same read-outs and plan, one for each look or else each run date, up to this run's own.
 
     Runs that failed a gate are left out. Of several runs at one look, the latest stands. Also says which runs are
@@ -36,7 +38,11 @@ def rows_over_time(primary: Sequence[Row], history: pd.DataFrame | None) -> tupl
     for row in (*past, *primary):
         names = tuple(row[name] for name in _NAMES)
         # Rows that were stored before format 3 have no definition, and are taken to fit.
-        if names in wanted and row["definition"] not in (None, wanted[names]["definition"]):
+        if names in wanted and row["definition"] not in (
+            None,
+            wanted[names]["definition"],
+            earlier_definitions.get(row["metric"]),
+        ):
             redefined.append(row)
         elif names in wanted and row[when] is not None and row["rel_effect"] is not None and not row["failed_gates"]:
             latest[row[when], names] = row

@@ -85,7 +85,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     whole = [row for row in rows if row["segment"] is None and row["period"] is None]
     periods = [row for row in result.rows if row["period"]]
     primary, title = [row for row in whole if row["primary"]], titler(whole)
-    earlier, left_out = rows_over_time(primary, history)
+    earlier, left_out = rows_over_time(primary, history, found["earlier_definitions"])
     past, overall = grouped(earlier, title), {title(row): row for row in primary}
     return {
         "failed": failed_checks(found),

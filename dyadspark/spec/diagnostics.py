@@ -174,6 +174,7 @@ class RunDiagnostics(UnitFindings, TableFindings, InputFindings):
     engine: EngineFindings
     failed_gates: list[GateFailure]
     decisions: list[Decision]
+    earlier_definitions: dict[str, str]
 
 
 class AADiagnostics(ScanFindings, InputFindings):
@@ -203,7 +204,7 @@ class ClusterDiagnostics(PowerDiagnostics):
 def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
     """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
     lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover")
-    mappings = ("aims", "times", "launch_scale", "segment_units")
+    mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions")
     blanks = {key: list[Any]() for key in lists} | {key: dict[str, Any]() for key in mappings}
     return cast(RunDiagnostics, {**blanks, "monitor": None, **diagnostics})
 

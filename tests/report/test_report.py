@@ -236,7 +236,7 @@ def test_the_history_has_each_look_once_and_none_that_is_later_failed_or_a_part(
     this, looks = result.rows[0], history_of(result)
     again = looks[looks["look"] == 3].assign(run_date="2026-03-09", rel_effect=7.0)
     later, failed, other_plan = looks.assign(look=6), looks.assign(look=4, failed_gates="srm"), looks.assign(looks=3)
-    found, _ = rows_over_time([this], pd.concat([again, looks, later, failed, other_plan]))
+    found, _ = rows_over_time([this], pd.concat([again, looks, later, failed, other_plan]), {})
     effect = this["rel_effect"]
     assert [(row["look"], row["rel_effect"]) for row in found] == [(1, effect), (2, effect), (3, 7), (5, effect)]
 
@@ -247,7 +247,7 @@ def test_runs_with_another_definition_or_other_variants_are_left_out_with_the_re
         looks[looks["look"] == 1].assign(definition="other"),
         looks[looks["look"] == 2].assign(control="A"),
     )
-    found, notes = rows_over_time(result.rows[:1], pd.concat([redefined, renamed, looks[looks["look"] == 3]]))
+    found, notes = rows_over_time(result.rows[:1], pd.concat([redefined, renamed, looks[looks["look"] == 3]]), {})
     assert [row["look"] for row in found] == [3, 5]
     assert "2026-03-01 is left out" in notes[0] and "definition" in notes[0] and "against A" in notes[1]
 
