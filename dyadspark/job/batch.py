@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import product
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from dyadspark.errors import InputError
 from dyadspark.job.document import read_document
 from dyadspark.job.load import Job, load_job, read_date
 from dyadspark.result import Result
+from dyadspark.spec.window import read_clock
 
 MAX_RUNS = 1_000
 
@@ -46,15 +47,16 @@ def load_batch(
     paths: Sequence[Path], dates: str | None, overrides: Sequence[str], output: str | None
 ) -> list[BatchRun]:
     """Each file's dates in rising order, so that a report has the runs before its own."""
-    files = list({file.resolve(): file for path in paths for file in _job_files(path)}.values())
-    days = _days(dates)
+    now = read_clock()
+    files = list({file.resolve(): file for path in paths for file in _job_files(path, now)}.values())
+    days = _days(dates, now)
     if len(files) * len(days) > MAX_RUNS:
         raise InputError(f"that makes {len(files) * len(days):,} runs, and the limit is {MAX_RUNS:,}. Split them.")
     runs = [BatchRun(file, day) for file, day in product(files, days)]
     places: dict[object, list[BatchRun]] = {}
     for run in runs:
         try:
-            run.job = load_job(run.file, dates and run.run_date, overrides, output)
+            run.job = load_job(run.file, dates and run.run_date, overrides, output, now=now)
         except Exception as error:
             run.error = error
         if run.job and run.job.keys.output:
@@ -68,7 +70,7 @@ def load_batch(
     return runs
 
 
-def _job_files(path: Path) -> list[Path]:
+def _job_files(path: Path, now: datetime) -> list[Path]:
     """In a folder, a file that another extends is no job unless it names an experiment."""
     if not path.is_dir():
         return [path]
@@ -76,7 +78,7 @@ def _job_files(path: Path) -> list[Path]:
     extended, named = set[Path](), set[Path]()
     for file in files:
         with suppress(InputError):  # its run will report that
-            document = read_document(file, read_date(None), ())
+            document = read_document(file, now.date(), ())
             extended |= {parent.resolve() for parent in document.extended}
             named |= {file} if document.keys.get("experiment") else set()
     if not (jobs := [file for file in files if file in named or file.resolve() not in extended]):
@@ -84,9 +86,9 @@ def _job_files(path: Path) -> list[Path]:
     return jobs
 
 
-def _days(dates: str | None) -> list[str]:
+def _days(dates: str | None, now: datetime) -> list[str]:
     start, is_range, end = (dates or "").partition("..")
-    first, last = (read_date(start), read_date(end)) if is_range else [read_date(dates)] * 2
+    first, last = (read_date(start, now), read_date(end, now)) if is_range else [read_date(dates, now)] * 2
     if last < first:
         raise InputError(f"--date is {dates!r}; write the earlier date first.")
     return [(first + timedelta(days=offset)).isoformat() for offset in range((last - first).days + 1)]

@@ -6,7 +6,7 @@ import glob
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from datetime import date, datetime, timezone
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ from dyadspark.spec.design import EVEN_SPLIT
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
+from dyadspark.spec.window import read_clock
 
 _PLANNING = ("power", "cluster")
 _ANY_DAY = date(2000, 1, 1)
@@ -72,7 +73,7 @@ def locate_stored(
     path: Path | None, run_date: str | None, overrides: Sequence[str], flags: Mapping[str, str | None]
 ) -> Stored:
     """From a job file, of which only the name and the output count, and from `output`, `table` and `experiment`."""
-    day, problems, folder = read_date(run_date), Problems(), Path.cwd()
+    day, problems, folder = read_date(run_date, read_clock()), Problems(), Path.cwd()
     sections: dict[str, Any] = {}
     if path is not None:
         if path.is_dir():
@@ -96,12 +97,14 @@ def load_job(
     overrides: Sequence[str] = (),
     output: str | None = None,
     command: str = "run",
+    now: datetime | None = None,
 ) -> Job:
-    day = read_date(run_date)
+    now = now or read_clock()
+    day = read_date(run_date, now)
     document = read_document(path, day, overrides)
     undated = read_document(path, _ANY_DAY, overrides).keys  # a filter on the run's date is the same filter every day
     with document.naming_files():
-        keys, analysis, inputs = _checked(document, day, bool(run_date), output, command)
+        keys, analysis, inputs = _checked(document, day, bool(run_date), now, output, command)
     return Job(keys, analysis, document.experiment, day, inputs, _definitions(undated, analysis), document)
 
 
@@ -115,7 +118,7 @@ def _definitions(undated: dict[str, Any], analysis: Analysis) -> dict[str, Defin
 
 
 def _checked(
-    document: Document, day: date, is_dated: bool, output: str | None, command: str
+    document: Document, day: date, is_dated: bool, now: datetime, output: str | None, command: str
 ) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
     problems, experiment = Problems(), document.experiment
     planned = {"design": asdict(EVEN_SPLIT)} if command in _PLANNING else {}
@@ -142,7 +145,7 @@ def _checked(
     )
     if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
-    analysis = _analysis(sections, metrics, day if is_dated else None, problems)
+    analysis = _analysis(sections, metrics, day if is_dated else None, now, problems)
     problems.raise_any()
     assert analysis is not None
     if command not in _PLANNING:
@@ -199,9 +202,9 @@ def _locate_in_sql(sql: str, base: Path) -> str:
     return replaced(sql, changes)
 
 
-def read_date(text: str | None) -> date:
+def read_date(text: str | None, now: datetime) -> date:
     try:
-        return datetime.now(timezone.utc).date() if text is None else date.fromisoformat(text)
+        return now.date() if text is None else date.fromisoformat(text)
     except ValueError:
         raise InputError(f"--date is {text!r}; write it as YYYY-MM-DD.") from None
 
@@ -218,7 +221,7 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
 
 
 def _analysis(
-    sections: dict[str, Any], metrics: Mapping[str, Metric], as_of: date | None, problems: Problems
+    sections: dict[str, Any], metrics: Mapping[str, Metric], as_of: date | None, now: datetime, problems: Problems
 ) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
     tables: dict[str, EventTable] = dict(_event_tables(sections))
@@ -233,6 +236,7 @@ def _analysis(
             design=sections.get("design", EVEN_SPLIT),
             metrics=metrics if "metrics" in sections else {"faulty": Count()},
             as_of=as_of,
+            now=now,
             readout=sections.get("analysis") or ReadoutOptions(),
             **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
         )

@@ -5,9 +5,8 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from functools import cached_property
-from time import time_ns
 from typing import Any
 
 from dyadspark.errors import InputError, Problems, concerning, fault
@@ -26,7 +25,18 @@ from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weigh
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.tables import place_metrics
-from dyadspark.spec.window import DAY, EPOCH, Bound, Span, Window, as_duration, settle, settle_bounds, zone_of
+from dyadspark.spec.window import (
+    DAY,
+    EPOCH,
+    Bound,
+    Span,
+    Window,
+    as_duration,
+    read_clock,
+    settle,
+    settle_bounds,
+    zone_of,
+)
 
 MAX_PERIODS = 100
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
@@ -48,6 +58,8 @@ class Analysis:
     strategy: Strategy = field(default_factory=Strategy)
     gates: Gates = field(default_factory=Gates)
     as_of: date | None = None  # no look that ends on a later day is complete
+    # The clock is read once, so that all of a run's tables and steps have the same look.
+    now: datetime = field(default_factory=read_clock, compare=False)
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
 
     def __post_init__(self) -> None:
@@ -167,7 +179,7 @@ class Analysis:
         """The latest that is complete: by the window's end, by the clock, and by the run's date."""
         if not (self.looks and self.window):
             return None
-        first, limits = self.looks[0], {"it is not yet that time": time_ns() // 1000}
+        first, limits = self.looks[0], {"it is not yet that time": self._instant(self.now)}
         if self.window.end is not None:
             limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
         if self.as_of:

@@ -86,6 +86,10 @@ class Span:
         return all(self.wall_clock(micros - 1).date() != self.wall_clock(micros).date() for micros in bounds)
 
 
+def read_clock() -> datetime:
+    return datetime.now(timezone.utc)
+
+
 def check_bound(key: str, bound: Bound) -> None:
     try:
         _parse(bound)

@@ -3,10 +3,12 @@
 import json
 import subprocess
 import sys
+from datetime import datetime, timezone
 
 import pytest
 
 import dyadspark as ds
+from dyadspark.job.batch import load_batch
 from dyadspark.job.load import load_job
 from dyadspark.redact import redact
 from tests.support import write_job
@@ -179,3 +181,21 @@ def test_what_is_no_credential_stays():
         "options": {"multiLine": "true"},
     }
     assert redact(job) == job
+
+
+def test_a_run_that_crosses_midnight_keeps_one_date_and_one_look(tmp_path, monkeypatch):
+    days = (datetime(2026, 3, day, tzinfo=timezone.utc) for day in range(3, 30))
+    for module in ("batch", "load"):
+        monkeypatch.setattr(f"dyadspark.job.{module}.read_clock", lambda: next(days))
+    job = write_job(
+        tmp_path,
+        dyads={"time": "x"},
+        tables={"own": {"path": "dyads.csv", "user": "a", "time": "x"}},
+        metrics={"n": {"count": "*", "from": "own"}},
+        window={"start": "2026-03-01", "end": "2026-03-20"},
+        monitor={"until": "2026-03-20"},
+    )
+    (run,) = load_batch([job], None, (), None)
+    analysis = run.job.analysis
+    assert (run.run_date, run.job.run_date.isoformat()) == ("2026-03-03",) * 2
+    assert [each.look.number for each in (analysis, analysis.for_planning(), *analysis.parts.values())] == [2] * 4
