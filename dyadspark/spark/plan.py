@@ -11,7 +11,6 @@ from dyadspark.errors import InputError
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import WordPacking
 from dyadspark.spark.lookup.sieve import Sieve
-from dyadspark.spark.lookup.words import BLOCK_WORDS
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
@@ -24,8 +23,6 @@ MOST_SURVIVING = 0.5
 FEWEST_SIFTED_UNITS = 100_000
 # From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
 FEWEST_SCATTERED_NODES = 500_000
-
-_DETAILS = ("sieve", "sifts_by_array", "block_words")
 
 
 @dataclass(frozen=True)
@@ -48,15 +45,13 @@ class Plan:
     reason: str
     subtracted: Dropped | None  # the scan leaves these rows out, and they are counted as all rows less the others
     sieve: Sieve | None  # a quick test that removes most unassigned rows before the lookup
-    sifts_by_array: bool  # the sieve is one broadcast array, and not a table to join
-    block_words: int  # how many words each entry of the packed lookup holds
     sums_before_lookup: bool  # pairs are looked up in place of rows: they are fewer, most of all for a hub
     partial_sums: bool  # each task sums its own rows to pairs before they are shuffled
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
     partial_node_sums: bool  # each task sums its own pairs to nodes before they are shuffled
 
     def describe(self) -> dict[str, Any]:
-        choices = {name: value for name, value in vars(self).items() if name not in _DETAILS}
+        choices = {name: value for name, value in vars(self).items() if name != "sieve"}
         subtracted = self.subtracted.name if self.subtracted else None
         choices |= {"subtracted": subtracted, "filter_first": self.subtracted is Dropped.unassigned}
         return choices | {"sieve_words": self.sieve.words if self.sieve else 0}
@@ -81,8 +76,6 @@ def choose_plan(
         reason,
         subtracted,
         sieve,
-        sifts_by_array,
-        BLOCK_WORDS if engine.broadcasts_arrays and _packs_densely(enrolled) else 1,
         sums_before_lookup,
         partial_sums=engine.drops_useless_partial_sums or carries_most_rows,
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
@@ -127,10 +120,6 @@ def _packed_words(enrolled: EnrolledUnits) -> float:
     return (enrolled.id_range[1] - enrolled.id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
 
 
-def _packs_densely(enrolled: EnrolledUnits) -> bool:
-    return _packed_words(enrolled) < enrolled.count
-
-
 def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[str, str]:
     units, words = enrolled.count, _packed_words(enrolled)
     packable = enrolled.id_range is not None and not enrolled.attributes
@@ -141,7 +130,7 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         )
     if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
         return asked, "set by the user"
-    if packable and not enrolled.row_attributes and _packs_densely(enrolled) and words * BYTES_PER_ENTRY <= budget:
+    if packable and not enrolled.row_attributes and words < units and words * BYTES_PER_ENTRY <= budget:
         return "packed", f"{units:,} users pack into {words:,.0f} words"
     size = _table_bytes(enrolled)
     reason = f"{units:,} users take about {size / 2**20:,.0f} MiB"

@@ -36,7 +36,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         rows, spread_by = rows.selectExpr("*", "spark_partition_id() AS task"), "task"
     if plan.sieve:
         exempt = " OR ".join([*dropping.FAULTS.values(), has_null])
-        rows = plan.sieve.sift(rows, enrolled.units, exempt, plan.sifts_by_array)
+        rows = plan.sieve.sift(rows, enrolled.units, exempt)
     rows = dropping.order_ends(rows)
     if plan.sums_before_lookup:
         rows = dropping.blank_dropped(rows, spread_by, events=events)
@@ -76,7 +76,7 @@ def _look_up(
 
     for end in ENDS:
         if plan.lookup == "packed":
-            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells), plan.block_words)
+            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
         else:
             frame = join_units(frame, end, enrolled.units, broadcast=plan.lookup == "broadcast")
         frame = mark(frame, Dropped.unassigned, f"{end}_cell < 0")

@@ -137,7 +137,7 @@ def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     exempt = reduce(or_, (_within_filter(scan, scan.events.is_irregular) for scan in widest)).eqNullSafe(True)
     rows = rows.select("*", *ends, exempt).toDF(*numbered, *ID_COLUMNS, "exempt").select(*used, *ID_COLUMNS, "exempt")
     units = [_listed_ids(scan, index % sieve.lanes) for index, scan in enumerate(_experiments(scans).values())]
-    rows = sieve.sift(rows, union_all(units), "exempt", first.engine.broadcasts_arrays)
+    rows = sieve.sift(rows, union_all(units), "exempt")
     lanes = {"if(exempt, -1L, lanes)": _LANES} if sieve.lanes > 1 else {}
     return rows.selectExpr(*used, *lanes).toDF(*used.values(), *lanes.values())
 

@@ -10,7 +10,6 @@ import pytest
 import yaml
 
 import dyadspark as ds
-from dyadspark.engines.engine import Engine
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.table_scan import Scan
 from tests.support import EVEN, assert_same_rows, one_on_spark, one_quick, random_experiment, to_spark, write_job
@@ -105,7 +104,7 @@ def test_a_row_passes_the_sieve_if_its_ends_share_a_lane(spark, experiments, mos
     lanes = units.groupby("id")["lane"].agg(set)
     expected = [(a, b) for a, b in rows.to_numpy().tolist() if a == 0 or lanes.get(a, set()) & lanes.get(b, set())]
     rows, units = to_spark(rows, units.astype({"lane": "int32"}))
-    found = sieve.sift(rows, units, "source = 0", Engine.of(spark).broadcasts_arrays)
+    found = sieve.sift(rows, units, "source = 0")
     assert sorted(map(tuple, found.select("source", "target").collect())) == sorted(expected)
 
 

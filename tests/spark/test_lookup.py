@@ -17,39 +17,29 @@ from tests.support import OURS, InMemory, analyze, assert_same_rows, one_quick, 
 FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(filter_first=True)}
 
 
-def sift(sieve, rows, units, exempt="false"):
-    by_array = Engine.of(rows.sparkSession).broadcasts_arrays
-    return sieve.sift(rows, units, exempt, by_array)
-
-
 def test_a_sieve_lets_through_the_share_that_its_size_allows(spark):
     rows = spark.range(2000, 42_000).selectExpr("0L AS source", "id AS target")
-    passed = sift(Sieve.sized(2000, None, most_words=128), rows, spark.range(2000)).count()
+    passed = Sieve.sized(2000, None, most_words=128).sift(rows, spark.range(2000), "false").count()
     assert passed / 40_000 == pytest.approx(1 - exp(-2000 / 8192), abs=0.015)
     assert Sieve.sized(2000, None, most_words=62) is None
 
 
-@pytest.mark.parametrize("cached_words, is_folded", one_quick([(16, True), (2**18, False)]))
-@pytest.mark.on_spark
-def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark, monkeypatch, cached_words, is_folded):
-    monkeypatch.setattr("dyadspark.spark.lookup.sieve.CACHED_WORDS", cached_words)
+def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark):
     enrolled = range(-1500, 1700, 7)
     sieve = Sieve.sized(len(enrolled), range(enrolled[0], enrolled[-1] + 1), most_words=128)
-    assert (sieve.ids is not None, sieve.is_folded) == (True, is_folded)
+    assert sieve.ids is not None
     rows = spark.range(-4000, 4000).selectExpr("if(id = 5, NULL, id) AS source", "id + 14 * (id % 3) AS target")
-    passed = sift(sieve, rows, spark.range(-1500, 1700, 7), exempt="source IS NULL OR target = 3000").collect()
+    passed = sieve.sift(rows, spark.range(-1500, 1700, 7), exempt="source IS NULL OR target = 3000").collect()
     expected = [(a, b) for a, b in rows.collect() if a is None or b == 3000 or (a in enrolled and b in enrolled)]
     assert sorted(map(tuple, passed), key=str) == sorted(expected, key=str)
 
 
-@pytest.mark.parametrize("cells, width", one_quick([(3, 16), (3, 1), (200, 16)]))
+@pytest.mark.parametrize("cells", one_quick([3, 200]))
 @pytest.mark.on_spark
-def test_packed_words_give_back_each_cell_on_both_sides_of_zero(spark, cells, width):
-    if width > 1 and not Engine.of(spark).broadcasts_arrays:
-        pytest.skip("blocks are arrays")
+def test_packed_words_give_back_each_cell_on_both_sides_of_zero(spark, cells):
     units = spark.range(-1100, 1100, 3).selectExpr("id", f"CAST(pmod(id * id + id DIV 7, {cells}) AS INT) AS cell")
     rows = spark.range(-2000, 2000).selectExpr("id AS lo")
-    found = join_packed(rows, "lo", units, WordPacking(cells), width).select("lo", "lo_cell").collect()
+    found = join_packed(rows, "lo", units, WordPacking(cells)).select("lo", "lo_cell").collect()
     listed = dict(units.collect())
     assert sorted(map(tuple, found)) == [(unit, listed.get(unit, -1)) for unit in range(-2000, 2000)]
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.lookup.words import block_of, merge_words, word_in
+from dyadspark.spark.sql import aggregate
 
 ENDS = ("lo", "hi")
 
@@ -26,12 +26,11 @@ def join_units(frame: DataFrame, end: str, units: DataFrame, broadcast: bool) ->
     return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
 
 
-def join_packed(frame: DataFrame, end: str, units: DataFrame, packing: WordPacking, width: int) -> DataFrame:
+def join_packed(frame: DataFrame, end: str, units: DataFrame, packing: WordPacking) -> DataFrame:
     codes = units.selectExpr(f"{packing.word('id')} AS word", f"{packing.code('id', 'cell')} AS bits")
-    table, block = F.broadcast(merge_words(codes, width)), block_of(packing.word(_sought(end)), width)
-    joined = table.join(frame, F.expr(f"block = {block}"), how="right")
-    cell = packing.cell(end, word_in("words", packing.word(end), width))
-    return joined.selectExpr("*", f"{cell} AS {end}_cell").drop("block", "words")
+    table = F.broadcast(aggregate(codes, ["word"], ["bit_or(bits) AS codes"]))
+    joined = table.join(frame, F.expr(f"word = {packing.word(_sought(end))}"), how="right")
+    return joined.selectExpr("*", f"{packing.cell(end, 'codes')} AS {end}_cell").drop("word", "codes")
 
 
 def _sought(end: str) -> str:

@@ -14,15 +14,16 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.keep import computed_once
-from dyadspark.spark.lookup.words import BLOCK_WORDS, merge_words
+from dyadspark.spark.sql import aggregate
 
 # With these numbers of hashed bits for each enrolled unit, 39% and 12% of the other ids pass.
 LEAST_BITS_PER_UNIT, WANTED_BITS_PER_UNIT = 2, 8
 # One task gathers the array.
 MOST_WORDS, MOST_SHARED_WORDS = 2**22, 2**24
-# So many stay in the CPU's cache, where a read is ten times as quick.
-CACHED_WORDS = 2**18
+# It sorts them in blocks of this many.
+BLOCK_WORDS = 16
 ID_COLUMNS = ("source", "target")
 
 
@@ -30,7 +31,6 @@ ID_COLUMNS = ("source", "target")
 class Sieve:
     words: int
     ids: range | None  # None where the bits go by hash
-    is_folded: bool = False  # a copy folded to CACHED_WORDS is tested first
     lanes: int = 1  # a power of two. With several, each of the units has its `lane`
 
     @classmethod
@@ -42,9 +42,9 @@ class Sieve:
             words = len(ids) // 64 + 1
         else:
             words, ids = min(wanted, 2 ** most.bit_length() // 2), None
-            if not _is_selective(words, units):
+            if 64 * words < units * LEAST_BITS_PER_UNIT:
                 return None
-        return cls(words, ids, words >= 2 * CACHED_WORDS and _is_selective(CACHED_WORDS, units))
+        return cls(words, ids)
 
     @classmethod
     def with_lanes(cls, lanes: int, units: int, ids: range | None, most_words: float) -> Sieve | None:
@@ -57,11 +57,12 @@ class Sieve:
             count //= 2
         return None
 
-    def sift(self, events: DataFrame, units: DataFrame, exempt: str, by_array: bool) -> DataFrame:
+    def sift(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
         """Keeps the rows whose ends may both be enrolled, and all that meet the condition `exempt`.
 
         With several lanes it adds `lanes`, with a bit for each one that a row's ends share.
         """
+        by_array = Engine.of(events.sparkSession).broadcasts_arrays
         return (self._sift_by_array if by_array else self._sift_by_joins)(events, units, exempt)
 
     def _sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
@@ -73,11 +74,7 @@ class Sieve:
             shared = _shared_bits("sieve", ID_COLUMNS, lanes=self._all_lanes)
             passing = slotted.join(F.broadcast(self._arrays(units)), F.expr(f"{exempt} OR {shared} != 0L"), how="inner")
             return passing.selectExpr(*events.columns, f"{shared} AS lanes")
-        if self.is_folded:
-            # With no branch between them, the two reads wait for memory together.
-            tests = [_shared_bits("folded", ID_COLUMNS, CACHED_WORDS - 1), _shared_bits("sieve", ID_COLUMNS)]
-        else:
-            tests = [_shared_bits("sieve", [end]) for end in ID_COLUMNS]
+        tests = [_shared_bits("sieve", [end]) for end in ID_COLUMNS]
         passes = F.expr(f"{exempt} OR ({' AND '.join(f'{test} = 1L' for test in tests)})")
         return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
 
@@ -87,13 +84,15 @@ class Sieve:
         slots = self._slots(units).union(one_row.selectExpr(f"{spare} AS slot"))
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
         words = one_row.join(
-            computed_once(merge_words(_bits(slots))), F.expr("id = if(words = 0L, 1L, 0L)"), how="inner"
+            computed_once(aggregate(_bits(slots), ["word"], ["bit_or(bits) AS words"])),
+            F.expr("id = if(words = 0L, 1L, 0L)"),
+            how="inner",
         )
         columns, lanes = events.columns, self._all_lanes
         for end in ID_COLUMNS:
             slotted = events.selectExpr("*", f"if({exempt}, {spare}, {self._slot(end)}) AS slot")
             shared = f"shiftright(words, slot & 63) & {lanes}"
-            events = words.join(slotted, F.expr(f"block = shiftright(slot, 6) AND ({shared}) != 0L"), how="inner")
+            events = words.join(slotted, F.expr(f"word = shiftright(slot, 6) AND ({shared}) != 0L"), how="inner")
             events = events.selectExpr(*columns, *[f"{shared} AS lanes"] * (self.lanes > 1))
             lanes = "lanes" if self.lanes > 1 else lanes
         return events
@@ -106,16 +105,14 @@ class Sieve:
         return units.selectExpr(f"{self._slot('id')}{' + lane' * (self.lanes > 1)} AS slot")
 
     def _arrays(self, units: DataFrame) -> DataFrame:
-        step = CACHED_WORDS if self.is_folded else BLOCK_WORDS
-        starts = range(0, self.words, step)
-        blanks = units.sparkSession.range(0, starts[-1] + step, BLOCK_WORDS, 1)
-        bits = _bits(self._slots(units))
-        blocks = merge_words(bits.union(blanks.selectExpr("CAST(id AS INT) AS word", "0L AS bits")), BLOCK_WORDS)
-        arrays = blocks.selectExpr("flatten(sort_array(collect_list(struct(block, words))).words) AS sieve")
-        if not self.is_folded:
-            return arrays
-        folds = " | ".join(f"sieve[k + {start}]" for start in starts)
-        return arrays.selectExpr("sieve", f"transform(sequence(0, {step - 1}), k -> coalesce({folds}, 0L)) AS folded")
+        """One row, with all the words in order."""
+        blanks = units.sparkSession.range(0, self.words, BLOCK_WORDS, 1)
+        bits = _bits(self._slots(units)).union(blanks.selectExpr("CAST(id AS INT) AS word", "0L AS bits"))
+        # No word is null, which saves a read for each row.
+        each = (f"coalesce(bit_or(if(word % {BLOCK_WORDS} = {k}, bits, 0L)), 0L)" for k in range(BLOCK_WORDS))
+        placed = bits.selectExpr("*", f"word DIV {BLOCK_WORDS} AS block")
+        blocks = aggregate(placed, ["block"], [f"array({', '.join(each)}) AS words"])
+        return blocks.selectExpr("flatten(sort_array(collect_list(struct(block, words))).words) AS sieve")
 
     def _slot(self, unit: str) -> str:
         """An id outside the range takes the spare bit after it."""
@@ -126,14 +123,10 @@ class Sieve:
         return f"({index} * {self.lanes})" if self.lanes > 1 else index
 
 
-def _is_selective(words: int, units: int) -> bool:
-    return 64 * words >= units * LEAST_BITS_PER_UNIT
-
-
 def _bits(slots: DataFrame) -> DataFrame:
     return slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
 
 
-def _shared_bits(array: str, ends: Sequence[str], mask: int = -1, lanes: str = "1L") -> str:
-    bits = (f"shiftright({array}[shiftright({end}_slot, 6) & {mask}], {end}_slot & 63)" for end in ends)
+def _shared_bits(array: str, ends: Sequence[str], lanes: str = "1L") -> str:
+    bits = (f"shiftright({array}[shiftright({end}_slot, 6)], {end}_slot & 63)" for end in ends)
     return f"({' & '.join(bits)} & {lanes})"
