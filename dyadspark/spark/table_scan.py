@@ -58,7 +58,7 @@ class Scan:
         found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_text, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
-        log.info("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
+        log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
         return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, values > 10 * MAX_VALUES)
 
     @contextmanager
