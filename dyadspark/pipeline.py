@@ -114,14 +114,15 @@ class Prepared:
         return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
 
     @data_faults()
-    def run(self) -> Result:
+    def run(self, shared: Mapping[str, Scan] | None = None) -> Result:
+        """`shared` has scans that read what a shared pass has kept, in place of the run's own."""
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
         rows, scanned = [], []
         for name, scan in self.scans.items():
             inference = self.enrolment.inference(name)
-            sums = scan.sums(inference.for_periods().request if analysis.periods else None)
+            sums = (shared or self.scans)[name].sums(inference.for_periods().request if analysis.periods else None)
             rows += inference.all_rows(sums.segments, sums.periods)
             found = diagnose_table(inference, sums.segments[None], sums.counts)
             found["strategy"] = scan.plan.describe()

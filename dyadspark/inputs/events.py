@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
 
@@ -13,7 +13,8 @@ from pyspark.sql import types as T
 
 from dyadspark.inputs.fields import Field, as_label, as_number, resolve
 from dyadspark.inputs.ids import IdForm, as_id
-from dyadspark.inputs.resolve import Resolved
+from dyadspark.inputs.nulls import may_be_null
+from dyadspark.inputs.resolve import Resolved, for_each_recipient, is_extra_recipient
 from dyadspark.inputs.times import Clock, index_among, is_undated
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics.tally import Tally
@@ -28,34 +29,58 @@ UNSET_FLAG, SET_FLAG, NO_FLAG = 1, 2, 3
 
 @dataclass(frozen=True)
 class Events:
-    """One row for each event in the windows, or with no time. Every such frame has these columns:
+    """How an input's rows become events: one for each row in the windows, or with no time. All have these columns:
 
     source, target   long or text, as the assignments' `id` is; null where there is no id
     undated          the row needs a time, and has none
     other_unit       the row is in no window, but would be if its epoch time had another unit
     """
 
-    frame: DataFrame
-    in_windows: Column  # on the input's own columns: the row is among the events
-    is_irregular: Column  # the same: it lacks an id, a time or a value, and is counted even if it is not enrolled
+    # These have, and work on, the input's own columns.
+    all_rows: DataFrame
+    candidates: DataFrame  # the same, or fewer that hold all with two enrolled ends and all that are irregular
+    recipients: Column | None
+    columns: Mapping[str, Column]
+    in_windows: Column
+    is_irregular: Column  # it may lack an id, a time or a value, which is counted even if it is not enrolled
+
     values: list[str | None]  # for each tally, the column with what a row adds to it; None counts the row
     fractional: Sequence[int] = ()  # the tallies whose values can cancel to a rounding error
     non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
     segments: Sequence[str] = ()  # the row's key in each segment
     slices: Sequence[str] = ()  # every column with a key under which the row counts once more: those, and its period
     spans: Sequence[Span] = ()  # the window, then any pre-period
+    periods: Sequence[int] = ()  # their bounds
     has_time: bool = False  # `time`, in microseconds since the epoch
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
+
+    def of_rows(self, rows: DataFrame, sift: Callable[[DataFrame], DataFrame] = lambda rows: rows) -> DataFrame:
+        """The rows go through `sift` first, so that no value is worked out for those that it drops."""
+        rows = for_each_recipient(rows, self.recipients)
+        rows = sift(rows.where(self.in_windows) if self.spans else rows)
+        events = rows.select(*(column.alias(name) for name, column in self.columns.items()))
+        if not self.periods:
+            return events
+        key = f"concat('{PERIOD}', CAST({index_among('time', self.periods)} AS STRING))"
+        return events.withColumn("period", F.expr(f"if(time >= {self.periods[0]}L AND NOT other_unit, {key}, NULL)"))
+
+    def without_values(self, rows: DataFrame) -> DataFrame:
+        values = set(self.values)
+        return replace(self, columns={k: v for k, v in self.columns.items() if k not in values}).of_rows(rows)
+
+    @property
+    def ends(self) -> list[Column]:
+        return [self.columns["source"], self.columns["target"]]
 
     @property
     def value_columns(self) -> list[str]:
         return [name for name in self.values if name]
 
 
-def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
-    frame, fields, spans = dyads.frame, dyads.fields, analysis.spans
+def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
+    fields, spans = dyads.fields, analysis.spans
     measured = list(enumerate(zip(analysis.layout.tallies.values(), dyads.values, strict=True)))
     values = {f"value{k}": _value(*each) for k, each in measured}
     columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
@@ -64,36 +89,42 @@ def list_events(dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) 
     strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
     in_windows = _in_windows(fields["time"], analysis, clock) | columns["other_unit"] if spans else F.lit(True)
-    frame = frame.where(in_windows) if spans else frame
-    is_irregular = reduce(or_, (c if name in ("undated", "other_unit") else c.isNull() for name, c in columns.items()))
+    faults = [columns["undated"], columns["other_unit"], columns["source"].isNull(), columns["target"].isNull()]
+    faults += may_be_null((field, columns[f"value{k}"]) for k, (_, field) in measured if field)
     if spans or analysis.has_clocks or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
         columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
     slices = {f"slice{index}": key for index, key in enumerate(segment_keys(dyads.segments))}
-    if dyads.is_extra_recipient is not None:
-        columns["extra_recipient"] = dyads.is_extra_recipient
+    if dyads.recipients is not None:
+        columns["extra_recipient"] = is_extra_recipient()
     if event := fields.get("event_id"):
         columns["event_id"] = as_id(event, IdForm(event.fits_long))
-    frame, segments = frame.select(*(column.alias(name) for name, column in (columns | slices).items())), list(slices)
-    if periods := analysis.periods:
-        key = f"concat('{PERIOD}', CAST({index_among('time', periods)} AS STRING))"
-        frame = frame.withColumn("period", F.expr(f"if(time >= {periods[0]}L AND NOT other_unit, {key}, NULL)"))
     return Events(
-        frame,
+        rows,
+        rows,
+        dyads.recipients,
+        columns | slices,
         in_windows,
-        is_irregular,
+        any_of(faults),
         [None if value is None else name for name, value in values.items()],
         fractional=[k for k, (tally, field) in measured if not tally.counts_rows and not _is_whole(field)],
         non_null=[k for k, (tally, field) in measured if _counts_non_null(tally, field)],
         has_time="time" in columns,
         has_pre="pre" in columns,
-        segments=segments,
-        slices=segments + ["period"] * bool(periods),
+        segments=list(slices),
+        slices=[*slices, *["period"] * bool(analysis.periods)],
         spans=spans,
+        periods=analysis.periods,
         has_event_id="event_id" in columns,
         has_recipients="extra_recipient" in columns,
     )
+
+
+def any_of(tests: Sequence[Column]) -> Column:
+    """As a balanced tree, since a chain of hundreds overflows an engine's stack."""
+    half = len(tests) // 2
+    return any_of(tests[:half]) | any_of(tests[half:]) if half else tests[0]
 
 
 def _value(tally: Tally, field: Field | None) -> Column | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 
+from dyadspark.inputs.column_names import AS_WRITTEN, mentioned_columns
 from dyadspark.inputs.fields import Expression
 from dyadspark.spec.warnings import Notice
 
@@ -22,6 +23,12 @@ class Origin:
     where: str | None = None
     condition: Column | None = None  # `where`, resolved
 
+    def columns_for(self, expressions: Sequence[str]) -> list[str]:
+        """Those of the frame that the expressions may read."""
+        names = self.frame.columns
+        used = mentioned_columns(expressions, names)
+        return [name for name in names if name in used or name in map(AS_WRITTEN.format, used)]
+
 
 @dataclass(frozen=True)
 class Input:
@@ -29,7 +36,7 @@ class Input:
     files: Mapping[str, int] | None = None  # how many were read, and how many skipped for each reason
     warnings: Sequence[Notice] = ()
     expressions: Sequence[Expression] = ()  # those that picked its rows
-    is_text: bool = False  # so that even counting its rows means parsing them all
+    is_quick_to_count: bool = True  # text is not, as that means parsing it all
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.
     spread_sample: Callable[[], DataFrame | None] = lambda: None
     filtered_from: Origin | None = None

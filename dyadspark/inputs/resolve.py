@@ -31,7 +31,7 @@ class Resolved:
     fields: dict[str, Field]  # by the key that names them, such as `source` or `stratum`
     segments: list[Field]
     values: list[Field | None] = field(default_factory=list)  # what each tally sums or counts; None for every row
-    is_extra_recipient: Column | None = None  # only where a row of the input lists several
+    recipients: Column | None = None  # where a row of the input lists several. `frame` has a row for each
 
     @property
     def expressions(self) -> list[Expression]:
@@ -107,10 +107,18 @@ def _one_recipient_a_row(resolved: Resolved, separator: str | None) -> Resolved:
         return resolved
     return replace(
         resolved,
-        frame=resolved.frame.select("*", F.posexplode_outer(recipients).alias(_POSITION, _RECIPIENT)),
+        frame=for_each_recipient(resolved.frame, recipients),
         fields=resolved.fields | {"target": replace(target, column=F.col(_RECIPIENT), type=kind, is_padded=False)},
-        is_extra_recipient=F.coalesce(F.col(_POSITION), F.lit(0)) > 0,
+        recipients=recipients,
     )
+
+
+def for_each_recipient(rows: DataFrame, recipients: Column | None) -> DataFrame:
+    return rows if recipients is None else rows.select("*", F.posexplode_outer(recipients).alias(_POSITION, _RECIPIENT))
+
+
+def is_extra_recipient() -> Column:
+    return F.coalesce(F.col(_POSITION), F.lit(0)) > 0
 
 
 def _tally_field(dyads: DataFrame, name: str, tally: Tally) -> Field | None:

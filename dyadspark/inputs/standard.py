@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from pyspark.sql import Row
+from pyspark.sql import DataFrame, Row
 
 from dyadspark.engines.engine import Engine
 from dyadspark.errors import Problems
@@ -13,6 +13,7 @@ from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
+from dyadspark.inputs.sql_text import depends_on_reading
 from dyadspark.inputs.times import Clock
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.warnings import Notice
@@ -37,14 +38,28 @@ class Inputs:
     def units_clock(self) -> Clock:
         return replace(self.clock, unit=self.analysis.epoch_unit)
 
+    @property
+    def expressions(self) -> list[str]:
+        """All that the job works out from a row of the table, its filter included."""
+        table, tallies = self.analysis.table, self.analysis.layout.tallies.values()
+        texts = [table.source, table.target, table.time, table.event_id, *table.segments, self.given.origin.where]
+        return [text for text in (*texts, *(tally.expression for tally in tallies)) if text]
+
+    @property
+    def can_be_sifted(self) -> bool:
+        """Whether a row has the same values once it has been through a join, or kept."""
+        return not any(map(depends_on_reading, self.expressions))
+
+    def events(self) -> Events:
+        return list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
+
     def sample(self, events: Events) -> list[Row]:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""
         if not self.ids.as_long and (spread := self.given.spread_sample()) is not None:
-            resolved, _ = resolve_columns(spread, self.assignments.frame, self.analysis)
-            rows = _first_rows(list_events(resolved, self.analysis, self.ids, self.clock))
+            rows = _first_rows(events, spread)
             if len(rows) >= FEWEST_SAMPLED_ROWS:
                 return rows
-        return _first_rows(events)
+        return _first_rows(events, events.all_rows)
 
 
 def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Notice]]:
@@ -85,6 +100,6 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
     )
 
 
-def _first_rows(events: Events) -> list[Row]:
+def _first_rows(events: Events, rows: DataFrame) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    return events.frame.select("source", "target", *events.segments).take(SAMPLED_ROWS)
+    return events.without_values(rows).select("source", "target", *events.segments).take(SAMPLED_ROWS)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import Engine
+from dyadspark.engines.failures import first_line
 from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
 from dyadspark.errors import EngineRefusal
 from dyadspark.job.batch import BatchRun
@@ -20,6 +21,7 @@ from dyadspark.log import log
 from dyadspark.pipeline import Prepared
 from dyadspark.result import Result
 from dyadspark.spark.shared_pass import shared_passes
+from dyadspark.spark.table_scan import Scan
 
 
 def run_batch(engine: str, runs: Sequence[BatchRun]) -> None:
@@ -52,18 +54,21 @@ def _run_pending(spark: SparkSession, runs: Sequence[BatchRun]) -> None:
     with shared_passes([scan for _, each in prepared for scan in each.scans.values()]) as scans:
         remaining = iter(scans)
         for run, alone in prepared:
-            shared = replace(alone, scans={name: next(remaining) for name in alone.scans})
+            shared = {name: next(remaining) for name in alone.scans}
             with _failing_alone(spark, run, "Running") as job:
-                run.result = store_result(job, _result(shared, alone))
+                run.result = store_result(job, _result(alone, shared))
     if left := [run.experiment for run in runs if run.is_pending]:
         raise EngineRefusal(f"it could not run {', '.join(dict.fromkeys(left))}")
 
 
-def _result(shared: Prepared, alone: Prepared) -> Result:
-    if any(scan is not alone.scans[name] for name, scan in shared.scans.items()):
-        with suppress(Exception):  # then its own scan decides, and words the error
-            return shared.run()
-    return alone.run()
+def _result(prepared: Prepared, shared: Mapping[str, Scan]) -> Result:
+    if all(scan is prepared.scans[name] for name, scan in shared.items()):
+        return prepared.run()
+    try:
+        return prepared.run(shared)
+    except Exception as error:  # its own scan then decides, and words any error
+        log.warning("The run failed on the shared pass's rows, so it reads the table by itself: %s", first_line(error))
+    return prepared.run()
 
 
 @contextmanager

@@ -31,7 +31,8 @@ class DyadsProfile:
 
     surviving: float  # the share of sampled rows with two enrolled ends
     is_small: bool
-    is_text: bool
+    is_quick_to_count: bool
+    can_be_sifted: bool
     needs_units_by_row: bool  # each row needs its users' details, so rows cannot be summed before the lookup
 
     @property
@@ -65,7 +66,7 @@ def choose_plan(
         reason += f"; {dyads.surviving:.1%} of sampled rows are between enrolled users"
     subtracted = _choose_subtracted(dyads, lookup, request, asked.filters_first, enrolled.chances.arms)
     sieve = None
-    if subtracted is Dropped.unassigned:
+    if subtracted is Dropped.unassigned and dyads.can_be_sifted:
         sieve = _choose_sieve(enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle")
     sifts_by_array = sieve is not None and engine.broadcasts_arrays
     # Summing straight after the sieve moves the joins to a later stage. The loop over all rows then stays small.
@@ -90,11 +91,11 @@ def _choose_subtracted(
     """The commonest kind of row that the results need only the count of, if leaving it out saves time."""
     if asked is not None:
         return Dropped.unassigned if asked else None
-    # Counting a text file's rows means parsing it again. That pays only if every row would otherwise be shuffled.
-    if dyads.is_sparse and (lookup == "shuffle" or not dyads.is_text):
+    # A second pass that is slow pays only if every row would otherwise be shuffled.
+    if dyads.is_sparse and (lookup == "shuffle" or dyads.is_quick_to_count):
         return Dropped.unassigned
     needs_mixed = request.mixed_pairs or request.layout.has_covariates or arms == 1
-    return None if needs_mixed or dyads.is_small or dyads.is_text else Dropped.mixed
+    return None if needs_mixed or dyads.is_small or not dyads.is_quick_to_count else Dropped.mixed
 
 
 def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Sieve | None:

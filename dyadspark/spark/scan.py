@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from pyspark.sql import DataFrame
 
@@ -29,14 +30,14 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
     uncounted = [reason for reason, can_occur in possible.items() if can_occur]
     extent = None if plan.subtracted else ExtentSums(events)
     sums = replace(PairSums.of(request, events, uncounted), extent=extent.aggregates if extent else {})
-    rows, spread_by = events.frame, None
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
-    if not plan.partial_sums:
-        # Being nondeterministic, `task` also stops Spark from working each row's columns out anew inside the sieve.
-        rows, spread_by = rows.selectExpr("*", "spark_partition_id() AS task"), "task"
     if plan.sieve:
-        exempt = " OR ".join([*dropping.FAULTS.values(), has_null])
-        rows = plan.sieve.sift(rows, enrolled.units, exempt)
+        sift = partial(plan.sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)
+        rows = events.of_rows(events.candidates, sift)
+    else:
+        rows = events.of_rows(events.candidates)
+    spread_by = None if plan.partial_sums else "task"
+    rows = rows.selectExpr("*", "spark_partition_id() AS task") if spread_by else rows
     rows = dropping.order_ends(rows)
     if plan.sums_before_lookup:
         rows = dropping.blank_dropped(rows, spread_by, events=events)

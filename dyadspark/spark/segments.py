@@ -48,8 +48,8 @@ def pooled(key: Column, index: int, kept: Kept) -> Column:
 
 
 def pool_events(events: Events, kept: Kept) -> Events:
-    keys = {name: pooled(F.col(name), index, kept) for index, name in enumerate(events.segments)}
-    return replace(events, frame=events.frame.withColumns(keys))
+    keys = {name: pooled(events.columns[name], index, kept) for index, name in enumerate(events.segments)}
+    return replace(events, columns={**events.columns, **keys})
 
 
 def segment_name(key: str, names: Mapping[int, str]) -> str | None:

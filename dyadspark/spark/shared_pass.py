@@ -9,32 +9,25 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.engines.keep import kept
-from dyadspark.inputs.column_names import AS_WRITTEN, mentioned_columns
-from dyadspark.inputs.events import list_events
+from dyadspark.inputs.events import any_of
+from dyadspark.inputs.fields import quoted
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.input import Given, Input
-from dyadspark.inputs.resolve import resolve_columns
-from dyadspark.inputs.sql_text import (
-    depends_on_reading,
-)
 from dyadspark.log import log, step
 from dyadspark.moments.counts import Dropped
-from dyadspark.spark.lookup.sieve import ID_COLUMNS, Sieve
+from dyadspark.spark.lookup.sieve import LANES, Sieve
 from dyadspark.spark.plan import MOST_SURVIVING
 from dyadspark.spark.table_scan import Scan
 
 # A word is in memory twice while its array is broadcast.
 BYTES_PER_WORD = 16
-_LANES = "dyadspark_lanes"
 
 
 @contextmanager
@@ -43,8 +36,8 @@ def shared_passes(scans: Sequence[Scan]) -> Iterator[list[Scan]]:
     groups: dict[object, list[int]] = {}
     for index, scan in enumerate(scans):
         inputs = scan.inputs
-        # Text is worth keeping whole, as it is then parsed only once.
-        if inputs.given.is_text or _is_siftable(scan):
+        # A table that is slow to read is worth keeping whole.
+        if inputs.can_be_sifted and (_is_siftable(scan) or not inputs.given.is_quick_to_count):
             ends = inputs.analysis.table.source, inputs.analysis.table.target
             groups.setdefault((inputs.given.origin.address, ends, inputs.ids), []).append(index)
     shared = list(scans)
@@ -60,7 +53,7 @@ def _worth_a_pass(scans: Sequence[Scan], indexes: list[int]) -> list[list[int]]:
     """All of them or, where too many rows would survive, each half by itself."""
     if len(indexes) < 2:
         return []
-    if scans[indexes[0]].inputs.given.is_text or _choose_sieve([scans[index] for index in indexes]):
+    if not scans[indexes[0]].inputs.given.is_quick_to_count or _choose_sieve([scans[index] for index in indexes]):
         return [indexes]
     half = len(indexes) // 2
     return _worth_a_pass(scans, indexes[:half]) + _worth_a_pass(scans, indexes[half:])
@@ -69,7 +62,7 @@ def _worth_a_pass(scans: Sequence[Scan], indexes: list[int]) -> list[list[int]]:
 @contextmanager
 def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
     """For scans of one table, with the same ends."""
-    if any(depends_on_reading(text) for scan in scans for text in _expressions(scan)):
+    if not all(scan.inputs.can_be_sifted for scan in scans):
         yield scans
         return
     first, sieve = scans[0].inputs, _choose_sieve(scans)
@@ -81,14 +74,14 @@ def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
                 log.info("The shared pass kept %s rows", f"{rows.count():,}")
                 scans = [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
         except Exception as error:  # one run's faulty expression must not fail the others
-            log.info("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
+            log.warning("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
         yield scans
 
 
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
     reading = {name: stack.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
-    return reading, {**given, **{name: scan.inputs.given for name, scan in reading.items()}}
+    return reading, {**given, **{name: Input(scan.events.candidates) for name, scan in reading.items()}}
 
 
 def _is_siftable(scan: Scan) -> bool:
@@ -124,29 +117,22 @@ def _choose_sieve(scans: Sequence[Scan]) -> Sieve | None:
 
 def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     first = scans[0].inputs
-    table, widest = first.given.origin.frame, _widest(scans)
-    names = mentioned_columns([text for scan in scans for text in _expressions(scan)], table.columns)
-    names |= set(map(AS_WRITTEN.format, names))
-    # Under numbers, the user's columns cannot clash with the sieve's.
-    numbered = [f"c{index}" for index in range(len(table.columns))]
-    used = {number: name for number, name in zip(numbered, table.columns, strict=True) if name in names}
-    rows = table.where(reduce(or_, (_within_filter(scan, scan.events.in_windows) for scan in widest)))
+    origin, widest = first.given.origin, _widest(scans)
+    used = origin.columns_for([text for scan in scans for text in scan.inputs.expressions])
+    rows = origin.frame.where(any_of([_within_filter(scan, scan.events.in_windows) for scan in widest]))
     if sieve is None:
-        return rows.toDF(*numbered).select(*used).toDF(*used.values())
-    ends = [as_id(first.dyads.fields[end], first.ids) for end in ID_COLUMNS]
-    exempt = reduce(or_, (_within_filter(scan, scan.events.is_irregular) for scan in widest)).eqNullSafe(True)
-    rows = rows.select("*", *ends, exempt).toDF(*numbered, *ID_COLUMNS, "exempt").select(*used, *ID_COLUMNS, "exempt")
+        return rows.select(*map(quoted, used))
+    exempt = any_of([_within_filter(scan, scan.events.is_irregular) for scan in widest])
     units = [_listed_ids(scan, index % sieve.lanes) for index, scan in enumerate(_experiments(scans).values())]
-    rows = sieve.sift(rows, union_all(units), "exempt")
-    lanes = {"if(exempt, -1L, lanes)": _LANES} if sieve.lanes > 1 else {}
-    return rows.selectExpr(*used, *lanes).toDF(*used.values(), *lanes.values())
+    rows = sieve.sift(rows, scans[0].events.ends, exempt, union_all(units))
+    return rows.select(*map(quoted, used), *[LANES] * (sieve.lanes > 1))
 
 
 def _own_rows(rows: DataFrame, scan: Scan, scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     if sieve is None or sieve.lanes == 1:
         return rows
     lane = list(_experiments(scans)).index(_units_key(scan)) % sieve.lanes
-    return rows.where(f"(shiftright({_LANES}, {lane}) & 1L) = 1L").drop(_LANES)
+    return rows.where(f"(shiftright({LANES}, {lane}) & 1L) = 1L").drop(LANES)
 
 
 def _widest(scans: Sequence[Scan]) -> list[Scan]:
@@ -154,7 +140,7 @@ def _widest(scans: Sequence[Scan]) -> list[Scan]:
 
     def covers(wide: Scan, narrow: Scan) -> bool:
         a, b = wide.inputs, narrow.inputs
-        alike = (_expressions(wide), a.clock, a.analysis.metrics) == (_expressions(narrow), b.clock, b.analysis.metrics)
+        alike = (a.expressions, a.clock, a.analysis.metrics) == (b.expressions, b.clock, b.analysis.metrics)
         spans = [(span.start, span.end) for span in a.analysis.spans]
         return (
             alike
@@ -183,20 +169,10 @@ def _listed_ids(scan: Scan, lane: int) -> DataFrame:
     return ids.where("id IS NOT NULL")
 
 
-def _expressions(scan: Scan) -> list[str]:
-    analysis = scan.inputs.analysis
-    table, metrics = analysis.table, [tally.expression for tally in analysis.layout.tallies.values()]
-    texts = [table.source, table.target, table.time, table.event_id, *table.segments, scan.inputs.given.origin.where]
-    return [text for text in (*texts, *metrics) if text]
-
-
 def _reading(scan: Scan, rows: DataFrame, is_sifted: bool) -> Scan:
-    inputs, condition = scan.inputs, scan.inputs.given.origin.condition
+    """Rows that were sifted need no second sieve, but cannot tell how many the table has."""
+    condition = scan.inputs.given.origin.condition
     rows = rows if condition is None else rows.where(condition)
-    dyads, _ = resolve_columns(rows, inputs.assignments.frame, inputs.analysis)
-    return replace(
-        scan,
-        inputs=replace(inputs, given=Input(rows)),  # a message about an empty table still looks at all its rows
-        events=list_events(dyads, inputs.analysis, inputs.ids, inputs.clock),
-        all_events=scan.events if is_sifted else None,
-    )
+    if is_sifted:
+        return replace(scan, events=replace(scan.events, candidates=rows), plan=replace(scan.plan, sieve=None))
+    return replace(scan, events=replace(scan.events, candidates=rows, all_rows=rows))

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 from dyadspark.engines.keep import kept
-from dyadspark.inputs.events import Events, list_events
+from dyadspark.inputs.events import Events
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
@@ -46,17 +46,16 @@ class Scan:
     surviving: float  # the share of sampled rows with two enrolled ends
     id_warnings: list[Notice]
     has_many_values: bool  # in a segment column, by the sample
-    all_events: Events | None = None  # where a shared pass has left unassigned rows out of `events`
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
         step("Sampling the %s", inputs.analysis.table_name)
-        events = list_events(inputs.dyads, inputs.analysis, inputs.ids, inputs.clock)
+        events = inputs.events()
         sample, engine = inputs.sample(events), inputs.engine
         values = most_values(key for row in sample for key in row[2:] if key)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
         found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
-        profile = DyadsProfile(found.surviving, is_small, inputs.given.is_text, by_row)
+        profile = DyadsProfile(found.surviving, is_small, inputs.given.is_quick_to_count, inputs.can_be_sifted, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
         return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, values > 10 * MAX_VALUES)
@@ -90,8 +89,7 @@ class Scan:
         return Sums(segments, periods, self.completed(counts))
 
     def _scanned(self) -> PairTotals:
-        plan = replace(self.plan, sieve=None) if self.all_events else self.plan  # the shared pass has sifted them
-        return scan_to_pairs(self.events, self.enrolled, self.request, plan)
+        return scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
 
     def _with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
@@ -103,7 +101,7 @@ class Scan:
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out."""
-        return complete_counts(counts, self.all_events or self.events, self.plan.subtracted)
+        return complete_counts(counts, self.events, self.plan.subtracted)
 
     def why_empty(self, counts: ScanCounts) -> str:
         return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])

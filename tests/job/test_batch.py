@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from pyspark.sql import functions as F
 
 import dyadspark as ds
 from dyadspark.spark.lookup.sieve import Sieve
@@ -28,11 +29,11 @@ TEAM = {
 def write_team(folder, jobs, form="parquet", label=int):
     """Each experiment enrols a quarter of the users. Some rows have no id, time or value."""
     rng = np.random.default_rng(0)
-    calls = pd.DataFrame(rng.integers(0, 400, (4000, 2)), columns=["a", "id"]).map(label).convert_dtypes()
-    calls["day"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(rng.integers(0, 8, 4000), "D")
-    calls["x"], calls["kind"] = rng.normal(2, 1, 4000), rng.choice(["1.1", "1.10"], 4000)
+    calls = pd.DataFrame(rng.integers(0, 400, (8000, 2)), columns=["a", "id"]).map(label).convert_dtypes()
+    calls["day"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(rng.integers(0, 8, 8000), "D")
+    calls["x"], calls["kind"] = rng.normal(2, 1, 8000), rng.choice(["1.1", "1.10"], 8000)
     for column in ("a", "day", "x"):
-        calls.loc[rng.integers(0, 4000, 9), column] = None
+        calls.loc[rng.integers(0, 8000, 9), column] = None
     users = pd.concat(
         pd.DataFrame({"id": list(map(label, rng.permutation(400)[:100])), "arm": ["old", "new"] * 50, "test": name})
         for name in jobs
@@ -44,6 +45,19 @@ def write_team(folder, jobs, form="parquet", label=int):
         (folder / f"{name}.yaml").write_text(yaml.safe_dump({"extends": "team.yaml"} | keys))
 
 
+@pytest.fixture
+def summed(monkeypatch):
+    """What each scan has summed."""
+    found, sums = [], Scan.sums
+
+    def spy(scan, *others):
+        found.append("the table" if scan.events.candidates is scan.inputs.given.frame else "kept rows")
+        return sums(scan, *others)
+
+    monkeypatch.setattr(Scan, "sums", spy)
+    return found
+
+
 def assert_same_run(found, alone):
     assert_same_rows(found["results"], alone["results"])
     rounded = [
@@ -53,7 +67,7 @@ def assert_same_run(found, alone):
 
 
 @pytest.mark.parametrize(("form", "label"), one_on_spark([("parquet", int), ("parquet", "u{}".format), ("csv", int)]))
-def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, form, label):
+def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summed, form, label):
     jobs = {
         "a": {"dyads": {"where": "kind = '1.10'"}},
         "b": {"segments": ["kind"], "pre_window": {"start": "2026-03-01", "end": "2026-03-03"}},
@@ -63,12 +77,27 @@ def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, form,
     code, out, err = cli("run", tmp_path, "--date", "2026-03-06..2026-03-07", "--format", "json")
     assert code == 0, err
     kept = [int(count.replace(",", "")) for count in re.findall(r"The shared pass kept ([\d,]+)", err)]
-    assert "pass failed" not in err and (len(kept) == 3 if form == "csv" else len(kept) == 1 and kept[0] < 1000)
+    assert "by itself" not in err and (len(kept) == 3 if form == "csv" else len(kept) == 1 and kept[0] < 1500)
+    assert summed == ["kept rows"] * 6
     runs = json.loads(out)["runs"]
     assert len(runs) == 6 and len(ds.read_diagnostics(tmp_path / "out")) == 6
     for index, name, day in ((0, "a", "2026-03-06"), (3, "b", "2026-03-07"), (4, "c", "2026-03-06")):
         alone = cli("run", tmp_path / f"{name}.yaml", "--date", day, "--format", "json")[1]
         assert_same_run(runs[index], json.loads(alone))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken, reads", [("_needed_rows", ["the table"]), ("_own_rows", ["kept rows", "the table"])])
+def test_where_the_shared_pass_fails_each_run_says_so_and_reads_the_table(
+    spark, cli, tmp_path, monkeypatch, summed, broken, reads
+):
+    write_team(tmp_path, {"a": {}, "b": {}})
+    faults = {"_needed_rows": lambda *_: 1 / 0, "_own_rows": lambda rows, *_: rows.drop("x")}
+    monkeypatch.setattr(f"dyadspark.spark.shared_pass.{broken}", faults[broken])
+    code, out, err = cli("run", tmp_path, "--date", "2026-03-07", "--format", "json", "--quiet")
+    assert code == 0 and "reads the table by itself" in err and summed == reads * 2
+    alone = cli("run", tmp_path / "b.yaml", "--date", "2026-03-07", "--format", "json")[1]
+    assert_same_run(json.loads(out)["runs"][1], json.loads(alone))
 
 
 @pytest.mark.slow
@@ -104,7 +133,7 @@ def test_a_row_passes_the_sieve_if_its_ends_share_a_lane(spark, experiments, mos
     lanes = units.groupby("id")["lane"].agg(set)
     expected = [(a, b) for a, b in rows.to_numpy().tolist() if a == 0 or lanes.get(a, set()) & lanes.get(b, set())]
     rows, units = to_spark(rows, units.astype({"lane": "int32"}))
-    found = sieve.sift(rows, units, "source = 0")
+    found = sieve.sift(rows, [F.col("source"), F.col("target")], F.expr("source = 0"), units)
     assert sorted(map(tuple, found.select("source", "target").collect())) == sorted(expected)
 
 

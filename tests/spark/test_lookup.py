@@ -6,6 +6,7 @@ from math import exp
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyspark.sql import functions as F
 
 import dyadspark as ds
 from dyadspark.engines.engine import Engine
@@ -19,7 +20,8 @@ FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(filter_first=True)
 
 def test_a_sieve_lets_through_the_share_that_its_size_allows(spark):
     rows = spark.range(2000, 42_000).selectExpr("0L AS source", "id AS target")
-    passed = Sieve.sized(2000, None, most_words=128).sift(rows, spark.range(2000), "false").count()
+    ends = [F.col("source"), F.col("target")]
+    passed = Sieve.sized(2000, None, most_words=128).sift(rows, ends, F.lit(False), spark.range(2000)).count()
     assert passed / 40_000 == pytest.approx(1 - exp(-2000 / 8192), abs=0.015)
     assert Sieve.sized(2000, None, most_words=62) is None
 
@@ -29,7 +31,8 @@ def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark):
     sieve = Sieve.sized(len(enrolled), range(enrolled[0], enrolled[-1] + 1), most_words=128)
     assert sieve.ids is not None
     rows = spark.range(-4000, 4000).selectExpr("if(id = 5, NULL, id) AS source", "id + 14 * (id % 3) AS target")
-    passed = sieve.sift(rows, spark.range(-1500, 1700, 7), exempt="source IS NULL OR target = 3000").collect()
+    ends, exempt = [F.col("source"), F.col("target")], F.expr("source IS NULL OR target = 3000")
+    passed = sieve.sift(rows, ends, exempt, spark.range(-1500, 1700, 7)).collect()
     expected = [(a, b) for a, b in rows.collect() if a is None or b == 3000 or (a in enrolled and b in enrolled)]
     assert sorted(map(tuple, passed), key=str) == sorted(expected, key=str)
 

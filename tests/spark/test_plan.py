@@ -38,7 +38,7 @@ def counted(classic_spark, monkeypatch):
     dyads, units = to_spark(*random_experiment(rows=200))
     reads = classic_spark.sparkContext.accumulator(0)
     seen = F.udf(lambda: reads.add(1) or True, "boolean").asNondeterministic()
-    monkeypatch.setattr("dyadspark.inputs.standard._first_rows", lambda events: [])
+    monkeypatch.setattr("dyadspark.inputs.standard._first_rows", lambda *_: [])
     return dyads.where(seen()), units, lambda: reads.value / 200
 
 

@@ -111,7 +111,11 @@ class _Files:
             used = [sorted(usage.columns(names)), sorted(usage.text_columns(names)), sorted(usage.value_columns(names))]
             table = replace(table, filtered_from=replace(table.origin, address=f"{table.origin.address}{used}"))
         return replace(
-            table, files=counts, warnings=self._warnings(), is_text=is_text, spread_sample=self._spread_sample
+            table,
+            files=counts,
+            warnings=self._warnings(),
+            is_quick_to_count=not is_text,
+            spread_sample=self._spread_sample,
         )
 
     def _joined(self, frames: Sequence[DataFrame]) -> DataFrame:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.engines.engine import Engine
@@ -24,7 +24,10 @@ LEAST_BITS_PER_UNIT, WANTED_BITS_PER_UNIT = 2, 8
 MOST_WORDS, MOST_SHARED_WORDS = 2**22, 2**24
 # It sorts them in blocks of this many.
 BLOCK_WORDS = 16
-ID_COLUMNS = ("source", "target")
+# The rows have the user's columns, so ours have names that those will not.
+LANES, _EXEMPT = "dyadspark_lanes", "dyadspark_exempt"
+_IDS, _SLOTS = ("dyadspark_source", "dyadspark_target"), ("dyadspark_source_slot", "dyadspark_target_slot")
+_ONE, _WORD, _WORDS = "dyadspark_one", "dyadspark_word", "dyadspark_words"
 
 
 @dataclass(frozen=True)
@@ -57,54 +60,50 @@ class Sieve:
             count //= 2
         return None
 
-    def sift(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
-        """Keeps the rows whose ends may both be enrolled, and all that meet the condition `exempt`.
+    def sift(self, rows: DataFrame, ends: Sequence[Column], exempt: Column, units: DataFrame) -> DataFrame:
+        """Keeps the rows whose ends may both be enrolled, and all that are `exempt`.
 
-        With several lanes it adds `lanes`, with a bit for each one that a row's ends share.
+        With several lanes it adds LANES, with a bit for each one that a row's ends share, and all for an exempt row.
         """
-        by_array = Engine.of(events.sparkSession).broadcasts_arrays
-        return (self._sift_by_array if by_array else self._sift_by_joins)(events, units, exempt)
+        named = (column.alias(name) for name, column in zip((*_IDS, _EXEMPT), (*ends, exempt), strict=True))
+        by_array = Engine.of(rows.sparkSession).broadcasts_arrays
+        passing = (self._sift_by_array if by_array else self._sift_by_joins)(rows.select("*", *named), units)
+        return passing.drop(*_IDS, _EXEMPT, *_SLOTS, _WORDS, *[LANES] * (self.lanes == 1))
 
-    def _sift_by_array(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
+    def _sift_by_array(self, rows: DataFrame, units: DataFrame) -> DataFrame:
         """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
-        slotted = events.selectExpr("*", *(f"{self._slot(end)} AS {end}_slot" for end in ID_COLUMNS))
-        if self.lanes > 1:
-            shared = _shared_bits("sieve", ID_COLUMNS, lanes=self._all_lanes)
-            passing = slotted.join(F.broadcast(self._arrays(units)), F.expr(f"{exempt} OR {shared} != 0L"), how="inner")
-            return passing.selectExpr(*events.columns, f"{shared} AS lanes")
-        tests = [_shared_bits("sieve", [end]) for end in ID_COLUMNS]
-        passes = F.expr(f"{exempt} OR ({' AND '.join(f'{test} = 1L' for test in tests)})")
-        return slotted.join(F.broadcast(self._arrays(units)), passes, how="left_semi").select(*events.columns)
-
-    def _sift_by_joins(self, events: DataFrame, units: DataFrame, exempt: str) -> DataFrame:
-        """For an engine that works on batches. An exempt row seeks a bit past the last word, which is always set."""
-        one_row, spare = units.sparkSession.range(1), 64 * self.words
-        slots = self._slots(units).union(one_row.selectExpr(f"{spare} AS slot"))
-        # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
-        words = one_row.join(
-            computed_once(aggregate(_bits(slots), ["word"], ["bit_or(bits) AS words"])),
-            F.expr("id = if(words = 0L, 1L, 0L)"),
-            how="inner",
+        slotted = rows.selectExpr(
+            "*", *(f"{self._slot(end)} AS {slot}" for end, slot in zip(_IDS, _SLOTS, strict=True))
         )
-        columns, lanes = events.columns, self._all_lanes
-        for end in ID_COLUMNS:
-            slotted = events.selectExpr("*", f"if({exempt}, {spare}, {self._slot(end)}) AS slot")
-            shared = f"shiftright(words, slot & 63) & {lanes}"
-            events = words.join(slotted, F.expr(f"word = shiftright(slot, 6) AND ({shared}) != 0L"), how="inner")
-            events = events.selectExpr(*columns, *[f"{shared} AS lanes"] * (self.lanes > 1))
-            lanes = "lanes" if self.lanes > 1 else lanes
-        return events
+        source, target = (self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in _SLOTS)
+        # Most rows fail the first test, and are spared a second read from memory.
+        passes = F.expr(f"{_EXEMPT} OR ({source} != 0L AND ({source} & {target}) != 0L)")
+        passing = slotted.join(F.broadcast(self._array(units)), passes, how="inner")
+        return passing.selectExpr("*", f"if({_EXEMPT}, -1L, {source} & {target}) AS {LANES}")
 
-    @property
-    def _all_lanes(self) -> str:
-        return f"({2**self.lanes - 1 if self.lanes < 64 else -1}L)"
+    def _sift_by_joins(self, rows: DataFrame, units: DataFrame) -> DataFrame:
+        """For an engine that works on batches. An exempt row seeks a word past the last, which has every bit set."""
+        one_row = units.sparkSession.range(1).toDF(_ONE)
+        bits = _bits(self._slots(units)).union(one_row.selectExpr(f"{self.words} AS word", "-1L AS bits"))
+        words = computed_once(aggregate(bits, ["word"], ["bit_or(bits) AS words"]).toDF(_WORD, _WORDS))
+        # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
+        words = one_row.join(words, F.expr(f"{_ONE} = if({_WORDS} = 0L, 1L, 0L)"), how="inner")
+        for index, (end, slot) in enumerate(zip(_IDS, _SLOTS, strict=True)):
+            slotted = rows.selectExpr("*", f"if({_EXEMPT}, {64 * self.words}, {self._slot(end)}) AS {slot}")
+            shared = self._bits_at(_WORDS, slot) + f" & {LANES}" * (index and self.lanes > 1)
+            rows = words.join(slotted, F.expr(f"{_WORD} = shiftright({slot}, 6) AND ({shared}) != 0L"), how="inner")
+            rows = rows.withColumn(LANES, F.expr(shared)).drop(_ONE, _WORD, _WORDS, slot)
+        return rows
+
+    def _bits_at(self, word: str, slot: str) -> str:
+        return f"(shiftright({word}, {slot} & 63) & ({2**self.lanes - 1 if self.lanes < 64 else -1}L))"
 
     def _slots(self, units: DataFrame) -> DataFrame:
         return units.selectExpr(f"{self._slot('id')}{' + lane' * (self.lanes > 1)} AS slot")
 
-    def _arrays(self, units: DataFrame) -> DataFrame:
+    def _array(self, units: DataFrame) -> DataFrame:
         """One row, with all the words in order."""
         blanks = units.sparkSession.range(0, self.words, BLOCK_WORDS, 1)
         bits = _bits(self._slots(units)).union(blanks.selectExpr("CAST(id AS INT) AS word", "0L AS bits"))
@@ -112,7 +111,7 @@ class Sieve:
         each = (f"coalesce(bit_or(if(word % {BLOCK_WORDS} = {k}, bits, 0L)), 0L)" for k in range(BLOCK_WORDS))
         placed = bits.selectExpr("*", f"word DIV {BLOCK_WORDS} AS block")
         blocks = aggregate(placed, ["block"], [f"array({', '.join(each)}) AS words"])
-        return blocks.selectExpr("flatten(sort_array(collect_list(struct(block, words))).words) AS sieve")
+        return blocks.selectExpr(f"flatten(sort_array(collect_list(struct(block, words))).words) AS {_WORDS}")
 
     def _slot(self, unit: str) -> str:
         """An id outside the range takes the spare bit after it."""
@@ -125,8 +124,3 @@ class Sieve:
 
 def _bits(slots: DataFrame) -> DataFrame:
     return slots.selectExpr("shiftright(slot, 6) AS word", "shiftleft(1L, slot & 63) AS bits")
-
-
-def _shared_bits(array: str, ends: Sequence[str], lanes: str = "1L") -> str:
-    bits = (f"shiftright({array}[shiftright({end}_slot, 6)], {end}_slot & 63)" for end in ends)
-    return f"({' & '.join(bits)} & {lanes})"
