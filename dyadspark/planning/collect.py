@@ -23,11 +23,11 @@ def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) 
         stratum=stratum,
         size=listed["size"].to_numpy(float),
     )
-    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *pairs.totals))
+    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *map(str, pairs.totals)))
     table = table.sort_values(["lo", "hi"])
     lo, hi = (pd.Index(listed["node"]).get_indexer(table[end]) for end in ("lo", "hi"))
     totals, pair = table[[f"S{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
-    forward = table[[name for name in pairs.totals if name.startswith("forward")]].to_numpy(float)
+    forward = table[[f"forward{k}" for k in pairs.directed]].to_numpy(float)
     loops = sum_by(lo[~pair], totals[~pair], nodes.count)
     network = Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
     return network, nodes, pd.Index(listed["node"])

@@ -58,7 +58,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         slices=["segment"] * bool(events.slices),
         attributes=enrolled.attributes,
         totals=list(sums.totals),
-        counters={name: name for name in sums.counters},
+        counters=list(sums.counters),
         reasons=[*(reason for reason in Dropped if events.has_event_id or reason is not Dropped.duplicate), *uncounted],
         extent=extent,
         has_mixed=request.mixed_pairs,

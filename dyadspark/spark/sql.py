@@ -40,10 +40,6 @@ def aliased(table: Mapping[str, str]) -> list[str]:
     return [f"{sql} AS {name}" for name, sql in table.items()]
 
 
-def square(sql: str) -> str:
-    return f"({sql} * {sql})"
-
-
 def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
     return frame.groupBy(*keys).agg(*(F.expr(sql) for sql in aggregates))
 
@@ -62,33 +58,37 @@ def pick(values: Floats, index: str) -> str:
     return f"element_at(array({', '.join(map(double, flat))}), CAST({index} AS INT) + 1)"
 
 
-def collect_sums(frame: DataFrame, check: Callable[[list[Row]], None] = lambda _: None) -> list[Row]:
-    """`check` sees the rows first, and may know a better reason why they are too many."""
-    most = MAX_COLLECTED_NUMBERS // len(frame.columns)
-    check(rows := frame.limit(most + 1).collect())
-    if len(rows) > most:
-        raise InputError(
-            f"these metrics, segments and strata would bring over {MAX_COLLECTED_NUMBERS:,} sums to the "
-            "driver. Use fewer of one of them, or split the job in two."
-        )
-    return rows
-
-
 @dataclass(frozen=True)
 class Collected:
     """Aggregated rows on the driver, read by name."""
 
     values: Floats
     position: dict[str, int]
+    segments: np.ndarray  # each row's key, which is blank where the rows have none
 
     @classmethod
     def of(cls, rows: Sequence[Row], names: Sequence[str]) -> Collected:
-        values = np.array([[row[name] for name in names] for row in map(Row.asDict, rows)], dtype=float)
-        return cls(values.reshape(len(rows), len(names)), {name: index for index, name in enumerate(names)})
+        found, numbers = [row.asDict() for row in rows], [name for name in names if name != "segment"]
+        values = np.array([[row[name] for name in numbers] for row in found], dtype=float)
+        segments = np.array([row.get("segment", "") for row in found], dtype=object)
+        return cls(values.reshape(len(rows), len(numbers)), {name: k for k, name in enumerate(numbers)}, segments)
 
     @classmethod
-    def fetch(cls, frame: DataFrame) -> Collected:
-        return cls.of(collect_sums(frame), frame.columns)
+    def fetch(
+        cls, frame: DataFrame, names: Sequence[str], check: Callable[[Collected], None] = lambda _: None
+    ) -> Collected:
+        """`check` sees the rows first, and may know a better reason why they are too many.
+
+        The caller gives the `names`, as on Spark Connect asking the frame would have it planned twice.
+        """
+        most = MAX_COLLECTED_NUMBERS // len(names)
+        check(found := cls.of(frame.limit(most + 1).collect(), names))
+        if len(found.values) > most:
+            raise InputError(
+                f"these metrics, segments and strata would bring over {MAX_COLLECTED_NUMBERS:,} sums to the "
+                "driver. Use fewer of one of them, or split the job in two."
+            )
+        return found
 
     def __getitem__(self, names: str | Sequence[str]) -> Floats:
         if isinstance(names, str):
@@ -99,4 +99,12 @@ class Collected:
         return self[name].astype(np.int64)
 
     def where(self, mask: np.ndarray) -> Collected:
-        return Collected(self.values[mask], self.position)
+        return Collected(self.values[mask], self.position, self.segments[mask])
+
+    def in_segment(self, key: str) -> Collected:
+        return self.where(self.segments == key)
+
+    def beside(self, names: Sequence[str], values: Floats) -> Collected:
+        """With more columns."""
+        added = {name: k for k, name in enumerate(names, len(self.position))}
+        return Collected(np.hstack([self.values, values]), self.position | added, self.segments)

@@ -77,7 +77,8 @@ def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summe
     code, out, err = cli("run", tmp_path, "--date", "2026-03-06..2026-03-07", "--format", "json")
     assert code == 0, err
     kept = [int(count.replace(",", "")) for count in re.findall(r"The shared pass kept ([\d,]+)", err)]
-    assert "by itself" not in err and (len(kept) == 3 if form == "csv" else len(kept) == 1 and kept[0] < 1500)
+    assert "by itself" not in err and len(kept) == (3 if form == "csv" else 1)
+    assert form == "csv" or kept[0] < 2000  # of 8,000. Text ids let some more through, by their hashes
     assert summed == ["kept rows"] * 6
     runs = json.loads(out)["runs"]
     assert len(runs) == 6 and len(ds.read_diagnostics(tmp_path / "out")) == 6

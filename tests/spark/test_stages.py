@@ -89,7 +89,7 @@ def test_pairs_sum_to_nodes(table):
         2     0     22     274      5     1
         3     1     7      49       7     1
     """)
-    assert_holds(sum_to_nodes(to_ends(pairs), [], sums), expected)
+    assert_holds(sum_to_nodes(to_ends(pairs, directed=[0]), [], sums), expected)
 
 
 def test_nodes_sum_to_cells(table):

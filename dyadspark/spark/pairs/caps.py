@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, fault
 from dyadspark.python_names import either
-from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.pairs.totals import PairField, PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.tally import Quantile
@@ -52,22 +52,22 @@ def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
 
 def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> PairTotals:
     changes: dict[str, str] = {}
-    counters: dict[str, str] = {}
+    counters: dict[PairField, str] = {}
     for name, (least, most) in caps.items():
         k, within = layout.numbers("window", name)[0], f"least({{}}, {double(most)})"
         within = within if least is None else f"greatest({within}, {double(least)})"
         for column in (k, *layout.numbers("pre", name)):
             total, forward = f"S{column}", f"forward{column}"
             capped = changes[total] = within.format(total)
-            if forward in pairs.totals:  # both directions shrink alike
+            if PairField("forward", column) in pairs.totals:  # both directions shrink alike
                 changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
-        if f"unclocked{k}" in pairs.totals:
+        if PairField("unclocked", k) in pairs.totals:
             changes[f"unclocked{k}"] = within.format(f"unclocked{k}")
         tests = {"active": f"S{k} != 0", "capped": f"S{k} != {changes[f'S{k}']}"}
         tests |= {"far_below": f"S{k} < -{double(most)}"} if least is None else {}
-        counters |= {f"{which}{k}": f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}
-    frame = pairs.frame.withColumns({name: F.expr(sql) for name, sql in (changes | counters).items()})
-    return replace(pairs, frame=frame, counters=pairs.counters | {name: name for name in counters}, caps=caps)
+        counters |= {PairField(which, k): f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}
+    frame = pairs.frame.withColumns({str(name): F.expr(sql) for name, sql in (*changes.items(), *counters.items())})
+    return replace(pairs, frame=frame, counters=[*pairs.counters, *counters], caps=caps)
 
 
 def _quantiles(pairs: PairTotals, levels: dict[int, float]) -> dict[int, float]:

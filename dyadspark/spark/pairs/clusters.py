@@ -19,22 +19,19 @@ def collapse_clusters(pairs: PairTotals) -> PairTotals:
         for name in ("node", "cell", *attributes):
             ordered = f"if(dropped > 0 OR lo_node <= hi_node, {end}_{name}, {other}_{name})"
             ends[end if name == "node" else f"{end}_{name}"] = ordered
-    added = list(dict.fromkeys([*pairs.totals, *pairs.counters.values()]))
+    added = [str(field) for field in (*pairs.totals, *pairs.counters)]
     merged = {name: f"{how}({name})" for name, (how, _) in pairs.extent.aggregates.items()} if pairs.extent else {}
     frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added, *merged)
     sums = {"link": "max(link)"} | {name: f"sum({name})" for name in added}
-    sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in pairs.totals}
+    sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in map(str, pairs.totals)}
     frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums | merged))
     return replace(pairs, frame=frame, attributes=attributes, has_loops=True)
 
 
 def scale_to_launch(pairs: PairTotals, traffic: float) -> PairTotals:
     """An enrolled node has all its self-loops, but only the share `traffic` of its pairs. This undoes that."""
-    # A total that also serves as a count of rows must go on counting them.
-    copies = {column: f"unscaled_{column}" for column in pairs.counters.values() if column in pairs.totals}
-    columns = {copy: F.col(column) for column, copy in copies.items()}
-    columns |= {
-        name: F.expr(f"if(dropped = 0 AND lo != hi, {name} / {double(traffic)}, {name})") for name in pairs.totals
+    scaled = {
+        name: F.expr(f"if(dropped = 0 AND lo != hi, {name} / {double(traffic)}, {name})")
+        for name in map(str, pairs.totals)
     }
-    counters = {name: copies.get(column, column) for name, column in pairs.counters.items()}
-    return replace(pairs, frame=pairs.frame.withColumns(columns), counters=counters)
+    return replace(pairs, frame=pairs.frame.withColumns(scaled))

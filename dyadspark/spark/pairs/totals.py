@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -18,6 +19,16 @@ from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import aggregate, aliased
 from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.request import Request
+
+
+class PairField(NamedTuple):
+    """One of a pair's sums. With the number of the layout's column that it belongs to, it reads as in `S0`."""
+
+    name: str
+    column: int | None = None
+
+    def __str__(self) -> str:
+        return self.name if self.column is None else f"{self.name}{self.column}"
 
 
 @dataclass(frozen=True)
@@ -35,8 +46,8 @@ class PairTotals:
     frame: DataFrame
     slices: list[str]  # the keys under which a pair comes more than once: `segment`, `draw`
     attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
-    totals: list[str]
-    counters: dict[str, str]  # what is added up for the diagnostics, and the column that has it
+    totals: list[PairField]
+    counters: list[PairField]  # what is added up for the diagnostics
     reasons: list[Dropped | Uncounted]  # those that can occur
     extent: ExtentSums | None  # unless a second pass works it out
     has_mixed: bool
@@ -46,7 +57,11 @@ class PairTotals:
     @property
     def window_rows(self) -> str:
         """How many of a pair's rows count in the window."""
-        return " - ".join(self.counters[name] for name in ("rows", "pre_rows") if name in self.counters)
+        return "rows - pre_rows" if PairField("pre_rows") in self.counters else "rows"
+
+    @property
+    def directed(self) -> list[int]:
+        return [column for name, column in self.totals if name == "forward" and column is not None]
 
     def without_periods(self) -> PairTotals:
         is_period = f"startswith(segment, '{PERIOD}')"
@@ -62,8 +77,8 @@ class PairTotals:
 class PairSums:
     """The aggregates of a pair's rows, by name. Totals are doubles, which no number of rows can overflow."""
 
-    totals: dict[str, str]
-    counters: dict[str, str]
+    totals: dict[PairField, str]
+    counters: dict[PairField, str]
     link: str
     by_target: bool  # a row also comes under its target's segments
     has_null_value: str  # the test for a pair that has a row with one
@@ -87,15 +102,17 @@ class PairSums:
             return without_rounding_error(plain, _total(f"abs({value(name)})", rows + own)) if is_fractional else plain
 
         columns = list(product([in_window + counted, *[["pre"]] * layout.has_covariates], names))
-        totals = {f"S{k}": total(name, rows) for k, (rows, name) in enumerate(columns)}
+        totals = {PairField("S", k): total(name, rows) for k, (rows, name) in enumerate(columns)}
         for probe, k in list(layout.columns.items())[layout.core.width :]:
             rows = [f"uncounted = {Uncounted.before_exposure.value}"] if probe.rows == "early" else in_window + counted
             later = [f"time >= {events.spans[0].middle}L"] if probe.rows == "later" else []
-            totals[f"S{k}"] = _total(value(probe.tally), rows + later + own)
+            totals[PairField("S", k)] = _total(value(probe.tally), rows + later + own)
         for k, (rows, name) in enumerate(columns[: request.directed_columns]):
-            totals[f"forward{k}"] = _total(value(name), [*rows, *own, "forward"])
+            totals[PairField("forward", k)] = _total(value(name), [*rows, *own, "forward"])
         for k, name in enumerate(names if request.beyond_pair and uncounted else ()):
-            totals[f"unclocked{k}"] = total(name, [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"])
+            totals[PairField("unclocked", k)] = total(
+                name, [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"]
+            )
         has_null = " OR ".join(f"nulls{k} > 0" for k, column in enumerate(events.values) if column) or "false"
         links = " AND ".join(in_window + counted + own)
         counters = _counters(events, uncounted, own, counted)
@@ -119,24 +136,28 @@ def sum_to_pairs(
         rows = rows.repartition(*keys[:2])
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
-    aggregates = sums.totals | sums.counters | ({"link": sums.link} if sums.link else {})
+    aggregates = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | (
+        {"link": sums.link} if sums.link else {}
+    )
     aggregates |= {name: f"{function}({term})" for name, (function, term) in sums.extent.items()}
     pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))
     pairs = pairs if sums.link else pairs.withColumn("link", F.lit(1.0))
     return key.unpack(pairs) if key else pairs
 
 
-def _counters(events: Events, uncounted: Sequence[Uncounted], own: list[str], counted: list[str]) -> dict[str, str]:
-    counters = {"rows": _total(None, counted + own)}
-    counters |= {reason.name: _total(None, [f"uncounted = {reason.value}"]) for reason in uncounted}
-    counters |= {f"nulls{k}": f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
+def _counters(
+    events: Events, uncounted: Sequence[Uncounted], own: list[str], counted: list[str]
+) -> dict[PairField, str]:
+    counters = {PairField("rows"): _total(None, counted + own)}
+    counters |= {PairField(reason.name): _total(None, [f"uncounted = {reason.value}"]) for reason in uncounted}
+    counters |= {PairField("nulls", k): f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
     for k in events.non_null:
-        counters[f"unset_flags{k}"] = _total(None, [f"value{k} = {UNSET_FLAG}"])
-        counters[f"no_flags{k}"] = _total(None, [f"value{k} = {NO_FLAG}"])
+        counters[PairField("unset_flags", k)] = _total(None, [f"value{k} = {UNSET_FLAG}"])
+        counters[PairField("no_flags", k)] = _total(None, [f"value{k} = {NO_FLAG}"])
     if events.has_pre:
-        counters["pre_rows"] = _total(None, ["pre", *own])
+        counters[PairField("pre_rows")] = _total(None, ["pre", *own])
     if events.has_event_id:
-        counters["differing"] = _total(None, ["differs"])
+        counters[PairField("differing")] = _total(None, ["differs"])
     return counters
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.sums import ArmSums, Degrees, NullSums, counted_weights
-from dyadspark.spark.sql import Collected, square
+from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.scatter import ScatterQuery
 from dyadspark.spark.sums.symbols import Symbols
+from dyadspark.spark.sums.term import ONE, Term
 from dyadspark.spark.sums.weights import Weights
 from dyadspark.spec.layout import Layout
 
@@ -18,23 +19,19 @@ class ArmQuery:
     def __init__(self, query: Query, weights: Weights, layout: Layout, with_null: bool) -> None:
         self._arms, self._counted, s = query.arms, weights.counted, Symbols(query, weights)
         columns, outcomes = range(layout.width), range(len(layout.tallies))
-        triads, unseen = [s.triads(k) for k in outcomes], f"(1 - 1 / {s.w})"
-        r = [query.node_value(s.R(k)) for k in outcomes]
-        shares = {
+        triads = [s.triads(k) for k in outcomes]
+        self._sums = {
             "total": [s.T(k) for k in columns],
             "pair_p": [s.P(k, m) for k, m in layout.products],
             "pair_q": [s.Q(k, m) for k, m in layout.products],
-            "triad_nodes": [f"{unseen} * {whole} + ({square(r[k])} - {whole})" for k, (whole, _) in enumerate(triads)],
-            "triad_pairs": [f"{unseen} * {parts}" for _, parts in triads],
-            "fourth_powers": [square(square(r[k])) for k in outcomes],
+            "triad_nodes": [of_nodes for of_nodes, _ in triads],
+            "triad_pairs": [of_pairs for _, of_pairs in triads],
+            "fourth_powers": [query.over_nodes(query.node_value(s.R(k)) ** 4) for k in outcomes],
         }
-        self._sums = {name: [query.over_nodes(share) for share in each] for name, each in shares.items()}
-        size = "1D" if weights.counted else query.size
-        scale = f"({weights.node()} * {size})"
-        xs = [f"{s.R(k)} / {scale}" for k in columns]
-        self._nodes = ScatterQuery(query, xs, square(scale), weights.by_node or size != "1D", layout.products)
-        self._links, self._wedges = query.over_nodes(s.degree()), query.over_nodes(s.wedges())
-        self._largest = query.of_cell(f"max({s.degree()})")
+        scale, degree = s.w if weights.counted else s.w * query.size, s.degree()
+        self._nodes = ScatterQuery(query, [s.R(k) / scale for k in columns], scale**2, layout.products)
+        self._links, self._wedges = query.over_nodes(degree), query.over_nodes(s.wedges())
+        self._largest = query.of_cell(f"max({degree.varying_sql})", degree)
         self._nulls = [NullQuery(query, weights, layout, arm) for arm in range(query.arms)] if with_null else []
 
     def read(self, cells: Collected, counts: NodeCounts) -> list[ArmSums]:
@@ -61,21 +58,15 @@ class NullQuery:
 
     def __init__(self, query: Query, weights: Weights, layout: Layout, arm: int) -> None:
         self._counted, self._arm = weights.counted, arm
-        size, chance = "1D" if weights.counted else query.size, weights.chance(arm)
-        xs = [f"({query.over_partners(f'S{k}')} + {query.of_loop(f'S{k}')}) / {size}" for k in range(layout.width)]
-        varies = weights.by_node or size != "1D"
-        self._nodes = ScatterQuery(query, xs, f"{square(size)} / {chance}", varies, layout.products)
-        odds = f"((1 / {chance} - 1) * (1 / {weights.chance(arm, 'far_' if weights.by_partner else '')} - 1) - 1)"
-        self._pairs = [
-            query.over_nodes(
-                query.over_partners(f"{odds} * S{k} * S{m}")
-                if weights.by_partner
-                else f"{odds} * {query.over_partners(f'S{k} * S{m}')}"
-            )
-            for k, m in layout.products
-        ]
+        size, chance = ONE if weights.counted else query.size, weights.chance(arm)
+        totals = (query.over_partners(query.S(k)) + query.of_loop(query.S(k)) for k in range(layout.width))
+        omega = size**2 / Term.of(chance, varies=weights.by_node)
+        self._nodes = ScatterQuery(query, [total / size for total in totals], omega, layout.products)
+        far = weights.chance(arm, "far_" if weights.by_partner else "")
+        odds = Term.of(f"((1 / {chance} - 1) * (1 / {far} - 1) - 1)", varies=weights.by_partner)
+        self._pairs = [query.over_pairs(odds * query.S(k) * query.S(m), *query.not_loop) for k, m in layout.products]
 
     def read(self, cells: Collected, counts: NodeCounts) -> NullSums:
         everyone, arm = counts.nodes.sum(axis=0), self._arm
         weight = everyone * counted_weights(counts.nodes)[0][arm] if self._counted else counts.null_weight[arm]
-        return NullSums(self._nodes.read(cells, weight, everyone), cells[self._pairs].sum(axis=0) / 2)
+        return NullSums(self._nodes.read(cells, weight, everyone), cells[self._pairs].sum(axis=0))

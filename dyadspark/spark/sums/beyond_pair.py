@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from dyadspark.moments.beyond_pair import growth
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.sums import BeyondSums, Scatter, sum_by
-from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.pairs.totals import PairField, PairTotals
 from dyadspark.spark.sql import Collected, aggregate, aliased, pick
 from dyadspark.spark.sums.scatter import with_idle
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
@@ -23,9 +23,9 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial
     arms, columns = len(counts.nodes), range(outcomes)
     # A treated user brings partners in sooner. Counting from the exposures would make that look like a spillover.
     whole = pairs.whole
-    if "unclocked0" in pairs.totals:
+    if PairField("unclocked", 0) in pairs.totals:
         whole = whole.withColumns({f"S{k}": F.col(f"unclocked{k}") for k in columns})
-    ends = to_ends(_residuals(whole, arms, outcomes, pairs.counters["pre_rows"]))
+    ends = to_ends(_residuals(whole, arms, outcomes))
     totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, partial_sums)
     partners = totals.drop("cell").join(ends.where("L > 0"), "node", how="inner")
     terms = {f"size{k}": f"a{k} - e{k}" for k in columns} | {
@@ -34,7 +34,7 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial
     far_ends = partners.selectExpr("if(is_lo, hi, lo) AS node", "far_cell AS cell", *aliased(terms))
     b = sum_to_nodes(far_ends, [], {name: f"sum({name})" for name in terms}, partial_sums)
     sums = {"nodes": "count(1)"} | {f"{how}_{name}": f"{how}({name})" for name in terms for how in ("avg", "var_pop")}
-    cells = Collected.fetch(sum_to_cells(b, [], sums))
+    cells = Collected.fetch(sum_to_cells(b, [], sums), ["cell", *sums])
 
     def by_arm(kind: str) -> Scatter:
         arm, active = cells.whole("cell"), cells["nodes"]
@@ -45,11 +45,13 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial
     return BeyondSums(by_arm("size"), by_arm("test"))
 
 
-def _residuals(pairs: DataFrame, arms: int, outcomes: int, pre_rows: str) -> DataFrame:
+def _residuals(pairs: DataFrame, arms: int, outcomes: int) -> DataFrame:
     """Each pair with `L`, and e_ij = S_ij − ρ x_ij as `e0`, `e1`, ..."""
     pairs = pairs.selectExpr("*", f"least(lo_cell, hi_cell) * {arms} + greatest(lo_cell, hi_cell) AS variants")
     names = [f"S{k}" for k in range(2 * outcomes)]
-    totals = Collected.fetch(aggregate(pairs, ["variants"], [f"sum({name}) AS {name}" for name in names]))
+    totals = Collected.fetch(
+        aggregate(pairs, ["variants"], [f"sum({name}) AS {name}" for name in names]), ["variants", *names]
+    )
     rho = growth(sum_by(totals.whole("variants"), totals[names], arms * arms))
     e = {f"e{k}": f"S{k} - {pick(rho[:, k], 'variants')} * S{k + outcomes}" for k in range(outcomes)}
-    return pairs.selectExpr("lo", "hi", "lo_cell", "hi_cell", "dropped", f"{pre_rows} AS L", *aliased(e))
+    return pairs.selectExpr("lo", "hi", "lo_cell", "hi_cell", "dropped", "pre_rows AS L", *aliased(e))

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from pyspark.sql import Row
 
 from dyadspark.inputs.events import PERIOD, WHOLE
 from dyadspark.moments.counts import NodeCounts, ScanCounts
@@ -15,7 +14,7 @@ from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import MAX_VALUES, TooManyValues, most_values, segment_name
-from dyadspark.spark.sql import Collected, collect_sums
+from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.comparators import unit_queries
@@ -23,6 +22,7 @@ from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.stages import from_whole
+from dyadspark.spark.sums.term import ONE
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -35,7 +35,7 @@ class MomentsQuery:
         layout, planned, counted = request.layout, Planned(chances), Counted([c.nodes for c in counts_by_draw])
         self._planned = ArmQuery(query, planned, layout, request.null) if request.planned else None
         self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
-        self._grand = [query.over_nodes(query.over_ends(f"S{k}")) for k in range(layout.width)] if request.null else []
+        self._grand = [query.over_pairs(query.S(k)) for k in range(layout.width)] if request.null else []
         self._comparators = unit_queries(query, planned, len(layout.tallies)) if request.comparators else {}
 
     def read(self, cells: Collected, counts: NodeCounts) -> Moments:
@@ -46,7 +46,7 @@ class MomentsQuery:
                 nodes=counts.nodes,
                 planned=self._planned.read(cells, counts) if self._planned else (),
                 counted=self._counted.read(cells, counts) if self._counted else (),
-                grand_total=cells[self._grand].sum(axis=0) / 2 if self._grand else None,
+                grand_total=cells[self._grand].sum(axis=0) if self._grand else None,
                 comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
             )
 
@@ -58,11 +58,11 @@ def collect_moments(
     counts, chances, pairs = enrolled.node_counts, enrolled.chances, pairs.without_periods()
     query = Query(pairs, chances.arms)
     moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
-    cells, keys = _collect(query, counts, plan, bool(segments))
+    cells = _collect(query, counts, plan, bool(segments))
     by_segment = {
-        segment_name(key, segments): moments.read(cells.where(keys == key), counts)
-        for key in sorted({WHOLE, *keys})
-        if key == WHOLE or rows.window_rows(cells.where((keys == key) & (cells["cell"] >= 0)))
+        segment_name(key, segments): moments.read(cells.in_segment(key), counts)
+        for key in sorted({WHOLE, *cells.segments})
+        if key == WHOLE or rows.window_rows(cells.where((cells.segments == key) & (cells["cell"] >= 0)))
     }
     if request.roles:
         roles = collect_roles(pairs, counts, request.layout.core, plan.partial_node_sums)
@@ -70,7 +70,7 @@ def collect_moments(
     if request.beyond_pair:
         beyond = collect_beyond(pairs, counts, len(request.layout.tallies), plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
-    return by_segment, rows.read(cells.where(keys == WHOLE), counts)
+    return by_segment, rows.read(cells.in_segment(WHOLE), counts)
 
 
 def collect_periods(
@@ -82,16 +82,16 @@ def collect_periods(
     covariates to every period, so their part is taken from the whole.
     """
     layout, counts = request.layout, enrolled.node_counts
-    covariates = [f"S{k}" for k in range(len(layout.tallies), layout.width)]
+    covariates = range(len(layout.tallies), layout.width)
     frame = pairs.frame.where(
         f"dropped = 0 AND (startswith(segment, '{PERIOD}') OR (segment = '' AND {bool(covariates)}))"
     )
-    frame = from_whole(frame, covariates, "lo, hi") if covariates else frame
+    frame = from_whole(frame, [f"S{k}" for k in covariates], "lo, hi")
     query = Query(replace(pairs, frame=frame), enrolled.chances.arms, covariates)
     moments = MomentsQuery(query, request, enrolled.chances, [counts])
-    cells, keys = _collect(query, counts, plan)
-    periods = [moments.read(cells.where(keys == f"{PERIOD}{index}"), counts) for index in range(count)]
-    whole = moments.read(cells.where(keys == WHOLE), counts)
+    cells = _collect(query, counts, plan)
+    periods = [moments.read(cells.in_segment(f"{PERIOD}{index}"), counts) for index in range(count)]
+    whole = moments.read(cells.in_segment(WHOLE), counts)
     return [with_covariates(period, whole, layout) for period in periods] if covariates else periods
 
 
@@ -101,25 +101,21 @@ def collect_draws(
     """Moments for each `draw` of the assignment, all in one pass."""
     query = Query(pairs, chances.arms)
     moments = MomentsQuery(query, request, chances, counts_by_draw)
-    cells, _ = _collect(query, counts_by_draw[0], plan)
+    cells = _collect(query, counts_by_draw[0], plan)
     return [moments.read(cells.where(cells["draw"] == draw), counts) for draw, counts in enumerate(counts_by_draw)]
 
 
 def count_pairs(pairs: PairTotals, counts: NodeCounts, layout: Layout, plan: Plan) -> tuple[int, ScanCounts]:
     """How many pairs and self-loops were kept, and where the rows went."""
     query = Query(pairs, len(counts.nodes))
-    rows, ends = ScanCountsQuery(query, layout), query.over_nodes(query.over_ends("1D", "dropped = 0"))
-    cells, _ = _collect(query, counts, plan)
-    return round(cells[ends].sum() / 2), rows.read(cells, counts)
+    rows, kept = ScanCountsQuery(query, layout), query.over_pairs(ONE, "dropped = 0")
+    cells = _collect(query, counts, plan)
+    return round(cells[kept].sum()), rows.read(cells, counts)
 
 
-def _collect(query: Query, counts: NodeCounts, plan: Plan, has_segments: bool = False) -> tuple[Collected, np.ndarray]:
-    cells = query.cells(int(counts.nodes.sum()), plan.partial_node_sums)
-
-    def check(rows: list[Row]) -> None:
-        if has_segments and most_values(row["segment"] for row in rows) > MAX_VALUES:
+def _collect(query: Query, counts: NodeCounts, plan: Plan, has_segments: bool = False) -> Collected:
+    def check(cells: Collected) -> None:
+        if has_segments and most_values(cells.segments) > MAX_VALUES:
             raise TooManyValues
 
-    rows = collect_sums(cells, check)
-    keys = np.array([row["segment"] if "segment" in query.pairs.slices else WHOLE for row in rows], dtype=object)
-    return Collected.of(rows, [name for name in cells.columns if name != "segment"]), keys
+    return query.collect(int(counts.nodes.sum()), plan.partial_node_sums, check)

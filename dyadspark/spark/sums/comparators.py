@@ -9,24 +9,25 @@ from dyadspark.moments.sums import UnitSums
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.scatter import ScatterQuery
+from dyadspark.spark.sums.term import ONE, Term
 from dyadspark.spark.sums.weights import Planned
 
 
 def unit_queries(query: Query, weights: Planned, outcomes: int) -> dict[str, UnitQuery]:
-    columns = range(outcomes)
+    columns = [(query.S(k), Term.of(f"sent{k}")) for k in range(outcomes)]
     totals = {
-        "unit_total": [f"({query.over_partners(f'S{k}')} + {query.of_loop(f'S{k}')})" for k in columns],
-        "unit_down": [query.over_ends(f"sent{k}") for k in columns],
-        "unit_up": [query.over_ends(f"S{k} - sent{k}") for k in columns],
+        "unit_total": [query.over_partners(total) + query.of_loop(total) for total, _ in columns],
+        "unit_down": [query.over_ends(sent) for _, sent in columns],
+        "unit_up": [query.over_ends(total - sent) for total, sent in columns],
     }
     return {name: UnitQuery(query, weights, ys) for name, ys in totals.items()}
 
 
 class UnitQuery:
-    def __init__(self, query: Query, weights: Planned, ys: Sequence[str]) -> None:
+    def __init__(self, query: Query, weights: Planned, ys: Sequence[Term]) -> None:
         self._arms = query.arms
-        self._totals = [query.over_nodes(f"{weights.node()} * {y}") for y in ys]
-        self._spread = ScatterQuery(query, ys, "1D", False, [(k, k) for k in range(len(ys))])
+        self._totals = [query.over_nodes(Term.of(weights.node(), weights.by_node) * y) for y in ys]
+        self._spread = ScatterQuery(query, ys, ONE, [(k, k) for k in range(len(ys))])
 
     def read(self, cells: Collected, counts: NodeCounts) -> list[UnitSums]:
         sums = []

@@ -2,10 +2,9 @@
 
 For example, Σ_i (Σ_j S_ij)² over the pairs inside each arm is asked for as
 
-    a = query.over_arm("S0")                # "of_node1"
-    name = query.over_nodes(f"{a} * {a}")   # "of_cell1"
+    name = query.over_nodes(query.over_arm(query.S(0)) ** 2)   # "of_cell1"
 
-and `query.cells(...)` then runs, beside all that others have asked for,
+and `query.collect(...)` then runs, beside all that others have asked for,
 
     SELECT cell, sum(of_node1 * of_node1) AS of_cell1
     FROM (SELECT node, cell, sum(if(cell % 2 = far_cell % 2, S0, 0D)) AS of_node1 FROM ends GROUP BY node, cell)
@@ -16,82 +15,117 @@ where `ends` has each pair twice (see stages.py). The caller reads the column `n
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 
+import numpy as np
 from pyspark.sql import DataFrame
 
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.sql import Named, aliased
+from dyadspark.spark.sql import Collected, Named, aliased
 from dyadspark.spark.sums.stages import from_whole, sum_to_cells, sum_to_nodes, to_ends
+from dyadspark.spark.sums.term import HALF, ONE, ZERO, Term
 
 # Where nodes are centred in a window, one task sorts about this many of them.
 NODES_PER_BUCKET = 1_000_000
 
 
 class Query:
-    def __init__(self, pairs: PairTotals, arms: int, from_whole: Collection[str] = ()) -> None:
+    def __init__(self, pairs: PairTotals, arms: int, from_whole: Collection[int] = ()) -> None:
         """In every slice, a node's sums of the columns `from_whole` are those that it has in the whole."""
-        self.pairs, self.arms, self._from_whole = pairs, arms, set(from_whole)
-        self._of_node, self.node_value = Named("of_node"), Named("node_value")
-        self._of_group, self.of_cell = Named("of_group"), Named("of_cell")
-        self._same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
-        self._not_loop = ["NOT is_loop"] if pairs.has_loops else []
-        self.size = "size" if "size" in pairs.attributes else "1D"
+        self.pairs, self.arms = pairs, arms
+        self._whole_columns, self._whole_sums = set(map(self.S, from_whole)), set[str]()
+        self._of_node, self._node_value, self._of_group = Named("of_node"), Named("node_value"), Named("of_group")
+        self._of_cell, self._factor = Named("of_cell"), Named("factor")
+        self._scaled: dict[str, tuple[str, str]] = {}  # each is a sum times a factor
+        self.same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
+        self.not_loop = ["NOT is_loop"] if pairs.has_loops else []
+        self.size = Term.of("size") if "size" in pairs.attributes else ONE
         self.active_nodes = self.of_cell("count(1)")
-        self._partners = self.over_arm("link")
+        self._partners = self.over_arm(Term.of("link")).sql
+
+    @staticmethod
+    def S(column: int) -> Term:
+        return Term.of(f"S{column}")
 
     # Σ_j for one node. A term may use any column of the ends.
 
-    def over_ends(self, term: str, *conditions: str) -> str:
+    def over_ends(self, term: Term, *conditions: str, weight: Term = ONE) -> Term:
         """Over all the node's pairs. Its self-loop counts twice."""
-        return self._of_node(f"sum(if({' AND '.join(conditions)}, {term}, 0D))" if conditions else f"sum({term})")
+        name = self._of_node(_sum(weight * term, conditions))
+        self._whole_sums |= {name} if term in self._whole_columns else set()
+        return (weight * term).with_varying(name)
 
-    def over_partners(self, term: str) -> str:
-        return self.over_ends(term, *self._not_loop)
+    def over_partners(self, term: Term) -> Term:
+        return self.over_ends(term, *self.not_loop)
 
-    def over_arm(self, term: str) -> str:
+    def over_arm(self, term: Term, weight: Term = ONE) -> Term:
         """Over the partners that are in the node's own arm."""
-        return self.over_ends(term, *self._not_loop, *self._same_arm)
+        return self.over_ends(term, *self.not_loop, *self.same_arm, weight=weight)
 
-    def over_arm_and_loop(self, term: str) -> str:
-        return self.over_ends(term, *self._same_arm)
+    def of_loop(self, term: Term) -> Term:
+        return HALF * self.over_ends(term, "is_loop") if self.pairs.has_loops else ZERO
 
-    def of_loop(self, term: str) -> str:
-        return f"({self.over_ends(term, 'is_loop')} / 2)" if self.pairs.has_loops else "0D"
+    def node_value(self, term: Term) -> Term:
+        """The same, worked out once for its many uses."""
+        return term.with_varying(self._node_value(term.varying_sql)) if term.varying else term
 
-    # Σ_i. A term may use the sums above, `cell`, and the node's attributes.
+    # Sums for each cell. Over nodes, a term may use the sums above, `cell`, and the node's attributes.
 
-    def over_nodes(self, term: str) -> str:
-        return self.of_cell(f"sum({term})")
+    def over_nodes(self, term: Term) -> str:
+        return self.of_cell(_sum(term), term)
+
+    def over_pairs(self, term: Term, *conditions: str) -> str:
+        """Each pair and self-loop once, for a term that is the same from either end.
+
+        A pair's share may go to either end's cell.
+        """
+        return self.over_nodes(HALF * self.over_ends(term, *conditions))
+
+    def of_cell(self, aggregate: str, scaled_as: Term = ONE) -> str:
+        """An aggregate over nodes, times the constant factors of a term."""
+        return self._times(self._of_cell(aggregate), scaled_as)
 
     def over_all(self, function: str, column: str) -> str:
         """An aggregate that merges its own results, such as `min`, over all the ends in a cell."""
         return self.of_cell(f"{function}({self._of_node(f'{function}({column})')})")
 
-    def over_group(self, term: str) -> str:
+    def over_group(self, sql: str) -> str:
         """A sum that each node can use in turn, over the nodes that will share its row among the cells."""
-        return self._of_group(f"sum({term}) OVER (PARTITION BY {', '.join(['cell', *self._keys, 'bucket'])})")
+        return self._of_group(f"sum({sql}) OVER (PARTITION BY {', '.join(['cell', *self._keys, 'bucket'])})")
+
+    def _times(self, name: str, term: Term) -> str:
+        if not term.constant:
+            return name
+        factor = self._factor(term.constant_sql)
+        self._scaled[f"{name} × {factor}"] = name, factor
+        return f"{name} × {factor}"
+
+    def collect(self, nodes: int, partial_sums: bool, check: Callable[[Collected], None] = lambda _: None) -> Collected:
+        """A few rows for each cell and slice. `check` sees them before their number is held to its limit."""
+        names = ["cell", *self._keys, *self._of_cell.table, *self._factor.table]
+        cells = Collected.fetch(self.cells(nodes, partial_sums), names, check)
+        sums, factors = ([each[part] for each in self._scaled.values()] for part in (0, 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cells.beside(list(self._scaled), cells[sums] * cells[factors])
 
     def cells(self, nodes: int, partial_sums: bool) -> DataFrame:
         """`partner_band` parts a cell's nodes by their partners in the arm: 0, 1, 2–3, 4–7, ..."""
         band = f"if({self._partners} > 0, CAST(log2({self._partners} + 0.5D) AS INT) + 1, 0)"
         if "segment" in self.pairs.slices:
             band = f"if(segment = '', {band}, 0)"
-        ends = to_ends(self.pairs.frame, self.pairs.attributes)
+        ends, keys = to_ends(self.pairs.frame, self.pairs.attributes, self.pairs.directed), self._keys
         summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, partial_sums)
-        if self._from_whole:
-            columns = {name: set(re.findall(r"\bS\d+\b", sql)) for name, sql in self._of_node.table.items()}
-            summed = from_whole(
-                summed, [name for name, own in columns.items() if own and own <= self._from_whole], "node"
-            )
-        summed = summed.selectExpr("*", *aliased(self.node_value.table), f"{band} AS partner_band")
-        if not self._of_group.table:
-            return sum_to_cells(summed, self._keys, self.of_cell.table)
-        summed = summed.selectExpr("*", f"pmod(hash(node), {1 + nodes // NODES_PER_BUCKET}) AS bucket")
-        summed = summed.selectExpr("*", *aliased(self._of_group.table))
-        return sum_to_cells(summed, [*self._keys, "bucket"], self.of_cell.table)
+        summed = from_whole(summed, sorted(self._whole_sums), "node")
+        summed = summed.selectExpr("*", *aliased(self._node_value.table), f"{band} AS partner_band")
+        if self._of_group.table:
+            summed = summed.selectExpr("*", f"pmod(hash(node), {1 + nodes // NODES_PER_BUCKET}) AS bucket")
+            summed, keys = summed.selectExpr("*", *aliased(self._of_group.table)), [*keys, "bucket"]
+        return sum_to_cells(summed, keys, self._of_cell.table).selectExpr("*", *aliased(self._factor.table))
 
     @property
     def _keys(self) -> list[str]:
         return [*self.pairs.slices, "partner_band"]
+
+
+def _sum(term: Term, conditions: Sequence[str] = ()) -> str:
+    return f"sum(if({' AND '.join(conditions)}, {term.varying_sql}, 0D))" if conditions else f"sum({term.varying_sql})"

@@ -31,7 +31,7 @@ def collect_roles(
     c = np.zeros((len(parts), arms, arms))
     for index, (comparison, part) in enumerate(parts):
         c[index][np.ix_(comparison, comparison)] = ROLES[part]
-    ends = to_ends(pairs.whole).select("node", "cell", "far_cell", *_both_ways(layout))
+    ends = to_ends(pairs.whole, directed=pairs.directed).select("node", "cell", "far_cell", *_both_ways(layout))
     by_node = _node_sums(ends, c, weights, layout, partial_sums)
     by_pair = _pair_sums(ends, c, weights, layout)
 
@@ -73,7 +73,7 @@ def _node_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout, par
     stacked = sum_to_nodes(ends, [], sums, partial_sums, terms).selectExpr("cell", f"inline(array({', '.join(rows)}))")
     spreads = {"nodes": "count(1)"} | {f"mean{k}": f"avg(x{k})" for k in columns}
     spreads |= {f"spread{k}_{m}": f"covar_pop(x{k}, x{m})" for k, m in layout.products}
-    return Collected.fetch(sum_to_cells(stacked, ["vector"], spreads))
+    return Collected.fetch(sum_to_cells(stacked, ["vector"], spreads), ["cell", "vector", *spreads])
 
 
 def _pair_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout) -> Collected:
@@ -96,7 +96,7 @@ def _pair_sums(ends: DataFrame, c: Floats, weights: Counted, layout: Layout) -> 
         sums[f"square{x}_{y}"] = f"sum({_directed(x, 'c_out', 'c_in')} * {_directed(y, 'c_out', 'c_in')})"
         of_sent, of_received = _directed(y, "out_out", "out_in"), _directed(y, "out_in", "in_in")
         sums[f"null{x}_{y}"] = f"sum{_directed(x, of_sent, of_received)}"
-    return Collected.fetch(aggregate(stacked, ["part"], aliased(sums)))
+    return Collected.fetch(aggregate(stacked, ["part"], aliased(sums)), ["part", *sums])
 
 
 def _phi_factors(c: Floats, weights: Counted, part: str) -> Sequence[str]:

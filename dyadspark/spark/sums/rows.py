@@ -8,8 +8,10 @@ import numpy as np
 
 from dyadspark.moments.counts import Cap, Dropped, NodeCounts, ScanCounts
 from dyadspark.moments.sums import Floats
+from dyadspark.spark.pairs.totals import PairField
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
+from dyadspark.spark.sums.term import Term
 from dyadspark.spec.layout import Layout
 
 # Over the cells. Each pair was counted at both its ends.
@@ -27,13 +29,13 @@ class ScanCountsQuery:
         self._reasons = query.pairs.reasons
         # Flags are counted inside the arms, as only there every plan keeps the rows.
         self._counters = {
-            name: query.over_nodes(query.over_arm_and_loop(column) if "flags" in name else query.over_ends(column))
-            for name, column in query.pairs.counters.items()
+            field: query.over_pairs(Term.of(str(field)), *query.same_arm * (field.name in ("unset_flags", "no_flags")))
+            for field in query.pairs.counters
         }
+        self._counters[PairField("arm_rows")] = query.over_pairs(Term.of("rows"), *query.same_arm)
         self._extent = query.pairs.extent
         functions = {name: function for name, (function, _) in self._extent.aggregates.items()} if self._extent else {}
         self._merged = {name: (function, query.over_all(function, name)) for name, function in functions.items()}
-        self._counters["arm_rows"] = query.over_nodes(query.over_arm_and_loop(query.pairs.counters["rows"]))
 
     def window_rows(self, cells: Collected) -> int:
         """Rows in the main window whose ends are both enrolled."""
@@ -62,9 +64,9 @@ class ScanCountsQuery:
             dropped_rows=dropped,
             enrolled_rows=self.window_rows(cells),
             pre_window_rows=self._count(_enrolled(cells), "pre_rows") if self._layout.has_covariates else None,
-            null_values={name: self._count(in_windows, f"nulls{k}") for name, k in column.items()},
+            null_values={name: self._count(in_windows, "nulls", k) for name, k in column.items()},
             caps={
-                name: Cap(*cap, *(self._count(cells, f"{n}{column[name]}") for n in ("active", "capped", "far_below")))
+                name: Cap(*cap, *(self._count(cells, n, column[name]) for n in ("active", "capped", "far_below")))
                 for name, cap in self._caps.items()
             },
             partners=partners,
@@ -75,12 +77,13 @@ class ScanCountsQuery:
             flag_counts=[
                 name
                 for name, k in column.items()
-                if self._count(kept, f"unset_flags{k}") and not self._count(kept, f"no_flags{k}")
+                if self._count(kept, "unset_flags", k) and not self._count(kept, "no_flags", k)
             ],
         )
 
-    def _count(self, cells: Collected, counter: str) -> int:
-        return round(cells[self._counters[counter]].sum() / 2) if counter in self._counters else 0
+    def _count(self, cells: Collected, counter: str, column: int | None = None) -> int:
+        name = self._counters.get(PairField(counter, column))
+        return round(cells[name].sum()) if name else 0
 
 
 def _enrolled(cells: Collected) -> Collected:

@@ -9,26 +9,31 @@ import numpy as np
 from dyadspark.moments.sums import Floats, Ints, Scatter, outer
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
+from dyadspark.spark.sums.term import Term
 from dyadspark.spec.layout import Product
 
 
 class ScatterQuery:
-    def __init__(self, query: Query, xs: Sequence[str], omega: str, varies: bool, products: Sequence[Product]) -> None:
-        """Each node has the values `xs` and the weight `omega`. `varies` tells whether that differs within a cell."""
-        self._query, self._products, self._varies = query, products, varies
-        xs = [query.node_value(x) for x in xs]
-        if not varies:
+    def __init__(self, query: Query, xs: Sequence[Term], omega: Term, products: Sequence[Product]) -> None:
+        """Each node has the values `xs` and the weight `omega`."""
+        self._query, self._products, self._varies = query, products, bool(omega.varying)
+        xs, omega = [query.node_value(x) for x in xs], query.node_value(omega)
+        self._weight = query.over_nodes(omega)
+        if not self._varies:
             # Spark's covariance is Welford's, which does not cancel.
-            self._weight, self._centres = query.of_cell(f"count(1) * max({omega})"), query.of_cell.each("avg({})", xs)
-            self._squares = [query.of_cell(f"covar_pop({xs[a]}, {xs[b]})") for a, b in products]
+            self._centres = [query.of_cell(f"avg({x.varying_sql})", x) for x in xs]
+            self._squares = [
+                query.of_cell(f"covar_pop({xs[a].varying_sql}, {xs[b].varying_sql})", xs[a] * xs[b])
+                for a, b in products
+            ]
             return
         # It has no weighted form, so these are summed about the weighted mean of their own group.
-        omega = query.node_value(omega)
-        centres = [f"({query.over_group(f'{omega} * {x}')} / {query.over_group(omega)})" for x in xs]
-        gaps = [f"({x} - {centre})" for x, centre in zip(xs, centres, strict=True)]
-        self._weight, self._centres = query.over_nodes(omega), query.of_cell.each("max({})", centres)
-        self._gaps = [query.over_nodes(f"{omega} * {gap}") for gap in gaps]
-        self._squares = [query.over_nodes(f"{omega} * {gaps[a]} * {gaps[b]}") for a, b in products]
+        weight = omega.varying_sql
+        centres = [f"({query.over_group(f'{weight} * {x.varying_sql}')} / {query.over_group(weight)})" for x in xs]
+        gaps = [x.with_varying(f"({x.varying_sql} - {centre})") for x, centre in zip(xs, centres, strict=True)]
+        self._centres = [query.of_cell(f"max({centre})", x) for x, centre in zip(xs, centres, strict=True)]
+        self._gaps = [query.over_nodes(omega * gap) for gap in gaps]
+        self._squares = [query.over_nodes(omega * gaps[a] * gaps[b]) for a, b in products]
 
     def read(self, cells: Collected, weight: Floats, count: Ints) -> Scatter:
         """Merges the cells by stratum, with the idle nodes as zeros. `weight` and `count` cover all nodes."""

@@ -6,25 +6,26 @@ numbered −`dropped`. What is summed at each stage is asked for through query.p
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from dyadspark.spark.sql import aggregate, aliased
 
 
-def to_ends(pairs: DataFrame, attributes: Sequence[str] = ()) -> DataFrame:
+def to_ends(pairs: DataFrame, attributes: Sequence[str] = (), directed: Iterable[int] = ()) -> DataFrame:
     """Each pair twice, once as each end sees it, so a sum over ends counts every pair and self-loop double.
 
     Adds `node`, `cell`, the partner's `far_cell`, `is_loop`, each attribute and its `far_` twin, and for each
-    `forward` column what the node `sent`.
+    `directed` column what the node `sent`.
     """
     columns = {"node": "if(is_lo, lo, hi)", "is_loop": "dropped = 0 AND lo = hi"}
     for name in ("cell", *attributes):
         columns[name] = f"if(is_lo, lo_{name}, hi_{name})"
         columns[f"far_{name}"] = f"if(is_lo, hi_{name}, lo_{name})"
     columns |= {name: f"if(dropped > 0, -dropped, {columns[name]})" for name in ("cell", "far_cell")}
-    for k in (name.removeprefix("forward") for name in pairs.columns if name.startswith("forward")):
+    for k in directed:
         columns[f"sent{k}"] = f"if(is_lo, forward{k}, S{k} - forward{k})"
     return pairs.selectExpr("*", "explode(array(true, false)) AS is_lo").selectExpr("*", *aliased(columns))
 
@@ -49,7 +50,7 @@ def sum_to_nodes(
 def from_whole(frame: DataFrame, columns: Sequence[str], key: str) -> DataFrame:
     """Gives these columns, in each slice, the value that the same key has in the whole."""
     filled = {name: f"max(if(segment = '', {name}, NULL)) OVER (PARTITION BY {key})" for name in columns}
-    return frame.selectExpr(*(f"{filled[name]} AS {name}" if name in filled else name for name in frame.columns))
+    return frame.withColumns({name: F.expr(sql) for name, sql in filled.items()}) if filled else frame
 
 
 def sum_to_cells(nodes: DataFrame, keys: Sequence[str], sums: Mapping[str, str]) -> DataFrame:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
 from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.spark.segments import commonest, pooled, segment_name
-from dyadspark.spark.sql import Collected, aggregate, aliased, collect_sums
+from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import FIRST_USER_SEGMENT
@@ -38,7 +37,5 @@ def count_by_segment(enrolled: EnrolledUnits, names: Mapping[int, str]) -> dict[
         nodes = aggregate(nodes, nodes.columns, ["count(1) AS members"])
     query = NodeCountsQuery(enrolled.chances, len(enrolled.strata), "members" if is_clustered else "1D")
     counted = aggregate(nodes, ["segment", "cell"], aliased(query.sums.table))
-    rows = collect_sums(counted)
-    keys = np.array([row["segment"] for row in rows], dtype=object)
-    cells = Collected.of(rows, counted.columns[1:])
-    return {str(segment_name(key, names)): query.read(cells.where(keys == key)) for key in sorted(set(keys))}
+    cells = Collected.fetch(counted, ["segment", "cell", *query.sums.table])
+    return {str(segment_name(key, names)): query.read(cells.in_segment(key)) for key in sorted(set(cells.segments))}
