@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from pyspark.errors import PySparkException
@@ -62,40 +64,69 @@ def quoted(name: str) -> Column:
     return F.col(backticked(name))
 
 
-def resolve(frame: DataFrame, text: str, role: str, allows_array: bool = False, as_written: bool = False) -> Field:
-    """A column's name wins over reading the text as an expression. `as_written` keeps a text file's own spelling."""
-    names = frame.columns
-    name = find_name(text, names)
-    sql = text if name else with_spellings(text, names, everywhere=as_written and bool(dotted_name(text)))
-    if as_written and AS_WRITTEN.format(name) in names:
-        name = AS_WRITTEN.format(name)
-    column = F.expr(sql) if name is None else quoted(name)
-    many_rows = None if name else across_rows(text)
-    try:
-        # Spark takes no aggregate, window or generator in a filter, and Sail no aggregate beside other columns.
-        (field,) = frame.where(column.isNull()).select("*", column).schema.fields[len(names) :]
-    except (PySparkException, ValueError) as error:
-        if many_rows:
-            raise _not_of_one_row(role, text, many_rows) from None
+def any_of(tests: Sequence[Column]) -> Column:
+    """As a balanced tree, since a chain of hundreds overflows an engine's stack."""
+    half = len(tests) // 2
+    return any_of(tests[:half]) | any_of(tests[half:]) if half else tests[0]
+
+
+class Resolver:
+    """Finds the Fields of one frame."""
+
+    def __init__(self, frame: DataFrame, expected: Sequence[str] = ()) -> None:
+        """The engine is asked about the `expected` texts together, which for hundreds is far quicker."""
+        self._frame, self._schema = frame, frame.schema
+        self.names, self._types = self._schema.names, dict[str, T.StructField]()
+        with suppress(PySparkException, ValueError):  # each is then asked about alone, and the faulty ones reported
+            if len(expected) > 1:
+                self._ask([self._as_sql(text) for text in expected])
+
+    def resolve(self, text: str, role: str, allows_array: bool = False, as_written: bool = False) -> Field:
+        """A column's name wins over reading the text as an expression. `as_written` keeps a text file's spelling."""
+        sql, is_column = self._as_sql(text, as_written), find_name(text, self.names) is not None
+        many_rows = None if is_column else across_rows(text)
+        try:
+            field = self._types.get(sql) or self._ask([sql])[sql]
+        except (PySparkException, ValueError) as error:
+            raise _not_of_one_row(role, text, many_rows) if many_rows else self._unknown(role, text, error) from None
+        if many_rows and many_rows != "an aggregate":  # Sail takes these. What sqlglot calls an aggregate may be none
+            raise _not_of_one_row(role, text, many_rows)
+        kind = field.dataType
+        single = kind.elementType if allows_array and isinstance(kind, T.ArrayType) else kind
+        if isinstance(single, T.ArrayType | T.MapType | T.StructType):
+            raise InputError(fault(role, f": {text!r} is {kind.simpleString()}; pick one value out of it."))
+        is_padded = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", kind.simpleString()).startswith("char")
+        description = f"{named(role)} ({text})"
+        if is_column:
+            return Field(F.col(sql), kind, description, is_padded)
+        return Field(F.expr(sql), kind, description, is_padded, Expression(description, sql, self._schema))
+
+    def _as_sql(self, text: str, as_written: bool = False) -> str:
+        if (name := find_name(text, self.names)) is None:
+            return with_spellings(text, self.names, everywhere=as_written and bool(dotted_name(text)))
+        twin = AS_WRITTEN.format(name)
+        return backticked(twin if as_written and twin in self.names else name)
+
+    def _ask(self, texts: Sequence[str]) -> dict[str, T.StructField]:
+        """Spark takes no aggregate, window or generator in a filter, and Sail no aggregate beside other columns."""
+        plain = set(map(backticked, self.names))
+        columns = [F.col(sql) if sql in plain else F.expr(sql) for sql in texts]
+        found = self._frame.where(any_of([column.isNull() for column in columns])).select("*", *columns).schema
+        self._types |= dict(zip(texts, found.fields[len(self.names) :], strict=True))
+        return self._types
+
+    def _unknown(self, role: str, text: str, error: Exception) -> InputError:
         if text.replace(" ", "_").isidentifier():
-            own = [name for name in names if not name.endswith(AS_WRITTEN.format(""))]
-            raise InputError(fault(role, f": there is no column {text!r}. {suggest(text, own)}")) from None
-        raise EngineRefusal(
-            fault(
-                role,
-                f": {text!r} is neither a column nor an expression of one row. {first_line(error)} "
-                "Write a Spark SQL expression with no aggregate, and put odd names in backticks.",
-            )
-        ) from None
-    if many_rows and many_rows != "an aggregate":  # Sail takes these. What sqlglot calls an aggregate may be none
-        raise _not_of_one_row(role, text, many_rows)
-    single = field.dataType.elementType if allows_array and isinstance(field.dataType, T.ArrayType) else field.dataType
-    if isinstance(single, T.ArrayType | T.MapType | T.StructType):
-        raise InputError(fault(role, f": {text!r} is {field.dataType.simpleString()}; pick one value out of it."))
-    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
-    description = f"{named(role)} ({text})"
-    expression = None if name else Expression(description, sql, frame.schema)
-    return Field(column, field.dataType, description, declared.startswith("char"), expression)
+            own = [name for name in self.names if not name.endswith(AS_WRITTEN.format(""))]
+            return InputError(fault(role, f": there is no column {text!r}. {suggest(text, own)}"))
+        advice = "Write a Spark SQL expression with no aggregate, and put odd names in backticks."
+        return EngineRefusal(
+            fault(role, f": {text!r} is neither a column nor an expression of one row. {first_line(error)} {advice}")
+        )
+
+
+def resolve(frame: DataFrame, text: str, role: str) -> Field:
+    return Resolver(frame).resolve(text, role)
 
 
 def _not_of_one_row(role: str, text: str, what: str) -> InputError:

@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 from dyadspark.errors import InputError, Problems, examples, fault
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.fields import Expression, Field, as_number, resolve
+from dyadspark.inputs.fields import Expression, Field, Resolver, as_number
 from dyadspark.inputs.sql_text import (
     counts_distinct,
 )
@@ -47,11 +47,14 @@ class Resolved:
         return examples(row[0] for row in texts.where("text IS NOT NULL").take(3))
 
 
-def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
+def resolve_columns(rows: DataFrame, units: DataFrame, analysis: Analysis) -> tuple[Resolved, Resolved]:
     problems, table, listed = Problems(), analysis.table, analysis.assignments
+    tallies = analysis.layout.tallies
+    dyads = Resolver(rows, [tally.expression for tally in tallies.values() if not tally.takes_every_row])
+    assignments = Resolver(units)
     ends = ("user",) if table.user else ("source", "target")
-    is_misplaced = find_name(table.source, assignments.columns) and not find_name(table.source, dyads.columns)
-    if is_misplaced and find_name(listed.unit, dyads.columns) and not find_name(listed.unit, assignments.columns):
+    is_misplaced = find_name(table.source, assignments.names) and not find_name(table.source, dyads.names)
+    if is_misplaced and find_name(listed.unit, dyads.names) and not find_name(listed.unit, assignments.names):
         raise InputError(
             f"the two tables seem to be swapped: {table.source!r} is a column of the assignments, and {listed.unit!r} "
             f"one of the {analysis.table_name}. The table of events comes first, and that of the users second."
@@ -62,36 +65,36 @@ def resolve_columns(dyads: DataFrame, assignments: DataFrame, analysis: Analysis
     of_units = _fields(assignments, "assignments", listed, ("unit", "variant", "time", "since"), problems)
     of_units |= _fields(assignments, "design", analysis.design, ("probability", "stratum", "cluster"), problems)
     advice = f"of the assignments. Name it under {named('assignments.segments')}"
-    events = Resolved(dyads, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
+    events = Resolved(rows, of_dyads, _segments(table.segments, "segments", dyads, assignments, advice, problems))
     advice = "of the dyads. Name it under " + either("the job's own segments", "segments")
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
-    for name, tally in analysis.layout.tallies.items():
+    for name, tally in tallies.items():
         with problems.gather():
             events.values.append(_tally_field(dyads, name, tally))
     problems.raise_any()
-    return _one_recipient_a_row(events, table.target_separator), Resolved(assignments, of_units, by_user)
+    return _one_recipient_a_row(events, table.target_separator), Resolved(units, of_units, by_user)
 
 
-def _fields(frame: DataFrame, section: str, owner: object, keys: Sequence[str], problems: Problems) -> dict[str, Field]:
+def _fields(frame: Resolver, section: str, owner: object, keys: Sequence[str], problems: Problems) -> dict[str, Field]:
     fields = {}
     for key in keys:
         with problems.gather():
             if (text := getattr(owner, key)) is not None:
-                fields[key] = resolve(
-                    frame, text, f"{section}.{key}", allows_array=key == "target", as_written=key == "stratum"
+                fields[key] = frame.resolve(
+                    text, f"{section}.{key}", allows_array=key == "target", as_written=key == "stratum"
                 )
     return fields
 
 
 def _segments(
-    names: Sequence[str], key: str, own: DataFrame, other: DataFrame, if_in_other: str, problems: Problems
+    names: Sequence[str], key: str, own: Resolver, other: Resolver, if_in_other: str, problems: Problems
 ) -> list[Field]:
     fields = []
     for name in names:
         with problems.gather():
-            if not find_name(name, own.columns) and find_name(name, other.columns):
+            if not find_name(name, own.names) and find_name(name, other.names):
                 raise InputError(fault(key, f": {name!r} is a column {if_in_other}."))
-            fields.append(resolve(own, name, key, as_written=True))
+            fields.append(own.resolve(name, key, as_written=True))
     return fields
 
 
@@ -121,11 +124,11 @@ def is_extra_recipient() -> Column:
     return F.coalesce(F.col(_POSITION), F.lit(0)) > 0
 
 
-def _tally_field(dyads: DataFrame, name: str, tally: Tally) -> Field | None:
+def _tally_field(dyads: Resolver, name: str, tally: Tally) -> Field | None:
     text = tally.expression
     if tally.takes_every_row:
         return None
-    if not find_name(text, dyads.columns) and counts_distinct(text):
+    if not find_name(text, dyads.names) and counts_distinct(text):
         pairs = either('{pairs: "*"}', "Pairs()")
         raise InputError(
             fault(
@@ -134,7 +137,7 @@ def _tally_field(dyads: DataFrame, name: str, tally: Tally) -> Field | None:
                 f"use a pair metric: {pairs}, with at_least or both_ways as needed.",
             )
         )
-    value = resolve(dyads, text, f"metrics.{name}")
+    value = dyads.resolve(text, f"metrics.{name}")
     if not tally.counts_rows:
         as_number(value)  # refuses a type that cannot be summed
     return value
