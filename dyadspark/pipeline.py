@@ -20,6 +20,7 @@ from dyadspark.inputs.standard import Inputs, standardize
 from dyadspark.log import step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.result import Result
+from dyadspark.spark.batches import sum_table
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
@@ -122,7 +123,9 @@ class Prepared:
         rows, scanned = [], []
         for name, scan in self.scans.items():
             inference = self.enrolment.inference(name)
-            sums = (shared or self.scans)[name].sums(inference.for_periods().request if analysis.periods else None)
+            sums = sum_table(
+                (shared or self.scans)[name], inference.for_periods().request if analysis.periods else None
+            )
             rows += inference.all_rows(sums.segments, sums.periods)
             found = diagnose_table(inference, sums.segments[None], sums.counts)
             found["strategy"] = scan.plan.describe()

@@ -59,6 +59,11 @@ def one_on_spark(cases):
     ]
 
 
+def in_small_batches(monkeypatch):
+    """Each metric is summed by itself, or with the parts that it needs."""
+    monkeypatch.setattr("dyadspark.spark.plan.BATCH_PRODUCTS", 1)
+
+
 def small():
     return pd.DataFrame(SMALL_ROWS, columns=["a", "b", "x"]), pd.DataFrame(SMALL_UNITS, columns=["id", "arm"])
 

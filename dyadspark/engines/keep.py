@@ -10,6 +10,8 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
 from dyadspark.engines.engine import Engine
+from dyadspark.engines.failures import first_line
+from dyadspark.log import log
 
 
 def as_view(frame: DataFrame) -> DataFrame:
@@ -38,14 +40,16 @@ def checkpointed(frame: DataFrame) -> DataFrame:
 
 
 @contextmanager
-def kept(frame: DataFrame, engine: Engine) -> Iterator[DataFrame]:
+def kept(frame: DataFrame, engine: Engine) -> Iterator[DataFrame | None]:
+    """None where the platform keeps no frames."""
     if engine.keeps_by_checkpoint:
         yield computed_once(frame)
         return
     try:
         frame.persist(StorageLevel.MEMORY_AND_DISK)
-    except Exception:  # serverless platforms refuse, each with an error of its own
-        yield frame
+    except Exception as error:  # serverless platforms refuse, each with an error of its own
+        log.info("This platform keeps no frames, so the table may be read more than once: %s", first_line(error))
+        yield None
         return
     try:
         yield frame

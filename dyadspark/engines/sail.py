@@ -81,6 +81,7 @@ def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",
         "SAIL_EXECUTION__CHECKPOINT__PATH": f"file://{scratch}",
+        "SAIL_PARQUET__COMPRESSION": "snappy",  # kept frames are written once and soon read, so quick beats small
         "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([scratch]),
         "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
         "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(memory_bytes() * MEMORY_SHARE)),

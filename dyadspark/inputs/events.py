@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from dyadspark.inputs.fields import Field, as_label, as_number, resolve
+from dyadspark.inputs.fields import Field, any_of, as_label, as_number, resolve
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.nulls import may_be_null
 from dyadspark.inputs.resolve import Resolved, for_each_recipient, is_extra_recipient
 from dyadspark.inputs.times import Clock, index_among, is_undated
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import table_key
 from dyadspark.spec.window import Span
 
@@ -25,6 +25,14 @@ WHOLE = ""  # the segment that every row is in
 PERIOD = "@"  # and its index from 0 make the key of a period of the timeline
 # What a counted column holds. If all its values are flags, the job probably meant to count those that are set.
 UNSET_FLAG, SET_FLAG, NO_FLAG = 1, 2, 3
+
+
+class Value(NamedTuple):
+    """What a row adds to a tally."""
+
+    column: str | None  # None counts the row
+    is_fractional: bool = False  # so values can cancel to a rounding error
+    is_flag: bool = False  # the tally counts a column's non-null rows, and the value is one of the three above
 
 
 @dataclass(frozen=True)
@@ -44,9 +52,7 @@ class Events:
     in_windows: Column
     is_irregular: Column  # it may lack an id, a time or a value, which is counted even if it is not enrolled
 
-    values: list[str | None]  # for each tally, the column with what a row adds to it; None counts the row
-    fractional: Sequence[int] = ()  # the tallies whose values can cancel to a rounding error
-    non_null: Sequence[int] = ()  # the counts of a column's non-null rows. Their value is one of the three below
+    values: Mapping[str, Value]  # by tally
     segments: Sequence[str] = ()  # the row's key in each segment
     slices: Sequence[str] = ()  # every column with a key under which the row counts once more: those, and its period
     spans: Sequence[Span] = ()  # the window, then any pre-period
@@ -55,6 +61,7 @@ class Events:
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
+    are_kept: bool = False  # the candidates are, so reading them again scans no table
 
     def of_rows(self, rows: DataFrame, sift: Callable[[DataFrame], DataFrame] = lambda rows: rows) -> DataFrame:
         """The rows go through `sift` first, so that no value is worked out for those that it drops."""
@@ -66,9 +73,11 @@ class Events:
         key = f"concat('{PERIOD}', CAST({index_among('time', self.periods)} AS STRING))"
         return events.withColumn("period", F.expr(f"if(time >= {self.periods[0]}L AND NOT other_unit, {key}, NULL)"))
 
-    def without_values(self, rows: DataFrame) -> DataFrame:
-        values = set(self.values)
-        return replace(self, columns={k: v for k, v in self.columns.items() if k not in values}).of_rows(rows)
+    def only(self, tallies: Collection[str]) -> Events:
+        """With the values of these tallies alone."""
+        others = {value.column for name, value in self.values.items() if name not in tallies}
+        columns = {name: column for name, column in self.columns.items() if name not in others}
+        return replace(self, columns=columns, values={name: self.values[name] for name in tallies})
 
     @property
     def ends(self) -> list[Column]:
@@ -76,21 +85,26 @@ class Events:
 
     @property
     def value_columns(self) -> list[str]:
-        return [name for name in self.values if name]
+        return [value.column for value in self.values.values() if value.column]
 
 
 def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
     fields, spans = dyads.fields, analysis.spans
-    measured = list(enumerate(zip(analysis.layout.tallies.values(), dyads.values, strict=True)))
-    values = {f"value{k}": _value(*each) for k, each in measured}
-    columns = {end: as_id(fields[end], ids) for end in ("source", "target")}
-    columns |= {name: value for name, value in values.items() if value is not None}
+    columns, values, measured = {end: as_id(fields[end], ids) for end in ("source", "target")}, {}, []
+    for k, ((name, tally), field) in enumerate(zip(analysis.layout.tallies.items(), dyads.values, strict=True)):
+        values[name] = Value(None)
+        if field is not None:
+            is_flag = tally.counts_rows and not isinstance(field.type, T.BooleanType)
+            is_whole = tally.counts_rows or isinstance(field.type, T.IntegralType | T.BooleanType)
+            values[name] = Value(f"value{k}", not is_whole, is_flag)
+            columns[f"value{k}"] = _as_flag(field) if is_flag else as_number(field)
+            measured.append((field, columns[f"value{k}"]))
     columns["undated"] = is_undated(fields["time"]) if spans or analysis.has_clocks else F.lit(False)
     strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
     in_windows = _in_windows(fields["time"], analysis, clock) | columns["other_unit"] if spans else F.lit(True)
     faults = [columns["undated"], columns["other_unit"], columns["source"].isNull(), columns["target"].isNull()]
-    faults += may_be_null((field, columns[f"value{k}"]) for k, (_, field) in measured if field)
+    faults += may_be_null(measured)
     if spans or analysis.has_clocks or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
@@ -107,9 +121,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         columns | slices,
         in_windows,
         any_of(faults),
-        [None if value is None else name for name, value in values.items()],
-        fractional=[k for k, (tally, field) in measured if not tally.counts_rows and not _is_whole(field)],
-        non_null=[k for k, (tally, field) in measured if _counts_non_null(tally, field)],
+        values,
         has_time="time" in columns,
         has_pre="pre" in columns,
         segments=list(slices),
@@ -121,17 +133,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
     )
 
 
-def any_of(tests: Sequence[Column]) -> Column:
-    """As a balanced tree, since a chain of hundreds overflows an engine's stack."""
-    half = len(tests) // 2
-    return any_of(tests[:half]) | any_of(tests[half:]) if half else tests[0]
-
-
-def _value(tally: Tally, field: Field | None) -> Column | None:
-    if field is None:
-        return None
-    if not _counts_non_null(tally, field):
-        return as_number(field)
+def _as_flag(field: Field) -> Column:
     column = field.column
     is_present = ~F.isnan(column) & column.isNotNull() if field.is_float else column.isNotNull()
     if isinstance(field.type, T.NumericType):
@@ -139,14 +141,6 @@ def _value(tally: Tally, field: Field | None) -> Column | None:
     word = F.lower(column.cast("string")) if field.is_text else F.lit("")
     unset, is_set = word.isin("0", "false", "f", "no", "n"), word.isin("1", "true", "t", "yes", "y")
     return F.when(unset, UNSET_FLAG).when(is_set, SET_FLAG).when(is_present, NO_FLAG)
-
-
-def _counts_non_null(tally: Tally, field: Field | None) -> bool:
-    return field is not None and tally.counts_rows and not isinstance(field.type, T.BooleanType)
-
-
-def _is_whole(field: Field | None) -> bool:
-    return field is None or isinstance(field.type, T.IntegralType | T.BooleanType)
 
 
 def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:

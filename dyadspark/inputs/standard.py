@@ -102,4 +102,4 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
 
 def _first_rows(events: Events, rows: DataFrame) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    return events.without_values(rows).select("source", "target", *events.segments).take(SAMPLED_ROWS)
+    return events.only(()).of_rows(rows).select("source", "target", *events.segments).take(SAMPLED_ROWS)

@@ -23,11 +23,11 @@ from dyadspark.moments.sums import Floats, Moments
 from dyadspark.pipeline import Enrolment
 from dyadspark.planning.collect import collect_network
 from dyadspark.result import AAResult
+from dyadspark.spark.batches import Batches, KeptPairs, batches_of
 from dyadspark.spark.draws import moments_of_draws
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.sums.collect import count_pairs
-from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import (
@@ -60,39 +60,42 @@ class _Repeats:
             scans = {name: enrolment.scan(name) for name in analysis.parts}
             if analysis.look and analysis.look.number > 1 and not self.diagnostics:
                 scans, self.given = keep_for_later(scans, self.given, self.kept)
-            pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
-            self.diagnostics = self.diagnostics or self._diagnose(enrolment, scans, pairs)
-            by_table = [self._of_table(enrolment.inference(name), scan, pairs[name]) for name, scan in scans.items()]
+            batches = {name: stack.enter_context(batches_of(scan)) for name, scan in scans.items()}
+            pairs = {name: each.kept_pairs(stack) for name, each in batches.items()}
+            self.diagnostics = self.diagnostics or self._diagnose(enrolment, batches, pairs)
+            by_table = [self._of_table(enrolment.inference(name), batches[name], pairs[name]) for name in scans]
         order = list(analysis.metrics)
         return [
             sorted(chain(*rows), key=lambda row: order.index(row["metric"])) for rows in zip(*by_table, strict=True)
         ]
 
-    def _of_table(self, inference: Inference, scan: Scan, pairs: PairTotals) -> list[list[Row]]:
-        enrolled, request, kind = scan.enrolled, scan.request, inference.analysis.design.kind
+    def _of_table(self, inference: Inference, batches: Batches, pairs: KeptPairs) -> list[list[Row]]:
+        enrolled, kind = batches.whole.enrolled, inference.analysis.design.kind
         in_numpy = self.diagnostics is not None and self.diagnostics["engine"] == "numpy"
         step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
-        if in_numpy:
-            draws = self._in_numpy(pairs, enrolled, request, kind)
-        else:
-            boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-            draws = moments_of_draws(pairs, enrolled, request, scan.plan, boundaries, self.repeats, self.seed)
+        boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
+        by_batch = [
+            self._in_numpy(own, enrolled, scan.request, kind)
+            if in_numpy
+            else moments_of_draws(own, enrolled, scan.request, scan.plan, boundaries, self.repeats, self.seed)
+            for scan, own in pairs
+        ]
+        draws = map(batches.joining.moments, zip(*by_batch, strict=True))
         return [
             [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
             for draw in draws
         ]
 
     def _diagnose(
-        self, enrolment: Enrolment, scans: Mapping[str, Scan], pairs: Mapping[str, PairTotals]
+        self, enrolment: Enrolment, batches: Mapping[str, Batches], pairs: Mapping[str, KeptPairs]
     ) -> AADiagnostics:
         analysis, nodes, scanned, sizes = enrolment.analysis, enrolment.enrolled.node_counts, [], []
-        for name, scan in scans.items():
-            part = analysis.parts[name]
-            pair_count, counts = count_pairs(pairs[name], nodes, part.layout, scan.plan)
-            counts = scan.completed(counts)
+        for name, part in analysis.parts.items():
+            counted = [count_pairs(own, nodes, scan.request.layout, scan.plan) for scan, own in pairs[name]]
+            pair_count, counts = counted[0][0], batches[name].counts([counts for _, counts in counted])
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
-            scanned.append((scan, counts, found))
+            scanned.append((batches[name].whole, counts, found))
             sizes.append((pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)))
         return {
             "units": enrolment.enrolled.count,

@@ -21,6 +21,7 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import check_targets
 from dyadspark.result import ClusterResult
+from dyadspark.spark.batches import batches_of
 from dyadspark.spark.lookup.attach import ENDS, join_units
 from dyadspark.spark.matching import match
 from dyadspark.spark.pairs.clusters import collapse_clusters
@@ -51,23 +52,31 @@ def run_cluster(
     analysis = as_history(replace(analysis, design=replace(analysis.design, cluster=None)))
     metric, share = _guiding_metric(analysis), traffic * min(planned_shares(analysis.design).values())
     enrolment, table = Enrolment.of(given, analysis, in_one_arm=True), analysis.table_of[metric]
-    scans, layout, enrolled = history_scans(enrolment), analysis.parts[table].layout, enrolment.enrolled
+    scans, enrolled = history_scans(enrolment), enrolment.enrolled
     with ExitStack() as stack:
-        pairs = {name: stack.enter_context(scan.pairs(reused=True)) for name, scan in scans.items()}
+        batches = {name: stack.enter_context(batches_of(scan)) for name, scan in scans.items()}
+        pairs = {name: each.kept_pairs(stack) for name, each in batches.items()}
         by_users, scanned = {}, []
-        for name, scan in scans.items():
-            moments, counts = collect_moments(pairs[name], enrolled, scan.request, scan.plan, {})
-            by_users[name], counts = moments[None], scan.completed(counts)
-            scanned.append((scan, counts, describe_history(analysis.parts[name], by_users[name], counts)))
+        for name, each in batches.items():
+            parts = [collect_moments(own, enrolled, scan.request, scan.plan, {}) for scan, own in pairs[name]]
+            by_users[name] = each.joining.moments([moments[None] for moments, _ in parts])
+            counts = each.counts([counts for _, counts in parts])
+            scanned.append((scans[name], counts, describe_history(analysis.parts[name], by_users[name], counts)))
         of_plan = describe_plan(enrolment, scanned, power)
         inputs = scans[table].inputs
+        layout, guiding = next(
+            (scan.request.layout, own) for scan, own in pairs[table] if metric in scan.request.layout.metrics
+        )
         for_use, *earlier = (
-            _clusters(pairs[table], column, share, enrolled, inputs)
+            _clusters(guiding, column, share, enrolled, inputs)
             for column in (*layout.outcomes(metric), *layout.covariates(metric))
         )
         step("Judging the clusters")
         clustered = _enrolled_by_cluster(earlier[0] if earlier else for_use, enrolled, inputs)
-        by_clusters = {name: _moments_by_cluster(pairs[name], clustered, scan) for name, scan in scans.items()}
+        by_clusters = {
+            name: each.joining.moments([_moments_by_cluster(own, clustered, scan) for scan, own in pairs[name]])
+            for name, each in batches.items()
+        }
     sizes = aggregate(aggregate(for_use, ["cluster"], ["count(1) AS size"]), ["size"], ["count(1) AS clusters"])
     diagnostics: ClusterDiagnostics = {
         **of_plan,
@@ -118,7 +127,7 @@ def _moments_by_cluster(pairs: PairTotals, clustered: EnrolledUnits, scan: Scan)
     frame = pairs.whole.drop(*(f"{end}_cell" for end in ENDS))
     for end in ENDS:
         frame = join_units(frame, end, clustered.units, fits_broadcast(clustered, scan.inputs.engine))
-    pairs = collapse_clusters(replace(pairs, frame=frame, attributes=clustered.attributes))
+    pairs = collapse_clusters(replace(pairs, frame=frame, attributes=clustered.attributes, is_kept=False))
     return collect_moments(pairs, clustered, scan.request, scan.plan, {})[0][None]
 
 

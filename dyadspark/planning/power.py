@@ -13,6 +13,7 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
+from dyadspark.spark.batches import sum_table
 from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import (
@@ -48,7 +49,7 @@ def run_power(
             scans = history_scans(enrolment)
             if lengths[1:] and not diagnostics:  # the shorter ones read what the longest has kept
                 scans, given = keep_for_later(scans, given, kept)
-            sums = {name: scan.sums() for name, scan in scans.items()}
+            sums = {name: sum_table(scan) for name, scan in scans.items()}
             scanned = [
                 (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))
                 for name, each in sums.items()

@@ -13,6 +13,7 @@ from dyadspark.spark.lookup.attach import WordPacking
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 
@@ -21,6 +22,14 @@ BYTES_PER_ENTRY = 56
 MOST_SURVIVING = 0.5
 # With fewer units than this, a join's hash table fits the CPU's cache as a sieve would.
 FEWEST_SIFTED_UNITS = 100_000
+# With CUPED a sum takes 3 products, and a ratio 4 more. A wider batch is slow to plan, and narrower ones repeat more.
+BATCH_PRODUCTS = 90
+# Beyond this it pays to keep the pairs, so that their products need not travel through the nodes.
+MOST_UNKEPT_PRODUCTS = 20
+# With fewer units, a batch takes as long to plan as to sum, and two at once need little memory.
+MOST_UNITS_SIDE_BY_SIDE = 100_000
+# With no sieve, every row has each of its values worked out.
+MOST_UNSIFTED_VALUES = 10
 # From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
 FEWEST_SCATTERED_NODES = 500_000
 
@@ -50,6 +59,7 @@ class Plan:
     partial_sums: bool  # each task sums its own rows to pairs before they are shuffled
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
     partial_node_sums: bool  # each task sums its own pairs to nodes before they are shuffled
+    batches: int  # the metrics are summed a few at a time, so that no query grows with their number
 
     def describe(self) -> dict[str, Any]:
         choices = {name: value for name, value in vars(self).items() if name != "sieve"}
@@ -67,7 +77,10 @@ def choose_plan(
     subtracted = _choose_subtracted(dyads, lookup, request, asked.filters_first, enrolled.chances.arms)
     sieve = None
     if subtracted is Dropped.unassigned and dyads.can_be_sifted:
-        sieve = _choose_sieve(enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle")
+        has_many_values = len(request.layout.tallies) > MOST_UNSIFTED_VALUES
+        sieve = _choose_sieve(
+            enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle" or has_many_values
+        )
     sifts_by_array = sieve is not None and engine.broadcasts_arrays
     # Summing straight after the sieve moves the joins to a later stage. The loop over all rows then stays small.
     sums_before_lookup = (lookup == "shuffle" or sifts_by_array) and not dyads.needs_units_by_row
@@ -82,7 +95,12 @@ def choose_plan(
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
         partial_node_sums=engine.drops_useless_partial_sums
         or int(enrolled.node_counts.nodes.sum()) < FEWEST_SCATTERED_NODES,
+        batches=len(in_batches(request.layout)),
     )
+
+
+def in_batches(layout: Layout) -> list[Layout]:
+    return layout.batches(BATCH_PRODUCTS)
 
 
 def _choose_subtracted(

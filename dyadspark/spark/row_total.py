@@ -19,7 +19,7 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     extent = ExtentSums(events)
     sums = {"total": "count(1)", "extra": "count_if(extra_recipient)" if has_lists else "0"}
     sums |= {name: f"{function}({term})" for name, (function, term) in extent.aggregates.items() if subtracted}
-    found = events.without_values(events.all_rows).selectExpr(*aliased(sums)).collect()[0].asDict()
+    found = events.only(()).of_rows(events.all_rows).selectExpr(*aliased(sums)).collect()[0].asDict()
     total, extra = found["total"], found["extra"]
     left_out = total - scanned.rows
     if left_out < 0 or (left_out and not subtracted):

@@ -29,7 +29,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
     }
     uncounted = [reason for reason, can_occur in possible.items() if can_occur]
     extent = None if plan.subtracted else ExtentSums(events)
-    sums = replace(PairSums.of(request, events, uncounted), extent=extent.aggregates if extent else {})
+    sums = PairSums(request, events, uncounted, extent)
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
     if plan.sieve:
         sift = partial(plan.sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)

@@ -15,8 +15,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.engines.keep import kept
-from dyadspark.inputs.events import any_of
-from dyadspark.inputs.fields import quoted
+from dyadspark.inputs.fields import any_of, quoted
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.input import Given, Input
@@ -43,7 +42,7 @@ def shared_passes(scans: Sequence[Scan]) -> Iterator[list[Scan]]:
     shared = list(scans)
     with ExitStack() as stack:
         for indexes in (batch for group in groups.values() for batch in _worth_a_pass(scans, group)):
-            reading = stack.enter_context(one_pass([scans[index] for index in indexes]))
+            reading = stack.enter_context(_one_pass([scans[index] for index in indexes]))
             for index, scan in zip(indexes, reading, strict=True):
                 shared[index] = scan
         yield shared
@@ -60,27 +59,37 @@ def _worth_a_pass(scans: Sequence[Scan], indexes: list[int]) -> list[list[int]]:
 
 
 @contextmanager
-def one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
+def _one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
     """For scans of one table, with the same ends."""
-    if not all(scan.inputs.can_be_sifted for scan in scans):
-        yield scans
-        return
-    first, sieve = scans[0].inputs, _choose_sieve(scans)
-    step("One pass over the %s, shared by %s", first.analysis.table_name, len(scans))
     with ExitStack() as stack:
         try:
             with data_faults():
-                rows = stack.enter_context(kept(_needed_rows(scans, sieve), first.engine))
-                log.info("The shared pass kept %s rows", f"{rows.count():,}")
-                scans = [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
+                scans = stack.enter_context(reading_kept_rows(scans))
         except Exception as error:  # one run's faulty expression must not fail the others
             log.warning("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
         yield scans
 
 
+@contextmanager
+def reading_kept_rows(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
+    """The scans stay as they are where the rows cannot be kept."""
+    if not all(scan.inputs.can_be_sifted for scan in scans):
+        log.info("An expression depends on where a row is read, so the table is read each time that it is needed")
+        yield scans
+        return
+    first, sieve = scans[0].inputs, _choose_sieve(scans)
+    step("One pass over the %s%s", first.analysis.table_name, f", shared by {len(scans)}" * (len(scans) > 1))
+    with kept(_needed_rows(scans, sieve), first.engine) as rows:
+        if rows is None:
+            yield scans
+            return
+        log.info("The pass kept %s rows", f"{rows.count():,}")
+        yield [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
+
+
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
-    reading = {name: stack.enter_context(one_pass([scan]))[0] for name, scan in scans.items()}
+    reading = {name: stack.enter_context(reading_kept_rows([scan]))[0] for name, scan in scans.items()}
     return reading, {**given, **{name: Input(scan.events.candidates) for name, scan in reading.items()}}
 
 
@@ -173,6 +182,7 @@ def _reading(scan: Scan, rows: DataFrame, is_sifted: bool) -> Scan:
     """Rows that were sifted need no second sieve, but cannot tell how many the table has."""
     condition = scan.inputs.given.origin.condition
     rows = rows if condition is None else rows.where(condition)
+    events = replace(scan.events, candidates=rows, are_kept=True)
     if is_sifted:
-        return replace(scan, events=replace(scan.events, candidates=rows), plan=replace(scan.plan, sieve=None))
-    return replace(scan, events=replace(scan.events, candidates=rows, all_rows=rows))
+        return replace(scan, events=events, plan=replace(scan.plan, sieve=None))
+    return replace(scan, events=replace(events, all_rows=rows))

@@ -40,6 +40,12 @@ def aliased(table: Mapping[str, str]) -> list[str]:
     return [f"{sql} AS {name}" for name, sql in table.items()]
 
 
+def any_of(tests: Sequence[str]) -> str:
+    """As a balanced tree, since a chain of hundreds overflows an engine's stack."""
+    half = len(tests) // 2
+    return f"({any_of(tests[:half])} OR {any_of(tests[half:])})" if half else "".join(tests) or "false"
+
+
 def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
     return frame.groupBy(*keys).agg(*(F.expr(sql) for sql in aggregates))
 
@@ -75,13 +81,17 @@ class Collected:
 
     @classmethod
     def fetch(
-        cls, frame: DataFrame, names: Sequence[str], check: Callable[[Collected], None] = lambda _: None
+        cls,
+        frame: DataFrame,
+        names: Sequence[str],
+        most_numbers: int = MAX_COLLECTED_NUMBERS,
+        check: Callable[[Collected], None] = lambda _: None,
     ) -> Collected:
         """`check` sees the rows first, and may know a better reason why they are too many.
 
         The caller gives the `names`, as on Spark Connect asking the frame would have it planned twice.
         """
-        most = MAX_COLLECTED_NUMBERS // len(names)
+        most = most_numbers // len(names)
         check(found := cls.of(frame.limit(most + 1).collect(), names))
         if len(found.values) > most:
             raise InputError(
@@ -97,6 +107,9 @@ class Collected:
 
     def whole(self, name: str) -> Ints:
         return self[name].astype(np.int64)
+
+    def keys(self, names: Sequence[str]) -> list[tuple[object, ...]]:
+        return list(zip(*(self.segments if name == "segment" else self[name] for name in names), strict=True))
 
     def where(self, mask: np.ndarray) -> Collected:
         return Collected(self.values[mask], self.position, self.segments[mask])

@@ -1,9 +1,9 @@
-"""One table, from its plan to its sums."""
+"""One table, from its plan to its pairs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 from dyadspark.engines.keep import kept
@@ -11,27 +11,19 @@ from dyadspark.inputs.events import Events
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
-from dyadspark.moments.sums import Moments
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.plan import DyadsProfile, Plan, choose_plan
+from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import examine_sample
 from dyadspark.spark.scan import scan_to_pairs
-from dyadspark.spark.segments import MAX_VALUES, TooManyValues, commonest, most_values, pool_events
-from dyadspark.spark.sums.collect import collect_moments, collect_periods
+from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
 from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 from dyadspark.spec.warnings import Notice
-
-
-@dataclass(frozen=True)
-class Sums:
-    segments: Mapping[str | None, Moments]  # the whole is under None
-    periods: Sequence[Moments]
-    counts: ScanCounts
 
 
 @dataclass(frozen=True)
@@ -63,38 +55,31 @@ class Scan:
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
         """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
-        step("Summing the %s", self.inputs.analysis.table_name)
-        pairs, layout = self._scanned(), self.request.layout
-        with (
-            kept(pairs.frame, self.inputs.engine)
-            if reused or layout.has_quantiles
-            else nullcontext(pairs.frame) as frame
-        ):
-            pairs = cap_pairs(replace(pairs, frame=frame), layout)
-            pairs, analysis = collapse_clusters(pairs) if "node" in pairs.attributes else pairs, self.inputs.analysis
-            traffic = analysis.design.traffic
-            yield scale_to_launch(pairs, traffic) if traffic and analysis.mixes_scales else pairs
+        pairs, layout, analysis = self._scanned(), self.request.layout, self.inputs.analysis
+        with ExitStack() as stack:
 
-    def sums(self, by_period: Request | None = None) -> Sums:
-        request, analysis, enrolled = self.request, self.inputs.analysis, self.enrolled
-        if self.has_many_values:
-            return self._with_commonest_segments().sums(by_period)
-        try:
-            with self.pairs(reused=bool(request.roles or request.beyond_pair or by_period)) as pairs:
-                segments, counts = collect_moments(pairs, enrolled, request, self.plan, analysis.segment_names)
-                count = len(analysis.periods) - 1
-                periods = collect_periods(pairs, enrolled, by_period, self.plan, count) if by_period else []
-        except TooManyValues:
-            return self._with_commonest_segments().sums(by_period)
-        return Sums(segments, periods, self.completed(counts))
+            def keep(pairs: PairTotals) -> PairTotals:
+                frame = stack.enter_context(kept(pairs.frame, self.inputs.engine))
+                return pairs if frame is None else replace(pairs, frame=frame, is_kept=True)
+
+            pairs = cap_pairs(keep(pairs) if layout.has_quantiles else pairs, layout)
+            pairs = collapse_clusters(pairs) if "node" in pairs.attributes else pairs
+            if (traffic := analysis.design.traffic) and analysis.mixes_scales:
+                pairs = scale_to_launch(pairs, traffic)
+            is_wanted = reused or len(layout.products) > MOST_UNKEPT_PRODUCTS
+            yield keep(pairs) if is_wanted and not layout.has_quantiles else pairs
 
     def _scanned(self) -> PairTotals:
         return scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
 
-    def _with_commonest_segments(self) -> Scan:
+    def narrowed(self, layout: Layout) -> Scan:
+        """For some of the metrics."""
+        return replace(self, events=self.events.only(layout.tallies), request=replace(self.request, layout=layout))
+
+    def with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
         step("Finding the commonest values of the segments")
-        pairs = self._scanned()
+        pairs = self.narrowed(replace(self.request.layout, metrics={}))._scanned()
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
         events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)

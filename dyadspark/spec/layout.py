@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple
@@ -90,6 +90,30 @@ class Layout:
         for columns in (*together, *map(self.halves, self.tallies)):
             needed += combinations_with_replacement(sorted(columns), 2)
         return list(dict.fromkeys(needed))
+
+    def batches(self, most_products: int) -> list[Layout]:
+        """Layouts of a few metrics each, which together have every column and product. A tally may be in several."""
+        if len(self.products) <= most_products:
+            return [self]
+        owner = {tally: name for name, metric in self.metrics.items() for tally in metric.tallies(name)}
+        place, batches, covered = {name: k for k, name in enumerate(self.metrics)}, list[Layout](), set[str]()
+
+        def layout(names: Iterable[str], has_early_rows: bool) -> Layout:
+            metrics = {name: self.metrics[name] for name in sorted(set(names), key=place.__getitem__)}
+            return replace(self, metrics=metrics, has_early_rows=has_early_rows)
+
+        # Ratios come first, and bring their parts along.
+        for name in sorted(self.metrics, key=lambda name: self.metrics[name].is_total):
+            if name in covered:
+                continue
+            names = [name, *(owner[tally] for tally in self.metrics[name].reads(name))]
+            wider = layout([*batches[-1].metrics, *names], batches[-1].has_early_rows) if batches else None
+            if wider and len(wider.products) <= most_products:
+                batches[-1] = wider
+            else:
+                batches.append(layout(names, self.has_early_rows and not batches))
+            covered.update(names)
+        return batches
 
     def block(self, columns: list[int]) -> list[list[int]]:
         """Where in `products` each entry of these columns' outer product is."""

@@ -48,13 +48,13 @@ def write_team(folder, jobs, form="parquet", label=int):
 @pytest.fixture
 def summed(monkeypatch):
     """What each scan has summed."""
-    found, sums = [], Scan.sums
+    found, pairs = [], Scan.pairs
 
-    def spy(scan, *others):
+    def spy(scan, reused):
         found.append("the table" if scan.events.candidates is scan.inputs.given.frame else "kept rows")
-        return sums(scan, *others)
+        return pairs(scan, reused)
 
-    monkeypatch.setattr(Scan, "sums", spy)
+    monkeypatch.setattr(Scan, "pairs", spy)
     return found
 
 
@@ -76,7 +76,7 @@ def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summe
     write_team(tmp_path, jobs, form, label)
     code, out, err = cli("run", tmp_path, "--date", "2026-03-06..2026-03-07", "--format", "json")
     assert code == 0, err
-    kept = [int(count.replace(",", "")) for count in re.findall(r"The shared pass kept ([\d,]+)", err)]
+    kept = [int(count.replace(",", "")) for count in re.findall(r"The pass kept ([\d,]+)", err)]
     assert "by itself" not in err and len(kept) == (3 if form == "csv" else 1)
     assert form == "csv" or kept[0] < 2000  # of 8,000. Text ids let some more through, by their hashes
     assert summed == ["kept rows"] * 6

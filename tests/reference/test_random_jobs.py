@@ -12,6 +12,7 @@ from pydantic import TypeAdapter
 from dyadspark.spec.diagnostics import RunDiagnostics
 from tests.conftest import ON_SAIL
 from tests.reference.literal import expected_rows, expected_tests, window_end
+from tests.support import in_small_batches
 
 QUICK_JOBS = 2
 CI_JOBS, ALL_JOBS = (30, 200) if ON_SAIL else (3, 6)
@@ -171,7 +172,9 @@ def marks_of(seed):
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in range(ALL_JOBS)])
 @pytest.mark.on_spark
-def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, seed):
+def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, monkeypatch, seed):
+    if seed % 4 in (1, 2):
+        in_small_batches(monkeypatch)
     dice = Dice(seed)
     job = random_job(dice)
     events, listings = random_tables(dice, job)

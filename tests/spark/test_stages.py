@@ -5,7 +5,7 @@ from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import dyadspark as ds
-from dyadspark.inputs.events import Events
+from dyadspark.inputs.events import Events, Value
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import join_units
 from dyadspark.spark.pairs.dropping import blank_dropped, mark, order_ends
@@ -65,8 +65,8 @@ def test_each_row_is_kept_or_has_its_reason(table, looked_up):
 
 @pytest.mark.parametrize("ids", [None, range(1, 5)], ids=["plain key", "packed key"])
 def test_rows_sum_to_unordered_pairs(table, looked_up, ids):
-    events = Events(looked_up, looked_up, None, {}, F.lit(True), F.lit(False), ["value0"])
-    sums = PairSums.of(Request(Layout({"x": ds.Sum("x")}), comparators=True), events)
+    events = Events(looked_up, looked_up, None, {}, F.lit(True), F.lit(False), {"x": Value("value0")})
+    sums = PairSums(Request(Layout({"x": ds.Sum("x")}), comparators=True), events)
     pairs = sum_to_pairs(blank_dropped(looked_up, None, ["cell"], events), events, sums, PairKey(2, ids), False)
     expected = table("""
         lo  hi  lo_cell  hi_cell  S0  forward0  rows

@@ -15,7 +15,7 @@ from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.pairs.key import DROPPED_KEYS
-from dyadspark.spark.sql import aliased
+from dyadspark.spark.sql import aliased, any_of
 
 # The reasons that show in the events themselves.
 FAULTS = {
@@ -27,7 +27,7 @@ FAULTS = {
 
 def has_null_value(events: Events) -> str:
     """Such a row is never left out, so that the count of nulls covers every row."""
-    return " OR ".join(f"{name} IS NULL" for name in events.value_columns) or "false"
+    return any_of([f"{name} IS NULL" for name in events.value_columns])
 
 
 def order_ends(events: DataFrame) -> DataFrame:
@@ -60,10 +60,13 @@ def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
     }
     windows = {f"counted_{name}": sql for name, sql in counted.items()}
     windows["copy"] = f"row_number() OVER ({copies} ORDER BY {order})"
-    differs = " OR ".join(f"NOT ({name} <=> counted_{name})" for name in counted) or "false"
+    differs = any_of([f"NOT ({name} <=> counted_{name})" for name in counted])
     rows = rows.selectExpr("*", *aliased(windows)).withColumn("differs", F.expr(f"{is_copy} AND ({differs})"))
-    for name in counted:
-        rows = rows.withColumn(name, F.expr(f"if({is_copy}, counted_{name}, {name})"))
+    rows = (
+        rows.withColumns({name: F.expr(f"if({is_copy}, counted_{name}, {name})") for name in counted})
+        if counted
+        else rows
+    )
     return mark(rows, Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop(*windows)
 
 
@@ -98,6 +101,7 @@ def blank_dropped(
     if spread_by:
         blanks["lo"] = f"CAST({spread_by} & {DROPPED_KEYS - 1} AS {frame.schema['lo'].dataType.simpleString()})"
     if events:
-        blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in events.value_columns}
         blanks |= dict.fromkeys(events.slices, "NULL")
+    if events and spread_by:  # these rows are shuffled before they are summed
+        blanks |= {name: f"if({name} IS NULL, NULL, 0)" for name in events.value_columns}
     return frame.withColumns({name: F.expr(f"if(dropped > 0, {blank}, {name})") for name, blank in blanks.items()})

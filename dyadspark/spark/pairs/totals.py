@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.moments.counts import Dropped, Uncounted
@@ -16,8 +14,8 @@ from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
-from dyadspark.spark.sql import aggregate, aliased
-from dyadspark.spec.metrics.tally import Tally
+from dyadspark.spark.sql import Named, aggregate, aliased, any_of
+from dyadspark.spec.layout import Rows
 from dyadspark.spec.request import Request
 
 
@@ -53,6 +51,7 @@ class PairTotals:
     has_mixed: bool
     has_loops: bool
     caps: dict[str, tuple[float | None, float]] = field(default_factory=dict)  # the bounds applied, by metric
+    is_kept: bool = False  # so reading it again scans no table
 
     @property
     def window_rows(self) -> str:
@@ -73,50 +72,97 @@ class PairTotals:
         return self.frame.where("dropped = 0" + (" AND segment = ''" if "segment" in self.slices else ""))
 
 
-@dataclass(frozen=True)
 class PairSums:
-    """The aggregates of a pair's rows, by name. Totals are doubles, which no number of rows can overflow."""
+    """What is summed over a pair's rows. Totals are doubles, which no number of rows can overflow.
 
-    totals: dict[PairField, str]
-    counters: dict[PairField, str]
-    link: str
-    by_target: bool  # a row also comes under its target's segments
-    has_null_value: str  # the test for a pair that has a row with one
-    extent: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # see ExtentSums
+    `totals`, `counters` and `link` are SQL on the `aggregates`, each of which is taken once.
+    """
 
-    @classmethod
-    def of(cls, request: Request, events: Events, uncounted: Sequence[Uncounted] = ()) -> PairSums:
-        layout = request.layout
-        own, counted = ["NOT of_target"] * request.replies_by_user, ["uncounted = 0"] * bool(uncounted)
-        in_window, names = ["NOT pre"] * layout.has_covariates, list(layout.tallies)
+    def __init__(
+        self, request: Request, events: Events, uncounted: Sequence[Uncounted] = (), extent: ExtentSums | None = None
+    ) -> None:
+        self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
+        self.by_target = request.replies_by_user  # a row also comes under its target's segments
+        self._own, counted = ["NOT of_target"] * self.by_target, ["uncounted = 0"] * bool(uncounted)
+        in_window = ["NOT pre"] * request.layout.has_covariates
+        self.totals = self._totals(request, in_window, counted)
+        self.counters = self._counters(uncounted, counted)
+        links = in_window + counted + self._own
+        self.link = f"if({self._rows(links)} > 0, 1D, 0D)" if links else "1D"
+        self.extent = {
+            name: self._aggregate(f"{how}({term})")
+            for name, (how, term) in (extent.aggregates if extent else {}).items()
+        }
 
-        def value(name: str | None) -> str | None:
-            k = None if name is None else names.index(name)
-            return None if k is None else f"if(value{k} > 0, 1, 0)" if k in events.non_null else events.values[k]
+    @property
+    def aggregates(self) -> dict[str, str]:
+        return self._aggregate.table
 
-        def total(name: str, rows: list[str]) -> str:
-            if not (tally := layout.tallies[name]).adds_up:
-                return _qualifies(tally, value(name), rows if tally.both_ways else rows + own)
-            plain = _total(value(name), rows + own)
-            is_fractional = names.index(name) in events.fractional
-            return without_rounding_error(plain, _total(f"abs({value(name)})", rows + own)) if is_fractional else plain
+    @property
+    def has_null_value(self) -> str:
+        """The test for a pair that has a row with one."""
+        return any_of([f"{each} > 0" for each in self.counters if each.name == "nulls"])
 
-        columns = list(product([in_window + counted, *[["pre"]] * layout.has_covariates], names))
-        totals = {PairField("S", k): total(name, rows) for k, (rows, name) in enumerate(columns)}
-        for probe, k in list(layout.columns.items())[layout.core.width :]:
-            rows = [f"uncounted = {Uncounted.before_exposure.value}"] if probe.rows == "early" else in_window + counted
-            later = [f"time >= {events.spans[0].middle}L"] if probe.rows == "later" else []
-            totals[PairField("S", k)] = _total(value(probe.tally), rows + later + own)
-        for k, (rows, name) in enumerate(columns[: request.directed_columns]):
-            totals[PairField("forward", k)] = _total(value(name), [*rows, *own, "forward"])
-        for k, name in enumerate(names if request.beyond_pair and uncounted else ()):
-            totals[PairField("unclocked", k)] = total(
-                name, [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"]
+    def _totals(self, request: Request, in_window: list[str], counted: list[str]) -> dict[PairField, str]:
+        totals, spans = {}, self._events.spans
+        conditions: dict[Rows, list[str]] = {
+            "window": in_window + counted,
+            "uncapped": in_window + counted,
+            "pre": ["pre"],
+            "early": [f"uncounted = {Uncounted.before_exposure.value}"],
+            "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
+        }
+        for (rows, name), k in self._layout.columns.items():
+            is_probe, own = k >= self._layout.core.width, conditions[rows] + self._own
+            totals[PairField("S", k)] = (
+                self._sum(name, own) if is_probe or name is None else self._total(name, conditions[rows])
             )
-        has_null = " OR ".join(f"nulls{k} > 0" for k, column in enumerate(events.values) if column) or "false"
-        links = " AND ".join(in_window + counted + own)
-        counters = _counters(events, uncounted, own, counted)
-        return cls(totals, counters, links and f"max(if({links}, 1D, 0D))", bool(own), has_null)
+            if k < request.directed_columns:
+                totals[PairField("forward", k)] = self._sum(name, [*own, "forward"])
+            if request.beyond_pair and counted and rows == "window" and name is not None:
+                enrolled = f"uncounted != {Uncounted.before_enrolment.value}"
+                totals[PairField("unclocked", k)] = self._total(name, [*in_window, enrolled])
+        return totals
+
+    def _counters(self, uncounted: Sequence[Uncounted], counted: list[str]) -> dict[PairField, str]:
+        events, counters = self._events, {PairField("rows"): self._rows(counted + self._own)}
+        counters |= {PairField(reason.name): self._rows([f"uncounted = {reason.value}"]) for reason in uncounted}
+        for k, value in enumerate(map(events.values.__getitem__, self._layout.tallies)):
+            if value.column:
+                counters[PairField("nulls", k)] = f"{self._rows([])} - {self._aggregate(f'count({value.column})')}"
+            if value.is_flag:
+                counters[PairField("unset_flags", k)] = self._rows([f"{value.column} = {UNSET_FLAG}"])
+                counters[PairField("no_flags", k)] = self._rows([f"{value.column} = {NO_FLAG}"])
+        if events.has_pre:
+            counters[PairField("pre_rows")] = self._rows(["pre", *self._own])
+        if events.has_event_id:
+            counters[PairField("differing")] = self._rows(["differs"])
+        return counters
+
+    def _total(self, name: str, conditions: list[str]) -> str:
+        tally, own = self._layout.tallies[name], conditions + self._own
+        if tally.both_ways:  # a row from a user to themself goes both ways
+            sums = [self._sum(name, [*conditions, way]) for way in ("forward", "source >= target")]
+            return f"if(least({', '.join(sums)}) >= {tally.at_least}, 1D, 0D)"
+        if not tally.adds_up:
+            return f"if({self._sum(name, own)} >= {tally.at_least}, 1D, 0D)"
+        if (value := self._events.values[name]).is_fractional:
+            return without_rounding_error(self._sum(name, own), self._filtered(f"sum(abs({value.column}))", own))
+        return self._sum(name, own)
+
+    def _sum(self, name: str | None, conditions: list[str]) -> str:
+        """Of a tally's values, or with None of the rows."""
+        if name is None or (value := self._events.values[name].column) is None:
+            return f"CAST({self._rows(conditions)} AS DOUBLE)"
+        if self._events.values[name].is_flag:
+            return f"CAST({self._filtered(f'count({value})', conditions)} AS DOUBLE)"
+        return f"coalesce({self._filtered(f'sum(CAST({value} AS DOUBLE))', conditions)}, 0D)"
+
+    def _rows(self, conditions: list[str]) -> str:
+        return self._filtered("count(1)", conditions)
+
+    def _filtered(self, aggregate: str, conditions: list[str]) -> str:
+        return self._aggregate(f"{aggregate} FILTER (WHERE {' AND '.join(conditions)})" if conditions else aggregate)
 
 
 def sum_to_pairs(
@@ -136,44 +182,14 @@ def sum_to_pairs(
         rows = rows.repartition(*keys[:2])
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
-    aggregates = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | (
-        {"link": sums.link} if sums.link else {}
+    summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
+    fields = (
+        {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | sums.extent | {"link": sums.link}
     )
-    aggregates |= {name: f"{function}({term})" for name, (function, term) in sums.extent.items()}
-    pairs = aggregate(rows, [*keys, *attributes], aliased(aggregates))
-    pairs = pairs if sums.link else pairs.withColumn("link", F.lit(1.0))
+    pairs = summed.selectExpr(*keys, *attributes, *aliased(fields))
     return key.unpack(pairs) if key else pairs
-
-
-def _counters(
-    events: Events, uncounted: Sequence[Uncounted], own: list[str], counted: list[str]
-) -> dict[PairField, str]:
-    counters = {PairField("rows"): _total(None, counted + own)}
-    counters |= {PairField(reason.name): _total(None, [f"uncounted = {reason.value}"]) for reason in uncounted}
-    counters |= {PairField("nulls", k): f"count(1) - count({value})" for k, value in enumerate(events.values) if value}
-    for k in events.non_null:
-        counters[PairField("unset_flags", k)] = _total(None, [f"value{k} = {UNSET_FLAG}"])
-        counters[PairField("no_flags", k)] = _total(None, [f"value{k} = {NO_FLAG}"])
-    if events.has_pre:
-        counters[PairField("pre_rows")] = _total(None, ["pre", *own])
-    if events.has_event_id:
-        counters[PairField("differing")] = _total(None, ["differs"])
-    return counters
 
 
 def without_rounding_error(total: str, size: str) -> str:
     """0.1 + 0.2 − 0.3 is zero. `size` is the total of the values' sizes."""
     return f"if(abs({total}) < {ROUNDING_SHARE}D * {size}, 0D, {total})"
-
-
-def _qualifies(tally: Tally, value: str | None, period: Sequence[str]) -> str:
-    """A row from a user to themself goes both ways."""
-    directions = [["forward"], ["source >= target"]] if tally.both_ways else [[]]
-    enough = " AND ".join(f"{_total(value, [*period, *way])} >= {tally.at_least}" for way in directions)
-    return f"if({enough}, 1D, 0D)"
-
-
-def _total(value: str | None, conditions: Sequence[str]) -> str:
-    if not conditions:
-        return f"coalesce(sum(CAST({value} AS DOUBLE)), 0D)" if value else "CAST(count(1) AS DOUBLE)"
-    return f"coalesce(sum(if({' AND '.join(conditions)}, CAST({value or 1} AS DOUBLE), 0D)), 0D)"

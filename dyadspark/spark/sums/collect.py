@@ -14,7 +14,7 @@ from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import MAX_VALUES, TooManyValues, most_values, segment_name
-from dyadspark.spark.sql import Collected
+from dyadspark.spark.sql import MAX_COLLECTED_NUMBERS, Collected
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.comparators import unit_queries
@@ -118,4 +118,4 @@ def _collect(query: Query, counts: NodeCounts, plan: Plan, has_segments: bool = 
         if has_segments and most_values(cells.segments) > MAX_VALUES:
             raise TooManyValues
 
-    return query.collect(int(counts.nodes.sum()), plan.partial_node_sums, check)
+    return query.collect(int(counts.nodes.sum()), plan.partial_node_sums, MAX_COLLECTED_NUMBERS // plan.batches, check)

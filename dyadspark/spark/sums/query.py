@@ -20,6 +20,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 from pyspark.sql import DataFrame
 
+from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.sql import Collected, Named, aliased
 from dyadspark.spark.sums.stages import from_whole, sum_to_cells, sum_to_nodes, to_ends
@@ -36,6 +37,8 @@ class Query:
         self._whole_columns, self._whole_sums = set(map(self.S, from_whole)), set[str]()
         self._of_node, self._node_value, self._of_group = Named("of_node"), Named("node_value"), Named("of_group")
         self._of_cell, self._factor = Named("of_cell"), Named("factor")
+        self._of_pairs, self._pair_test = Named("of_pairs"), Named("pair_test")
+        self._pair_sums: dict[str, tuple[str, list[str]]] = {}  # each is a sum where some tests hold
         self._scaled: dict[str, tuple[str, str]] = {}  # each is a sum times a factor
         self.same_arm = [f"cell % {arms} = far_cell % {arms}"] if pairs.has_mixed else []
         self.not_loop = ["NOT is_loop"] if pairs.has_loops else []
@@ -77,8 +80,13 @@ class Query:
     def over_pairs(self, term: Term, *conditions: str) -> str:
         """Each pair and self-loop once, for a term that is the same from either end.
 
-        A pair's share may go to either end's cell.
+        A pair's share may go to either end's cell. Unless the pairs are kept, the sum has to travel through the nodes,
+        which takes several times as long, but spares a second scan.
         """
+        if self.pairs.is_kept:
+            total, tests = self._of_pairs(_sum(term)), [self._pair_test(sql) for sql in conditions]
+            self._pair_sums[name := " if ".join([total, *tests])] = total, tests
+            return self._times(name, term)
         return self.over_nodes(HALF * self.over_ends(term, *conditions))
 
     def of_cell(self, aggregate: str, scaled_as: Term = ONE) -> str:
@@ -100,13 +108,30 @@ class Query:
         self._scaled[f"{name} × {factor}"] = name, factor
         return f"{name} × {factor}"
 
-    def collect(self, nodes: int, partial_sums: bool, check: Callable[[Collected], None] = lambda _: None) -> Collected:
+    def collect(
+        self, nodes: int, partial_sums: bool, most_numbers: int, check: Callable[[Collected], None]
+    ) -> Collected:
         """A few rows for each cell and slice. `check` sees them before their number is held to its limit."""
         names = ["cell", *self._keys, *self._of_cell.table, *self._factor.table]
-        cells = Collected.fetch(self.cells(nodes, partial_sums), names, check)
+        cells = Collected.fetch(self.cells(nodes, partial_sums), names, most_numbers, check)
+        cells = self._with_pair_sums(cells) if self._pair_sums else cells
         sums, factors = ([each[part] for each in self._scaled.values()] for part in (0, 1))
         with np.errstate(over="ignore", invalid="ignore"):
             return cells.beside(list(self._scaled), cells[sums] * cells[factors])
+
+    def _with_pair_sums(self, cells: Collected) -> Collected:
+        """The pairs are grouped by the tests, so one sum serves under any of them.
+
+        Each goes on the first row of its cell and slice. The cell has one, as the pair's end is a node.
+        """
+        pairs, sums, tests = self.pairs, self._of_pairs.table, self._pair_test.table
+        keys = ["cell", *pairs.slices]
+        one_end = to_ends(pairs.frame, pairs.attributes, both=False).selectExpr("*", *aliased(tests))
+        found = Collected.fetch(sum_to_cells(one_end, [*pairs.slices, *tests], sums), [*keys, *tests, *sums])
+        counted = [np.where((found[own] == 1).all(axis=1), found[total], 0) for total, own in self._pair_sums.values()]
+        first_row = {key: row for row, key in reversed(list(enumerate(cells.keys(keys))))}
+        rows = np.array([first_row[key] for key in found.keys(keys)], np.int64)
+        return cells.beside(list(self._pair_sums), sum_by(rows, np.transpose(counted), len(cells.values)))
 
     def cells(self, nodes: int, partial_sums: bool) -> DataFrame:
         """`partner_band` parts a cell's nodes by their partners in the arm: 0, 1, 2–3, 4–7, ..."""

@@ -14,11 +14,13 @@ from pyspark.sql import functions as F
 from dyadspark.spark.sql import aggregate, aliased
 
 
-def to_ends(pairs: DataFrame, attributes: Sequence[str] = (), directed: Iterable[int] = ()) -> DataFrame:
+def to_ends(
+    pairs: DataFrame, attributes: Sequence[str] = (), directed: Iterable[int] = (), both: bool = True
+) -> DataFrame:
     """Each pair twice, once as each end sees it, so a sum over ends counts every pair and self-loop double.
 
     Adds `node`, `cell`, the partner's `far_cell`, `is_loop`, each attribute and its `far_` twin, and for each
-    `directed` column what the node `sent`.
+    `directed` column what the node `sent`. Without `both`, each pair comes once, as `lo` sees it.
     """
     columns = {"node": "if(is_lo, lo, hi)", "is_loop": "dropped = 0 AND lo = hi"}
     for name in ("cell", *attributes):
@@ -27,7 +29,8 @@ def to_ends(pairs: DataFrame, attributes: Sequence[str] = (), directed: Iterable
     columns |= {name: f"if(dropped > 0, -dropped, {columns[name]})" for name in ("cell", "far_cell")}
     for k in directed:
         columns[f"sent{k}"] = f"if(is_lo, forward{k}, S{k} - forward{k})"
-    return pairs.selectExpr("*", "explode(array(true, false)) AS is_lo").selectExpr("*", *aliased(columns))
+    is_lo = "explode(array(true, false))" if both else "true"
+    return pairs.selectExpr("*", f"{is_lo} AS is_lo").selectExpr("*", *aliased(columns))
 
 
 def sum_to_nodes(
