@@ -9,17 +9,19 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from benchmarks.generate import Table, write_assignments, write_dyads
+from benchmarks.generate import VARIANTS, Table, write_assignments, write_dyads
 from benchmarks.measure import Measurement, measure
 
 PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
 METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
 BASE = Table(50_000_000, 2_500_000)
-RELEASE = "e3daeec"
+RELEASE = "0baf825"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
 Ratio = tuple[str, float]
@@ -32,23 +34,31 @@ class Bench:
     data: Path
     scale: float
     sail_python: str | None
+    only_engine: str | None = None
     runs: dict[str, Measurement] = field(default_factory=dict)
     last_read: Path | None = None
 
     def ours(
-        self, name: str, table: Table = BASE, enrolled: float = 1.0, on: str = "spark", **keys: Any
+        self,
+        name: str,
+        table: Table = BASE,
+        enrolled: float = 1.0,
+        on: str = "spark",
+        released: bool = False,
+        **keys: Any,
     ) -> Measurement:
-        """`on` is spark, sail, or release: the last release on Spark. A mapping is merged into its section."""
+        """`on` is spark or sail, and `released` runs the last release. A mapping is merged into its section."""
         if name not in self.runs:
             command = self.command(on, "run", self.write_job("job", table, enrolled, **keys))
-            found = self.run(name, command, table, self._release() if on == "release" else None)
+            found = self.run(name, command, table, self._release() if released else None)
             counted = sum(found.printed["diagnostics"]["rows"].values())
             if counted != self._scaled(table).rows:
                 raise SystemExit(f"{name} accounted for {counted:,} rows")
         return self.runs[name]
 
     def write_job(self, name: str, table: Table, enrolled: float, experiment: int = 0, **keys: Any) -> str:
-        dyads, assignments = self._files(table, enrolled, experiment)
+        variants = list(keys.get("design", {}).get("split", VARIANTS))
+        dyads, assignments = self._files(table, enrolled, experiment, variants)
         job: dict[str, Any] = {
             "dyads": {"path": dyads, "source": "caller", "target": "callee"},
             "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
@@ -62,11 +72,11 @@ class Bench:
 
     def command(self, on: str, *arguments: str) -> list[str]:
         python = self.sail_python if on == "sail" and self.sail_python else sys.executable
-        return [python, "-m", "dyadspark", *arguments, "--format", "json", "--engine", on.replace("release", "spark")]
+        return [python, "-m", "dyadspark", *arguments, "--format", "json", "--engine", on]
 
     @property
     def engines(self) -> list[str]:
-        return ["sail"] * bool(self.sail_python) + ["spark"]
+        return [self.only_engine] if self.only_engine else ["sail"] * bool(self.sail_python) + ["spark"]
 
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
         command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
@@ -76,7 +86,10 @@ class Bench:
         self, name: str, command: list[str], table: Table = BASE, folder: Path | None = None, gigabytes: int = 0
     ) -> Measurement:
         found = self.runs[name] = measure(command, gigabytes or (10 if table.users > BASE.users * 10 else 6), folder)
-        print(f"{name}: {found.seconds:.1f} s, {found.stolen_share:.0%} stolen", file=sys.stderr)
+        print(
+            f"{name}: {found.seconds:.1f} s, {found.peak_bytes / 1e9:.1f} GB, {found.stolen_share:.0%} stolen",
+            file=sys.stderr,
+        )
         return found
 
     def _release(self) -> Path:
@@ -92,7 +105,9 @@ class Bench:
     def _scaled(self, table: Table) -> Table:
         return replace(table, rows=round(table.rows * self.scale), users=round(table.users * self.scale))
 
-    def _files(self, table: Table, enrolled: float, experiment: int = 0) -> tuple[str, str]:
+    def _files(
+        self, table: Table, enrolled: float, experiment: int = 0, variants: Sequence[str] = VARIANTS
+    ) -> tuple[str, str]:
         table = self._scaled(table)
         written = sum(path.stat().st_size for path in (self.data / table.name).rglob("*.parquet"))
         needed = table.rows * DISK_BYTES_PER_ROW * (0.4 if enrolled < 1 else 1) - written
@@ -103,23 +118,23 @@ class Bench:
             for path in dyads.rglob("*.parquet"):
                 path.read_bytes()
             self.last_read = dyads
-        return str(dyads), str(write_assignments(table, self.data, enrolled, experiment))
+        return str(dyads), str(write_assignments(table, self.data, enrolled, experiment, variants))
 
 
 def ratio(top: Measurement, bottom: Measurement, same_results: bool = True) -> float:
+    """With `same_results`, the two must agree in each of the read-outs that both have."""
     if same_results:
         expected, found = (
             {
                 (row["metric"], row["variance"]): row
                 for row in run.printed["results"]
-                if f"hajek/{row['variance']}" in PAPERS
+                if not any(map(row.get, ("segment", "part", "period")))
             }
             for run in (top, bottom)
         )
-        for key in expected.keys() | found.keys():
-            for name in ("effect", "effect_se"):
-                if not math.isclose(expected[key][name], found[key][name], rel_tol=1e-8):
-                    raise SystemExit(
-                        f"the results differ in {key} {name}: {expected[key][name]} and {found[key][name]}"
-                    )
+        if not (shared := expected.keys() & found.keys()):
+            raise SystemExit("the runs have no result in common")
+        for key, name in product(shared, ("effect", "effect_se")):
+            if not math.isclose(expected[key][name], found[key][name], rel_tol=1e-8):
+                raise SystemExit(f"the results differ in {key} {name}: {expected[key][name]} and {found[key][name]}")
     return top.seconds / bottom.seconds

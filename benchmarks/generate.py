@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 ROWS_PER_FILE = 5_000_000
+VARIANTS = ("control", "treatment")
 FIRST_DAY = np.datetime64("2026-02-22")
 # Drawing this many rows per candidate pair leaves two rows for each pair that gets any.
 DRAWS_PER_PAIR = 1.594
@@ -53,14 +55,16 @@ def write_dyads(table: Table, root: Path) -> Path:
     return folder
 
 
-def write_assignments(table: Table, root: Path, enrolled: float, experiment: int = 0) -> Path:
-    path = root / table.name / f"assignments-{enrolled}{f'-{experiment}' if experiment else ''}.parquet"
+def write_assignments(
+    table: Table, root: Path, enrolled: float, experiment: int = 0, variants: Sequence[str] = VARIANTS
+) -> Path:
+    path = root / table.name / f"assignments-{enrolled}-{experiment}-{len(variants)}.parquet"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         rng = np.random.default_rng([table.seed, 0, experiment])
         users = rng.permutation(np.flatnonzero(rng.random(table.users) < enrolled))
-        variants = pa.array(["control", "treatment"]).take(rng.integers(0, 2, len(users)))
-        columns = {"user_id": _label(users, table.ids), "variant": variants}
+        given = pa.array(variants).take(rng.integers(0, len(variants), len(users)))
+        columns = {"user_id": _label(users, table.ids), "variant": given}
         if table.days:  # users enter over the later half of the days
             columns["first_seen"] = pa.array(FIRST_DAY + rng.integers(table.days // 2, table.days, len(users)))
         pq.write_table(pa.table(columns), path)

@@ -15,6 +15,8 @@ from typing import Any
 
 import psutil
 
+MOST_BYTES = 14e9  # a contender that needs more is ended
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -49,6 +51,10 @@ def measure(command: Sequence[str], heap_gib: int, folder: Path | None = None) -
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(True))))
+                if peak > MOST_BYTES:
+                    for each in (*process.children(True), process):
+                        each.kill()
+                    raise RuntimeError(f"{' '.join(command)} took over {MOST_BYTES / 1e9:.0f} GB")
                 with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
                     process.wait(0.5 if time.perf_counter() - start > 5 else 0.05)
         seconds = time.perf_counter() - start

@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="keeps the tables")
     parser.add_argument("--scale", type=float, default=1, help="shrinks every table, for a quick trial")
     parser.add_argument("--sail-python", help="an interpreter with the sail extra")
+    parser.add_argument("--engine", choices=["sail", "spark"], help="only this one, in the suites that run both")
     parser.add_argument("--rounds", type=int, default=3, help="how often everything is timed")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
@@ -30,7 +31,7 @@ def main() -> None:
     try:
         # A shared machine's speed drifts over minutes, so a ratio is of neighbouring runs, and repeats lie apart.
         for _ in range(options.rounds):
-            bench = Bench(options.data.resolve(), options.scale, sail_python)
+            bench = Bench(options.data.resolve(), options.scale, sail_python, options.engine)
             try:
                 for suite in options.suites or SUITES:
                     for name, value in SUITES[suite](bench):

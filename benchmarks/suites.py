@@ -8,11 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from benchmarks.bench import BASE, Bench, Ratio, ratio
-from benchmarks.generate import Table
+from benchmarks.generate import VARIANTS, Table
+from benchmarks.measure import Measurement
+from benchmarks.scorecard import scorecard
 from benchmarks.small import ON_FRAMES, write_first_analysis
 
 BILLION = Table(1_000_000_000, 50_000_000)
 TEXT, DATED = Table(300_000_000, 50_000_000, "text"), Table(300_000_000, 50_000_000, days=15)
+FEW, TINY = Table(200_000, 10_000, days=15), Table(2_000, 200, days=15)
 PERIODS: dict[str, Any] = {
     "dyads": {"time": "day"},
     "window": {"start": "2026-03-01", "end": "2026-03-09"},
@@ -69,18 +72,43 @@ def triads(bench: Bench) -> Iterator[Ratio]:
     yield "triad self-join / ours", ratio(joined, bench.ours("ours, on that table", table))
 
 
-def metrics(bench: Bench) -> Iterator[Ratio]:
-    table = Table(10_000_000, 500_000)
-    five, ten, twenty = (
-        bench.ours(
-            f"{count} metrics, 10 million rows",
-            table,
-            metrics={f"m{k}": {"sum": f"duration + {k}"} for k in range(count)},
+def wide(bench: Bench) -> Iterator[Ratio]:
+    for engine in bench.engines:
+        three, hundred = (_scorecard(bench, engine, count, FEW) for count in (3, 100))
+        yield f"100 / 3 metrics, 200,000 rows, on {engine}", ratio(hundred, three)
+        plain, broken_down = (
+            _scorecard(bench, engine, 3, TINY),
+            bench.ours(
+                f"30 metrics, 2 segments, a timeline and 4 variants, 2,000 rows, on {engine}",
+                TINY,
+                on=engine,
+                metrics=scorecard(30),
+                design={"split": dict.fromkeys([*VARIANTS, "third", "fourth"], 1)},
+                segments=["network_type", "shares"],
+                analysis={"timeline": "1d"},
+                **PERIODS,
+            ),
         )
-        for count in (5, 10, 20)
-    )
-    yield "10 / 5 metrics", ratio(ten, five, same_results=False)
-    yield "20 / 10 metrics", ratio(twenty, ten, same_results=False)
+        yield f"that / 3 plain metrics, on {engine}", ratio(broken_down, plain, same_results=False)
+
+
+def widest(bench: Bench) -> Iterator[Ratio]:
+    for engine in bench.engines:
+        three, thousand = (_scorecard(bench, engine, count, FEW) for count in (3, 1000))
+        yield f"1,000 / 3 metrics, 200,000 rows, on {engine}", ratio(thousand, three)
+
+
+def wide_and_large(bench: Bench) -> Iterator[Ratio]:
+    duckdb = bench.yardstick("100 metrics, 300,000,000 rows, in DuckDB", "duckdb_scorecard", DATED, 0.1)
+    for engine in bench.engines:
+        three, hundred = (_scorecard(bench, engine, count, DATED, 0.1) for count in (3, 100))
+        yield f"100 / 3 metrics, 300 million rows, on {engine}", ratio(hundred, three)
+        yield f"those 100 on {engine} / in DuckDB", ratio(hundred, duckdb)
+
+
+def _scorecard(bench: Bench, engine: str, count: int, table: Table, enrolled: float = 1.0) -> Measurement:
+    name = f"{count} metrics, {table.rows:,} rows, on {engine}"
+    return bench.ours(name, table, enrolled, engine, metrics=scorecard(count), analysis={}, **PERIODS)
 
 
 def tenfold(bench: Bench) -> Iterator[Ratio]:
@@ -95,11 +123,13 @@ def billion(bench: Bench) -> Iterator[Ratio]:
 
 
 def release(bench: Bench) -> Iterator[Ratio]:
-    ours = bench.ours("300 million dated rows, 10% enrolled", DATED, 0.1, analysis={})
-    yield (
-        "ours / the last release",
-        ratio(ours, bench.ours("the last release, on those", DATED, 0.1, "release", analysis={})),
-    )
+    for engine in bench.engines:
+        for name, table, enrolled in (("300 million rows, 10% enrolled", DATED, 0.1), ("50 million rows", BASE, 1.0)):
+            ours, last = (
+                bench.ours(f"{name}, {which} on {engine}", table, enrolled, engine, which != "now", analysis={})
+                for which in ("now", "the last release")
+            )
+            yield f"now / the last release, {name}, on {engine}", ratio(ours, last)
 
 
 def text(bench: Bench) -> Iterator[Ratio]:
@@ -157,6 +187,17 @@ def team(bench: Bench) -> Iterator[Ratio]:
         yield f"ten jobs / one, on {engine}", ratio(replace(ten, printed=ten.printed["runs"][0]), one)
 
 
+def many(bench: Bench) -> Iterator[Ratio]:
+    """Small jobs, each stored with its report."""
+    keys = {"metrics": scorecard(3), "analysis": {}, "output": {"path": str(bench.data / "out")}, **PERIODS}
+    jobs = [bench.write_job(f"small{k}", TINY, 1.0, **keys) for k in range(100)]
+    engine = bench.engines[0]
+    ten, hundred = (
+        bench.run(f"{count} small jobs on {engine}", bench.command(engine, "run", *jobs[:count])) for count in (10, 100)
+    )
+    yield f"the memory of 100 / 10 small jobs, on {engine}", hundred.peak_bytes / ten.peak_bytes
+
+
 def backfill(bench: Bench) -> Iterator[Ratio]:
     window = {"start": FORTNIGHT["start"], "end": "${date}"}
     job = bench.write_job("backfill", DATED, 0.1, analysis={}, dyads=PERIODS["dyads"], window=window)
@@ -208,7 +249,9 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         unbroadcast,
         engines,
         triads,
-        metrics,
+        wide,
+        widest,
+        wide_and_large,
         tenfold,
         billion,
         release,
@@ -218,6 +261,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         features,
         timeline,
         team,
+        many,
         backfill,
         clusters,
         everyone,

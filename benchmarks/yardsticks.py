@@ -1,6 +1,6 @@
 """What dyadspark is timed against: python -m benchmarks.yardsticks NAME DYADS ASSIGNMENTS
 
-Each but the bare scan prints the paper's read-outs for a 1:1 split, to be checked equal to dyadspark's.
+Each but the bare scan prints read-outs for a 1:1 split, to be checked equal to dyadspark's.
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+from benchmarks.scorecard import in_duckdb, scorecard
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -53,7 +55,11 @@ def triad_join(dyads: str, assignments: str) -> Any:
     return _readouts({variant: {**sums[variant], **enumerated[variant]} for variant in sums}, counts)
 
 
-def duckdb(dyads: str, assignments: str) -> Any:
+def duckdb_scorecard(dyads: str, assignments: str) -> Any:
+    return {"results": in_duckdb(_duckdb(dyads, assignments), scorecard(100))}
+
+
+def _duckdb(dyads: str, assignments: str) -> Any:
     import duckdb
 
     spill = {"temp_directory": f"{dyads}.duckdb-spill", "max_temp_directory_size": "10GB"}
@@ -61,8 +67,13 @@ def duckdb(dyads: str, assignments: str) -> Any:
     # Left to itself, the optimizer joins the assignments to each other on the variant.
     connection.execute("SET disabled_optimizers = 'join_order,build_side_probe_side'")
     connection.execute("SET enable_progress_bar = false")
-    connection.read_parquet(f"{dyads}/*.parquet").create_view("dyads")
+    connection.read_parquet(f"{dyads}/**/*.parquet").create_view("dyads")
     connection.read_parquet(assignments).create_view("assignments")
+    return connection
+
+
+def duckdb(dyads: str, assignments: str) -> Any:
+    connection = _duckdb(dyads, assignments)
     cursor = connection.execute(f"""
         WITH pairs AS (
             SELECT a.variant, least(caller, callee) AS lo, greatest(caller, callee) AS hi, {", ".join(PAIR_SUMS)}
@@ -135,7 +146,7 @@ def _readouts(sums: Sums, counts: Mapping[str, int]) -> Any:
 
 
 YARDSTICKS: dict[str, Callable[[str, str], Any]] = {
-    function.__name__: function for function in (bare_scan, plain_pyspark, triad_join, duckdb)
+    function.__name__: function for function in (bare_scan, plain_pyspark, triad_join, duckdb, duckdb_scorecard)
 }
 
 if __name__ == "__main__":
