@@ -47,13 +47,14 @@ def sail_session(input_bytes: int | None = None) -> Iterator[SparkSession]:
         raise InputError(f'{obstacle}. Run pip install ".[sail]" in the checkout, or use the engine spark.')
     _started_in.add(os.getpid())
     mute_version_notice()
-    from pysail.spark import SparkConnectServer
     from pyspark.sql.connect.client import DefaultChannelBuilder
     from pyspark.sql.connect.session import SparkSession as ConnectSession
 
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=scratch_folder()))
         stack.enter_context(_environment_defaults(_settings(scratch, input_bytes)))
+        from pysail.spark import SparkConnectServer  # its allocator reads the environment as it loads
+
         server = SparkConnectServer("127.0.0.1", 0)
         server.start()
         stack.callback(server.stop)
@@ -75,8 +76,9 @@ def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
     return {
         "RUST_LOG": "off",
         "SPARK_CONNECT_MODE_ENABLED": "1",
+        "MIMALLOC_PURGE_DELAY": "10000",  # in ms. The next query reuses the memory, and fresh pages are slow
         # More partitions than cores keep each hash table small, and large batches still fill them all.
-        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 32, os.cpu_count() or 1)),
+        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 16, os.cpu_count() or 1)),
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",
