@@ -67,7 +67,7 @@ def _duckdb(dyads: str, assignments: str) -> Any:
     # Left to itself, the optimizer joins the assignments to each other on the variant.
     connection.execute("SET disabled_optimizers = 'join_order,build_side_probe_side'")
     connection.execute("SET enable_progress_bar = false")
-    connection.read_parquet(f"{dyads}/**/*.parquet").create_view("dyads")
+    connection.read_parquet(f"{dyads}/**/*.parquet", hive_partitioning=True).create_view("dyads")
     connection.read_parquet(assignments).create_view("assignments")
     return connection
 

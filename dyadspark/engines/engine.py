@@ -62,6 +62,11 @@ class Engine:
         )
 
 
+def leaks_by_expression(spark: SparkSession) -> bool:
+    """Sail 0.7 never frees about 40 kB for each text of SQL that it parses, however short. This is quick to ask."""
+    return setting(spark, ENGINE_KEY, "spark") == "sail"
+
+
 def _broadcast_bytes(spark: SparkSession) -> float:
     if setting(spark, "spark.sql.autoBroadcastJoinThreshold", "").startswith("-"):
         return 0

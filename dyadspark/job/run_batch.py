@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -82,3 +83,4 @@ def _failing_alone(spark: SparkSession, run: BatchRun, doing: str) -> Iterator[J
     except Exception as error:
         if not (Engine.of(spark).has_spark_behind and spark_might_succeed(error)):
             run.error = error
+    gc.collect(1)  # charts are left in cycles, which the command line seldom looks for by itself

@@ -7,15 +7,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
+from dyadspark.engines.engine import leaks_by_expression
 from dyadspark.errors import InputError
 from dyadspark.moments.sums import Floats, Ints
 
 # Up to here a CASE is cheaper than a look into an array.
 MOST_BRANCHES = 4
 MAX_COLLECTED_NUMBERS = 20_000_000
+# A wider struct is slow to plan.
+FEWEST_JOINED, MOST_JOINED = 5, 16
 
 
 class Named:
@@ -47,7 +50,24 @@ def any_of(tests: Sequence[str]) -> str:
 
 
 def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
-    return frame.groupBy(*keys).agg(*(F.expr(sql) for sql in aggregates))
+    columns, names = _expressions(frame, aggregates)
+    summed = frame.groupBy(*keys).agg(*columns)
+    return summed.select(*keys, *(f"{name}.*" for name in names)) if names else summed
+
+
+def project(frame: DataFrame, kept: Sequence[str], added: Mapping[str, str]) -> DataFrame:
+    """The `kept` columns, which may be `*`, and those `added` as SQL by their names."""
+    columns, names = _expressions(frame, aliased(added))
+    frame = frame.select(*kept, *columns)
+    return frame.select("*", *(f"{name}.*" for name in names)).drop(*names) if names else frame
+
+
+def _expressions(frame: DataFrame, texts: Sequence[str]) -> tuple[list[Column], list[str]]:
+    """As columns. Where each text would cost memory, several go in one struct, and the structs' names are given."""
+    if len(texts) < FEWEST_JOINED or not leaks_by_expression(frame.sparkSession):
+        return list(map(F.expr, texts)), []
+    parts = {f"joined{k}": texts[k : k + MOST_JOINED] for k in range(0, len(texts), MOST_JOINED)}
+    return [F.expr(f"struct({', '.join(part)}) AS {name}") for name, part in parts.items()], list(parts)
 
 
 def double(value: float) -> str:

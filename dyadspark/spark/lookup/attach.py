@@ -23,14 +23,14 @@ def join_units(frame: DataFrame, end: str, units: DataFrame, broadcast: bool) ->
     # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
     table, key = (F.broadcast(table), _sought(end)) if broadcast else (table.hint("merge"), end)
     joined = table.join(frame, F.expr(f"{key} = {end}_id"), how="right")
-    return joined.selectExpr("*", f"coalesce({end}_found, -1) AS {end}_cell").drop(f"{end}_id", f"{end}_found")
+    return joined.withColumn(f"{end}_cell", F.expr(f"coalesce({end}_found, -1)")).drop(f"{end}_id", f"{end}_found")
 
 
 def join_packed(frame: DataFrame, end: str, units: DataFrame, packing: WordPacking) -> DataFrame:
     codes = units.selectExpr(f"{packing.word('id')} AS word", f"{packing.code('id', 'cell')} AS bits")
     table = F.broadcast(aggregate(codes, ["word"], ["bit_or(bits) AS codes"]))
     joined = table.join(frame, F.expr(f"word = {packing.word(_sought(end))}"), how="right")
-    return joined.selectExpr("*", f"{packing.cell(end, 'codes')} AS {end}_cell").drop("word", "codes")
+    return joined.withColumn(f"{end}_cell", F.expr(packing.cell(end, "codes"))).drop("word", "codes")
 
 
 def _sought(end: str) -> str:

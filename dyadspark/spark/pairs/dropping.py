@@ -15,7 +15,7 @@ from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.pairs.key import DROPPED_KEYS
-from dyadspark.spark.sql import aliased, any_of
+from dyadspark.spark.sql import aliased, any_of, project
 
 # The reasons that show in the events themselves.
 FAULTS = {
@@ -33,12 +33,12 @@ def has_null_value(events: Events) -> str:
 def order_ends(events: DataFrame) -> DataFrame:
     """Adds `lo` and `hi`, `forward` (the row went from `lo` to `hi`), and `dropped` as far as it shows by now."""
     faults = " ".join(f"WHEN {condition} THEN {reason.value}" for reason, condition in FAULTS.items())
-    return events.selectExpr("*", f"CASE {faults} ELSE 0 END AS dropped").selectExpr(
-        "*",
-        "if(dropped > 0, NULL, least(source, target)) AS lo",
-        "if(dropped > 0, NULL, greatest(source, target)) AS hi",
-        "source <= target AS forward",
-    )
+    ends = {
+        "lo": "if(dropped > 0, NULL, least(source, target))",
+        "hi": "if(dropped > 0, NULL, greatest(source, target))",
+        "forward": "source <= target",
+    }
+    return project(project(events, ["*"], {"dropped": f"CASE {faults} ELSE 0 END"}), ["*"], ends)
 
 
 def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 
 from dyadspark.moments.counts import Dropped
+from dyadspark.spark.sql import project
 
 # Dropped rows go through the shuffle under the number of their task, so that no one task gets those of many.
 DROPPED_KEYS = 2**20
@@ -35,7 +36,7 @@ class PairKey:
             ends = f"shiftleft(lo - {first}, {self._id_bits}) + (hi - {first})"
             # A dropped row has no ids, but at most a small number in `lo`.
             key = f"shiftleft(if(dropped > 0, coalesce(lo, 0L), {ends}), {self._cell_bits}) + {key}"
-        return rows.selectExpr("*", f"{key} AS pair_key")
+        return project(rows, ["*"], {"pair_key": key})
 
     def unpack(self, pairs: DataFrame) -> DataFrame:
         low = f"CAST(pair_key & {2**self._cell_bits - 1}L AS INT)"

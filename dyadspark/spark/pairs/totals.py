@@ -14,7 +14,7 @@ from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
-from dyadspark.spark.sql import Named, aggregate, aliased, any_of
+from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
 from dyadspark.spec.layout import Rows
 from dyadspark.spec.request import Request
 
@@ -186,7 +186,7 @@ def sum_to_pairs(
     fields = (
         {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | sums.extent | {"link": sums.link}
     )
-    pairs = summed.selectExpr(*keys, *attributes, *aliased(fields))
+    pairs = project(summed, [*keys, *attributes], fields)
     return key.unpack(pairs) if key else pairs
 
 

@@ -22,7 +22,7 @@ from pyspark.sql import DataFrame
 
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.sql import Collected, Named, aliased
+from dyadspark.spark.sql import Collected, Named, aliased, project
 from dyadspark.spark.sums.stages import from_whole, sum_to_cells, sum_to_nodes, to_ends
 from dyadspark.spark.sums.term import HALF, ONE, ZERO, Term
 
@@ -141,11 +141,11 @@ class Query:
         ends, keys = to_ends(self.pairs.frame, self.pairs.attributes, self.pairs.directed), self._keys
         summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, partial_sums)
         summed = from_whole(summed, sorted(self._whole_sums), "node")
-        summed = summed.selectExpr("*", *aliased(self._node_value.table), f"{band} AS partner_band")
+        summed = project(summed, ["*"], self._node_value.table | {"partner_band": band})
         if self._of_group.table:
             summed = summed.selectExpr("*", f"pmod(hash(node), {1 + nodes // NODES_PER_BUCKET}) AS bucket")
             summed, keys = summed.selectExpr("*", *aliased(self._of_group.table)), [*keys, "bucket"]
-        return sum_to_cells(summed, keys, self._of_cell.table).selectExpr("*", *aliased(self._factor.table))
+        return project(sum_to_cells(summed, keys, self._of_cell.table), ["*"], self._factor.table)
 
     @property
     def _keys(self) -> list[str]:

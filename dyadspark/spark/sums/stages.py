@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.spark.sql import aggregate, aliased
+from dyadspark.spark.sql import aggregate, aliased, project
 
 
 def to_ends(
@@ -30,7 +30,7 @@ def to_ends(
     for k in directed:
         columns[f"sent{k}"] = f"if(is_lo, forward{k}, S{k} - forward{k})"
     is_lo = "explode(array(true, false))" if both else "true"
-    return pairs.selectExpr("*", f"{is_lo} AS is_lo").selectExpr("*", *aliased(columns))
+    return project(project(pairs, ["*"], {"is_lo": is_lo}), ["*"], columns)
 
 
 def sum_to_nodes(

@@ -13,7 +13,7 @@ from dyadspark.errors import InputError, NobodyExposed, fault
 from dyadspark.inputs.assignments import AssignmentRows, Standing
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts, causes_of_conflicts
 from dyadspark.python_names import named
-from dyadspark.spark.sql import Collected, aggregate, aliased
+from dyadspark.spark.sql import Collected, aggregate, aliased, project
 from dyadspark.spark.units.count import Chances, NodeCountsQuery
 from dyadspark.spark.units.faults import (
     CONFLICTED,
@@ -99,7 +99,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
     else:
         # With one row for each unit, later passes need not merge them again.
         units = listed.rows.where(f"id IS NOT NULL AND standing <= {Standing.fallback.value}")
-        units = units.selectExpr("id", cell, *details, *timed, *segments)
+        units = units.select("id", F.expr(cell), *details, *timed, *segments)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
         query = NodeCountsQuery(chances, len(listed.strata), "size")
@@ -193,7 +193,7 @@ def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault],
     checks += [("arm != top_arm", CONFLICTED)]
     status = f"CASE {' '.join(f'WHEN {condition} THEN {code}' for condition, code in checks)} ELSE 0 END"
     seen = aggregate(listed.rows, [key], aliased(sums))
-    return seen.selectExpr("*", f"{status} AS status", f"stratum * {arms} + arm AS cell")
+    return project(seen, ["*"], {"status": status, "cell": f"stratum * {arms} + arm"})
 
 
 def _count(seen: DataFrame, query: NodeCountsQuery, extra: list[str], design: Design) -> Collected:
