@@ -38,6 +38,7 @@ def show(
     everything: bool = False,
 ) -> None:
     from dyadspark.report.formats import as_csv
+    from dyadspark.report.sentences import briefly
     from dyadspark.report.terminal import as_text
 
     clear_progress()
@@ -46,8 +47,8 @@ def show(
     else:
         print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
     sys.stdout.flush()
-    for warning in result._found["warnings"]:
-        log.warning("%s", warning["message"])
+    for message in briefly(result._found["warnings"]):
+        log.warning("%s", message)
     if page:
         from dyadspark.storage.local import write_page
 
@@ -93,12 +94,14 @@ def _outcome(run: BatchRun) -> list[str]:
 
 def finish_runs(runs: Sequence[BatchRun]) -> None:
     """Logs each one's warnings and failures, and exits with the worst code."""
+    from dyadspark.report.sentences import briefly
+
     codes = set()
     for run in runs:
         name = f"{run.experiment}, {run.run_date}: "
         if run.result:
-            for warning in run.result._found["warnings"]:
-                log.warning("%s%s", name, warning["message"])
+            for message in briefly(run.result._found["warnings"]):
+                log.warning("%s%s", name, message)
             codes.add(gate_code(run.result, name))
         else:
             log.error("%s%s", name, _explain(run.error))

@@ -33,6 +33,11 @@ class Effects:
     def metrics(self) -> Forest:
         return self._forest(map(self._judged, self._whole.values()), "control", "treatment", "")
 
+    def compact(self) -> list[Entry]:
+        """For a table with no plot. Those that moved come first."""
+        entries = (self._with_means(row, direction(row, self.alpha) != "unclear") for row in self._whole.values())
+        return sorted(entries, key=lambda entry: entry.tone == "unclear")
+
     def roles(self) -> Forest:
         return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)
 

@@ -17,7 +17,7 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.shown import shown_rows
+from dyadspark.report.shown import featured_metrics, shown_rows
 from dyadspark.report.summary import alpha_of, cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.diagnostics import (
@@ -81,23 +81,27 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
     found, alpha = result._found, alpha_of(result)
-    rows = shown_rows(result)
+    rows, featured = shown_rows(result), featured_metrics(result)
     whole = [row for row in rows if row["segment"] is None and row["period"] is None]
-    periods = [row for row in result.rows if row["period"]]
+    leading = [row for row in rows if row["metric"] in featured]
+    periods = [row for row in leading if row["period"]]
     primary, title = [row for row in whole if row["primary"]], titler(whole)
-    earlier, left_out = rows_over_time(primary, history, found["earlier_definitions"])
+    earlier, left_out = rows_over_time(
+        [row for row in primary if row["metric"] in featured], history, found["earlier_definitions"]
+    )
     past, overall = grouped(earlier, title), {title(row): row for row in primary}
     return {
         "failed": failed_checks(found),
         "passed": passed_checks(found),
         "period_level": formats.level(found["alpha"]),
-        "effects": Effects(rows, found, alpha),
+        "effects": Effects(leading, found, alpha),
+        "rest": Effects([row for row in rows if row["metric"] not in featured], found, alpha),
         "findings": [(row["metric"], finding(row, alpha)) for row in primary],
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),
         "tables": each_table(found),
-        "roll_out": _first(_roll_out_charts(grouped((row for row in whole if row["part"] in ROLES), title), alpha)),
+        "roll_out": _first(_roll_out_charts(grouped((row for row in leading if row["part"] in ROLES), title), alpha)),
         "timeline": _first(
             Chart(
                 name,
@@ -111,6 +115,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "sensitivity": _first(
             Chart(title(dict(line)), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
             for line in found["sensitivity"]
+            if line["metric"] in featured
         ),
         "partners": [
             Chart(

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from dyadspark.report.charts import INK, MARK, PERCENT, draw_timeline, round_steps
 from dyadspark.report.formats import level, printable
+from dyadspark.report.shown import shown_rows
 from dyadspark.report.summary import alpha_of
 from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.results import ResultData, Row
@@ -29,7 +30,7 @@ class _NotebookFigure(Figure):
 def plot_effects(result: ResultData) -> Figure:
     """One line of panels for each metric and treatment, each on an axis of its own."""
     title, aims = titler(result.rows), result._found["aims"]
-    effects = grouped((row for row in result.rows if row["primary"]), title)
+    effects = grouped((row for row in shown_rows(result) if row["primary"]), title)
     periods = grouped((row for row in result.rows if row["period"]), title)
     shown = dict(list(effects.items())[:MOST_PANELS])
     heights = [max(1.9 if periods else 0, 0.7 + 0.22 * len(rows)) for rows in shown.values()]

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
+from dyadspark.errors import examples
 from dyadspark.report.formats import change, level, number, percent
 from dyadspark.report.shown import shown_rows
 from dyadspark.spec.diagnostics import (
@@ -15,7 +16,9 @@ from dyadspark.spec.diagnostics import (
 )
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
+from dyadspark.spec.warnings import Notice
 
+MOST_ALIKE = 3  # of the warnings of one kind that are written out
 _HEADLINES = {
     "ship": "Ship “{}”",
     "stop": "Stop “{}”",
@@ -57,7 +60,21 @@ def said_with_decisions(found: RunDiagnostics) -> set[str]:
 
 def other_warnings(found: RunDiagnostics) -> list[str]:
     said = said_with_decisions(found)
-    return [warning["message"] for warning in found["warnings"] if warning["message"] not in said]
+    return briefly(warning for warning in found["warnings"] if warning["message"] not in said)
+
+
+def briefly(warnings: Iterable[Notice]) -> list[str]:
+    """Where many metrics have the same warning, one line names the rest of them."""
+    by_code: dict[tuple[str, bool], list[Notice]] = {}
+    for each in warnings:
+        by_code.setdefault((each["code"], "metric" in each), []).append(each)
+    lines = []
+    for (code, names_metric), own in by_code.items():
+        rest = own[MOST_ALIKE:] if names_metric else []
+        lines += [each["message"] for each in own[: len(own) - len(rest)]]
+        if rest:
+            lines.append(f"The warning {code} also holds for {len(rest)} more: {examples(e['metric'] for e in rest)}.")
+    return lines
 
 
 def goal_changes(result: ResultData) -> list[tuple[str, str]]:

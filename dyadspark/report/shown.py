@@ -6,11 +6,23 @@ from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
 from dyadspark.spec.metrics import kind_with
 from dyadspark.spec.results import ResultData, Row
 
+MOST_FEATURED = 12
 _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper")
 
 
+def featured_metrics(result: ResultData) -> list[str]:
+    """Those that get a plot and charts. Of many, they are the goals and guardrails, or failing those the first few."""
+    names = list(dict.fromkeys(row["metric"] for row in _by_aim(result)))
+    return names if len(names) <= MOST_FEATURED else names[: len(result._found["aims"]) or MOST_FEATURED]
+
+
+def _by_aim(result: ResultData) -> list[Row]:
+    aims = result._found["aims"]
+    return sorted(result.rows, key=lambda row: (row["metric"] not in aims, "goal" not in aims.get(row["metric"], ())))
+
+
 def shown_rows(result: ResultData) -> list[Row]:
-    """Each gains `per`, which says what its means are per.
+    """Goals come first, and then guardrails. Each row gains `per`, which says what its means are per.
 
     The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
     """
@@ -21,7 +33,7 @@ def shown_rows(result: ResultData) -> list[Row]:
         if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD
     }
     rows = []
-    for row in result.rows:
+    for row in _by_aim(result):
         if row["part"] != "beyond_pair":
             rows.append(_rescaled(row, result))
         elif (key := (row["metric"], row["treatment"])) in warned:

@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
-from dyadspark.report.shown import shown_rows
+from dyadspark.report.shown import MOST_FEATURED, shown_rows
 from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
 from dyadspark.spec.diagnostics import (
     CapFindings,
@@ -104,8 +104,11 @@ def _facts(result: ResultData) -> Iterator[str]:
         yield f"Null values, which add nothing: {counts(nulls)}"
     yield from (cap_sentence(name, cap) for name, cap in found["caps"].items())
     adjusted = (r for r in result.rows if r["primary"] and not r["segment"] and r["variance_reduction"] is not None)
-    if widths := [f"{title(row)} {round(100 * (1 - row['variance_reduction']) ** 0.5) - 100:+}%" for row in adjusted]:
-        yield f"The pre-period (CUPED) changed the width of the intervals: {', '.join(widths)}"
+    if widths := {title(row): round(100 * (1 - row["variance_reduction"]) ** 0.5) - 100 for row in adjusted}:
+        each = ", ".join(f"{name} {change:+}%" for name, change in widths.items())
+        spread = f"from {min(widths.values()):+}% to {max(widths.values()):+}%"
+        said = spread if len(widths) > MOST_FEATURED else each
+        yield f"The pre-period (CUPED) changed the width of the intervals: {said}"
     if found["spillover"] and "spillover" not in (warning["code"] for warning in found["warnings"]):
         yield "No sign that the effect reaches beyond the pair, though that test can miss it."
     yield from map(describe_failure, () if found["decisions"] else found["failed_gates"])

@@ -1,4 +1,4 @@
-import json
+import base64
 import re
 import shutil
 from dataclasses import replace
@@ -66,7 +66,23 @@ def test_names_stay_text_and_no_id_is_shown(result):
     for html in (page, result._repr_html_()):
         assert "<script" not in html and "&lt;script&gt;" in html and "{{ 7*7 }}" in html
     assert "\x1b" not in str(result) and "[bold]$a_b$" in str(result)
-    assert "98765" not in json.dumps(result.diagnostics["warnings"]) + str(result)
+    charts = "".join(base64.b64decode(image).decode() for image in re.findall(r'base64,([^"]+)', page))
+    shown = re.sub(r'base64,[^"]+', "", page) + charts + result._repr_html_() + str(result) + result.to_json()
+    assert charts and not re.search(r"(?<![\d.])987,?65", shown)
+
+
+def test_of_many_metrics_the_goals_and_guardrails_lead_and_the_rest_are_in_a_table(spark):
+    dyads, units = random_experiment()
+    dyads["x"] += 500 * (dyads["a"] == 0)
+    metrics = {f"m{k}": ds.Sum("x") for k in range(12)}
+    metrics |= {"rail": ds.Count(guardrail=0.1), "goal": ds.Count(goal="increase")}
+    result = analyze(dyads, units, metrics=metrics)
+    plotted, _, rest = result.to_html().partition('id="effects"')[2].partition('id="others"')
+    assert re.findall(r"<strong>(\w+)</strong>", plotted) == ["goal", "rail"]
+    assert re.findall(r"<td>(\w+) <small>", rest.partition("</table>")[0]) == list(metrics)[:12]
+    assert str(result).count("Warning: A few users carry") == 3 and "heavy_pairs also holds for 9 more: 'm3'" in str(
+        result
+    )
 
 
 def test_the_decision_leads_and_the_papers_readouts_come_last(result):
@@ -317,7 +333,7 @@ def test_the_page_fits_a_phone_a_desk_and_paper_and_fetches_nothing(result, tmp_
             assert page.evaluate("getComputedStyle(document.body).backgroundColor") == ground
             assert page.evaluate("document.querySelector('#job pre').checkVisibility()") == (media == "print")
             assert page.locator("#decision h2").first.bounding_box()["y"] < 800
-        assert page.locator("#effects .entry .span").count() == 2 * metrics
+        assert page.locator("#effects .entry .span, #others tr td.change").count() == 2 * metrics
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.title().startswith("<script>")
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
