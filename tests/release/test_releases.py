@@ -13,6 +13,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.cli.demo import write_demo
+from dyadspark.job.batch import load_batch
 from dyadspark.job.load import load_job
 from dyadspark.spec.results import COLUMNS
 from dyadspark.storage.history import open_store
@@ -22,7 +23,7 @@ from tests.support import SMALL_MEANS, means, one_quick, small, write_job
 
 HERE = Path(__file__).parent
 
-each_release = pytest.mark.parametrize("release", ["first", "second"])
+each_release = pytest.mark.parametrize("release", ["first", "second", "third"])
 
 
 @pytest.mark.slow
@@ -35,9 +36,15 @@ def test_its_python_example(spark, tmp_path, monkeypatch, release):
 
 
 @pytest.mark.slow
-def test_the_second_releases_notebook(spark, tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", ["second", "third"])
+def test_its_notebook(spark, tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
-    assert runpy.run_path(str(HERE / "second" / "notebook.py"))["decision"] == "ship"
+    assert runpy.run_path(str(HERE / release / "notebook.py"))["decision"] == "ship"
+
+
+def test_the_third_releases_folder_of_jobs():
+    runs = load_batch([HERE / "third" / "experiments"], "2026-03-08", (), None)
+    assert [(run.experiment, run.error) for run in runs] == [("reactions", None), ("ringtones", None)]
 
 
 @each_release
@@ -73,7 +80,7 @@ def test_its_daily_job(spark, tmp_path, cli, release):
     assert means(json.loads(out)["results"][0]) == (56 / 12 * 3 / 8,) * 2
 
 
-@pytest.fixture(params=[1, 2], ids="format {}".format)
+@pytest.fixture(params=[1, 2, 3], ids="format {}".format)
 def version(request):
     return request.param
 
@@ -137,5 +144,5 @@ def test_a_new_run_goes_beside_it_and_a_stop_at_any_step_costs_nothing(old_store
     after = ds.read_results(**old_store)
     pd.testing.assert_frame_equal(after[:-1].astype(before.dtypes), before)
     assert (set(before["schema_version"]), before["look"].isna().all()) == ({version}, version == 1)
-    assert before["period"].isna().all()
+    assert before["period"].isna().all() == (version < 3)
     assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 3)
