@@ -3,6 +3,8 @@ import io
 import json
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import dyadspark as ds
@@ -22,6 +24,7 @@ def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path,
         "true",
     )
     assert all(re.match(r"\d{4}-\d\d-\d\dT\S+ (INFO|WARNING) dyadspark: ", line) for line in err.splitlines())
+    assert "lookup=" not in err
     (stored,) = ds.read_results(tmp_path / "out").to_dict("records")
     assert (stored["experiment"], stored["schema_version"], stored["package_version"]) == (
         "=cmd()",
@@ -53,6 +56,38 @@ def test_no_data_is_bad_input_or_a_failed_gate(spark, tmp_path, cli):
     assert not (tmp_path / "out").exists()
     assert cli("run", job, "--set", "gates.no_data=true")[0] == 3
     assert ds.read_diagnostics(tmp_path / "out")["diagnostics"][0]["failed_gates"][0]["gate"] == "no_data"
+
+
+def write_triples(folder, shifts, **sections):
+    """Each user writes to two others. With `shifts`, they write less to one when the other is treated."""
+    rng, users = np.random.default_rng(0), np.arange(600)
+    is_treated = rng.permutation(users) % 2
+    first, second = (users + 1) % 600, (users + 7) % 600
+    before = [pd.DataFrame({"a": users, "b": other, "t": 1, "x": rng.normal(9, 1, 600)}) for other in (first, second)]
+    during = [frame.assign(t=11, x=frame["x"] + rng.normal(0, 1, 600)) for frame in before]
+    during[0]["x"] -= 3 * shifts * is_treated[second]
+    pd.concat(before + during).to_csv(folder / "dyads.csv", index=False)
+    pd.DataFrame({"id": users, "arm": np.where(is_treated, "new", "old")}).to_csv(folder / "units.csv", index=False)
+    periods = {"dyads": {"time": "t"}, "window": {"start": 10, "end": 20}, "pre_window": {"start": 0, "end": 10}}
+    analysis = {"readouts": ["conditional/guarded"], "explain": ["beyond_pair"]}
+    return write_job(folder, **periods | sections, analysis=analysis)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shifts, setting, code", [(True, True, 3), (True, 1e-300, 0), (False, True, 0)])
+def test_the_gate_on_spillover(spark, tmp_path, cli, shifts, setting, code):
+    found, out, _ = cli("run", write_triples(tmp_path, shifts, gates={"spillover": setting}), "--format", "json")
+    assert (found, json.loads(out)["results"][0]["failed_gates"]) == (code, "spillover" if code else None)
+
+
+@pytest.mark.slow
+def test_an_empty_pre_period_fails_no_gate_and_is_not_shown_as_a_passed_check(spark, tmp_path, cli):
+    gates = {"spillover": True, "pre_period_imbalance": True, "no_data": True}
+    job = write_triples(tmp_path, True, gates=gates, pre_window={"start": 5, "end": 10})
+    code, out, _ = cli("run", job, "--format", "json", "--html", tmp_path / "page.html")
+    found, page = json.loads(out)["diagnostics"], (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert (code, [each["code"] for each in found["warnings"]]) == (0, ["empty_pre_window"])
+    assert "No row falls in the pre-period" in page and "alike beforehand" not in page and "No sign that" not in page
 
 
 @pytest.mark.slow

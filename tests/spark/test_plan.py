@@ -57,11 +57,12 @@ def plans(classic_spark, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_twenty_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(counted):
+def test_two_batches_of_metrics_with_cuped_and_every_kind_of_readout_take_one_scan(counted):
     dyads, units, scans = counted
-    metrics = {f"m{k}": ds.Sum(f"x * {k}") for k in range(1, 20)} | {"r": ds.Ratio("m2", "m1")}
-    rows = analyze(dyads, units, metrics=metrics, readouts=None, **WINDOWS).to_pandas()
-    assert scans() == 1
+    metrics = {f"m{k}": ds.Sum(f"x * {k}") for k in range(1, 32)} | {"r": ds.Ratio("m2", "m1")}
+    result = analyze(dyads, units, metrics=metrics, readouts=None, **WINDOWS)
+    rows = result.to_pandas()
+    assert (scans(), result.diagnostics["strategy"]["batches"]) == (1, 2)
     effects = rows[rows["primary"]]["effect"].to_numpy()
     assert effects[:19] == pytest.approx([effects[0] * k for k in range(1, 20)])
 
