@@ -2,6 +2,8 @@
 
 import logging
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import dyadspark as ds
@@ -69,3 +71,16 @@ def test_a_platform_that_keeps_no_frames_says_so_and_gives_the_same(classic_spar
     with caplog.at_level(logging.INFO, "dyadspark"):
         assert_same_rows(analyze(*frames, **options).rows, whole.rows)
     assert "keeps no frames" in caplog.text
+
+
+@pytest.mark.parametrize("level", [0, 1e9])
+def test_a_large_value_with_a_small_spread_is_summed_again_and_keeps_its_error(spark, caplog, level):
+    x = np.random.default_rng(0).normal(0, 1, 100)
+    units = pd.DataFrame({"id": range(100), "arm": ["old", "new"] * 50})
+    options = {"metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9999))}, "readouts": ["conditional/linearized"]}
+    with caplog.at_level(logging.INFO, "dyadspark"):
+        (row,) = analyze(
+            units.assign(a=units["id"], b=units["id"], x=level + x), units, self_loops="include", **options
+        ).rows
+    assert row["effect_se"] == pytest.approx(((x[::2].var(ddof=1) + x[1::2].var(ddof=1)) / 50) ** 0.5, rel=1e-6)
+    assert ("summed again" in caplog.text) == bool(level)

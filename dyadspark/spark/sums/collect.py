@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadspark.inputs.events import PERIOD, WHOLE
+from dyadspark.log import log
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.periods import with_covariates
 from dyadspark.moments.sums import Moments
@@ -21,6 +22,7 @@ from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
+from dyadspark.spark.sums.scatter import Cancels
 from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.term import ONE
 from dyadspark.spark.sums.weights import Counted, Planned
@@ -56,21 +58,29 @@ def collect_moments(
 ) -> tuple[dict[str | None, Moments], ScanCounts]:
     """Moments for the whole (under None) and for each segment, and where the rows went."""
     counts, chances, pairs = enrolled.node_counts, enrolled.chances, pairs.without_periods()
-    query = Query(pairs, chances.arms)
-    moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
-    cells = _collect(query, counts, plan, bool(segments))
-    by_segment = {
-        segment_name(key, segments): moments.read(cells.in_segment(key), counts)
-        for key in sorted({WHOLE, *cells.segments})
-        if key == WHOLE or rows.window_rows(cells.where((cells.segments == key) & (cells["cell"] >= 0)))
-    }
+
+    def summed(query: Query) -> tuple[dict[str | None, Moments], ScanCounts]:
+        moments, rows = MomentsQuery(query, request, chances, [counts]), ScanCountsQuery(query, request.layout)
+        cells = _collect(query, counts, plan, bool(segments))
+        by_segment = {
+            segment_name(key, segments): moments.read(cells.in_segment(key), counts)
+            for key in sorted({WHOLE, *cells.segments})
+            if key == WHOLE or rows.window_rows(cells.where((cells.segments == key) & (cells["cell"] >= 0)))
+        }
+        return by_segment, rows.read(cells.in_segment(WHOLE), counts)
+
+    try:  # a second try is cheap only from kept pairs
+        by_segment, scan_counts = summed(Query(pairs, chances.arms, tries_plain_squares=pairs.is_kept))
+    except Cancels:
+        log.info("A metric varies little beside its size, so its spread is summed again, in a slower way")
+        by_segment, scan_counts = summed(Query(pairs, chances.arms))
     if request.roles:
         roles = collect_roles(pairs, counts, request.layout.core, plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], roles=roles)
     if request.beyond_pair:
         beyond = collect_beyond(pairs, counts, len(request.layout.tallies), plan.partial_node_sums)
         by_segment[None] = replace(by_segment[None], beyond=beyond)
-    return by_segment, rows.read(cells.in_segment(WHOLE), counts)
+    return by_segment, scan_counts
 
 
 def collect_periods(

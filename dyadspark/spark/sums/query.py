@@ -31,9 +31,11 @@ NODES_PER_BUCKET = 1_000_000
 
 
 class Query:
-    def __init__(self, pairs: PairTotals, arms: int, from_whole: Collection[int] = ()) -> None:
+    def __init__(
+        self, pairs: PairTotals, arms: int, from_whole: Collection[int] = (), tries_plain_squares: bool = False
+    ) -> None:
         """In every slice, a node's sums of the columns `from_whole` are those that it has in the whole."""
-        self.pairs, self.arms = pairs, arms
+        self.pairs, self.arms, self.tries_plain_squares = pairs, arms, tries_plain_squares
         self._whole_columns, self._whole_sums = set(map(self.S, from_whole)), set[str]()
         self._of_node, self._node_value, self._of_group = Named("of_node"), Named("node_value"), Named("of_group")
         self._of_cell, self._factor = Named("of_cell"), Named("factor")
