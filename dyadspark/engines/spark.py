@@ -23,7 +23,9 @@ MOST_HEAP_GIB = 16
 BYTES_PER_PARTITION = 16 * 2**20
 SMALL_INPUT_BYTES = 16 * 2**20
 _JAVA_KEY = "spark.driver.extraJavaOptions"
-_JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages"
+_JAVA_OPTIONS = (
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:-DontCompileHugeMethods"
+)
 _FLAG_SETTINGS = {
     "--master": "spark.master",
     "--driver-memory": "spark.driver.memory",

@@ -30,6 +30,8 @@ MOST_UNKEPT_PRODUCTS = 20
 MOST_UNITS_SIDE_BY_SIDE = 100_000
 # With no sieve, every row has each of its values worked out.
 MOST_UNSIFTED_VALUES = 10
+# With more, the sifted rows are kept first, and the values are worked out from those.
+MOST_VALUES_BESIDE_SIEVE = 4
 # From this many nodes on, a task meets each about once, so summing before the shuffle would only widen the rows.
 FEWEST_SCATTERED_NODES = 500_000
 
