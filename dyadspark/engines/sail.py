@@ -78,7 +78,7 @@ def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
         "SPARK_CONNECT_MODE_ENABLED": "1",
         "MIMALLOC_PURGE_DELAY": "10000",  # in ms. The next query reuses the memory, and fresh pages are slow
         # More partitions than cores keep each hash table small, and large batches still fill them all.
-        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 16, os.cpu_count() or 1)),
+        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 32, os.cpu_count() or 1)),
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",
