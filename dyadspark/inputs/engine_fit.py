@@ -10,6 +10,8 @@ from dyadspark.inputs.fields import Expression
 from dyadspark.redact import redact
 from dyadspark.spec.warnings import Notice, warning
 
+MOST_NAMED = 3
+
 
 def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[Notice]:
     """Leaves the job to Spark if Sail may give other values. Where Spark cannot take over, it gives a warning."""
@@ -20,7 +22,9 @@ def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[Noti
     doubtful = [each.description for each in expressions if not (each.schema and is_portable(each.text, each.schema))]
     if not doubtful:
         return []
-    message = redact(f"Sail may give other values than Spark for {'; '.join(dict.fromkeys(doubtful))}.")
+    doubtful = list(dict.fromkeys(doubtful))
+    others = f"; and {len(doubtful) - MOST_NAMED} more" * (len(doubtful) > MOST_NAMED)
+    message = redact(f"Sail may give other values than Spark for {'; '.join(doubtful[:MOST_NAMED])}{others}.")
     if engine.has_spark_behind:
         raise EngineRefusal(message)
     return [warning("engine_may_differ", doubt=message)]
