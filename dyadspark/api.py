@@ -60,6 +60,7 @@ def analyze(
         segments: Columns of the dyads, each value of which gets rows of its own.
         unit_segments: The same for columns of the assignments. A row goes by its source's value.
         explain: `roles` splits each effect by who has the treatment; `beyond_pair` tests for spillover.
+        rollout: `guardrails`, `all` or `none`: the metrics that are also read for harm while the test runs.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: The rate of false positives to allow: 0.05 gives 95% intervals.
         correction: `holm`, `bh` or `none`: how p-values allow for the number of primary rows.

@@ -24,6 +24,7 @@ from dyadspark.spec.options import (
     EventTable,
     Explanation,
     ReadoutOptions,
+    Rollout,
     Section,
     SelfLoops,
     TimeUnit,
@@ -63,6 +64,7 @@ class Options(TableOptions, total=False):
     monitor: Monitor | None
     unit_segments: Sequence[str]
     explain: Sequence[Explanation]
+    rollout: Rollout
     readouts: Sequence[str] | None
     alpha: float
     correction: Correction

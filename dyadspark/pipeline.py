@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, fault, under
@@ -21,6 +21,7 @@ from dyadspark.log import step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.result import Result
 from dyadspark.spark.batches import sum_table
+from dyadspark.spark.rollout import RolloutPass
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
@@ -31,6 +32,7 @@ from dyadspark.spec.diagnostics import (
     EngineFindings,
     InputFindings,
     RunDiagnostics,
+    ScanFindings,
 )
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
@@ -66,7 +68,8 @@ class Enrolment:
     def joined(self, scanned: Sequence[tuple[Scan, ScanCounts, Findings]]) -> Findings:
         """What the tables showed, with the warnings of reading and enrolling. Tables that are all empty are refused."""
         first, counts = scanned[0][0].inputs, self.enrolled.assignment_counts
-        if not (self.analysis.gates.no_data or any(own.enrolled_rows for _, own, _ in scanned)):
+        has_rows = any(own.enrolled_rows or _has_rollout_rows(found) for _, own, found in scanned)
+        if not (self.analysis.gates.no_data or has_rows):
             raise InputError(*(_why_empty(scan, own, len(scanned)) for scan, own, _ in scanned))
         for scan, own, found in scanned:
             for each in (each for each in found["warnings"] if each["code"] == "no_data"):
@@ -85,6 +88,11 @@ class Enrolment:
     def describe_engine(self) -> EngineFindings:
         engine = next(iter(self.tables.values())).engine
         return {"name": engine.name, "version": engine.version}
+
+
+def _has_rollout_rows(found: ScanFindings) -> bool:
+    """A small canary may have no pair yet, and must still be stopped if it does harm."""
+    return any(found.get("rollout_rows", {}).values())
 
 
 def _why_empty(scan: Scan, counts: ScanCounts, tables: int) -> str:
@@ -123,11 +131,16 @@ class Prepared:
         rows, scanned = [], []
         for name, scan in self.scans.items():
             inference = self.enrolment.inference(name)
-            sums = sum_table(
-                (shared or self.scans)[name], inference.for_periods().request if analysis.periods else None
-            )
+            reading = (shared or self.scans)[name]
+            sums = sum_table(reading, inference.for_periods().request if analysis.periods else None)
             rows += inference.all_rows(sums.segments, sums.periods)
-            found = diagnose_table(inference, sums.segments[None], sums.counts)
+            rollout = None
+            if inference.analysis.rollout_metrics:
+                rollout = RolloutPass(
+                    replace(reading, plan=scan.plan), inference.rollout_request, sums.counts.bounds
+                ).sums()
+                rows += inference.rollout_rows(rollout)
+            found = diagnose_table(inference, sums.segments[None], sums.counts, rollout)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
         of_tables = corrected_across_tables(self.enrolment.joined(scanned))

@@ -119,13 +119,13 @@ def _contrast(
         terms = [variances.degree(arm, delta) for arm in arms]
     else:
         formula = {"plugin": variances.plugin, "bound": variances.bound}.get(readout.variance)
-        terms = [(formula or variances.linearized)(arm) for arm in arms]
+        terms = [(formula or variances.linearized)(arm).widened(arm) for arm in arms]
     growth = treatment / control if readout.is_ours and control else 1.0
     absolute, was_negative = combine(terms, gradients, block)
     relative, relative_was_negative = combine(terms, gradients, block, growth * growth)
     floor = 0.0
     if readout.variance == "guarded":
-        floor, _ = combine([variances.null(arm) for arm in arms], gradients, block)
+        floor, _ = combine([variances.null(arm).widened(arm) for arm in arms], gradients, block)
     own_control = terms[0].gross if was_negative else terms[0].net
     v0 = float(gradients[0] @ own_control[block] @ gradients[0]) if absolute else 0.0
     by_arm = (v0, absolute - v0) if readout.is_ours else None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.wording import describe_change
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import (
     Decision,
@@ -31,14 +33,19 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics)
     goal_tests = sum(metrics[row["metric"]].goal is not None for row in judged)  # goals × treatments
     faults = list(map(describe_failure, diagnostics["failed_gates"]))
     faults += [warning["message"] for warning in diagnostics["warnings"] if warning["code"] == "srm"]
-    tests = {(test["metric"], test["treatment"]): test for test in diagnostics["guardrails"]}
+    tests, rollout_tests = (_by_names(diagnostics[key]) for key in ("guardrails", "rollout"))
+    rollout_rows = _by_names([row for row in rows if row["part"] == "rollout"])
     look, decisions = diagnostics["monitor"], list[Decision]()
     alpha, remaining = (look["look_alpha"], look["looks"] - look["look"]) if look else (diagnostics["alpha"], 0)
+
+    def change(row: Row, counts: Mapping[str, int] | None = None) -> str:
+        return describe_change(row, analysis.parts[analysis.table_of[row["metric"]]], counts)
+
     for treatment in dict.fromkeys(row["treatment"] for row in judged):
         own = {row["metric"]: row for row in judged if row["treatment"] == treatment}
-        changes = {name: _change(row, analysis.parts[analysis.table_of[name]]) for name, row in own.items()}
+        changes = {name: change(row, diagnostics["few_rows"].get(name)) for name, row in own.items()}
         goals = {
-            name: _goal(row, changes[name], goal, alpha / goal_tests)
+            name: _goal(row, changes[name], goal, alpha, goal_tests)
             for name, row in own.items()
             if (goal := metrics[name].goal)
         }
@@ -47,6 +54,10 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics)
             for name, row in own.items()
             if (margin := metrics[name].guardrail)
         }
+        for name, at_launch in rails.items():
+            margin = metrics[name].guardrail or 0
+            if is_breached(rollout_tests.get((name, treatment)), margin, alpha):
+                rails[name] = _breached_now(change(rollout_rows[name, treatment]), margin, at_launch)
         decision: Verdict = "invalid" if faults else _decision([*goals.values()], [*rails.values()], remaining)
         reasons = faults or [judgement.reason for judgement in (goals | rails).values()]
         if decision == "ship" and look and "no_ship_before" in look:
@@ -62,6 +73,10 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics)
             }
         )
     return decisions
+
+
+def _by_names(entries: Sequence[Any]) -> dict[tuple[str, str], Any]:
+    return {(each["metric"], each["treatment"]): each for each in entries}
 
 
 def _decision(goals: list[_Judgement], guardrails: list[_Judgement], remaining_looks: int) -> Verdict:
@@ -90,26 +105,46 @@ def _cautions(warnings: Sequence[Notice], analysis: Analysis, treatment: str) ->
     ]
 
 
-def _goal(row: Row, change: str, goal: str, alpha: float) -> _Judgement:
-    if row["pvalue"] is None:
+def _goal(row: Row, change: str, goal: str, alpha: float, tests: int) -> _Judgement:
+    """The goals and treatments, which are so many `tests`, share α."""
+    if (pvalue := row["pvalue"]) is None:
         return _Judgement("open", f"The goal {row['metric']} cannot be judged: {row['note']}.")
-    if row["pvalue"] >= alpha:
-        # With several goals or treatments, the bar is higher than the interval's.
-        is_corrected = row["effect_ci_lower"] > 0 or row["effect_ci_upper"] < 0
-        why = "which could be chance among this many goals and variants" if is_corrected else "which could be chance"
-        return _Judgement("open", f"{change}, {why}.")
+    if pvalue >= alpha / tests:
+        return _Judgement(
+            "open", change + ", which could be chance among this many goals and variants" * (pvalue < alpha) + "."
+        )
+    which_test = ""
+    if (row["pvalue_adjusted"] or 0) >= alpha:
+        which_test = (
+            f" A goal is decided by its own p-value, {pvalue:.2g}, which is below {alpha / tests:.2g}. "
+            f"The adjusted p of {row['pvalue_adjusted']:.3g} is over all metrics and segments, and decides nothing."
+        )
     if (row["effect"] > 0) == (goal == "increase"):
-        return _Judgement("wins", f"{change}, which meets the goal.")
-    return _Judgement("loses", f"{change}, but the goal is to {goal} it.")
+        return _Judgement("wins", f"{change}, which meets the goal.{which_test}")
+    return _Judgement("loses", f"{change}, but the goal is to {goal} it.{which_test}")
+
+
+def is_breached(test: GuardrailTest | None, margin: float, alpha: float) -> bool:
+    return test is not None and test["pvalue"] < alpha and (test["excess"] > 0) == (margin > 0)
+
+
+def _harm(margin: float) -> str:
+    return f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%"
+
+
+def _breached_now(change: str, margin: float, at_launch: _Judgement) -> _Judgement:
+    now = f"{change} during the rollout, for treated users whose partner lacks the treatment."
+    launch = f"Where both have it, as after a launch: {at_launch.reason}"
+    return _Judgement("breached", f"{now} That breaches its guardrail, which forbids {_harm(margin)}. {launch}")
 
 
 def _guardrail(row: Row, change: str, margin: float, test: GuardrailTest | None, alpha: float) -> _Judgement:
     if test is None:
         return _Judgement("open", f"The guardrail on {row['metric']} cannot be judged: {row['note']}.")
-    harm = f"a {'rise' if margin > 0 else 'fall'} of over {100 * abs(margin):g}%"
+    harm = _harm(margin)
     if test["pvalue"] >= alpha:
         return _Judgement("open", f"{change}. Its guardrail is still open: {harm} is not ruled out.")
-    if (test["excess"] > 0) == (margin > 0):
+    if is_breached(test, margin, alpha):
         return _Judgement("breached", f"{change}. That breaches its guardrail, which forbids {harm}.")
     reason = f"{change}. Its guardrail holds: {harm} is ruled out."
     if row["pvalue"] is not None and row["pvalue"] < alpha and (row["effect"] > 0) != (margin > 0):
@@ -118,22 +153,3 @@ def _guardrail(row: Row, change: str, margin: float, test: GuardrailTest | None,
             f"the guardrail's sign is wrong, and it should be {-margin:g}."
         )
     return _Judgement("holds", reason)
-
-
-def _change(row: Row, part: Analysis) -> str:
-    """As in: messages rose 16.7% (+13.5% to +19.9%). It is absolute where there is no relative interval."""
-    if not row["effect"]:
-        return f"{row['metric']} did not change"
-    moved = f"{row['metric']} {'rose' if row['effect'] > 0 else 'fell'}"
-    if row["rel_effect_ci_lower"] is not None:
-        low, high = (_percent(row[f"rel_effect_ci_{end}"]) for end in ("lower", "upper"))
-        return f"{moved} {_percent(abs(row['rel_effect'])).lstrip('+')} ({low} to {high})"
-    scale = 1 if row["launch_effect"] is None else part.launch_scale
-    moved += f" by {abs(row['effect']) * scale:.3g}{' per user' * part.metrics[row['metric']].is_total}"
-    if row["effect_ci_lower"] is None:
-        return moved
-    return f"{moved} ({row['effect_ci_lower'] * scale:+.3g} to {row['effect_ci_upper'] * scale:+.3g})"
-
-
-def _percent(share: float) -> str:
-    return f"{share:+.1%}" if abs(share) >= 0.01 or not share else f"{100 * share:+.2g}%"

@@ -17,7 +17,9 @@ from dyadspark.inference.data_warnings import describe_extents, row_warnings
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
+from dyadspark.inference.wording import FEW_ROWS
 from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
+from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
@@ -58,7 +60,9 @@ def diagnose_units(
     }
 
 
-def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -> TableFindings:
+def diagnose_table(
+    inference: Inference, moments: Moments, counts: ScanCounts, rollout: RolloutSums | None
+) -> TableFindings:
     """What one table's scan shows."""
     analysis, variants = inference.analysis, inference.variants
     arms, tests = moments.planned or moments.counted, balance_tests(inference, moments)
@@ -75,13 +79,27 @@ def diagnose_table(inference: Inference, moments: Moments, counts: ScanCounts) -
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
         "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.tallies)},
+        "few_rows": _few_rows(analysis, variants, counts),
         "launch_scale": dict.fromkeys(analysis.layout.tallies, analysis.launch_scale),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
+        "rollout": list(inference.for_rollout.guardrail_tests(rollout.with_twins())) if rollout else [],
         "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
     }
+    if rollout:
+        found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])
     noun = "clusters" if analysis.design.cluster else "users"
     found["warnings"] += concentration_warnings(found["effective_nodes"], noun, counts.caps)
+    return found
+
+
+def _few_rows(analysis: Analysis, variants: Sequence[str], counts: ScanCounts) -> dict[str, dict[str, int]]:
+    """By variant, the rows behind each metric that has very few: those that a count picks, or else all."""
+    found = {}
+    for name, metric in analysis.metrics.items():
+        rows = min((counts.counted_rows[tally] for tally in metric.reads(name)), key=sum)
+        if rows[0] + min(rows[1:]) < FEW_ROWS:
+            found[name] = _by_variant(variants, rows)
     return found
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,14 +22,15 @@ class Fit:
     mean: Floats  # μ
     residual_squares: Floats  # Σ e_i²
     null_squares: Floats | None  # Σ c_i²/π_i, over all enrolled nodes
+    widening: float = 1  # of its variance terms
 
 
 def fit(moments: Moments, arm: int, estimator: str, design: Design) -> Fit:
     if not moments.nodes[arm].any():
         raise Undefined("has no users")
-    if uses_counted_weights(estimator, design):
-        return conditional(moments, arm)
-    return hajek(moments, arm) if estimator == "hajek" else horvitz_thompson(moments, arm)
+    estimate = hajek if estimator == "hajek" else horvitz_thompson
+    found = (conditional if uses_counted_weights(estimator, design) else estimate)(moments, arm)
+    return found if arm else replace(found, widening=moments.control_widening)
 
 
 def horvitz_thompson(moments: Moments, arm: int) -> Fit:

@@ -47,11 +47,24 @@ class Planner:
         return self._linearized.value
 
     def standard_error(self, traffic: float) -> float:
-        outcomes, covariates = self.layout.outcomes(self.metric), self.layout.covariates(self.metric)
         variance = planned_variance(self.history, traffic * self.shares[0], traffic * self.shares[1])
-        matrix = variance[self.layout.block(outcomes + covariates)]
+        return self._adjusted_error(variance[self._block])
+
+    def rollout_mde(self, traffic: float, apart: Planner, treated: float) -> float | None:
+        """`apart` has each node's total with other nodes as its own events. `treated` is the treatments' share.
+
+        Each of a node's pairs counts with the chance 1 − t that its partner has no treatment. Per counted pair, that
+        adds t/(1 − t) Σ_j S_ij² to the spread of the node's total.
+        """
+        p, q, t = traffic * self.shares[0], traffic * self.shares[1], traffic * treated
+        spread = apart.history.counted[0].nodes.squares.sum(axis=0)[apart._block]
+        spread = spread + t / (1 - t) * 2 * self.history.counted[0].pair_p[self._block]
+        error = apart._adjusted_error(spread * (1 / p + (1 + q / (1 - t)) / q) / self.history.units**2)
+        return self._multiplier * error / abs(apart.baseline) if apart.baseline else None
+
+    def _adjusted_error(self, matrix: Floats) -> float:
         metric = self._linearized
-        if covariates:
+        if covariates := self.layout.covariates(self.metric):
             theta = cuped_theta([matrix], [metric.gradient], self._means[covariates])
             metric = adjust(metric, theta, 0 * theta)
         return math.sqrt(max(float(metric.gradient @ matrix @ metric.gradient), 0))
@@ -59,8 +72,7 @@ class Planner:
     def relative_mde(self, traffic: float) -> float:
         if not self.baseline:
             raise Undefined("the metric's mean is zero, so there is no relative effect")
-        multiplier = critical_value(self.alpha) + NormalDist().inv_cdf(self.power)
-        return multiplier * self.standard_error(traffic) / abs(self.baseline)
+        return self._multiplier * self.standard_error(traffic) / abs(self.baseline)
 
     def with_others_in_control(self, traffic: float) -> Planner:
         """The same treated users, with all who would not be enrolled added to the control. Its traffic is 1."""
@@ -83,6 +95,14 @@ class Planner:
         if self.relative_mde(SMALLEST_TRAFFIC) <= relative_mde:
             raise Undefined("the metric does not vary in this history")
         return float(brentq(lambda traffic: self.relative_mde(traffic) - relative_mde, SMALLEST_TRAFFIC, 1))
+
+    @property
+    def _multiplier(self) -> float:
+        return critical_value(self.alpha) + NormalDist().inv_cdf(self.power)
+
+    @property
+    def _block(self) -> list[list[int]]:
+        return self.layout.block(self.layout.outcomes(self.metric) + self.layout.covariates(self.metric))
 
     @property
     def _linearized(self) -> Linearization:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from statistics import NormalDist
 
@@ -19,6 +19,7 @@ from dyadspark.inference.estimators import Fit, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
+from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.comparison import Comparison, against_control
@@ -75,6 +76,22 @@ class Inference:
         analysis = replace(self.analysis, readout=readout, assignments=assignments.but(variant=None), gates=Gates())
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
         return Inference(analysis, primary, self.variants, analysis.readout.alpha)
+
+    @cached_property
+    def for_rollout(self) -> Inference:
+        """With the first read-out that has one of our variances, or else the default."""
+        default = Readout("hajek" if self.analysis.design.probability else "conditional", "guarded")
+        readout = next((each for each in self.readouts if each.is_ours), default)
+        return Inference(self.analysis.for_rollout(), [readout], self.variants)
+
+    @property
+    def rollout_request(self) -> Request:
+        return replace(self.for_rollout.request, self_loops=True)
+
+    def rollout_rows(self, sums: RolloutSums) -> list[Row]:
+        marks = {"part": "rollout", "level": "user", "primary": False}
+        rows = self.for_rollout.rows(sums.with_twins())
+        return [row | marks for row in rows if row["metric"] in self.analysis.rollout_metrics]
 
     @property
     def comparisons(self) -> list[Comparison]:

@@ -23,6 +23,9 @@ class Term:
     def net(self) -> Floats:
         return self.gross - self.deduction
 
+    def widened(self, arm: Fit) -> Term:
+        return self if arm.widening == 1 else Term(arm.widening * self.gross, arm.widening * self.deduction)
+
 
 def plugin(arm: Fit) -> Term:
     """The paper's σ̂² (eq:varest): (Σ R_i² − P)/n²."""

@@ -19,6 +19,9 @@ def causes_of_conflicts() -> str:
     )
 
 
+Bounds = tuple[float | None, float]  # of a cap: the least and the most
+
+
 class Dropped(IntEnum):
     """Why a row went to no arm. In a frame, 0 stands for a row that is kept."""
 
@@ -98,6 +101,7 @@ class ScanCounts:
     enrolled_rows: int
     pre_window_rows: int | None
     null_values: Mapping[str, int]
+    counted_rows: Mapping[str, Sequence[int]]  # by tally and arm: the window's rows, or those of them that it counts
     caps: Mapping[str, Cap]
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
@@ -105,6 +109,10 @@ class ScanCounts:
     differing_copies: int = 0  # rows whose values are not those that count for their event id
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
+
+    @property
+    def bounds(self) -> dict[str, Bounds]:
+        return {name: (cap.least, cap.most) for name, cap in self.caps.items()}
 
     @property
     def rows(self) -> int:

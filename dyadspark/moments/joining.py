@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dyadspark.moments.counts import ScanCounts
+from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import ArmSums, BeyondSums, Floats, Moments, NullSums, RoleSums, Scatter, UnitSums
 from dyadspark.spec.layout import Layout
 
@@ -53,6 +54,9 @@ class Joining:
             beyond=self._beyond(beyond) if beyond else None,
         )
 
+    def rollout(self, parts: Sequence[RolloutSums]) -> RolloutSums:
+        return replace(parts[0], moments=self.moments([part.moments for part in parts]))
+
     def counts(self, parts: Sequence[ScanCounts]) -> ScanCounts:
         nulls = {name: count for part in parts for name, count in part.null_values.items()}
         caps = {name: cap for part in parts for name, cap in part.caps.items()}
@@ -60,6 +64,7 @@ class Joining:
         return replace(
             parts[0],
             null_values={name: nulls[name] for name in names},
+            counted_rows={name: rows for part in parts for name, rows in part.counted_rows.items()},
             caps={name: caps[name] for name in names if name in caps},
             flag_counts=[name for name in names if name in flags],
         )

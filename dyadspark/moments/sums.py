@@ -132,6 +132,7 @@ class Moments:
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
     roles: Mapping[tuple[Comparison, str], RoleSums] | None = None  # by the part too
     beyond: BeyondSums | None = None
+    control_widening: float = 1  # what the control's term of a variance is multiplied by. CUPED's θ goes without
 
 
 def counted_weights(nodes: Ints) -> tuple[Floats, Floats]:

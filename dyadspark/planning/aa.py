@@ -9,26 +9,32 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
+from dyadspark.engines.keep import kept
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import describe_scan
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
+from dyadspark.moments.counts import Bounds
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
-from dyadspark.moments.sums import Floats, Moments
+from dyadspark.moments.rollout import RolloutSums
+from dyadspark.moments.sums import Floats, Ints, Moments
 from dyadspark.pipeline import Enrolment
-from dyadspark.planning.collect import collect_network
+from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes
 from dyadspark.result import AAResult
 from dyadspark.spark.batches import Batches, KeptPairs, batches_of
-from dyadspark.spark.draws import moments_of_draws
+from dyadspark.spark.draws import Draws
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.plan import Plan
+from dyadspark.spark.rollout import RolloutPass
 from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.sums.collect import count_pairs
-from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import (
     AADiagnostics,
@@ -38,7 +44,7 @@ from dyadspark.spec.results import Row
 
 # Pairs and nodes, times the numbers kept for each. At one metric this allows five million of them.
 MAX_NUMBERS_IN_MEMORY = 20_000_000
-_NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator", "variance", "primary")
+_NAMES = ("experiment", "run_date", "metric", "control", "treatment", "estimator", "variance", "primary", "part")
 _FIGURES = ("effect", "effect_se", "pvalue")
 
 
@@ -71,20 +77,20 @@ class _Repeats:
 
     def _of_table(self, inference: Inference, batches: Batches, pairs: KeptPairs) -> list[list[Row]]:
         enrolled, kind = batches.whole.enrolled, inference.analysis.design.kind
-        in_numpy = self.diagnostics is not None and self.diagnostics["engine"] == "numpy"
-        step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
         boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
-        by_batch = [
-            self._in_numpy(own, enrolled, scan.request, kind)
-            if in_numpy
-            else moments_of_draws(own, enrolled, scan.request, scan.plan, boundaries, self.repeats, self.seed)
-            for scan, own in pairs
-        ]
-        draws = map(batches.joining.moments, zip(*by_batch, strict=True))
-        return [
-            [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in inference.rows(draw)]
-            for draw in draws
-        ]
+        draws: Draws | _InNumpy = Draws(enrolled, boundaries, self.repeats, self.seed)
+        if in_numpy := self.diagnostics is not None and self.diagnostics["engine"] == "numpy":
+            ids, nodes = collect_nodes(enrolled)
+            self._everyone = self._everyone or (ids, nodes)
+            draws = _InNumpy(ids, nodes, *self._everyone, kind, self.repeats, self.seed)
+        step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
+        by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in pairs]
+        repeats = [_needed(inference.rows(batches.joining.moments(parts))) for parts in zip(*by_batch, strict=True)]
+        if inference.analysis.rollout_metrics:
+            caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
+            for rows, sums in zip(repeats, _during_rollout(inference, batches.whole, caps, draws), strict=True):
+                rows += _needed(inference.rollout_rows(sums))
+        return repeats
 
     def _diagnose(
         self, enrolment: Enrolment, batches: Mapping[str, Batches], pairs: Mapping[str, KeptPairs]
@@ -96,7 +102,9 @@ class _Repeats:
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
-            sizes.append((pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)))
+            sizes.append(
+                (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)) * (3 if part.rollout_metrics else 1)
+            )
         return {
             "units": enrolment.enrolled.count,
             **enrolment.joined(scanned),
@@ -110,12 +118,45 @@ class _Repeats:
             "expected_rate": _spent_alpha(analysis),
         }
 
-    def _in_numpy(self, pairs: PairTotals, enrolled: EnrolledUnits, request: Request, kind: str) -> Iterator[Moments]:
-        network, nodes, ids = collect_network(pairs, enrolled, request.layout)
-        all_ids, everyone = self._everyone = self._everyone or (ids, nodes)
-        present, rng = all_ids.get_indexer(ids), np.random.default_rng(self.seed)
-        for _ in range(self.repeats):
-            yield moments_in_memory(network, nodes, randomize(everyone, kind, rng)[present], request)
+
+@dataclass(frozen=True)
+class _InNumpy:
+    """As `Draws`, on the driver. A node gets the same arms at every look, as they are drawn for everyone."""
+
+    ids: pd.Index
+    nodes: Nodes
+    all_ids: pd.Index
+    everyone: Nodes
+    kind: str
+    repeats: int
+    seed: int
+
+    def moments(self, pairs: PairTotals, request: Request, plan: Plan) -> Iterator[Moments]:
+        network = collect_network(pairs, self.ids, request.layout)
+        return (moments_in_memory(network, self.nodes, arm_of, request) for arm_of in self._arms())
+
+    def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:
+        totals = collect_ends(ends, self.ids, rollout.request.layout)
+        return (totals.sums(self.nodes, arm_of, rollout.request) for arm_of in self._arms())
+
+    def _arms(self) -> Iterator[Ints]:
+        present, rng = self.all_ids.get_indexer(self.ids), np.random.default_rng(self.seed)
+        return (randomize(self.everyone, self.kind, rng)[present] for _ in range(self.repeats))
+
+
+def _during_rollout(
+    inference: Inference, scan: Scan, caps: Mapping[str, Bounds], draws: Draws | _InNumpy
+) -> Iterator[RolloutSums]:
+    rollout, by_batch = RolloutPass(scan, inference.rollout_request, caps), []
+    with ExitStack() as stack:
+        for batch in rollout.batches:
+            ends = batch.end_totals(by_partner=True)
+            by_batch.append(draws.rollout_sums(batch, stack.enter_context(kept(ends, scan.inputs.engine)) or ends))
+        yield from map(rollout.joining.rollout, zip(*by_batch, strict=True))
+
+
+def _needed(rows: list[Row]) -> list[Row]:
+    return [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in rows]
 
 
 def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResult:
@@ -124,8 +165,8 @@ def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResul
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = analysis.for_planning()
-    with data_faults(), ExitStack() as kept:
-        draws = _Repeats(given, kept, repeats, seed)
+    with data_faults(), ExitStack() as stack:
+        draws = _Repeats(given, stack, repeats, seed)
         last = draws.rows(analysis)
         effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)
         planned, unplanned = pvalues < analysis.level, pvalues < analysis.readout.alpha

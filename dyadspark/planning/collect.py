@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from dyadspark.inputs.frames import to_pandas
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.rollout import EndTotals
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.layout import Layout
 
 
-def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) -> tuple[Network, Nodes, pd.Index]:
-    """Nodes are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
+def collect_nodes(enrolled: EnrolledUnits) -> tuple[pd.Index, Nodes]:
+    """They are numbered in the order of their ids, so that a seed gives the same draws on any cluster."""
     listed = to_pandas(enrolled.nodes).sort_values("node")
     factors = [1 - listed["chance"], listed["chance"]] if enrolled.chances.per_node else [np.ones(len(listed))]
     stratum = listed["cell"].to_numpy(np.int64) // enrolled.chances.arms
@@ -23,11 +26,23 @@ def collect_network(pairs: PairTotals, enrolled: EnrolledUnits, layout: Layout) 
         stratum=stratum,
         size=listed["size"].to_numpy(float),
     )
+    return pd.Index(listed["node"]), nodes
+
+
+def collect_network(pairs: PairTotals, ids: pd.Index, layout: Layout) -> Network:
     table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "link", *map(str, pairs.totals)))
     table = table.sort_values(["lo", "hi"])
-    lo, hi = (pd.Index(listed["node"]).get_indexer(table[end]) for end in ("lo", "hi"))
+    lo, hi = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
     totals, pair = table[[f"S{k}" for k in range(layout.width)]].to_numpy(float), lo != hi
     forward = table[[f"forward{k}" for k in pairs.directed]].to_numpy(float)
-    loops = sum_by(lo[~pair], totals[~pair], nodes.count)
-    network = Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
-    return network, nodes, pd.Index(listed["node"])
+    loops = sum_by(lo[~pair], totals[~pair], len(ids))
+    return Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
+
+
+def collect_ends(ends: DataFrame, ids: pd.Index, layout: Layout) -> EndTotals:
+    columns = [f"S{k}" for k in range(layout.width)]
+    # With no null among them, integer ids stay exact.
+    table = to_pandas(ends.select("lo", F.expr("coalesce(hi, lo) AS hi"), "rows", *columns)).sort_values(["lo", "hi"])
+    node, partner = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
+    partner[partner == node] = -1
+    return EndTotals(node, partner, table[columns].to_numpy(float), table["rows"].to_numpy(float))

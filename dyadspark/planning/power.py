@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, Undefined
-from dyadspark.inference.planning import Planner
+from dyadspark.inference.planning import Planner, history_request
 from dyadspark.inputs.input import Given
+from dyadspark.moments.counts import ScanCounts
 from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
 from dyadspark.spark.batches import sum_table
+from dyadspark.spark.rollout import RolloutPass
 from dyadspark.spark.shared_pass import keep_for_later
+from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import (
     PowerDiagnostics,
 )
@@ -55,14 +61,30 @@ def run_power(
                 for name, each in sums.items()
             ]
             diagnostics = diagnostics or describe_plan(enrolment, scanned, power)
+            apart = {name: each for table in sums for name, each in _apart(scans[table], sums[table].counts).items()}
+            treated = 1 - planned_shares(own.design)[own.design.control]
             for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
-                rows += [names | {"days": length or None} | row for row in _rows(planner, shares, mde)]
+                for row in _rows(planner, shares, mde):
+                    if row["traffic"] and planner.metric in apart:
+                        with suppress(Undefined):
+                            others = replace(planner, **apart[planner.metric])
+                            row["rel_mde_rollout"] = planner.rollout_mde(row["traffic"], others, treated)
+                    rows.append(names | {"days": length or None} | row)
     order = list(dict.fromkeys((row["metric"], row["treatment"]) for row in rows))
     rows.sort(key=lambda row: (order.index((row["metric"], row["treatment"])), row["days"] or 0))
     assert diagnostics is not None
     if mde and mde >= 1:
         diagnostics["warnings"].insert(0, warning("mde_too_large", mde=mde, meant=mde / 100))
     return PowerResult(rows, dict(diagnostics), analysis.describe())
+
+
+def _apart(scan: Scan, counts: ScanCounts) -> dict[str, dict[str, Any]]:
+    """For each metric with a rollout read-out, a Planner's `history` and `layout` for that."""
+    if not (analysis := scan.inputs.analysis).rollout_metrics:
+        return {}
+    request = history_request(analysis.for_rollout().layout, self_loops=True)
+    history = RolloutPass(scan, request, counts.bounds).sums().moments
+    return dict.fromkeys(analysis.rollout_metrics, {"history": history, "layout": request.layout})
 
 
 def _first_days(analysis: Analysis, days: int) -> Analysis:
@@ -80,7 +102,7 @@ def _first_days(analysis: Analysis, days: int) -> Analysis:
 
 def _rows(planner: Planner, shares: Sequence[float], mde: float | None) -> Iterator[Row]:
     for share in [*shares, *([None] if mde else [])]:
-        row: Row = dict.fromkeys(("baseline", "traffic", "rel_se", "rel_mde", "rel_mde_all_control"))
+        row: Row = dict.fromkeys(("baseline", "traffic", "rel_se", "rel_mde", "rel_mde_all_control", "rel_mde_rollout"))
         row |= dict.fromkeys(("target_mde", "traffic_needed", "note"))
         row |= {
             "traffic": share,

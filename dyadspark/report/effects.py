@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from dyadspark.report import formats
 from dyadspark.report.forest import Entry, Forest
-from dyadspark.report.sentences import direction
+from dyadspark.report.sentences import breaches, direction
 from dyadspark.spec.diagnostics import (
     RunDiagnostics,
 )
@@ -31,12 +31,15 @@ class Effects:
     alpha: float
 
     def metrics(self) -> Forest:
-        return self._forest(map(self._judged, self._whole.values()), "control", "treatment", "")
+        """Each with any rollout read-out below it."""
+        rollout, entries = {(r["metric"], r["treatment"]): r for r in self.rows if r["part"] == "rollout"}, []
+        for key, row in self._whole.items():
+            entries += [self._judged(row), *([self._during_rollout(rollout[key])] if key in rollout else [])]
+        return self._forest(entries, "control", "treatment", "")
 
     def compact(self) -> list[Entry]:
         """For a table with no plot. Those that moved come first."""
-        entries = (self._with_means(row, direction(row, self.alpha) != "unclear") for row in self._whole.values())
-        return sorted(entries, key=lambda entry: entry.tone == "unclear")
+        return sorted(self.metrics().entries, key=lambda entry: entry.tone == "unclear")
 
     def roles(self) -> Forest:
         return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)
@@ -83,6 +86,13 @@ class Effects:
     def _role(self, row: Row) -> Entry:
         return self._entry(row, direction(row, self.alpha) != "unclear", PART_NAMES[row["part"]])
 
+    def _during_rollout(self, row: Row) -> Entry:
+        entry = self._with_means(row, direction(row, self.alpha) != "unclear", "during the rollout")
+        margin, decisions = self.found["aims"].get(row["metric"], {}).get("guardrail"), self.found["decisions"]
+        if margin and breaches(row, self.found, self.alpha) and decisions[0]["decision"] != "invalid":
+            return replace(entry, tone="bad", margin=margin, tag="guardrail breached")
+        return replace(entry, margin=margin)
+
     def _judged(self, row: Row) -> Entry:
         """Green and red agree with the decision. A guardrail that holds is no gain, so it is never green."""
         entry = self._with_means(row, direction(row, self.alpha) != "unclear")
@@ -92,6 +102,8 @@ class Effects:
         own = (d for d in self.found["decisions"] if d["treatment"] == row["treatment"] and d["decision"] != "invalid")
         margin, outcome = aim.get("guardrail"), next((each["metrics"].get(row["metric"]) for each in own), None)
         tag = f"guardrail {100 * margin:+g}%" if margin else f"goal: {aim['goal']}"
+        if outcome == "breached" and not breaches(row, self.found, self.alpha):
+            return replace(entry, margin=margin, tag=tag)  # the next line shows where
         tone = _TONES.get(outcome or "", entry.tone)
         return replace(entry, tone=tone, margin=margin, tag=f"{tag} · {_OUTCOMES.get(outcome, outcome)}")
 

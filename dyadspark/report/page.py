@@ -17,8 +17,8 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.shown import featured_metrics, shown_rows
-from dyadspark.report.summary import alpha_of, cap_sentence, fate, scope_sentences, summarize
+from dyadspark.report.shown import alpha_of, featured_metrics, shown_rows
+from dyadspark.report.summary import cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.diagnostics import (
     AADiagnostics,
@@ -96,7 +96,10 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "period_level": formats.level(found["alpha"]),
         "effects": Effects(leading, found, alpha),
         "rest": Effects([row for row in rows if row["metric"] not in featured], found, alpha),
-        "findings": [(row["metric"], finding(row, alpha)) for row in primary],
+        "findings": [
+            (row["metric"], finding(row, alpha)) for row in whole if row["primary"] or row["part"] == "rollout"
+        ],
+        "has_rollout": any(row["part"] == "rollout" for row in whole),
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),
@@ -149,7 +152,9 @@ def _aa(result: ResultData) -> dict[str, Any]:
         low, rate, high = (row[f"false_positive_{name}"] for name in names)
         texts = ("-", "") if rate is None else (f"{rate:.1%}", f"[{low:.1%}, {high:.1%}]")
         values, tone = None if rate is None else (low, rate, high), "bad" if row["verdict"] == "too many" else "unclear"
-        entries.append(Entry(title(row), formats.readout(row), *texts, values, tone))
+        entries.append(
+            Entry(title(row), formats.readout(row) + ", during the rollout" * bool(row["part"]), *texts, values, tone)
+        )
     return {
         "forest": Forest(
             entries, "rate, 95% interval", reference=cast(AADiagnostics, result.diagnostics)["expected_rate"]

@@ -33,7 +33,9 @@ def summarize_aa(result: ResultData) -> Summary:
     title = f"A/A test, {found['repeats']:,} repeats; {found['expected_rate']:.2%} false positives are expected"
     if look and look["look"] < look["looks"]:
         title += f", as the history holds only {look['look']:,} of the {look['looks']:,} looks"
-    names: dict[str, Cell] = {"read-out": lambda row: readout(row) + " *" * row["primary"]}
+    names: dict[str, Cell] = {
+        "read-out": lambda row: readout(row) + " *" * row["primary"] + ", during the rollout" * bool(row["part"])
+    }
     return summary_of(result, title, [table_of("", result.rows, names, figures)], lines)
 
 
@@ -45,11 +47,16 @@ def summarize_power(result: ResultData) -> Summary:
         "traffic": cell("traffic", _size),
         "detectable effect": cell("rel_mde", _size),
         "with all others in control": cell("rel_mde_all_control", _size),
+        "during the rollout": cell("rel_mde_rollout", _size),
     }
     has_others = any(row["rel_mde_all_control"] for row in result.rows)
     lines = ["The baseline is the history's total for each user or, for a ratio, the ratio itself."]
     if has_others:
         lines.append("With all others in control, the same users get the treatment, and the control is everyone else.")
+    if any(row["rel_mde_rollout"] for row in result.rows):
+        lines.append(
+            "During the rollout, it is the change in a treated user's rows with partners who lack the treatment."
+        )
     title = f"planning from {found['units']:,} users, at {found['power']:.0%} power and alpha {found['alpha']:g}"
     return summary_of(result, title, [table_of("", result.rows, {}, figures)], lines)
 

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from dyadspark.report.charts import INK, MARK, PERCENT, draw_timeline, round_steps
 from dyadspark.report.formats import level, printable
-from dyadspark.report.shown import shown_rows
-from dyadspark.report.summary import alpha_of
+from dyadspark.report.shown import alpha_of, shown_rows
 from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.results import ResultData, Row
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 from dyadspark.errors import examples
+from dyadspark.inference.decisions import is_breached
 from dyadspark.report.formats import change, level, number, percent
-from dyadspark.report.shown import shown_rows
+from dyadspark.report.shown import alpha_of, shown_rows
 from dyadspark.spec.diagnostics import (
     Decision,
     LookFindings,
@@ -81,13 +82,24 @@ def goal_changes(result: ResultData) -> list[tuple[str, str]]:
     """Each goal's name, and its change with the interval. So too a breached guardrail, which explains a stop."""
     found, changes = result._found, []
     outcomes = {each["treatment"]: each["metrics"] for each in found["decisions"]}
-    for row in (row for row in shown_rows(result) if row["primary"] and row["segment"] is None):
+    for row in shown_rows(result):
         name = row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2)
+        is_whole = row["primary"] and row["segment"] is None
         if outcomes.get(row["treatment"], {}).get(row["metric"]) == "breached":
-            changes.append((f"{name} (guardrail breached)", change(row)))
-        elif "goal" in found["aims"].get(row["metric"], ()):
+            if (is_whole or row["part"] == "rollout") and breaches(row, found, alpha_of(result)):
+                changes.append((f"{name} (guardrail breached{' during the rollout' * (not is_whole)})", change(row)))
+        elif is_whole and "goal" in found["aims"].get(row["metric"], ()):
             changes.append((name, change(row)))
     return changes
+
+
+def breaches(row: Row, found: RunDiagnostics, alpha: float) -> bool:
+    """Whether this row of a guardrail, the primary one or that during the rollout, is clearly beyond its margin."""
+    tests = found["rollout"] if row["part"] else found.get("guardrails", [])
+    test = next((t for t in tests if (t["metric"], t["treatment"]) == (row["metric"], row["treatment"])), None)
+    if not (row["part"] or tests):  # 0.2 stored no tests, and its decision went by this row
+        return True
+    return is_breached(test, found["aims"][row["metric"]].get("guardrail", 0), alpha)
 
 
 def main_reasons(decision: Decision) -> list[str]:
@@ -101,7 +113,7 @@ def main_reasons(decision: Decision) -> list[str]:
 
 def direction(row: Row, alpha: float) -> str:
     """By the p-value, adjusted where it is. The interval leaves out zero exactly when the plain one is below α."""
-    pvalue = row["pvalue"] if row["pvalue_adjusted"] is None else row["pvalue_adjusted"]
+    pvalue = row.get("deciding_pvalue", row["pvalue"] if row["pvalue_adjusted"] is None else row["pvalue_adjusted"])
     if pvalue is None or pvalue >= alpha:
         return "unclear"
     return "up" if row["effect"] > 0 else "down"
@@ -113,7 +125,9 @@ def finding(row: Row, alpha: float) -> str:
         return f"There is no estimate for {treatment}: {row['note']}."
     scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"
     show = percent if scale == "rel_effect" else lambda value: number(value, signed=True)
-    if row["estimator"] in COMPARATORS:
+    if row["part"] == "rollout":
+        subject = f"During the rollout, {treatment} changes it, with partners who lack it, by an estimated"
+    elif row["estimator"] in COMPARATORS:
         subject = (
             f"This read-out compares users, and does not estimate a launch. It puts the change with {treatment} at"
         )

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
+from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.metrics import kind_with
 from dyadspark.spec.results import ResultData, Row
 
 MOST_FEATURED = 12
 _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_lower", "effect_ci_upper")
+
+
+def alpha_of(result: ResultData) -> float:
+    """The α of the intervals: a monitored run's is its look's."""
+    return result.rows[0].get("look_alpha") or result._found["alpha"]
 
 
 def featured_metrics(result: ResultData) -> list[str]:
@@ -35,10 +41,18 @@ def shown_rows(result: ResultData) -> list[Row]:
     rows = []
     for row in _by_aim(result):
         if row["part"] != "beyond_pair":
-            rows.append(_rescaled(row, result))
+            rows.append(_rescaled(row, result) | _as_decided(row, result._found))
         elif (key := (row["metric"], row["treatment"])) in warned:
             rows.append(_rescaled(row, result) | {"pvalue": warned[key]})
     return rows
+
+
+def _as_decided(row: Row, found: RunDiagnostics) -> Row:
+    """A goal or a guardrail is called clear by the decision's own test, whatever the correction over all rows."""
+    if not (row["primary"] and row["segment"] is None and row["pvalue"] is not None and row["metric"] in found["aims"]):
+        return {}
+    tests = sum("goal" in aim for aim in found["aims"].values()) * (len(found["units"]) - 1)
+    return {"deciding_pvalue": row["pvalue"] * (tests if "goal" in found["aims"][row["metric"]] else 1)}
 
 
 def _rescaled(row: Row, result: ResultData) -> Row:

@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
-from dyadspark.report.shown import MOST_FEATURED, shown_rows
+from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
 from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
 from dyadspark.spec.diagnostics import (
     CapFindings,
@@ -37,11 +37,6 @@ def summarize(result: ResultData) -> Summary:
     return by_kind[result._kind](result)
 
 
-def alpha_of(result: ResultData) -> float:
-    """The α of the intervals: a monitored run's is its look's."""
-    return result.rows[0].get("look_alpha") or result._found["alpha"]
-
-
 def fate(reason: str) -> str:
     return _FATES.get(reason, f"inside “{reason}”")
 
@@ -61,13 +56,15 @@ def _effects(result: ResultData) -> Summary:
         "adjusted p": cell("pvalue_adjusted", pvalue),
     }
     primary = [row for row in rows if row["primary"]]
-    parts = [row for row in rows if row["part"]]
+    parts = [row for row in rows if row["part"] not in (None, "rollout")]
+    rollout = [row for row in rows if row["part"] == "rollout"]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
     periods = [row for row in rows if row["period"]]
     by_period = {"relative": figures["relative"], f"{level(result._found['alpha'])} interval": interval}
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
+        table_of("During the rollout, with partners who lack the treatment", rollout, {}, means | figures),
         table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures),
         table_of("The timeline", periods, {"from": cell("period_start", str)}, by_period, is_aside=True),
         table_of("Other read-outs", others, {"read-out": readout}, figures, is_aside=True),
@@ -123,7 +120,7 @@ def scope_sentences(result: ResultData) -> Iterator[str]:
             f"all users had that variant, scaled up from the {100 * traffic:g}% who are enrolled" if is_scaled else ""
         )
         yield f"The means are as if {scope or 'all enrolled users had that variant'}."
-    if names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user"):
+    if names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user" and not row["part"]):
         yield (
             f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while "
             "the others keep their variants. A launch changes the others too, so its effect can differ."

@@ -7,16 +7,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.moments.counts import NodeCounts
+from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
+from dyadspark.spark.rollout import RolloutPass
 from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
-from dyadspark.spark.sums.collect import collect_draws
+from dyadspark.spark.sums.collect import collect_draws, collect_rollout
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
@@ -26,42 +30,56 @@ DRAWS_PER_PASS = 25
 MOST_CELLS_PER_PASS = 4_000
 
 
-def moments_of_draws(
-    pairs: PairTotals,
-    enrolled: EnrolledUnits,
-    request: Request,
-    plan: Plan,
-    boundaries: Floats | None,
-    repeats: int,
-    seed: int,
-) -> Iterator[Moments]:
-    """`boundaries`, for complete randomization, has the rank at which each arm but the last ends in each stratum."""
-    per_pass = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // enrolled.cells))
-    for first in range(0, repeats, per_pass):
-        draws = _Pass(enrolled, seed, first, min(per_pass, repeats - first))
-        yield from draws.moments(pairs, request, plan, boundaries)
+@dataclass(frozen=True)
+class Draws:
+    enrolled: EnrolledUnits
+    boundaries: Floats | None  # for complete randomization, the rank at which each arm but the last ends in a stratum
+    repeats: int
+    seed: int
+
+    def moments(self, pairs: PairTotals, request: Request, plan: Plan) -> Iterator[Moments]:
+        for each in self._passes:
+            drawn = replace(pairs, frame=each.drawn(pairs.frame.where("dropped = 0")), slices=["draw"], has_mixed=True)
+            yield from collect_draws(drawn, each.counts, self.enrolled.chances, request, plan)
+
+    def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:
+        """`ends` has its totals by partner."""
+        chances = self.enrolled.chances
+        for each in self._passes:
+            untreated = each.drawn(ends).where(f"hi IS NULL OR hi_cell % {chances.arms} = 0")
+            loops = rollout.as_self_loops(untreated, ["draw"])
+            yield from collect_rollout(loops, each.counts, chances, rollout.request, rollout.scan.plan)
+
+    @cached_property
+    def _passes(self) -> list[_Pass]:
+        size = max(1, min(DRAWS_PER_PASS, MOST_CELLS_PER_PASS // self.enrolled.cells))
+        return [
+            _Pass(self.enrolled, self.boundaries, self.seed, first, min(size, self.repeats - first))
+            for first in range(0, self.repeats, size)
+        ]
 
 
 @dataclass(frozen=True)
 class _Pass:
     enrolled: EnrolledUnits
+    boundaries: Floats | None
     seed: int
     first: int
     count: int
 
-    def moments(self, pairs: PairTotals, request: Request, plan: Plan, boundaries: Floats | None) -> list[Moments]:
-        chances = self.enrolled.chances
-        nodes = self._repeated(self.enrolled.nodes)
-        cuts = None if boundaries is None else self._cuts(nodes, boundaries)
-        query = NodeCountsQuery(chances, len(self.enrolled.strata), "size")
-        assigned = nodes.selectExpr("*", f"{self._cell('node', 'cell', 'chance', cuts)} AS drawn").drop("cell")
-        counted = aggregate(assigned.withColumnRenamed("drawn", "cell"), ["draw", "cell"], aliased(query.sums.table))
+    @cached_property
+    def counts(self) -> list[NodeCounts]:
+        query = NodeCountsQuery(self.enrolled.chances, len(self.enrolled.strata), "size")
+        assigned = self._repeated(self.enrolled.nodes).withColumn("cell", F.expr(self._cell("node", "cell", "chance")))
+        counted = aggregate(assigned, ["draw", "cell"], aliased(query.sums.table))
         rows = Collected.of(counted.collect(), counted.columns)
-        counts_by_draw = [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
-        drawn = {f"{end}_cell": F.expr(self._cell(end, f"{end}_cell", f"{end}_chance", cuts)) for end in ("lo", "hi")}
-        frame = self._repeated(pairs.frame.where("dropped = 0")).withColumns(drawn)
-        pairs = replace(pairs, frame=frame, slices=["draw"], has_mixed=True)
-        return collect_draws(pairs, counts_by_draw, chances, request, plan)
+        return [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
+
+    def drawn(self, pairs: DataFrame) -> DataFrame:
+        """Each once for each `draw`, with its ends' cells in that draw. An end that is not enrolled stays so."""
+        cells = {end: self._cell(end, f"greatest({end}_cell, 0)", f"{end}_chance") for end in ("lo", "hi")}
+        drawn = {f"{end}_cell": F.expr(f"if({end}_cell < 0, -1, {cell})") for end, cell in cells.items()}
+        return self._repeated(pairs).withColumns(drawn)
 
     def _repeated(self, frame: DataFrame) -> DataFrame:
         return frame.selectExpr("*", f"explode(sequence(0, {self.count - 1})) AS draw")
@@ -69,10 +87,10 @@ class _Pass:
     def _uniform(self, node: str) -> str:
         return f"(shiftrightunsigned(xxhash64({self.seed}L, draw + {self.first}, {node}), 11) / {double(2**53)})"
 
-    def _cell(self, node: str, old_cell: str, chance: str, cuts: Floats | None) -> str:
+    def _cell(self, node: str, old_cell: str, chance: str) -> str:
         """Every node comes in arm 0 of its stratum, and moves up one arm for each cut that it reaches."""
         chances = self.enrolled.chances
-        if cuts is not None:
+        if (cuts := self._cuts) is not None:
             index = f"draw * {len(self.enrolled.strata)} + ({old_cell}) DIV {chances.arms}"
             limits = [pick(table, index) for table in cuts]
         elif chances.per_node:
@@ -84,8 +102,12 @@ class _Pass:
         steps = " + ".join(f"if({self._uniform(node)} >= {limit}, 1, 0)" for limit in limits)
         return f"CAST({old_cell} + {steps} AS INT)"
 
-    def _cuts(self, nodes: DataFrame, boundaries: Floats) -> Floats:
+    @cached_property
+    def _cuts(self) -> Floats | None:
         """By boundary, draw and stratum, the hash of the node at that rank."""
+        if (boundaries := self.boundaries) is None:
+            return None
+        nodes = self._repeated(self.enrolled.nodes)
         stratum = f"cell DIV {self.enrolled.chances.arms} AS stratum"
         ranked = nodes.selectExpr("draw", stratum, f"{self._uniform('node')} AS u").selectExpr(
             "*", "row_number() OVER (PARTITION BY draw, stratum ORDER BY u) - 1 AS rank"

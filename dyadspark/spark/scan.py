@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.extent import ExtentSums
-from dyadspark.spark.lookup.attach import ENDS, WordPacking, join_packed, join_units
+from dyadspark.spark.lookup.attach import ENDS, look_up
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
@@ -76,11 +76,7 @@ def _look_up(
         return frame.where(f"dropped != {reason.value} OR {has_null_value}") if plan.subtracted is reason else frame
 
     for end in ENDS:
-        if plan.lookup == "packed":
-            frame = join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
-        else:
-            frame = join_units(frame, end, enrolled.units, broadcast=plan.lookup == "broadcast")
-        frame = mark(frame, Dropped.unassigned, f"{end}_cell < 0")
+        frame = mark(look_up(frame, end, enrolled, plan.lookup), Dropped.unassigned, f"{end}_cell < 0")
     if events.has_event_id:
         frame = dropping.mark_repeats(frame, events)
     if not request.self_loops:

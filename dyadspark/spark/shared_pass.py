@@ -90,7 +90,12 @@ def reading_kept_rows(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
     reading = {name: stack.enter_context(reading_kept_rows([scan]))[0] for name, scan in scans.items()}
-    return reading, {**given, **{name: Input(scan.events.candidates) for name, scan in reading.items()}}
+    # The rollout read-out also needs the rows with one enrolled end, which a sieve has dropped.
+    rows = {
+        name: s.events.all_rows if s.inputs.analysis.rollout_metrics else s.events.candidates
+        for name, s in reading.items()
+    }
+    return reading, {**given, **{name: Input(frame) for name, frame in rows.items()}}
 
 
 def _is_siftable(scan: Scan) -> bool:

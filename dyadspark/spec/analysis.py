@@ -140,6 +140,18 @@ class Analysis:
         by_user = (f"source.{name}" for name in self.assignments.segments)
         return dict(enumerate(self.table.segments)) | dict(enumerate(by_user, FIRST_USER_SEGMENT))
 
+    @cached_property
+    def rollout_metrics(self) -> list[str]:
+        """Of a part. One user's events need no such read-out, as theirs is one already."""
+        asked = "none" if self.table.user else self.readout.rollout
+        return [name for name, each in self.metrics.items() if asked == "all" or (each.guardrail and asked != "none")]
+
+    def for_rollout(self) -> Analysis:
+        """With those metrics and their parts, which no traffic scales."""
+        needed = {part for name in self.rollout_metrics for part in (name, *self.metrics[name].reads(name))}
+        metrics = {name: metric for name, metric in self.metrics.items() if name in needed}
+        return replace(self.for_planning(), metrics=metrics, design=replace(self.design, traffic=None))
+
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
         return replace(

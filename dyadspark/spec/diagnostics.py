@@ -120,6 +120,7 @@ class TableCounts(TypedDict):
     degrees: NotRequired[dict[str, DegreeFindings]]
     partners: NotRequired[dict[str, list[int]]]
     strategy: NotRequired[dict[str, str | int | bool | None]]
+    rollout_rows: NotRequired[dict[str, int]]
     pairs: NotRequired[int]  # in an A/A test
 
 
@@ -140,9 +141,11 @@ class BalanceTests(TypedDict):
 
 class TableFindings(ScanFindings, BalanceTests):
     effective_nodes: dict[str, float | None]
+    few_rows: dict[str, dict[str, int]]
     launch_scale: dict[str, float]
     sensitivity: list[Sensitivity]
     guardrails: list[GuardrailTest]
+    rollout: list[GuardrailTest]  # the same tests, during the rollout
     spillover: list[SpilloverTest]
 
 
@@ -203,8 +206,8 @@ class ClusterDiagnostics(PowerDiagnostics):
 
 def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
     """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
-    lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover")
-    mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions")
+    lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover", "rollout")
+    mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions", "few_rows")
     blanks = {key: list[Any]() for key in lists} | {key: dict[str, Any]() for key in mappings}
     return cast(RunDiagnostics, {**blanks, "monitor": None, **diagnostics})
 

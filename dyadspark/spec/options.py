@@ -14,6 +14,7 @@ SelfLoops = Literal["drop", "include"]
 Unexposed = Literal["drop", "keep"]
 Correction = Literal["none", "holm", "bh"]
 Explanation = Literal["roles", "beyond_pair"]
+Rollout = Literal["guardrails", "all", "none"]
 EngineChoice = Literal["auto", "spark", "sail"]
 DYADS = "dyads"  # the table that a metric reads unless it names another
 _PAIR_KEYS = ("source", "target", "self_loops", "target_separator")
@@ -97,6 +98,7 @@ class ReadoutOptions(Section):
     readouts: list[str] | None = Field(None, description="estimator/variance; the first is primary.")
     correction: Correction = Field("none", description="How p-values allow for the number of primary rows.")
     timeline: str | timedelta | None = Field(None, description="Also gives the effect in each period, such as 1d.")
+    rollout: Rollout = Field("guardrails", description="Which metrics are also read as they stand during the rollout.")
     explain: Annotated[list[Explanation], BeforeValidator(_once_each)] = Field(
         [], description="What to work out beside the effect."
     )

@@ -12,8 +12,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.spark.sql import aggregate
+from dyadspark.spark.units.enrol import EnrolledUnits
 
 ENDS = ("lo", "hi")
+
+
+def look_up(frame: DataFrame, end: str, enrolled: EnrolledUnits, lookup: str) -> DataFrame:
+    if lookup == "packed":
+        return join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
+    return join_units(frame, end, enrolled.units, broadcast=lookup == "broadcast")
 
 
 def join_units(frame: DataFrame, end: str, units: DataFrame, broadcast: bool) -> DataFrame:

@@ -8,7 +8,7 @@ For several experiments at once an id has a few bits side by side, its lanes, an
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -25,7 +25,7 @@ MOST_WORDS, MOST_SHARED_WORDS = 2**22, 2**24
 # It sorts them in blocks of this many.
 BLOCK_WORDS = 16
 # The rows have the user's columns, so ours have names that those will not.
-LANES, _EXEMPT = "dyadspark_lanes", "dyadspark_exempt"
+LANES, IS_SOURCE, _EXEMPT = "dyadspark_lanes", "dyadspark_is_source", "dyadspark_exempt"
 _IDS, _SLOTS = ("dyadspark_source", "dyadspark_target"), ("dyadspark_source_slot", "dyadspark_target_slot")
 _ONE, _WORD, _WORDS = "dyadspark_one", "dyadspark_word", "dyadspark_words"
 
@@ -60,37 +60,51 @@ class Sieve:
             count //= 2
         return None
 
-    def sift(self, rows: DataFrame, ends: Sequence[Column], exempt: Column, units: DataFrame) -> DataFrame:
-        """Keeps the rows whose ends may both be enrolled, and all that are `exempt`.
+    def sift(
+        self, rows: DataFrame, ends: Sequence[Column], exempt: Column, units: DataFrame, either: bool = False
+    ) -> DataFrame:
+        """Keeps the rows whose ends may all be enrolled, and those that are `exempt`. By an array, `either` will do.
 
         With several lanes it adds LANES, with a bit for each one that a row's ends share, and all for an exempt row.
         """
-        named = (column.alias(name) for name, column in zip((*_IDS, _EXEMPT), (*ends, exempt), strict=True))
-        by_array = Engine.of(rows.sparkSession).broadcasts_arrays
-        passing = (self._sift_by_array if by_array else self._sift_by_joins)(rows.select("*", *named), units)
+        slots = dict(zip(_IDS[: len(ends)], _SLOTS, strict=False))
+        rows = rows.select(
+            "*", *(end.alias(name) for name, end in zip(slots, ends, strict=True)), exempt.alias(_EXEMPT)
+        )
+        if Engine.of(rows.sparkSession).broadcasts_arrays:
+            passing = self._sift_by_array(rows, slots, units, either)
+        else:
+            passing = self._sift_by_joins(rows, slots, units)
         return passing.drop(*_IDS, _EXEMPT, *_SLOTS, _WORDS, *[LANES] * (self.lanes == 1))
 
-    def _sift_by_array(self, rows: DataFrame, units: DataFrame) -> DataFrame:
+    def sift_each_end(self, rows: DataFrame, ends: Sequence[Column], units: DataFrame) -> DataFrame:
+        """As `for_each_end`, but only for the ends that may be enrolled."""
+        if Engine.of(rows.sparkSession).broadcasts_arrays:
+            rows = self.sift(rows, ends, F.lit(False), units, either=True)
+        own = F.when(F.col(IS_SOURCE), ends[0]).otherwise(ends[1])
+        return self.sift(for_each_end(rows), [own], F.lit(False), units)
+
+    def _sift_by_array(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame, either: bool) -> DataFrame:
         """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
         copy it into every task, once for each filter that it pushes down.
         """
-        slotted = rows.selectExpr(
-            "*", *(f"{self._slot(end)} AS {slot}" for end, slot in zip(_IDS, _SLOTS, strict=True))
-        )
-        source, target = (self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in _SLOTS)
-        # Most rows fail the first test, and are spared a second read from memory.
-        passes = F.expr(f"{_EXEMPT} OR ({source} != 0L AND ({source} & {target}) != 0L)")
+        slotted = rows.selectExpr("*", *(f"{self._slot(end)} AS {slot}" for end, slot in slots.items()))
+        bits = [self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in slots.values()]
+        shared = (" | " if either else " & ").join(bits)
+        # Most rows fail the first end's test, and are spared a second read from memory.
+        first = f"{bits[0]} != 0L AND " * (len(bits) > 1 and not either)
+        passes = F.expr(f"{_EXEMPT} OR ({first}({shared}) != 0L)")
         passing = slotted.join(F.broadcast(self._array(units)), passes, how="inner")
-        return passing.selectExpr("*", f"if({_EXEMPT}, -1L, {source} & {target}) AS {LANES}")
+        return passing.selectExpr("*", f"if({_EXEMPT}, -1L, {shared}) AS {LANES}")
 
-    def _sift_by_joins(self, rows: DataFrame, units: DataFrame) -> DataFrame:
+    def _sift_by_joins(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame) -> DataFrame:
         """For an engine that works on batches. An exempt row seeks a word past the last, which has every bit set."""
         one_row = units.sparkSession.range(1).toDF(_ONE)
         bits = _bits(self._slots(units)).union(one_row.selectExpr(f"{self.words} AS word", "-1L AS bits"))
         words = computed_once(aggregate(bits, ["word"], ["bit_or(bits) AS words"]).toDF(_WORD, _WORDS))
         # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
         words = one_row.join(words, F.expr(f"{_ONE} = if({_WORDS} = 0L, 1L, 0L)"), how="inner")
-        for index, (end, slot) in enumerate(zip(_IDS, _SLOTS, strict=True)):
+        for index, (end, slot) in enumerate(slots.items()):
             slotted = rows.selectExpr("*", f"if({_EXEMPT}, {64 * self.words}, {self._slot(end)}) AS {slot}")
             shared = self._bits_at(_WORDS, slot) + f" & {LANES}" * (index and self.lanes > 1)
             rows = words.join(slotted, F.expr(f"{_WORD} = shiftright({slot}, 6) AND ({shared}) != 0L"), how="inner")
@@ -120,6 +134,11 @@ class Sieve:
         first, last = f"({self.ids[0]}L)", f"({self.ids[-1]}L)"
         index = f"if({unit} >= {first} AND {unit} <= {last}, CAST({unit} - {first} AS INT), {len(self.ids)})"
         return f"({index} * {self.lanes})" if self.lanes > 1 else index
+
+
+def for_each_end(rows: DataFrame) -> DataFrame:
+    """Each row twice, with IS_SOURCE and without."""
+    return rows.select("*", F.explode(F.array(F.lit(True), F.lit(False))).alias(IS_SOURCE))
 
 
 def _bits(slots: DataFrame) -> DataFrame:

@@ -9,6 +9,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, fault
+from dyadspark.moments.counts import Bounds
 from dyadspark.python_names import either
 from dyadspark.spark.pairs.totals import PairField, PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
@@ -18,12 +19,16 @@ from dyadspark.spec.metrics.tally import Quantile
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000
 
-Bounds = tuple[float | None, float]  # the least and the most
-
 
 def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
     caps = _cap_values(pairs, layout)
     return _apply_caps(pairs, layout, caps) if caps else pairs
+
+
+def within(bounds: Bounds) -> str:
+    """SQL with a place for the total."""
+    least, below_most = bounds[0], f"least({{}}, {double(bounds[1])})"
+    return below_most if least is None else f"greatest({below_most}, {double(least)})"
 
 
 def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
@@ -54,15 +59,14 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> P
     changes: dict[str, str] = {}
     counters: dict[PairField, str] = {}
     for name, (least, most) in caps.items():
-        k, within = layout.numbers("window", name)[0], f"least({{}}, {double(most)})"
-        within = within if least is None else f"greatest({within}, {double(least)})"
+        k, bounded = layout.numbers("window", name)[0], within((least, most))
         for column in (k, *layout.numbers("pre", name)):
             total, forward = f"S{column}", f"forward{column}"
-            capped = changes[total] = within.format(total)
+            capped = changes[total] = bounded.format(total)
             if PairField("forward", column) in pairs.totals:  # both directions shrink alike
                 changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
         if PairField("unclocked", k) in pairs.totals:
-            changes[f"unclocked{k}"] = within.format(f"unclocked{k}")
+            changes[f"unclocked{k}"] = bounded.format(f"unclocked{k}")
         tests = {"active": f"S{k} != 0", "capped": f"S{k} != {changes[f'S{k}']}"}
         tests |= {"far_below": f"S{k} < -{double(most)}"} if least is None else {}
         counters |= {PairField(which, k): f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}

@@ -46,12 +46,13 @@ def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:
     return frame.withColumn("dropped", F.expr(f"if(dropped = 0 AND ({condition}), {reason.value}, dropped)"))
 
 
-def mark_repeats(rows: DataFrame, events: Events) -> DataFrame:
+def mark_repeats(rows: DataFrame, events: Events, more_keys: Sequence[str] = ()) -> DataFrame:
     """Of rows with the same event id and ends, the earliest counts. Adds `differs`, for a copy with other values.
 
     Where several are the earliest, each metric takes its own least value among them, so no metric sways another.
     """
-    copies, is_copy = "PARTITION BY event_id, source, target", "dropped = 0 AND event_id IS NOT NULL"
+    copies = f"PARTITION BY {', '.join(['event_id', 'source', 'target', *more_keys])}"
+    is_copy = "dropped = 0 AND event_id IS NOT NULL"
     time = f"coalesce(time, {2**63 - 1}L)" if events.has_time else "0"
     order = ", ".join(["dropped", *[time] * events.has_time])
     counted = {

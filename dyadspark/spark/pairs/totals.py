@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
-from dyadspark.moments.counts import Dropped, Uncounted
+from dyadspark.moments.counts import Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
@@ -50,7 +50,8 @@ class PairTotals:
     extent: ExtentSums | None  # unless a second pass works it out
     has_mixed: bool
     has_loops: bool
-    caps: dict[str, tuple[float | None, float]] = field(default_factory=dict)  # the bounds applied, by metric
+    caps: dict[str, Bounds] = field(default_factory=dict)  # the bounds applied, by metric
+    is_scaled: bool = False  # to a launch
     is_kept: bool = False  # so reading it again scans no table
 
     @property
@@ -79,16 +80,21 @@ class PairSums:
     """
 
     def __init__(
-        self, request: Request, events: Events, uncounted: Sequence[Uncounted] = (), extent: ExtentSums | None = None
+        self,
+        request: Request,
+        events: Events,
+        uncounted: Sequence[Uncounted] = (),
+        extent: ExtentSums | None = None,
+        has_counters: bool = True,
     ) -> None:
         self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
         self.by_target = request.replies_by_user  # a row also comes under its target's segments
         self._own, counted = ["NOT of_target"] * self.by_target, ["uncounted = 0"] * bool(uncounted)
         in_window = ["NOT pre"] * request.layout.has_covariates
         self.totals = self._totals(request, in_window, counted)
-        self.counters = self._counters(uncounted, counted)
+        self.counters = self._counters(uncounted, counted) if has_counters else {}
         links = in_window + counted + self._own
-        self.link = f"if({self._rows(links)} > 0, 1D, 0D)" if links else "1D"
+        self.link = f"if({self.rows(links)} > 0, 1D, 0D)" if links and has_counters else "1D"
         self.extent = {
             name: self._aggregate(f"{how}({term})")
             for name, (how, term) in (extent.aggregates if extent else {}).items()
@@ -125,18 +131,18 @@ class PairSums:
         return totals
 
     def _counters(self, uncounted: Sequence[Uncounted], counted: list[str]) -> dict[PairField, str]:
-        events, counters = self._events, {PairField("rows"): self._rows(counted + self._own)}
-        counters |= {PairField(reason.name): self._rows([f"uncounted = {reason.value}"]) for reason in uncounted}
+        events, counters = self._events, {PairField("rows"): self.rows(counted + self._own)}
+        counters |= {PairField(reason.name): self.rows([f"uncounted = {reason.value}"]) for reason in uncounted}
         for k, value in enumerate(map(events.values.__getitem__, self._layout.tallies)):
             if value.column:
-                counters[PairField("nulls", k)] = f"{self._rows([])} - {self._aggregate(f'count({value.column})')}"
+                counters[PairField("nulls", k)] = f"{self.rows([])} - {self._aggregate(f'count({value.column})')}"
             if value.is_flag:
-                counters[PairField("unset_flags", k)] = self._rows([f"{value.column} = {UNSET_FLAG}"])
-                counters[PairField("no_flags", k)] = self._rows([f"{value.column} = {NO_FLAG}"])
+                counters[PairField("unset_flags", k)] = self.rows([f"{value.column} = {UNSET_FLAG}"])
+                counters[PairField("no_flags", k)] = self.rows([f"{value.column} = {NO_FLAG}"])
         if events.has_pre:
-            counters[PairField("pre_rows")] = self._rows(["pre", *self._own])
+            counters[PairField("pre_rows")] = self.rows(["pre", *self._own])
         if events.has_event_id:
-            counters[PairField("differing")] = self._rows(["differs"])
+            counters[PairField("differing")] = self.rows(["differs"])
         return counters
 
     def _total(self, name: str, conditions: list[str]) -> str:
@@ -153,12 +159,12 @@ class PairSums:
     def _sum(self, name: str | None, conditions: list[str]) -> str:
         """Of a tally's values, or with None of the rows."""
         if name is None or (value := self._events.values[name].column) is None:
-            return f"CAST({self._rows(conditions)} AS DOUBLE)"
+            return f"CAST({self.rows(conditions)} AS DOUBLE)"
         if self._events.values[name].is_flag:
             return f"CAST({self._filtered(f'count({value})', conditions)} AS DOUBLE)"
         return f"coalesce({self._filtered(f'sum(CAST({value} AS DOUBLE))', conditions)}, 0D)"
 
-    def _rows(self, conditions: list[str]) -> str:
+    def rows(self, conditions: list[str]) -> str:
         return self._filtered("count(1)", conditions)
 
     def _filtered(self, aggregate: str, conditions: list[str]) -> str:

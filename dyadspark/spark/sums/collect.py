@@ -11,7 +11,8 @@ from dyadspark.inputs.events import PERIOD, WHOLE
 from dyadspark.log import log
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.periods import with_covariates
-from dyadspark.moments.sums import Moments
+from dyadspark.moments.rollout import RolloutSums
+from dyadspark.moments.sums import Moments, sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import MAX_VALUES, TooManyValues, most_values, segment_name
@@ -24,7 +25,7 @@ from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.scatter import Cancels
 from dyadspark.spark.sums.stages import from_whole
-from dyadspark.spark.sums.term import ONE
+from dyadspark.spark.sums.term import ONE, Term
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -113,6 +114,21 @@ def collect_draws(
     moments = MomentsQuery(query, request, chances, counts_by_draw)
     cells = _collect(query, counts_by_draw[0], plan)
     return [moments.read(cells.where(cells["draw"] == draw), counts) for draw, counts in enumerate(counts_by_draw)]
+
+
+def collect_rollout(
+    loops: PairTotals, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
+) -> list[RolloutSums]:
+    """For each `draw` of an A/A test, or else for the one real assignment."""
+    query = Query(loops, chances.arms)
+    moments = MomentsQuery(query, request, chances, counts_by_draw)
+    counters = [query.over_pairs(Term.of(name)) for name in ("rows", "with_control")]
+    cells, sums = _collect(query, counts_by_draw[0], plan), []
+    for draw, counts in enumerate(counts_by_draw):
+        own = cells.where(cells["draw"] == draw) if loops.slices else cells
+        rows = sum_by(own.whole("cell") % chances.arms, own[counters], chances.arms)
+        sums.append(RolloutSums(moments.read(own, counts), *rows.T))
+    return sums
 
 
 def count_pairs(pairs: PairTotals, counts: NodeCounts, layout: Layout, plan: Plan) -> tuple[int, ScanCounts]:

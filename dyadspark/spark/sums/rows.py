@@ -33,6 +33,11 @@ class ScanCountsQuery:
             for field in query.pairs.counters
         }
         self._counters[PairField("arm_rows")] = query.over_pairs(Term.of("rows"), *query.same_arm)
+        if layout.has_covariates:
+            self._counters[PairField("arm_pre_rows")] = query.over_pairs(Term.of("pre_rows"), *query.same_arm)
+        for k, tally in enumerate(layout.tallies.values()):
+            if tally.counts_rows and tally.adds_up and tally.cap is None and not query.pairs.is_scaled:
+                self._counters[PairField("S", k)] = query.over_pairs(query.S(k), *query.same_arm)
         self._extent = query.pairs.extent
         functions = {name: function for name, (function, _) in self._extent.aggregates.items()} if self._extent else {}
         self._merged = {name: (function, query.over_all(function, name)) for name, function in functions.items()}
@@ -55,6 +60,7 @@ class ScanCountsQuery:
         in_windows, kept = cells.where(cell != -Dropped.other_unit), cells.where(cell >= 0)
         dropped["mixed"] = self._count(_enrolled(cells), "rows") - sum(arm_rows)
         column = {name: k for k, name in enumerate(self._layout.tallies)}
+        in_window = [self._count(own, "arm_rows") - self._count(own, "arm_pre_rows") for own in by_arm]
         partners = []
         for own, nodes in zip(by_arm, node_counts.nodes.sum(axis=1), strict=True):
             counts = np.bincount(own.whole("partner_band"), own[self._nodes], 1).astype(int)
@@ -65,6 +71,10 @@ class ScanCountsQuery:
             enrolled_rows=self.window_rows(cells),
             pre_window_rows=self._count(_enrolled(cells), "pre_rows") if self._layout.has_covariates else None,
             null_values={name: self._count(in_windows, "nulls", k) for name, k in column.items()},
+            counted_rows={
+                name: [self._count(own, "S", k) for own in by_arm] if PairField("S", k) in self._counters else in_window
+                for name, k in column.items()
+            },
             caps={
                 name: Cap(*cap, *(self._count(cells, n, column[name]) for n in ("active", "capped", "far_below")))
                 for name, cap in self._caps.items()
