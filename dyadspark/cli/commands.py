@@ -17,6 +17,7 @@ from dyadspark.errors import InputError
 from dyadspark.job.batch import BatchRun, is_batch, load_batch
 from dyadspark.job.load import load_job, locate_stored
 from dyadspark.log import log
+from dyadspark.redact import redact
 from dyadspark.spec.options import EngineChoice
 from dyadspark.version import VERSION
 
@@ -166,6 +167,10 @@ def check(job_file: JobFile, date: Date = None, overrides: Overrides = None, eng
 
         on_job_engine(engine, job, check_job)
         clear_progress()
+        from dyadspark.report.terminal import plain_table
+
+        resolved = [[key, redact(str(value)), str(file)] for key, value, file in job.document.resolved()]
+        print(plain_table(["key", "value", "from"], resolved, ()), end="\n\n")
         print(f"{job_file}: the job and its inputs' columns are valid.")
 
 
@@ -252,7 +257,7 @@ def study(
         str,
         typer.Argument(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
-            "beyond_pair, matching, logs, roles, false_alarms or all."
+            "beyond_pair, matching, logs, roles, false_alarms, rollout or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

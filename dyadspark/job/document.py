@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from dyadspark.errors import InputError, key_of
-from dyadspark.job.placeholders import fill_before_parsing, fill_experiment
+from dyadspark.job.inheritance import surprises
+from dyadspark.job.placeholders import fill_before_parsing, fill_experiment, fill_inherited
 from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
 from dyadspark.spec.metrics import KINDS
+from dyadspark.spec.warnings import Notice
 
 Key = tuple[str, ...]
 # By the start of a key: choices of which a section has one. To give one drops those that were inherited.
@@ -37,6 +39,21 @@ class Document:
     keys: dict[str, Any] = field(default_factory=dict)
     extended: list[Path] = field(default_factory=list)
     _origins: dict[str, Path] = field(default_factory=dict)  # by dotted key, the last file that gave it
+    _surprises: dict[str, Notice] = field(default_factory=dict)  # by dotted key
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """About metrics and inputs that the job still has."""
+        sections = {key.rpartition(".")[0] for key, _ in _flattened(self.keys)}
+        return [each for key, each in self._surprises.items() if key.rpartition(".")[0] in sections]
+
+    def resolved(self) -> list[tuple[str, Any, Path]]:
+        """Each key of a metric, and each filter, with its value and the file that gave it."""
+        return [
+            (key, value, self._origins.get(key, self.path))
+            for key, value in _flattened(self.keys)
+            if key.startswith("metrics.") or key.endswith((".where", ".sql"))
+        ]
 
     @property
     def experiment(self) -> str:
@@ -79,13 +96,26 @@ class Document:
                 raise InputError(f"{path}: extends must be a file's path, or a list of them.")
             self.extended.append(file := path.parent / os.path.expanduser(parent))
             self._add_file(file, run_date, reader, [*children, path])
-        self.keys = self._merged(self.keys, own, path, ())
+        with self._noting_surprises(path, {key for key, _ in _flattened(own)}):
+            self.keys = self._merged(self.keys, own, path, ())
+
+    @contextmanager
+    def _noting_surprises(self, file: Path, given: set[str]) -> Iterator[None]:
+        """Around a change to the keys. To give a key of a metric, even as it was, settles a doubt about it."""
+        before, origins = self.keys, {key: origin for key, origin in self._origins.items() if origin != file}
+        yield
+        present = {key for key, _ in _flattened(self.keys)}
+        self._surprises = {
+            key: each
+            for key, each in self._surprises.items()
+            if not (key.startswith("metrics.") and (key in given or key not in present))
+        } | dict(surprises(before, self.keys, given.__contains__, origins.get))
 
     def _merged(self, base: Any, own: Any, file: Path, key: Key) -> Any:
         """Mappings merge, `own` wins, and its null removes what was inherited."""
         self._origins[".".join(key)] = file
         if not isinstance(own, dict):
-            return own
+            return fill_inherited(own, base, ".".join(key), file) if isinstance(own, str) else own
         merged = dict(base) if isinstance(base, dict) and not (key[1:] and key[-1] in _WHOLE) else {}
         is_section = len(key) == (2 if key[:1] in (("tables",), ("metrics",)) else 1)
         for choices in _CHOICES.get(key[0], ()) if is_section else ():
@@ -110,7 +140,10 @@ class Document:
         is_yaml = (
             value in ("", "null", "~") or value.startswith(("[", "{")) or re.fullmatch(r"""(["'])[^"']*\1""", value)
         )
-        self.keys = _with(self.keys, key, reader.parse(value, f"--set {key}") if is_yaml else value)
+        value = fill_inherited(value, dict(_flattened(self.keys)).get(key), key, "--set")
+        parsed = reader.parse(value, f"--set {key}") if is_yaml else value
+        with self._noting_surprises(self.path, {name for name, _ in _flattened({key: parsed})}):
+            self.keys = _with(self.keys, key, parsed)
         self._origins |= {name: self.path for name in (key, *self._origins) if f"{name}.".startswith(f"{key}.")}
 
 
@@ -123,6 +156,14 @@ def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> Docum
     with document.naming_files():
         document.keys = fill_experiment(document.keys, document.experiment)
     return document
+
+
+def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, item in section.items():
+        if isinstance(item, dict) and not (prefix.count(".") > 1 and name in _WHOLE):
+            yield from _flattened(item, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", item
 
 
 def _with(section: Any, key: str, value: Any, parent: str = "") -> Any:

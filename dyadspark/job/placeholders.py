@@ -1,4 +1,4 @@
-"""`${date}` and `${experiment}` in a job file."""
+"""`${date}`, `${experiment}` and `${inherited}` in a job file."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from dyadspark.spec.metrics import KINDS
 
 # Stands for the name while the YAML is parsed and merged, as only then is the name known.
 _MARK = f"experiment{secrets.token_hex(8)}"
+_INHERITED = f"inherited{secrets.token_hex(8)}"
 _SQL_KEYS = {
     "where",
     "sql",
@@ -31,12 +32,31 @@ _WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"
 
 
 def fill_before_parsing(text: str, run_date: date) -> str:
-    """`${date}`, or a number of days from it as in `${date-7}`. The experiment is only marked."""
+    """`${date}`, or a number of days from it as in `${date-7}`. The others are only marked."""
     return re.sub(
         r"\$\{date *(?:([+-]) *(\d{1,4}))?\}",
         lambda match: (run_date + timedelta(days=int(match[1] + match[2]) if match[1] else 0)).isoformat(),
-        text.replace("${experiment}", _MARK),
+        text.replace("${experiment}", _MARK).replace("${inherited}", _INHERITED),
     )
+
+
+def fill_inherited(text: str, inherited: object, key: str, file: object) -> str:
+    """In brackets, so that an OR in it stays inside."""
+    if _INHERITED not in text:
+        return text
+    if key.rpartition(".")[2] != "where" or not isinstance(inherited, str):
+        raise InputError(
+            f"{file}: {key} has ${{inherited}}, which stands only in a where that replaces another. Remove it."
+        )
+    return text.replace(_INHERITED, f"({inherited}{chr(10) * ('--' in inherited)})")
+
+
+def names_experiment(value: object) -> bool:
+    return _MARK in str(value)
+
+
+def as_written(value: object) -> str:
+    return str(value).replace(_MARK, "${experiment}")
 
 
 def fill_experiment(value: Any, name: str, keys: tuple[str, ...] = ()) -> Any:

@@ -1,6 +1,7 @@
 """Job files that share their definitions."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -71,3 +72,32 @@ def test_a_fault_names_its_file(tmp_path, team, own, message):
     write_job(tmp_path, **team)
     with pytest.raises(ds.InputError, match=message):
         load_job(child(tmp_path, **own))
+
+
+@pytest.mark.parametrize(
+    "keys, flags, warned",
+    [
+        ({"metrics": {"x": {"sum": "abs(x)"}}}, [], "metrics.x.cap"),
+        ({"metrics": {"x": {"count": "*"}}}, [], "metrics.x.cap"),
+        ({}, ["metrics.x.sum=abs(x)"], "metrics.x.cap"),
+        ({"metrics": {"x": {"sum": "abs(x)", "cap": 5}}}, [], None),
+        ({"metrics": {"x": {"sum": "abs(x)", "cap": None}}}, [], None),
+        ({"metrics": {"x": {"goal": "increase"}}}, [], None),
+        ({"dyads": {"where": "x < 9"}}, [], "dyads.where"),
+        ({}, ["dyads.where=x < 9"], "dyads.where"),
+        ({"dyads": {"where": "${inherited} and x < 9"}}, [], None),
+        ({"dyads": {"where": None}}, [], None),
+    ],
+)
+def test_what_a_merge_keeps_or_loses_unasked_is_warned_of(tmp_path, keys, flags, warned):
+    write_job(tmp_path, metrics={"x": {"sum": "x", "cap": 5}}, dyads={"where": "x > 2 or a = 1"})
+    messages = [each["message"] for each in load_job(child(tmp_path, **keys), None, flags).document.warnings]
+    assert [warned in message and "job.yaml" in message for message in messages] == [True] * bool(warned)
+
+
+def test_the_inherited_filter_stays_whole_and_check_shows_where_each_key_is_from(spark, tmp_path, cli):
+    write_job(tmp_path, dyads={"where": "x > 2 or a = 1"})
+    code, out, _ = cli("check", child(tmp_path, dyads={"where": "${inherited} and x < 9"}))
+    assert code == 0 and re.search(r"dyads.where +\(x > 2 or a = 1\) and x < 9 +\S+child.yaml", out)
+    assert re.search(r"metrics.x.sum +x +\S+job.yaml", out)
+    assert "Remove it" in cli("check", child(tmp_path, assignments={"where": "${inherited} and id > 0"}))[2]
