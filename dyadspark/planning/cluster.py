@@ -85,6 +85,9 @@ def run_cluster(
         "sizes": {str(size): count for size, count in sorted(sizes.collect())},
     }
     rows = list(_rows(analysis, by_users, by_clusters, float(traffic), power))
+    if earlier and not by_users[table].counted[0].pair_p[analysis.parts[table].layout.covariates(metric)].any():
+        unknown = dict.fromkeys(("rel_mde_by_clusters", "gain", "share_inside"))
+        rows = [row | unknown | {"note": "the pre-period has no tie to choose clusters by"} for row in rows]
     kind = "long" if inputs.assignments.fields["unit"].fits_long else "string"
     listed = for_use.select(*(F.col(name).cast(kind).alias(name) for name in for_use.columns))
     return ClusterResult(rows, dict(diagnostics), analysis.describe()), listed

@@ -88,8 +88,10 @@ def summarize_clusters(result: ResultData) -> Summary:
 
 def _advice(result: ResultData, found: ClusterDiagnostics) -> str:
     metric = found["matched_on"]
-    gain = min((row["gain"] or 0 for row in result.rows if row["metric"] == metric), default=0)
-    if gain < LEAST_GAIN:
+    own = [row for row in result.rows if row["metric"] == metric]
+    if own[0]["gain"] is None:
+        return f"No advice: the gain cannot be told, as {own[0]['note']}. Check the dates of pre_window and window."
+    if (gain := min(row["gain"] or 0 for row in own)) < LEAST_GAIN:
         return f"Advice: randomize by user. For {metric}, clusters gain too little to be worth the trouble."
     worse = dict.fromkeys(row["metric"] for row in result.rows if (row["gain"] or 1) < 1 / LEAST_GAIN)
     doubt = "" if found["out_of_sample"] else ", if the gain holds out of sample"

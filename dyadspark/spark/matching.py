@@ -48,8 +48,10 @@ def match(pairs: DataFrame, share: float) -> DataFrame:
 def _merges(ties: DataFrame, share: float) -> DataFrame:
     """For each cluster that merges: its `old` id, and the `new` id, `a` and `n` of the merged one."""
     allowed = ties.where(f"lo_n + hi_n <= {MOST_UNITS} AND s * s > {double(2 * share)} * (lo_a - s) * (hi_a - s)")
-    offers = allowed.selectExpr(
-        "explode(array(lo, hi)) AS picker", "struct(-s AS rank, lo, hi, lo_a + hi_a - s AS a, lo_n + hi_n AS n) AS tie"
+    # Equal ties draw lots. By their ids, a run of them would all pick downwards, and only its first two would merge.
+    offers = allowed.withColumn("lot", F.expr("md5(concat(CAST(lo AS STRING), ' ', CAST(hi AS STRING)))")).selectExpr(
+        "explode(array(lo, hi)) AS picker",
+        "struct(-s AS rank, lot, lo, hi, lo_a + hi_a - s AS a, lo_n + hi_n AS n) AS tie",
     )
     picks = aggregate(offers, ["picker"], ["min(tie) AS tie"]).select("tie.*")
     mutual = aggregate(picks, ["lo", "hi"], ["count(1) AS pickers", "max(a) AS a", "max(n) AS n"]).where("pickers = 2")

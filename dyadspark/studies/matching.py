@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +55,11 @@ def match_in_memory(network: Network, column: int, share: float) -> Ints:
         allowed = (size[ties.lo] + size[ties.hi] <= MOST_UNITS) & (
             s**2 > 2 * share * (a[ties.lo] - s) * (a[ties.hi] - s)
         )
-        ranked = np.flatnonzero(allowed)[np.lexsort((ties.hi[allowed], ties.lo[allowed], -s[allowed]))]
+        lots = [
+            hashlib.md5(f"{c} {d}".encode()).hexdigest()
+            for c, d in zip(ties.lo[allowed], ties.hi[allowed], strict=True)
+        ]
+        ranked = np.flatnonzero(allowed)[np.lexsort((np.array(lots, str), -s[allowed]))]
         is_pick = ~pd.Series(np.column_stack([ties.lo[ranked], ties.hi[ranked]]).ravel()).duplicated().to_numpy()
         mutual, renamed = ranked[is_pick.reshape(-1, 2).all(axis=1)], np.arange(len(cluster_of))
         renamed[ties.hi[mutual]] = ties.lo[mutual]
