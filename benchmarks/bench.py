@@ -19,7 +19,11 @@ from benchmarks.generate import VARIANTS, Table, write_assignments, write_dyads
 from benchmarks.measure import Measurement, measure
 
 PAPERS = ["hajek/plugin", "hajek/degree_mean", "hajek/degree_max"]
-METRICS = {"calls": {"count": "*"}, "seconds": {"sum": "duration"}, "shares": {"sum": "shares"}}
+METRICS: dict[str, dict[str, Any]] = {
+    "calls": {"count": "*"},
+    "seconds": {"sum": "duration"},
+    "shares": {"sum": "shares"},
+}
 BASE = Table(50_000_000, 2_500_000)
 RELEASE = "0baf825"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from benchmarks.bench import BASE, Bench, Ratio, ratio
+from benchmarks.bench import BASE, METRICS, Bench, Ratio, ratio
 from benchmarks.generate import VARIANTS, Table
 from benchmarks.measure import Measurement
 from benchmarks.scorecard import scorecard
@@ -120,6 +120,23 @@ def billion(bench: Bench) -> Iterator[Ratio]:
     scan = bench.yardstick("bare scan, 1 billion rows", "bare_scan", BILLION, 0.1)
     ours = bench.ours("1 billion rows, 10% enrolled", BILLION, 0.1, analysis={})
     yield "1 billion rows, 10% enrolled / bare scan", ratio(ours, scan, same_results=False)
+
+
+def rollout(bench: Bench) -> Iterator[Ratio]:
+    guarded = METRICS | {name: {**METRICS[name], "guardrail": -0.02} for name in ("calls", "seconds")}
+    for engine in bench.engines:
+        without, found = (
+            bench.ours(
+                f"1 billion rows, rollout: {which}, on {engine}",
+                BILLION,
+                0.1,
+                engine,
+                metrics=guarded,
+                analysis={"rollout": which},
+            )
+            for which in ("none", "guardrails")
+        )
+        yield f"with / without the rollout read-out, on {engine}", ratio(found, without)
 
 
 def release(bench: Bench) -> Iterator[Ratio]:
@@ -254,6 +271,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         wide_and_large,
         tenfold,
         billion,
+        rollout,
         release,
         text,
         sail,

@@ -10,7 +10,7 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs
+from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs, rollout
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -31,9 +31,10 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         real_logs.logs,
         explanations.roles,
         explanations.false_alarms,
+        rollout.rollout,
     )
 }
-ON_LOGS = ("logs", "roles", "false_alarms")
+ON_LOGS = ("logs", "roles", "false_alarms", "rollout")
 
 
 def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:

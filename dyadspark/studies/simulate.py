@@ -77,13 +77,13 @@ class Experiment:
         )
         self.layout = analysis.layout
         self._inference = Inference.of(analysis, ["control", "treatment"])
-        self._request = self._inference.request
+        self.request = self._inference.request
 
     def nodes(self, count: int) -> Nodes:
         return Nodes.alike(count, [1 - self.p, self.p])
 
     def moments(self, network: Network, nodes: Nodes, arm_of: Ints) -> Moments:
-        return moments_in_memory(network, nodes, arm_of, self._request)
+        return moments_in_memory(network, nodes, arm_of, self.request)
 
     def rows(self, moments: Moments) -> list[Row]:
         return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self._inference.rows(moments)]
