@@ -17,8 +17,9 @@ from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import Inputs, standardize
-from dyadspark.log import step
+from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
+from dyadspark.redact import for_storage
 from dyadspark.result import Result
 from dyadspark.spark.batches import sum_table
 from dyadspark.spark.rollout import RolloutPass
@@ -73,7 +74,9 @@ class Enrolment:
             raise InputError(*(_why_empty(scan, own, len(scanned)) for scan, own, _ in scanned))
         for scan, own, found in scanned:
             for each in (each for each in found["warnings"] if each["code"] == "no_data"):
-                each["message"] += f" The cause: {scan.why_empty(own)}"
+                each["message"] += f" The cause: {for_storage(cause := scan.why_empty(own))}"
+                if for_storage(cause) != cause:
+                    log.warning("no_data: %s", cause)
             found["warnings"][:0] = scan.id_warnings
         merged, where = merge_tables({scan.inputs.analysis.table_name: found for scan, _, found in scanned}), None
         if 2 * (counts.conflicted_before_window or 0) > counts.conflicted_units:
@@ -133,7 +136,7 @@ class Prepared:
             inference = self.enrolment.inference(name)
             reading = (shared or self.scans)[name]
             sums = sum_table(reading, inference.for_periods().request if analysis.periods else None)
-            rows += inference.all_rows(sums.segments, sums.periods)
+            rows += inference.all_rows(sums.segments, sums.periods, of_units["segment_units"])
             rollout = None
             if inference.analysis.rollout_metrics:
                 rollout = RolloutPass(

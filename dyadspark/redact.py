@@ -1,11 +1,13 @@
-"""Taking credentials out of a job before it is stored or shown."""
+"""Taking credentials out of what is stored or shown, and users' ids out of what is stored."""
 
 from __future__ import annotations
 
 import re
+from collections import deque
 from typing import Any
 
 HIDDEN = "***"
+_examples: deque[str] = deque(maxlen=10_000)
 # A reader option or Spark setting can hold a secret under any name, so only these keep their values.
 _HARMLESS_SETTING = re.compile(
     r"(?i)multiLine|escape|quote|mergeSchema|recursiveFileLookup|pathGlobFilter|versionAsOf|timestampAsOf"
@@ -36,3 +38,15 @@ def redact(value: Any, key: str = "") -> Any:
         for pattern, replacement in _PATTERNS:
             value = pattern.sub(replacement, value)
     return value
+
+
+def only_in_terminal(example: str) -> str:
+    """Marks a piece of a message that has users' ids or values from the data, so that `for_storage` leaves it out."""
+    _examples.append(example)
+    return example
+
+
+def for_storage(message: str) -> str:
+    for example in sorted(filter(None, set(_examples)), key=len, reverse=True):
+        message = message.replace(example, "(see the log)")
+    return redact(message)

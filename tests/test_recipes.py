@@ -25,6 +25,8 @@ def tables(tmp_path, monkeypatch):
     calls["started_at"] = START + pd.to_timedelta(rng.integers(-7 * 24, 14 * 24, len(calls)), unit="h")
     calls["duration"] = rng.integers(0, 900, len(calls))
     flipped = users.assign(variant=users["variant"].to_numpy()[::-1])
+    closed = pd.DataFrame({"user_id": range(USERS, USERS + 100), "variant": "loud", "assigned_at": "2026-03-01"})
+    moved = closed.assign(variant=["old", "new"] * 50, assigned_at="2026-03-08")
     frames = {
         "calls": calls,
         "users": users,
@@ -34,6 +36,8 @@ def tables(tmp_path, monkeypatch):
             columns={"user_id": "id"}
         ),
         "holdout": users.assign(variant=np.where(users["user_id"] % 10, "launched", "held_out")),
+        "moves": pd.concat([users.assign(assigned_at="2026-03-01"), closed, moved]),
+        "deliveries": pd.concat([calls.assign(post_id=calls.index, callee=member) for member in range(3)]),
         "attempts": pd.concat([flipped.assign(attempt=1), users.assign(attempt=2)]),
         "buckets": pd.concat([users.assign(experiment="ringtones"), flipped.assign(experiment="reactions")]),
     }
@@ -62,6 +66,8 @@ def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
         ("conversion", "converted"): per_user(len(converted)),
         ("holdout", "calls"): per_user(((ends % 10 == 0).all(axis=1) & in_window).sum(), USERS // 10),
         ("restart", "calls"): per_user((in_control & (at >= START + 7 * DAY)).sum()),
+        ("closed", "calls"): per_user((in_control & in_window).sum()),
+        ("posts", "calls"): ((ends[:, 0] % 2 == 0) & in_window).sum() / (USERS // 2),
         ("long-calls", "share_long"): (calls["duration"][in_control & in_window] > 600).mean(),
     }
     for (name, metric), mean in expected.items():
@@ -69,6 +75,8 @@ def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
         assert code == 0, err
         row = next(row for row in json.loads(out)["results"] if row["metric"] == metric)
         assert row["control_mean"] == pytest.approx(mean, rel=0.01 if row["cuped"] else 1e-9), name
+    unfiltered = ["--set", "assignments.where=", "--set", "design.split={old: 1, new: 1, loud: 1}"]
+    assert "were in 'loud', which seems to have been closed" in cli("run", "closed.yaml", *unfiltered)[2]
     stored = ds.read_results("out").query("primary").set_index("experiment")["control_mean"]
     assert stored["ringtones"] == pytest.approx(per_user((in_control & in_window).sum()))
     assert "reactions" in Path("team.html").read_text(encoding="utf-8")

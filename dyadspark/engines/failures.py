@@ -11,6 +11,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from dyadspark.errors import DyadsparkError, EngineRefusal, InputError
+from dyadspark.redact import only_in_terminal
 
 _OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
 # What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
@@ -78,6 +79,8 @@ def data_faults() -> Iterator[None]:
     except Exception as error:
         text = str(error)
         if refused := re.search(f"{_OPEN}(.*?){_CLOSE}", text, re.DOTALL):
+            for value in re.findall(r"(?s) holds[\w ]* ('.*')", refused[1])[:1]:
+                only_in_terminal(value)
             raise InputError(refused[1]) from None
         if re.search("Resources exhausted|Failed to allocate", text):
             raise DyadsparkError(
@@ -93,7 +96,9 @@ def data_faults() -> Iterator[None]:
             if fault := re.search(f"({sign})[^\n]*", text):
                 file = re.search(r"while reading file (\S+?)\.?\s", text) or re.search(r"(\S+) is not a Parquet", text)
                 cause = fault[0].split("SQLSTATE")[0][:400].strip() + (f" (in {file[1]})" if file else "")
-                raise EngineRefusal(f"the engine could not read or evaluate the data: {cause} {remedy}") from None
+                raise EngineRefusal(
+                    f"the engine could not read or evaluate the data: {only_in_terminal(cause)} {remedy}"
+                ) from None
         raise
     finally:
         for logger, was_disabled in zip(loggers, were_disabled, strict=True):

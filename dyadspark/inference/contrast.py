@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -61,10 +62,21 @@ def two_sided(effect: float, se: float) -> float:
     return math.erfc(abs(effect) / se / math.sqrt(2))
 
 
-def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit]) -> Contrast:
-    """`arms` is the control and the treatment."""
-    outcomes, covariates = layout.outcomes(metric), layout.covariates(metric)
-    values = [linearize(layout.metrics[metric].value, arm.mean[outcomes]) for arm in arms]
+def dyadic_contrast(
+    moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit], share: float | None = None
+) -> Contrast:
+    """`arms` is the control and the treatment.
+
+    With a segment's `share` of all users, each arm's total is divided by its own number of them, and scaled back.
+    """
+    outcomes, covariates, read = layout.outcomes(metric), layout.covariates(metric), layout.metrics[metric].value
+    if share and (members := layout.members(metric)):
+        outcomes, covariates, read = (
+            outcomes + members,
+            covariates and covariates + members,
+            partial(_per_member, share),
+        )
+    values = [linearize(read, arm.mean[outcomes]) for arm in arms]
     plain = _contrast(readout, arms, values, layout.block(outcomes))
     if not (covariates and readout.is_ours):
         return plain
@@ -72,7 +84,8 @@ def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Read
     block = layout.block(outcomes + covariates)
     target = moments.grand_total[covariates] / moments.units
     covariances = [variances.null(arm).net[block] for arm in arms]
-    if not (target.any() or any(matrix[len(target) :].any() for matrix in covariances)):
+    own = [len(target) + index for index in range(len(layout.covariates(metric)))]
+    if not (target[: len(own)].any() or any(matrix[own].any() for matrix in covariances)):
         return replace(plain, notes=[*plain.notes, NOT_ADJUSTED])
     gradients, width = [value.gradient for value in values], len(target)
     theta = cuped_theta(covariances, gradients, target)
@@ -83,6 +96,13 @@ def dyadic_contrast(moments: Moments, layout: Layout, metric: str, readout: Read
     adjusted = _contrast(readout, arms, values, block)
     saved = 1 - adjusted.variance / plain.variance if plain.variance > 0 else None
     return replace(adjusted, cuped=True, variance_reduction=saved)
+
+
+def _per_member(share: float, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    if not means[1]:
+        raise Undefined("a variant has no user in this segment")
+    value, gradient = quotient(means)
+    return share * value, [share * slope for slope in gradient]
 
 
 def column_contrast(layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit]) -> Contrast:

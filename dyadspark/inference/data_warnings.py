@@ -18,13 +18,19 @@ from dyadspark.spec.window import DAY
 FEWEST_DAILY_ROWS = 20
 # A few testers who had the variant early do CUPED no harm.
 MOST_EARLY_EXPOSED = 0.01
+MOST_FANNED_OUT = 0.1
 MANY_CONFLICTS = 0.02  # as a share of the enrolled units
 
 
 def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: str | None) -> Iterator[Notice]:
     if conflicted := counts.conflicted_units:
         hint = f" {causes_of_conflicts()}" if conflicted > MANY_CONFLICTS * units else ""
-        if rows_since_start:
+        if counts.closed_variant and hint:
+            hint = (
+                f" Nearly all of them were in {counts.closed_variant!r}, which seems to have been closed, with its "
+                'users moved. The recipe "A variant that was closed" reads the others without bias.'
+            )
+        elif rows_since_start:
             hint = (
                 f" For {counts.conflicted_before_window:,} of them the conflict lies before the window, as when "
                 "an earlier experiment is in the same log. To leave those rows out, "
@@ -47,6 +53,10 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
     yield from (warning(code, count=count) for code, count in faulty_rows.items() if count)
     for name in counts.flag_counts:
         yield warning("counts_every_row", metric=name, column=analysis.layout.tallies[name].expression)
+    if (share := (counts.extra_recipients or 0) / max(counts.rows, 1)) > MOST_FANNED_OUT:
+        yield warning("fanned_out", share=share, how="go to the further recipients of a list")
+    elif counts.sent_at_once > MOST_FANNED_OUT:
+        yield warning("fanned_out", share=counts.sent_at_once, how="repeat the source and time of another")
     if not counts.enrolled_rows:
         yield warning("no_data")
     if counts.pre_window_rows == 0:

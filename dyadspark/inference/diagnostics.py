@@ -104,7 +104,7 @@ def _few_rows(analysis: Analysis, variants: Sequence[str], counts: ScanCounts) -
 
 
 def describe_assignments(counts: AssignmentCounts) -> dict[str, int]:
-    return {name: count for name, count in asdict(counts).items() if count is not None}
+    return {name: count for name, count in asdict(counts).items() if isinstance(count, int)}
 
 
 def describe_scan(analysis: Analysis, counts: ScanCounts) -> ScanFindings:

@@ -59,6 +59,7 @@ class Inference:
     readouts: Sequence[Readout]
     variants: Sequence[str]
     alpha: float | None = None  # of the intervals, where that is not the analysis' own level
+    member_share: float | None = None  # of all users, where one user's events are read in a segment by user
 
     @classmethod
     def of(cls, analysis: Analysis, variants: Sequence[str], chances_vary: bool = False) -> Inference:
@@ -73,7 +74,9 @@ class Inference:
         """For the timeline: the primary read-outs alone, at the plain α."""
         readout, assignments = self.analysis.readout.but(explain=[], timeline=None), self.analysis.assignments
         # With no timeline and no variant column, the layout has none of the columns that serve only a check.
-        analysis = replace(self.analysis, readout=readout, assignments=assignments.but(variant=None), gates=Gates())
+        analysis = replace(
+            self.analysis, readout=readout, assignments=assignments.but(variant=None, segments=[]), gates=Gates()
+        )
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
         return Inference(analysis, primary, self.variants, analysis.readout.alpha)
 
@@ -100,10 +103,28 @@ class Inference:
     def primary(self, metric: str) -> Readout:
         return next(readout for readout in self.readouts if readout.applies_to(self.analysis.metrics[metric]))
 
-    def all_rows(self, segments: Mapping[str | None, Moments], periods: Sequence[Moments] = ()) -> list[Row]:
-        rows: list[Row] = [row | {"segment": name} for name, moments in segments.items() for row in self.rows(moments)]
+    def all_rows(
+        self,
+        segments: Mapping[str | None, Moments],
+        periods: Sequence[Moments] = (),
+        members: Mapping[str, int] | None = None,
+    ) -> list[Row]:
+        """`members` has the number of users in each segment by user."""
+        rows: list[Row] = []
+        for name, moments in segments.items():
+            users = (members or {}).get(name or "") if self.analysis.layout.has_members else None
+            inference = self._per_member(users / moments.units) if users else self
+            rows += [row | {"segment": name} for row in inference.rows(moments)]
         rows += self._period_rows(periods) if periods else []
         return rows
+
+    def _per_member(self, share: float) -> Inference:
+        """That is a ratio, for which only our variances have a formula."""
+        readouts = [
+            each if each.is_ours else Readout("hajek" if each.is_comparator else each.estimator, "linearized")
+            for each in self.readouts
+        ]
+        return replace(self, readouts=readouts, member_share=share)
 
     def _period_rows(self, periods: Sequence[Moments]) -> Iterator[Row]:
         inference, window = self.for_periods(), self.analysis.spans[0]
@@ -206,7 +227,7 @@ class Inference:
                 except Undefined as reason:
                     raise Undefined(f"the variant {self.variants[arm]!r} {reason}") from None
         arms = [fits[readout.estimator, arm] for arm in comparison]
-        return dyadic_contrast(moments, layout, metric, readout, arms)
+        return dyadic_contrast(moments, layout, metric, readout, arms, self.member_share)
 
     def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:
         base, effect = abs(contrast.control_mean), contrast.effect

@@ -61,6 +61,7 @@ class Events:
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
+    zone_of_dates: str | None = None  # where units have times of their own, and the rows only dates
     are_kept: bool = False  # the candidates are, so reading them again scans no table
 
     def of_rows(self, rows: DataFrame, sift: Callable[[DataFrame], DataFrame] = lambda rows: rows) -> DataFrame:

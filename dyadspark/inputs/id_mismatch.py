@@ -56,7 +56,7 @@ def loose_forms(sampled: Collection[str]) -> set[str]:
     return forms | set(map(loose, PLACEHOLDERS))
 
 
-def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator[Notice]:
+def id_warnings(sampled: Collection[str], enrolled: Collection[str], table: str) -> Iterator[Notice]:
     """`enrolled` has the ids that `loose_forms` picked. An example id goes to the log alone, never into a result."""
     by_cause: dict[str, list[_NearMiss]] = {}
     for miss in _near_misses(sampled, set(enrolled)):
@@ -66,8 +66,12 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str]) -> Iterator
         mixed = sum(_is_mixed(miss.seen) and _is_mixed(miss.enrolled) for miss in misses)
         if cause == "letter case" and 4 * mixed > len(misses):
             continue
-        log.warning("id_mismatch: the dyads have %r where the assignments have %r.", misses[0].seen, misses[0].enrolled)
-        yield warning("id_mismatch", sampled=len(sampled), count=len(misses), cause=cause, remedy=misses[0].remedy)
+        log.warning(
+            "id_mismatch: the %s have %r where the assignments have %r.", table, misses[0].seen, misses[0].enrolled
+        )
+        yield warning(
+            "id_mismatch", sampled=len(sampled), count=len(misses), table=table, cause=cause, remedy=misses[0].remedy
+        )
     if found := sorted(unit for unit in enrolled if unit.strip().lower() in PLACEHOLDERS):
         log.warning("placeholder_id: the assignments enrol %r.", found[0])
         yield warning("placeholder_id", by_filter=by_filter())

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
 from dyadspark.errors import Problems
@@ -14,7 +16,7 @@ from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.sql_text import depends_on_reading
-from dyadspark.inputs.times import Clock
+from dyadspark.inputs.times import Clock, day_start
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.warnings import Notice
 
@@ -51,7 +53,19 @@ class Inputs:
         return not any(map(depends_on_reading, self.expressions))
 
     def events(self) -> Events:
-        return list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
+        events = list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
+        return (
+            replace(events, zone_of_dates=self.clock.zone)
+            if self.analysis.has_clocks and self._has_dates(events)
+            else events
+        )
+
+    def _has_dates(self, events: Events) -> bool:
+        """In any form, such as midnights. Where rows have a time of day, the first few settle that."""
+        if isinstance(self.dyads.fields["time"].type, T.DateType):
+            return True
+        rows = events.only(()).of_rows(events.all_rows).where("NOT (undated OR other_unit)")
+        return not rows.where(f"time != {day_start('time', self.clock.zone)}").select("time").take(1)
 
     def sample(self, events: Events) -> list[Row]:
         """A bounded number of events. Any will do for the plan, but a fault in spelling ids may begin in any file."""
@@ -102,4 +116,5 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
 
 def _first_rows(events: Events, rows: DataFrame) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    return events.only(()).of_rows(rows).select("source", "target", *events.segments).take(SAMPLED_ROWS)
+    time = F.col("time") if events.has_time else F.lit(None).cast("long").alias("time")
+    return events.only(()).of_rows(rows).select("source", "target", time, *events.segments).take(SAMPLED_ROWS)

@@ -20,6 +20,7 @@ from dyadspark.inputs.fields import MISSING, NUMBER, Field
 from dyadspark.spec.window import MICROS_PER_UNIT, Span
 
 PROBED_TIMES = 100
+MICROS_PER_DAY = 86_400_000_000
 SERIAL_DATES = (
     "look like a spreadsheet's serial dates, which count days from 1899. Format the column as dates and export it "
     "again, or give the time as (column - 25569) * 86400."
@@ -71,7 +72,7 @@ class Clock:
                 f"{field.description} holds dates, so the window and its periods must start and end at midnight."
             )
         if isinstance(field.type, T.DateType) and self.zone == "UTC":
-            return F.unix_date(column).cast("long") * 86_400_000_000
+            return F.unix_date(column).cast("long") * MICROS_PER_DAY
         if isinstance(field.type, T.TimestampNTZType | T.DateType):
             return self._from_wall_clock(column.cast("timestamp_ntz"))
         if isinstance(field.type, T.NumericType):
@@ -161,6 +162,15 @@ class Clock:
             .when(text.rlike(f"{_DAY}$"), self._from_day(field, text))
         )
         return F.coalesce(micros, F.when(~is_undated(field), unreadable))
+
+
+def day_start(micros: str, zone: str) -> str:
+    """SQL for the first instant of a time's day. A time far outside the calendar stays as it is."""
+    if zone == "UTC":
+        return f"({micros} - pmod({micros}, {MICROS_PER_DAY}L))"
+    wall_clock = f"unix_micros(from_utc_timestamp(timestamp_micros({micros}), '{zone}'))"
+    midnight = f"unix_micros(to_utc_timestamp(timestamp_micros({day_start(wall_clock, 'UTC')}), '{zone}'))"
+    return f"if({micros} > -{_LAST}L AND {micros} < {_LAST}L, {midnight}, {micros})"
 
 
 def index_among(micros: str, bounds: Sequence[int]) -> str:

@@ -67,6 +67,7 @@ class AssignmentCounts:
     not_yet_enrolled: int | None = None  # by their since, or logged later with no place in the design
     conflicted_before_window: int | None = None  # of the conflicted units, those with one variant since its start
     exposed_in_pre_window: int | None = None
+    closed_variant: str | None = None  # most of its units are conflicted, and nearly all conflicted units were in it
 
     @property
     def left_out(self) -> int:
@@ -109,6 +110,7 @@ class ScanCounts:
     differing_copies: int = 0  # rows whose values are not those that count for their event id
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
+    sent_at_once: float = 0  # of a sample: the share of rows that have the source and time of another, beyond chance
 
     @property
     def bounds(self) -> dict[str, Bounds]:

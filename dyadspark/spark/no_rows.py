@@ -11,31 +11,16 @@ from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.standard import Inputs
 from dyadspark.inputs.times import SERIAL_DATES
 from dyadspark.moments.counts import ScanCounts, Uncounted
-from dyadspark.python_names import set_to
+from dyadspark.python_names import either, set_to
+from dyadspark.redact import only_in_terminal
 
 _SERIAL_DATE = r"'[3-6][0-9]{4}['.,]"
 
 
 def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_causes: Sequence[str]) -> str:
-    dyads, analysis = inputs.dyads, inputs.analysis
+    dyads, analysis, table = inputs.dyads, inputs.analysis, inputs.analysis.table_name
     if counts.dropped_rows["unassigned"] and not counts.pre_window_rows:
-        matching = [end for end in ("source", "target") if _ever_matches(inputs, end, units)]
-        if len(matching) == 1:
-            known, unknown = matching[0], "target" if matching == ["source"] else "source"
-            column, other = (getattr(analysis.table, end) for end in (known, unknown))
-            return (
-                f"no row of the dyads is between two enrolled users. The {known} ({column}) is enrolled, but the "
-                f"{unknown} ({other}) never is: it has ids such as {dyads.first_values(unknown)}. If only one side "
-                f"was randomized, as with buyers and sellers, give {set_to('user', column)} "
-                "in place of source and target. Otherwise check that column, and how its ids are written."
-            ) + "".join(f" {cause}" for cause in likely_causes)
-        what = "from an enrolled user" if analysis.table.user else "between two enrolled users"
-        return (
-            f"no row of the dyads is {what} ({counts.dropped_rows['unassigned']:,} rows are unassigned). "
-            f"The dyads have ids such as {dyads.first_values('source')}, and the assignments "
-            f"{inputs.assignments.first_values('unit')}. Check {'user' if analysis.table.user else 'source, target'} "
-            "and unit, and how the ids are written." + "".join(f" {cause}" for cause in likely_causes)
-        )
+        return " ".join([_why_unassigned(inputs, units, counts.dropped_rows["unassigned"]), *likely_causes])
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.dropped_rows.items() if count)
     dropped = f" (dropped: {reasons})" if reasons else ""
     if any(counts.dropped_rows.get(reason.name) for reason in Uncounted):
@@ -45,15 +30,37 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
         )
     times = dyads.first_values("time") if analysis.window else ""
     if inputs.clock.is_modern and re.match(_SERIAL_DATE, times):
-        return f"no row of the dyads is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
+        return f"no row of the {table} is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
     if times:
         return (
-            f"no row of the dyads is left in the window{dropped}. Their times look like "
+            f"no row of the {table} is left in the window{dropped}. Their times look like "
             f"{times}; check the window, its timezone and time_unit ({analysis.table.time_unit})."
         )
     if analysis.window and dropped:
-        return f"no row of the dyads has a time{dropped}. Check the column {analysis.table.time}."
-    return f"the dyads have no row to analyse{dropped}. Check the table, its filter and self_loops."
+        return f"no row of the {table} has a time{dropped}. Check the column {analysis.table.time}."
+    return f"the {table} have no row to analyse{dropped}. Check the table, its filter and self_loops."
+
+
+def _why_unassigned(inputs: Inputs, units: DataFrame, count: int) -> str:
+    table, name = inputs.analysis.table, inputs.analysis.table_name
+    matching = [end for end in ("source", "target") if _ever_matches(inputs, end, units)]
+    setting = either("analysis.rollout: all", 'rollout="all"')
+    invitations = f"If the rows go to users who are not enrolled, as invitations do, {setting} counts them."
+    if len(matching) == 1:
+        known, unknown = matching[0], "target" if matching == ["source"] else "source"
+        column, other = (getattr(table, end) for end in (known, unknown))
+        return (
+            f"no row of the {name} is between two enrolled users. The {known} ({column}) is enrolled, but the "
+            f"{unknown} ({other}) never is: it has ids such as {only_in_terminal(inputs.dyads.first_values(unknown))}. "
+            f"If only one side was randomized, as with buyers and sellers, give {set_to('user', column)} in place of "
+            f"source and target. {invitations} Otherwise check that column, and how its ids are written."
+        )
+    what = "from an enrolled user" if table.user else "between two enrolled users"
+    own, listed = map(only_in_terminal, (inputs.dyads.first_values("source"), inputs.assignments.first_values("unit")))
+    return (
+        f"no row of the {name} is {what} ({count:,} rows are unassigned). The {name} have ids such as {own}, and the "
+        f"assignments {listed}. Check {'user' if table.user else 'source, target'} and unit, and how they are written."
+    ) + f" {invitations}" * bool(matching and not table.user)
 
 
 def _ever_matches(inputs: Inputs, end: str, units: DataFrame) -> bool:

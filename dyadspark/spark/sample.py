@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +15,7 @@ from dyadspark.inputs.id_mismatch import LOOSE_SQL, id_warnings, loose_forms
 from dyadspark.spec.warnings import Notice
 
 MOST_MATCHES = 200_000
+MICROS_PER_MINUTE = 60_000_000
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,22 @@ class SampleFindings:
     warnings: list[Notice]
 
 
-def examine_sample(sample: Sequence[Row], units: DataFrame, long_ids: bool, is_small: bool) -> SampleFindings:
+def share_sent_at_once(sample: Sequence[Row]) -> float:
+    """Of rows that add a target to one source and time, less the share that would by chance, as a moment later.
+
+    Where times go by the minute or coarser, that cannot be told from a busy user.
+    """
+    rows = {(source, time, target) for source, target, time, *_ in sample if None not in (source, target, time)}
+    targets = Counter((source, time) for source, time, _ in rows)
+    if not 0 < (step := math.gcd(*(time for _, time in targets))) < MICROS_PER_MINUTE:
+        return 0.0
+    by_chance = sum((source, time + step) in targets for source, time in targets)
+    return max(len(rows) - len(targets) - by_chance, 0) / len(sample)
+
+
+def examine_sample(
+    sample: Sequence[Row], units: DataFrame, long_ids: bool, is_small: bool, table: str
+) -> SampleFindings:
     """One pass over the units. Integers cannot be misspelt, and a small table needs no plan."""
     if not sample or (long_ids and is_small):
         return SampleFindings(1.0, [])
@@ -36,4 +54,4 @@ def examine_sample(sample: Sequence[Row], units: DataFrame, long_ids: bool, is_s
     ((found,),) = matches.limit(MOST_MATCHES).selectExpr("collect_list(id)").collect()
     enrolled = set(found or ())
     surviving = sum(row[0] in enrolled and row[1] in enrolled for row in sample) / len(sample)
-    return SampleFindings(surviving, [] if long_ids else list(id_warnings(ids, enrolled)))
+    return SampleFindings(surviving, [] if long_ids else list(id_warnings(ids, enrolled, table)))

@@ -14,10 +14,11 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
+from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, DyadsProfile, Plan, choose_plan
 from dyadspark.spark.row_total import complete_counts
-from dyadspark.spark.sample import examine_sample
+from dyadspark.spark.sample import examine_sample, share_sent_at_once
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -38,19 +39,22 @@ class Scan:
     surviving: float  # the share of sampled rows with two enrolled ends
     id_warnings: list[Notice]
     has_many_values: bool  # in a segment column, by the sample
+    sent_at_once: float  # the share of sampled rows that seem to be one event, fanned out
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
         step("Sampling the %s", inputs.analysis.table_name)
         events = inputs.events()
         sample, engine = inputs.sample(events), inputs.engine
-        values = most_values(key for row in sample for key in row[2:] if key)
+        values = most_values(key for row in sample for key in row[3:] if key)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
-        found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small)
+        found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small, inputs.analysis.table_name)
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_quick_to_count, inputs.can_be_sifted, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, values > 10 * MAX_VALUES)
+        at_once = 0.0 if inputs.analysis.table.user or events.has_recipients else share_sent_at_once(sample)
+        has_many_values = values > 10 * MAX_VALUES
+        return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, has_many_values, at_once)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
@@ -63,6 +67,7 @@ class Scan:
                 return pairs if frame is None else replace(pairs, frame=frame, is_kept=True)
 
             pairs = cap_pairs(keep(pairs) if layout.has_quantiles else pairs, layout)
+            pairs = with_members(pairs, self.enrolled, layout) if layout.has_members else pairs
             pairs = collapse_clusters(pairs) if "node" in pairs.attributes else pairs
             if (traffic := analysis.design.traffic) and analysis.mixes_scales:
                 pairs = scale_to_launch(pairs, traffic)
@@ -79,14 +84,14 @@ class Scan:
     def with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
         step("Finding the commonest values of the segments")
-        pairs = self.narrowed(replace(self.request.layout, metrics={}))._scanned()
+        pairs = self.narrowed(replace(self.request.layout, metrics={}, has_members=False))._scanned()
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
         events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out."""
-        return complete_counts(counts, self.events, self.plan.subtracted)
+        return replace(complete_counts(counts, self.events, self.plan.subtracted), sent_at_once=self.sent_at_once)
 
     def why_empty(self, counts: ScanCounts) -> str:
         return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])

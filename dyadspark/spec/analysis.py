@@ -114,7 +114,10 @@ class Analysis:
     @cached_property
     def layout(self) -> Layout:
         has_early_rows = bool(self.assignments.time and self.assignments.variant)
-        return Layout(dict(self.metrics), self.pre_window is not None, bool(self.readout.timeline), has_early_rows)
+        has_members = bool(self.table.user and self.assignments.segments)
+        return Layout(
+            dict(self.metrics), self.pre_window is not None, bool(self.readout.timeline), has_early_rows, has_members
+        )
 
     @property
     def has_clocks(self) -> bool:

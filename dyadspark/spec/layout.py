@@ -12,7 +12,7 @@ from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.tally import Quantile, Tally
 
 Product = tuple[int, int]
-Rows = Literal["window", "pre", "early", "later", "uncapped"]
+Rows = Literal["window", "pre", "early", "later", "uncapped", "members"]
 
 
 class Column(NamedTuple):
@@ -21,6 +21,7 @@ class Column(NamedTuple):
 
 
 EARLY_ROWS = Column("early", None)
+MEMBERS = Column("members", None)  # 1 for each user of a segment by user, idle ones too
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Layout:
     has_covariates: bool = False
     has_halves: bool = False  # to test whether an effect changes
     has_early_rows: bool = False  # to test the rows before the exposures
+    has_members: bool = False  # to read one user's events per user of a segment
 
     @cached_property
     def tallies(self) -> dict[str, Tally]:
@@ -49,7 +51,7 @@ class Layout:
         """Each with its number."""
         columns = [Column("window", name) for name in self.tallies]
         columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
-        columns += [EARLY_ROWS] * self.has_early_rows
+        columns += [EARLY_ROWS] * self.has_early_rows + [MEMBERS] * self.has_members
         for name, tally in self.tallies.items():
             if self.has_halves and tally.adds_up:
                 columns += [Column("later", name), *[Column("uncapped", name)] * (tally.cap is not None)]
@@ -69,6 +71,10 @@ class Layout:
     def covariates(self, metric: str) -> list[int]:
         return self.numbers("pre", *self.metrics[metric].reads(metric))
 
+    def members(self, metric: str) -> list[int]:
+        """What the metric is divided by in a segment by user. Empty where it needs no dividing."""
+        return self.numbers("members", None) if self.metrics[metric].is_total else []
+
     def halves(self, tally: str) -> list[int]:
         """The tally in the window's later half and in all of it, with no cap. Empty where it has no such test."""
         later = self.numbers("later", tally)
@@ -86,7 +92,7 @@ class Layout:
     def products(self) -> list[Product]:
         """Each column's square at its own index, then only the cross-products that a metric or a test needs."""
         needed = [(column, column) for column in range(self.width)]
-        together = [self.outcomes(name) + self.covariates(name) for name in self.metrics]
+        together = [self.outcomes(name) + self.covariates(name) + self.members(name) for name in self.metrics]
         for columns in (*together, *map(self.halves, self.tallies)):
             needed += combinations_with_replacement(sorted(columns), 2)
         return list(dict.fromkeys(needed))

@@ -98,6 +98,21 @@ WARNINGS = {
         "To count where it is set, write a condition such as {column} = 1.",
         about=["metric"],
     ),
+    "inherited_setting": WarningKind(
+        "job",
+        "{metric!r} is redefined, but keeps {key} ({value}) from {file}. To drop that, add {setting}: null to the "
+        "metric. To keep it, write it out there.",
+        about=["metric"],
+    ),
+    "filter_replaced": WarningKind(
+        "job", "The job replaces {key} from {file}, so this no longer picks the rows: {lost}. {fix}"
+    ),
+    "fanned_out": WarningKind(
+        "job",
+        "About {share:.0%} of the rows {how}, as a group post's do. A post does not depend on one pair alone, so "
+        "a launch can change far more than this says. Count each post once, as one user's event, or randomize the "
+        'groups: see the recipe "Group posts".',
+    ),
     "engine_may_differ": WarningKind(
         "job",
         "{doubt} Run the job with the engine spark, which needs Java, or work the value out beforehand as a column.",
@@ -128,8 +143,8 @@ WARNINGS = {
     ),
     "id_mismatch": WarningKind(
         "data",
-        "Of {sampled:,} sampled ids in the dyads, {count:,} miss an enrolled user only by {cause}, so their rows count "
-        "as unassigned and the results may be wrong. {remedy}",
+        "Of {sampled:,} sampled ids in the {table}, {count:,} miss an enrolled user only by {cause}, so their rows "
+        "count as unassigned and the results may be wrong. {remedy}",
     ),
     "placeholder_id": WarningKind(
         "data",

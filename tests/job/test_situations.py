@@ -111,3 +111,38 @@ def test_marketplace(spark, shared, cli):
     assert row["effect"] == pytest.approx(0.443845, abs=1e-6)
     _, _, err = cli("run", job, "--set=assignments.path=both_sides.csv", "--set=assignments.unit=uid")
     assert "ids of two kinds of user overlap" in err
+
+
+def cautions(decision):
+    return {caution["code"]: caution["message"] for caution in decision["cautions"]}
+
+
+def test_a_fault_between_old_and_new_clients(run, shared, cli):
+    assert run("rollout-fault", "--set", "analysis.rollout=none")[2]["decision"] == "ship"
+    printed = json.loads(cli("run", shared / "situations/rollout-fault/job.yaml", "--format=json")[1])
+    (row,), (decision,) = (r for r in printed["results"] if r["part"]), printed["diagnostics"]["decisions"]
+    assert (row["control_mean"], row["effect"]) == pytest.approx((0.107702, 0.304687), abs=1e-6)
+    assert decision["decision"] == "stop" and "during the rollout" in decision["reasons"][1]
+
+
+def test_a_redefined_metric_that_keeps_the_teams_cap(run):
+    assert "cap: null" in cautions(run("late-override")[2])["inherited_setting"]
+    _, warnings, decision = run("late-override", "--set", "metrics.spend.cap=null")
+    assert decision["decision"] == "stop" and "inherited_setting" not in warnings
+
+
+def test_a_filter_that_replaces_the_teams(run):
+    assert "team.yaml" in cautions(run("shared-where")[2])["filter_replaced"]
+    rows, warnings, _ = run("shared-where", job="fixed.yaml")
+    assert rows[0]["pvalue"] > 0.05 and not warnings
+
+
+def test_dates_count_from_the_day_of_exposure(run):
+    rows, warnings, decision = run("day-zero")
+    assert (rows[0]["effect"], decision["decision"]) == (pytest.approx(3.25333, abs=1e-5), "stop")
+    assert "exposure_imbalance" not in warnings
+
+
+def test_a_share_of_a_segments_users(run, shared, cli):
+    assert run("segment-share")[0][2]["rel_effect"] == pytest.approx(-0.162172, abs=1e-6)
+    assert "0.9799" in cli("run", shared / "situations/segment-share/job.yaml")[1]

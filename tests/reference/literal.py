@@ -4,6 +4,7 @@ A job is a mapping with the job file's keys. An expression is a column's name, o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from unittest.mock import ANY
 
@@ -32,6 +33,10 @@ def expected_rows(events, listings, job):
             continue
         y, x = ([totals.directed(name, part, segment, when) for name in keys.get("ratio", [metric])] for when in WHEN)
         x, linked = x if "pre_window" in job else [], totals.matrix(part[part["now"]], 1)
+        if job.get("one_user") and segment:
+            column, _, value = segment.removeprefix("source.").partition("=")
+            members = np.diag(1.0 * (units[column].fillna("null") == value))
+            y, x = [y[0] * members.sum() / len(units), members], x and [x[0], members]
         for arm, (rank, readout) in product(range(1, len(nodes.variants)), enumerate(job["analysis"]["readouts"])):
             estimator, variance = readout.split("/")
             key = (metric, nodes.variants[arm], segment)
@@ -55,6 +60,34 @@ def expected_rows(events, listings, job):
                     partners = totals.matrix(rows[rows["before"]], 1)
                     size = nodes.beyond(totals.directed(metric, rows, None, "unclocked"), x[0], partners, arm)
                     found[(*key, f"{estimator}/randomization", "beyond_pair")] = size
+    return found | (during_rollout(events, totals, nodes, job) if job["analysis"].get("rollout") == "all" else {})
+
+
+def during_rollout(events, totals, nodes, job):
+    """User by user, with the rows whose other end is in the control or not enrolled."""
+    units, design, own, counted, twins = totals.units, job["design"], {}, 0, 0
+    anyone = pd.concat([events["a"], events["b"]]).unique()
+    pair_job = job | {"dyads": job["dyads"] | {"self_loops": "drop"}}
+    for index, (user, unit) in enumerate(units.iterrows()):
+        clocks = pd.DataFrame({"start": unit["start"], "exposure": unit["exposure"]}, index=anyone)
+        rows = place_rows(events[(events["a"] == user) | (events["b"] == user)], clocks, pair_job)
+        partner = rows["a"] + rows["b"] - user
+        arm, is_inside = partner.map(units["arm"]), "cluster" in design and partner.map(units["team"]) == unit["team"]
+        rows = rows.assign(partner=partner, arm=arm)[(arm.isna() | (arm == "old")) & ~np.array(is_inside)]
+        if unit["arm"] == "old":
+            counted, twins = counted + rows["now"].sum(), twins + (rows["now"] & rows["arm"].notna()).sum()
+        for (name, keys), when in product(job["metrics"].items(), WHEN):
+            if "ratio" not in keys:
+                y = own.setdefault((name, when), np.zeros((len(units),) * 2))
+                y[index, index] = totals.with_partners(name, rows[rows[when]], user)
+    default = "hajek/guarded" if "probability" in design else "conditional/guarded"
+    readout, found = next((r for r in job["analysis"]["readouts"] if r.endswith(OURS)), default), {}
+    for (metric, keys), arm in product(job["metrics"].items(), range(1, len(nodes.variants))):
+        y, x = ([own[name, when] for name in keys.get("ratio", [metric])] for when in WHEN)
+        row = nodes.row(
+            readout, y, x if "pre_window" in job else [], y[0], arm, level(job), 1 + twins / max(counted, 1)
+        )
+        found[metric, nodes.variants[arm], None, readout, "rollout"] = row[0]
     return found
 
 
@@ -172,13 +205,27 @@ class Totals:
             column, _, value = segment.removeprefix("source.").partition("=")
             inside = (self.units[column].fillna("null") == value).to_numpy()
             return self.uncapped(name, self.rows[self.rows[when]]) * (inside[:, None] | inside)
-        y, cap = self.uncapped(name, rows[rows[when]]), keys.get("cap", np.inf)
-        if isinstance(cap, dict):
-            whole = np.triu(undirected(self.uncapped(name, self.rows[self.rows["now"]])))
-            cap = np.quantile(whole[whole != 0], cap["quantile"], method="inverted_cdf")
+        y = self.uncapped(name, rows[rows[when]])
         s = undirected(y)
-        capped = s.clip(*cap) if isinstance(cap, list) else s.clip(max=cap)
-        return y * np.divide(capped, s, out=np.ones_like(s), where=s != 0)
+        return y * np.divide(s.clip(*self.caps[name]), s, out=np.ones_like(s), where=s != 0)
+
+    @cached_property
+    def caps(self):
+        caps = {name: keys.get("cap", np.inf) for name, keys in self.job["metrics"].items()}
+        for name in (name for name, cap in caps.items() if isinstance(cap, dict)):
+            whole = np.triu(undirected(self.uncapped(name, self.rows[self.rows["now"]])))
+            caps[name] = np.quantile(whole[whole != 0], caps[name]["quantile"], method="inverted_cdf")
+        return {name: cap if isinstance(cap, list) else [-np.inf, cap] for name, cap in caps.items()}
+
+    def with_partners(self, name, rows, user):
+        """One user's total over their pairs."""
+        keys = self.job["metrics"][name]
+        text, partner = keys.get("sum") or keys.get("count") or keys["pairs"], pd.factorize(rows["partner"])[0]
+        values = 1 if text == "*" else rows.eval(text).fillna(0).to_numpy(float)
+        sent, received = (np.bincount(partner, values * (rows[end] == user).to_numpy(float)) for end in "ab")
+        if "pairs" in keys:
+            return ((np.minimum(sent, received) if keys["both_ways"] else sent + received) >= keys["at_least"]).sum()
+        return (sent + received).clip(*self.caps[name]).sum()
 
     def uncapped(self, name, rows):
         keys = self.job["metrics"][name]
@@ -262,7 +309,7 @@ class Nodes:
             "null": (w @ c**2 + (s**2 * (np.outer(w - 1, w - 1) - 1)).sum() / 2) / n**2,
         }
 
-    def row(self, readout, y, x, linked, treatment, alpha):
+    def row(self, readout, y, x, linked, treatment, alpha, widening=1):
         """`y` has the metric's one column or a ratio's two, and `x` the same in the pre-period. Also gives θ."""
         estimator, variance = readout.split("/")
         estimator, arms = "conditional" if self.complete else estimator, (0, treatment)
@@ -288,6 +335,7 @@ class Nodes:
         deltas = {"degree_mean": max(map(sum, degrees)) / self.n, "degree_max": max(map(max, degrees)), "degree=3": 3}
         terms = [self.in_arm(estimator, arm, z[arm], deltas.get(variance, 0))[1] for arm in arms]
         name = "degree" if variance in deltas else variance.replace("guarded", "linearized")
+        terms[0] = {key: widening * term for key, term in terms[0].items()}
         own = np.array([term[name] for term in terms])
         v0, v1 = own[:, 0] if own[:, 0].sum() < own[:, 1].sum() else own[:, 0] - own[:, 1]
         floor = sum(term["null"] for term in terms) if variance == "guarded" else 0

@@ -161,7 +161,8 @@ def add_one_users_events(path, events, listings, job):
         "design": {key: value for key, value in job["design"].items() if key != "traffic"},
         "metrics": metrics,
         "segments": [],
-        "analysis": job["analysis"] | {"readouts": job["analysis"]["readouts"][:1], "explain": []},
+        "one_user": True,
+        "analysis": job["analysis"] | {"readouts": job["analysis"]["readouts"][:1], "explain": [], "rollout": "none"},
     }
     return events.assign(a=events["b"]), listings, as_loops
 
@@ -179,6 +180,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     job = random_job(dice)
     events, listings = random_tables(dice, job)
     job["design"] |= {"traffic": 0.3} if seed % 2 else {}
+    job["analysis"]["rollout"] = "all" if seed % 5 < 3 else "none"
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
         tables.append(add_one_users_events(path, *tables[0]))

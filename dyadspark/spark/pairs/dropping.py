@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
+from dyadspark.inputs.times import day_start
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.pairs.key import DROPPED_KEYS
 from dyadspark.spark.sql import aliased, any_of, project
@@ -73,17 +74,21 @@ def mark_repeats(rows: DataFrame, events: Events, more_keys: Sequence[str] = ())
 
 def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within: int | None) -> DataFrame:
     """Adds `uncounted`, for the rows in the window that lie outside their pair's own time. `least` skips a null."""
+
+    def on_its_day(start: str) -> str:
+        return day_start(start, events.zone_of_dates) if events.zone_of_dates else start
+
     starts, tests = [], {}
     if "since" in times:
-        starts.append("greatest(lo_since, hi_since)")
+        starts.append(on_its_day("greatest(lo_since, hi_since)"))
         tests[Uncounted.before_enrolment] = f"time < {starts[-1]}"
     if "exposed_at" in times:
-        starts.append("least(lo_exposed_at, hi_exposed_at)")  # the second's exposure is itself an outcome
+        starts.append(on_its_day("least(lo_exposed_at, hi_exposed_at)"))  # the second's is itself an outcome
         tests[Uncounted.before_exposure] = f"coalesce(time < {starts[-1]}, true)"
     if within:
         start = f"greatest({', '.join(starts)})" if starts[1:] else starts[0]
         if "exposed_at" not in times:
-            start = f"if({start} = {FROM_THE_START}L, {events.spans[0].start}L, {start})"
+            start = f"if({start} <= {FROM_THE_START}L, {events.spans[0].start}L, {start})"
         tests[Uncounted.after_within] = f"time - {start} >= {within}L"
     reasons = " ".join(f"WHEN {test} THEN {reason.value}" for reason, test in tests.items())
     return rows.withColumn(

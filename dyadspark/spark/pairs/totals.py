@@ -115,6 +115,7 @@ class PairSums:
             "window": in_window + counted,
             "uncapped": in_window + counted,
             "pre": ["pre"],
+            "members": ["false"],  # they come with rows of their own
             "early": [f"uncounted = {Uncounted.before_exposure.value}"],
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }

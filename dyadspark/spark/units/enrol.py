@@ -76,6 +76,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
     seen = _summarize(listed, "id", chances.arms, faults, start)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extra = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
+    extra += [f"count_if(arm = {k} OR top_arm = {k}) AS in_arm{k}" for k in range(chances.arms) if chances.arms > 2]
     groups = _count(seen, query, extra + aliased(_time_sums(timed, start, spans)), design)
     refuse_faults(groups, seen, listed, "id", faults)
     enrolled = groups.where(groups["status"] == ENROLLED)
@@ -84,6 +85,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         repeated=int((enrolled["listed_rows"] - enrolled["members"]).sum()),
         null_id=int(groups["listed_rows"][groups["status"] == NULL_ID].sum()),
         conflicted_units=int(groups["members"][groups["status"] == CONFLICTED].sum()),
+        closed_variant=_closed_variant(groups, listed.variants) if chances.arms > 2 else None,
     )
     if timed:
         counts = _with_times(counts, groups)
@@ -120,6 +122,15 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         id_range=(float(enrolled["low"].min()), float(enrolled["high"].max())) if listed.long_ids else None,
         id_bytes=8 if listed.long_ids else float(enrolled["high"].max()),
     )
+
+
+def _closed_variant(groups: Collected, variants: Sequence[str]) -> str | None:
+    conflicted, enrolled = (groups.where(groups["status"] == status) for status in (CONFLICTED, ENROLLED))
+    for arm in sorted(range(len(variants)), key=lambda arm: enrolled[f"in_arm{arm}"].sum()):
+        left = conflicted[f"in_arm{arm}"].sum()
+        if left > max(0.95 * conflicted["members"].sum(), enrolled[f"in_arm{arm}"].sum()):
+            return variants[arm]
+    return None
 
 
 def _time_sums(times: Sequence[str], start: int | None, spans: Sequence[Span]) -> dict[str, str]:

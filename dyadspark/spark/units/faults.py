@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from dyadspark.errors import Problems, examples
 from dyadspark.inputs.assignments import UNKNOWN_ARM, AssignmentRows, distinct_values
 from dyadspark.python_names import by_filter, named
+from dyadspark.redact import only_in_terminal
 from dyadspark.spark.sql import Collected
 from dyadspark.spec.design import Design
 
@@ -75,5 +76,6 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
             example = seen.where(f"status = {code}").select(key).take(1)[0][0]
             rows = listed.rows.where(F.col(key) == F.lit(example))
             values = examples(distinct_values(rows, F.expr(fault.shown), 5)).replace("None", "null")
-            problems.add(f"assignments: {noun} {example!r} {fault.message.format(values)} ({count:,} such).")
+            which = only_in_terminal(f"{noun} {example!r}")
+            problems.add(f"assignments: {which} {fault.message.format(values)} ({count:,} such).")
     problems.raise_any()
