@@ -48,6 +48,7 @@ def analyze(
         time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.
         pre_window: A period before the experiment, whose rows narrow the intervals (CUPED).
+        late: How long after their time rows may arrive, such as `"2d"`. A monitor's look waits so long.
         self_loops: `drop` or `include` the rows from a user to themself.
         target_separator: The mark between several ids in a text `target`. An array needs none.
         event_id: The dyads' column by which rows with the same two users count once.

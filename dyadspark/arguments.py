@@ -44,6 +44,7 @@ class TableOptions(TypedDict, total=False):
     user: str | None
     time: str | None
     time_unit: TimeUnit
+    late: str | timedelta | None
     self_loops: SelfLoops
     target_separator: str | None
     event_id: str | None

@@ -31,6 +31,10 @@ class NobodyExposed(InputError):
     """No unit had entered the experiment by the window's end."""
 
 
+class InputChanged(InputError):
+    """An input was not the same all through a run, which may go well a second time."""
+
+
 class EngineRefusal(InputError):
     """The engine would not take an input or an expression, which another engine might."""
 

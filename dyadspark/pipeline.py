@@ -9,6 +9,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, fault, under
 from dyadspark.inference.across_tables import Findings, corrected_across_tables, merge_tables
 from dyadspark.inference.data_warnings import assignment_warnings
+from dyadspark.inference.days import late_data
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units, unit_warnings
@@ -23,6 +24,7 @@ from dyadspark.redact import for_storage
 from dyadspark.result import Result
 from dyadspark.spark.batches import sum_table
 from dyadspark.spark.rollout import RolloutPass
+from dyadspark.spark.snapshot import Snapshot, verify_row_count
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
@@ -37,7 +39,7 @@ from dyadspark.spec.diagnostics import (
 )
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
-from dyadspark.spec.results import Row
+from dyadspark.spec.results import ResultData, Row
 from dyadspark.spec.warnings import Notice
 
 
@@ -50,6 +52,7 @@ class Enrolment:
     tables: dict[str, Inputs]
     enrolled: EnrolledUnits
     warnings: list[Notice]  # from reading the inputs
+    snapshot: Snapshot
 
     @classmethod
     def of(cls, given: Given, analysis: Analysis, in_one_arm: bool = False) -> Enrolment:
@@ -58,7 +61,8 @@ class Enrolment:
         first, design = next(iter(tables.values())), analysis.design
         rows = list_assignments(first.assignments, analysis, first.ids, first.units_clock)
         chances = Chances.certain() if in_one_arm else Chances.of(design, rows.strata)
-        return cls(analysis, given, tables, limit_segments(enrol(rows, design, chances, analysis.spans)), warnings)
+        enrolled = limit_segments(enrol(rows, design, chances, analysis.spans))
+        return cls(analysis, given, tables, enrolled, warnings, Snapshot.of(given, enrolled))
 
     def inference(self, table: str) -> Inference:
         return Inference.of(self.analysis.parts[table], self.enrolled.variants, self.enrolled.chances_vary)
@@ -68,6 +72,7 @@ class Enrolment:
 
     def joined(self, scanned: Sequence[tuple[Scan, ScanCounts, Findings]]) -> Findings:
         """What the tables showed, with the warnings of reading and enrolling. Tables that are all empty are refused."""
+        self.snapshot.verify()
         first, counts = scanned[0][0].inputs, self.enrolled.assignment_counts
         has_rows = any(own.enrolled_rows or _has_rollout_rows(found) for _, own, found in scanned)
         if not (self.analysis.gates.no_data or has_rows):
@@ -126,8 +131,8 @@ class Prepared:
         return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
 
     @data_faults()
-    def run(self, shared: Mapping[str, Scan] | None = None) -> Result:
-        """`shared` has scans that read what a shared pass has kept, in place of the run's own."""
+    def run(self, shared: Mapping[str, Scan] | None = None, earlier: ResultData | None = None) -> Result:
+        """`shared` has scans that read what a shared pass has kept. `earlier` is the last stored run of the same job."""
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
@@ -142,6 +147,7 @@ class Prepared:
                 rollout = RolloutPass(
                     replace(reading, plan=scan.plan), inference.rollout_request, sums.counts.bounds
                 ).sums()
+                verify_row_count(reading, sums.counts.rows)
                 rows += inference.rollout_rows(rollout)
             found = diagnose_table(inference, sums.segments[None], sums.counts, rollout)
             found["strategy"] = scan.plan.describe()
@@ -157,6 +163,8 @@ class Prepared:
             "decisions": [],
             "earlier_definitions": {},
         }
+        if earlier:
+            diagnostics["warnings"] += late_data(diagnostics, earlier._found, earlier.rows[0]["run_date"])
         return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis)
 
 

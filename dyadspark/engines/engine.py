@@ -32,6 +32,7 @@ class Engine:
     reads_any_text: bool  # in any encoding, and with any line end
     takes_base_path: bool  # finds the partitions of files that are named one by one
     lists_any_folder: bool  # even one with partitions beside plain files
+    lists_once: bool  # a frame keeps the files that its folder had when it was made
     escapes_globs: bool
     names_files: bool  # a query can tell which file a row is from
 
@@ -53,6 +54,7 @@ class Engine:
             reads_any_text=not is_sail,
             takes_base_path=not is_sail,
             lists_any_folder=not is_sail,
+            lists_once=not is_sail,
             escapes_globs=not is_sail,
             names_files=not is_sail,
             broadcasts_arrays=not is_sail,

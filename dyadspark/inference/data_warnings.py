@@ -1,10 +1,10 @@
-"""What the counts say about the data itself: rows that were left out, and days that are missing."""
+"""What the counts say about the data itself, such as rows that were left out."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from dyadspark.errors import examples
+from dyadspark.inference.days import missing_data
 from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts, causes_of_conflicts
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
@@ -12,10 +12,7 @@ from dyadspark.spec.diagnostics import (
     Times,
 )
 from dyadspark.spec.warnings import Notice, warning
-from dyadspark.spec.window import DAY
 
-# With fewer rows a day than this, an empty day can be chance.
-FEWEST_DAILY_ROWS = 20
 # A few testers who had the variant early do CUPED no harm.
 MOST_EARLY_EXPOSED = 0.01
 MOST_FANNED_OUT = 0.1
@@ -61,8 +58,7 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
         yield warning("no_data")
     if counts.pre_window_rows == 0:
         yield warning("empty_pre_window")
-    if gaps := list(_gaps(counts.extents)):
-        yield warning("incomplete_data", gaps="; ".join(gaps), daily_rows=_daily_rows(counts.extents))
+    yield from missing_data(counts.extents)
 
 
 def describe_extents(extents: Sequence[Extent]) -> dict[str, Times]:
@@ -77,28 +73,3 @@ def describe_extents(extents: Sequence[Extent]) -> dict[str, Times]:
         return {"start": start, "end": end, "first_row": first, "last_row": last, "timezone": span.zone.key}
 
     return dict(zip(("window", "pre_window"), map(times, extents), strict=False))
-
-
-def _gaps(extents: Sequence[Extent]) -> Iterator[str]:
-    if _daily_rows(extents) < FEWEST_DAILY_ROWS:
-        return
-    for name, extent in zip(("window", "pre-period"), extents, strict=False):
-        span, first, last = extent.span, extent.first, extent.last
-        if first is None or last is None:  # another warning says that it is empty
-            continue
-        if span.start is not None and first >= span.after(span.start, DAY):
-            yield f"the {name} starts at {span.text(span.start)}, but its first row is from {span.text(first)}"
-        if span.end is not None and last < span.after(span.end, -DAY):
-            yield f"the {name} runs until {span.text(span.end)}, but its last row is from {span.text(last)}"
-        if inside := [span.text(day) for day in extent.empty_days if first < day < last]:
-            yield f"there is no row on {examples(inside)}"
-
-
-def _daily_rows(extents: Sequence[Extent]) -> float:
-    """Over the days that have any, in the window that has most."""
-    rates = [0.0]
-    for extent in extents:
-        if extent.first is not None and extent.last is not None:
-            empty = sum(extent.first < day < extent.last for day in extent.empty_days)
-            rates.append(extent.rows / max((extent.last - extent.first) // 86_400_000_000 + 1 - empty, 1))
-    return max(rates)

@@ -14,6 +14,7 @@ from dyadspark.inference import variances
 from dyadspark.inference.balance import balance_tests
 from dyadspark.inference.beyond_pair import spillover_tests
 from dyadspark.inference.data_warnings import describe_extents, row_warnings
+from dyadspark.inference.days import describe_days
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
@@ -79,6 +80,7 @@ def diagnose_table(
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
         "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.tallies)},
+        "days": describe_days(counts, variants),
         "few_rows": _few_rows(analysis, variants, counts),
         "launch_scale": dict.fromkeys(analysis.layout.tallies, analysis.launch_scale),
         "sensitivity": list(_sensitivity(inference, moments)),

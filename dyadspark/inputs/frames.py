@@ -41,7 +41,7 @@ def with_tables(engine: str, frames: Mapping[str, Any], work: Callable[[Given], 
 
 
 def _in_memory(spark: SparkSession, table: pa.Table) -> Input:
-    return Input(from_arrow(spark, table), spread_sample=partial(_spread, spark, table))
+    return Input(from_arrow(spark, table), spread_sample=partial(_spread, spark, table), changed=lambda: None)
 
 
 def _spread(spark: SparkSession, table: pa.Table) -> DataFrame | None:

@@ -19,6 +19,7 @@ def causes_of_conflicts() -> str:
     )
 
 
+MOST_DAYS = 3_660  # of a window, that are counted apart
 Bounds = tuple[float | None, float]  # of a cap: the least and the most
 
 
@@ -88,10 +89,9 @@ class Extent:
     """When a table's rows in one window are from, enrolled or not. Times are in microseconds."""
 
     span: Span
-    rows: int
     first: int | None
     last: int | None
-    empty_days: Sequence[int] = ()  # the start of each; known only with a timeline
+    days: Mapping[int, int]  # the rows of each day that has any, by its start
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ class ScanCounts:
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
     extents: Sequence[Extent] = ()  # the window's, then any pre-period's
+    arm_days: Sequence[Mapping[int, int]] = ()  # for a run that is stored: the window's days, inside each arm
     differing_copies: int = 0  # rows whose values are not those that count for their event id
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients

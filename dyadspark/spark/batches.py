@@ -18,7 +18,7 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.joining import Joining
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, MOST_VALUES_BESIDE_SIEVE, in_batches
+from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, in_batches
 from dyadspark.spark.segments import TooManyValues
 from dyadspark.spark.shared_pass import reading_kept_rows
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
@@ -55,8 +55,7 @@ class Batches:
 @contextmanager
 def batches_of(scan: Scan) -> Iterator[Batches]:
     table, layouts = scan.inputs.analysis.table_name, in_batches(scan.request.layout)
-    # Beside many values, the loop over all rows would be too long for Java to compile.
-    if len(layouts) == 1 and not (scan.plan.sieve and len(scan.events.value_columns) > MOST_VALUES_BESIDE_SIEVE):
+    if len(layouts) == 1 and not scan.is_worth_keeping:
         step("Summing the %s", table)
         yield Batches(scan, [scan])
         return

@@ -88,7 +88,7 @@ class RolloutPass:
         frame = project(
             ends, [*keys, *added], {f"hi{name}": f"lo{name}" for name in own} | {"dropped": "0", "link": "0D"}
         )
-        return PairTotals(frame, [*slices], attributes, totals, [], [], None, has_mixed=False, has_loops=True)
+        return PairTotals(frame, [*slices], attributes, totals, [], [], has_mixed=False, has_loops=True)
 
     @cached_property
     def _events(self) -> Events:

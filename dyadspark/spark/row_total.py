@@ -1,30 +1,40 @@
-"""A second, narrow pass over the dyads, which only counts. It reads no column but the time."""
+"""Narrow passes over a table, which only count: all its rows by day, and those inside each arm."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from dyadspark.errors import InputError
+from pyspark.sql import Row
+
+from dyadspark.errors import InputChanged
 from dyadspark.inputs.events import Events
-from dyadspark.moments.counts import Dropped, ScanCounts
-from dyadspark.spark.extent import ExtentSums
-from dyadspark.spark.sql import aliased
+from dyadspark.inputs.times import MICROS_PER_DAY, day_start
+from dyadspark.moments.counts import MOST_DAYS, Dropped, Extent, ScanCounts
+from dyadspark.spark.lookup.attach import ENDS, look_up
+from dyadspark.spark.pairs.dropping import order_ends
+from dyadspark.spark.sql import aggregate, aliased, project
+from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.window import Span
 
 
 def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | None) -> ScanCounts:
-    """Adds the rows that the scan left out, and those that came from lists of recipients."""
-    has_lists = events.has_recipients
-    if not (subtracted or has_lists):
+    """Adds the days, the rows that the scan left out, and those that came from lists. It reads only the time."""
+    if not (subtracted or events.has_recipients or events.spans):
         return scanned
-    extent = ExtentSums(events)
-    sums = {"total": "count(1)", "extra": "count_if(extra_recipient)" if has_lists else "0"}
-    sums |= {name: f"{function}({term})" for name, (function, term) in extent.aggregates.items() if subtracted}
-    found = events.only(()).of_rows(events.all_rows).selectExpr(*aliased(sums)).collect()[0].asDict()
-    total, extra = found["total"], found["extra"]
+    sums = {"total": "count(1)", "extra": "count_if(extra_recipient)" if events.has_recipients else "0"}
+    rows, keys = events.only(()).of_rows(events.all_rows), {}
+    if events.spans:
+        sums |= {"first": "min(time)", "last": "max(time)"}
+        keys = {"span": f"CASE WHEN undated OR other_unit THEN -1{' WHEN pre THEN 1' * events.has_pre} ELSE 0 END"}
+        days = [_day(span) for span in events.spans]
+        keys["day"] = f"if(pre, {days[1]}, {days[0]})" if events.has_pre else days[0]
+    found = aggregate(project(rows, ["*"], keys), list(keys), aliased(sums)).collect()
+    total = sum(row["total"] for row in found)
     left_out = total - scanned.rows
     if left_out < 0 or (left_out and not subtracted):
-        raise InputError(
-            f"the dyads changed during the run: one pass found {scanned.rows:,} rows and the next {total:,}. "
+        raise InputChanged(
+            f"a table changed during the run: one pass found {scanned.rows:,} rows and the next {total:,}. "
             "Name a snapshot or a closed window, and use no unseeded rand() or limit."
         )
     dropped = dict(scanned.dropped_rows)
@@ -33,7 +43,33 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     return replace(
         scanned,
         dropped_rows=dropped,
-        extents=extent.read(found) if subtracted else scanned.extents,
-        extra_recipients=extra if has_lists else None,
+        extents=[_extent(span, [row for row in found if row["span"] == k]) for k, span in enumerate(events.spans)],
+        extra_recipients=sum(row["extra"] for row in found) if events.has_recipients else None,
         enrolled_rows=scanned.enrolled_rows + left_out * (subtracted is Dropped.mixed),
     )
+
+
+def count_days_by_arm(events: Events, enrolled: EnrolledUnits, lookup: str) -> list[dict[int, int]]:
+    """For each arm, the window's rows that have both ends in it, by the start of their day."""
+    rows = order_ends(events.only(()).of_rows(events.candidates)).where("dropped = 0" + " AND NOT pre" * events.has_pre)
+    for end in ENDS:
+        rows = look_up(rows, end, enrolled, lookup).where(f"{end}_cell >= 0")
+    arms = enrolled.chances.arms
+    inside = project(
+        rows.where(f"lo_cell % {arms} = hi_cell % {arms}"),
+        [],
+        {"arm": f"lo_cell % {arms}", "day": _day(events.spans[0])},
+    )
+    found = aggregate(inside.where("day IS NOT NULL"), ["arm", "day"], ["count(1) AS total"]).collect()
+    return [{day: total for own, day, total in found if own == arm} for arm in range(arms)]
+
+
+def _day(span: Span) -> str:
+    first = span.start if span.start is not None else (span.end or 0) - MOST_DAYS * MICROS_PER_DAY
+    return f"if(time >= {first}L AND time < {first + MOST_DAYS * MICROS_PER_DAY}L, {day_start('time', span.zone.key)}, NULL)"
+
+
+def _extent(span: Span, groups: Sequence[Row]) -> Extent:
+    first, last = (pick((row[name] for row in groups), default=None) for pick, name in ((min, "first"), (max, "last")))
+    days = {row["day"]: row["total"] for row in groups if row["day"] is not None}
+    return Extent(span, first, last, dict(sorted(days.items())))

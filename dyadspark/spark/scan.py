@@ -9,7 +9,6 @@ from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
-from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.lookup.attach import ENDS, look_up
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.key import PairKey
@@ -28,8 +27,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         Uncounted.after_within: request.within,
     }
     uncounted = [reason for reason, can_occur in possible.items() if can_occur]
-    extent = None if plan.subtracted else ExtentSums(events)
-    sums = PairSums(request, events, uncounted, extent)
+    sums = PairSums(request, events, uncounted)
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
     if plan.sieve:
         sift = partial(plan.sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)
@@ -60,7 +58,6 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         totals=list(sums.totals),
         counters=list(sums.counters),
         reasons=[*(reason for reason in Dropped if events.has_event_id or reason is not Dropped.duplicate), *uncounted],
-        extent=extent,
         has_mixed=request.mixed_pairs,
         has_loops=request.self_loops,
     )

@@ -16,8 +16,8 @@ from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, DyadsProfile, Plan, choose_plan
-from dyadspark.spark.row_total import complete_counts
+from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
+from dyadspark.spark.row_total import complete_counts, count_days_by_arm
 from dyadspark.spark.sample import examine_sample, share_sent_at_once
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
@@ -91,7 +91,22 @@ class Scan:
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out."""
-        return replace(complete_counts(counts, self.events, self.plan.subtracted), sent_at_once=self.sent_at_once)
+        arm_days = count_days_by_arm(self.events, self.enrolled, self.plan.lookup) if self.counts_days_by_arm else ()
+        counts = complete_counts(counts, self.events, self.plan.subtracted)
+        return replace(counts, sent_at_once=self.sent_at_once, arm_days=arm_days)
+
+    @property
+    def counts_days_by_arm(self) -> bool:
+        return self.inputs.analysis.is_stored and bool(self.events.spans)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether to keep the rows that are needed, and work from those, even for one batch of metrics."""
+        if self.events.spans and not self.inputs.given.is_quick_to_count:
+            return True
+        # Beside many values, the loop over all rows would be too long for Java to compile.
+        has_many_values = len(self.events.value_columns) > MOST_VALUES_BESIDE_SIEVE
+        return self.plan.sieve is not None and (has_many_values or self.counts_days_by_arm)
 
     def why_empty(self, counts: ScanCounts) -> str:
         return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])

@@ -20,7 +20,7 @@ from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
-from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit
+from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, longest_wait
 from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
@@ -60,7 +60,9 @@ class Analysis:
     as_of: date | None = None  # no look that ends on a later day is complete
     # The clock is read once, so that all of a run's tables and steps have the same look.
     now: datetime = field(default_factory=read_clock, compare=False)
+    is_stored: bool = False  # so a later run can tell whether rows have come late
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
+    wait: int = 0  # for a part, the whole's `late`
 
     def __post_init__(self) -> None:
         check_analysis(self)
@@ -88,6 +90,7 @@ class Analysis:
                     readout=self.readout.but(explain=[what for what, able in explained.items() if name in able]),
                     gates=self.gates.but(spillover=False),
                     time_unit=self.epoch_unit,
+                    wait=self.late,
                 )
         problems.raise_any()
         return parts
@@ -110,6 +113,12 @@ class Analysis:
     def epoch_unit(self) -> TimeUnit:
         """Of the numbers that are times outside the tables: in the windows, the monitor and the assignments."""
         return self.time_unit or self.table.time_unit
+
+    @property
+    def late(self) -> int:
+        """In microseconds, how long a look waits for rows."""
+        read = (table for name, table in self.tables.items() if name in self.table_of.values())
+        return max(self.wait, longest_wait(read))
 
     @cached_property
     def layout(self) -> Layout:
@@ -194,16 +203,21 @@ class Analysis:
         """The latest that is complete: by the window's end, by the clock, and by the run's date."""
         if not (self.looks and self.window):
             return None
-        first, limits = self.looks[0], {"it is not yet that time": self._instant(self.now)}
+        first, limits = self.looks[0], {"it is not yet that time": self._instant(self.now) - self.late}
         if self.window.end is not None:
             limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
         if self.as_of:
-            limits[f"the run's date is before that ({self.as_of})"] = self._instant(self.as_of + DAY) - 1
+            limits[f"the run's date is before that ({self.as_of})"] = self._instant(self.as_of + DAY) - 1 - self.late
         completed = [look for look in self.looks if (look.span.end or 0) <= min(limits.values())]
         if not completed:
             reason = min(limits, key=limits.__getitem__)
             advice = f"Run the job then{either(', or give a later --date', '')}."
-            raise InputError(fault("monitor", f": the first look is at {first.end}, and {reason}. {advice}"))
+            raise InputError(
+                fault(
+                    "monitor",
+                    f": the first look is at {first.end}{' plus late' * bool(self.late)}, and {reason}. {advice}",
+                )
+            )
         return completed[-1]
 
     def describe_look(self) -> LookFindings | None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dyadspark.errors import InputError, Problems, about, fault
+from dyadspark.errors import InputError, Problems, about, concerning, fault
 from dyadspark.python_names import named, set_to
 from dyadspark.spec.metrics import check_metrics
-from dyadspark.spec.options import DYADS, table_key
+from dyadspark.spec.options import DYADS, longest_wait, table_key
 from dyadspark.spec.window import settle
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
         table.user or table.source != table.target,
         f"source and target are both the column {table.source!r}. For events that have one user, give user.",
     )
+    with problems.gather(), concerning(table_key(analysis.table_name)):
+        longest_wait([table])
     for name in {table.source, table.target}.intersection(table.segments):
         problems.add(fault("segments", f": {name!r} holds users' ids, which results never show. Use another column."))
     problems.require(

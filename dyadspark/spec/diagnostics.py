@@ -101,6 +101,11 @@ class Times(TypedDict):
     timezone: str
 
 
+class DayCounts(TypedDict):
+    rows: int
+    inside: dict[str, int]  # by variant, in a run that is stored
+
+
 class DegreeFindings(TypedDict):
     d1: float
     d2: float
@@ -120,6 +125,7 @@ class TableCounts(TypedDict):
     degrees: NotRequired[dict[str, DegreeFindings]]
     partners: NotRequired[dict[str, list[int]]]
     strategy: NotRequired[dict[str, str | int | bool | None]]
+    days: NotRequired[dict[str, DayCounts]]
     rollout_rows: NotRequired[dict[str, int]]
     pairs: NotRequired[int]  # in an A/A test
 
@@ -178,6 +184,7 @@ class RunDiagnostics(UnitFindings, TableFindings, InputFindings):
     failed_gates: list[GateFailure]
     decisions: list[Decision]
     earlier_definitions: dict[str, str]
+    is_final: NotRequired[bool]  # of a job: its window is over, and any late rows are in
 
 
 class AADiagnostics(ScanFindings, InputFindings):

@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_serializer, model_validator
 from typing_extensions import Self
 
+from dyadspark.spec.window import as_duration
+
 TimeUnit = Literal["s", "ms", "us", "ns"]
 SelfLoops = Literal["drop", "include"]
 Unexposed = Literal["drop", "keep"]
@@ -63,6 +65,9 @@ class EventTable(Section):
     user: str | None = Field(None, description="In place of source and target, for events that have one user.")
     time: str | None = Field(None, description="The time column, which windows need.")
     time_unit: TimeUnit = Field("s", description="The unit of epoch numbers.")
+    late: str | timedelta | None = Field(
+        None, description="How long after their time rows may arrive. A look waits so long."
+    )
     self_loops: SelfLoops = Field("drop", description="Whether rows from a user to themself count.")
     target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
     event_id: str | None = Field(None, description="Rows with the same id, source and target count once.")
@@ -81,6 +86,12 @@ class EventTable(Section):
     @model_serializer(mode="wrap")
     def _as_given(self, serialize: Callable[[EventTable], dict[str, Any]]) -> dict[str, Any]:
         return {key: value for key, value in serialize(self).items() if not (self.user and key in _PAIR_KEYS)}
+
+
+def longest_wait(tables: Iterable[EventTable]) -> int:
+    """In microseconds."""
+    waits = [as_duration(table.late, "late") for table in tables if table.late is not None]
+    return max(waits, default=timedelta(0)) // timedelta(microseconds=1)
 
 
 class Assignments(Section):

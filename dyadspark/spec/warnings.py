@@ -141,6 +141,14 @@ WARNINGS = {
         "Data seems to be missing: {gaps}. The table usually has {daily_rows:,.0f} rows a day. "
         "Check that it has loaded and that the window is over, or move the window.",
     ),
+    "late_data": WarningKind(
+        "data",
+        "Rows have come late: {days} gained {rows:,} since the run of {earlier}, which is {share:.0%} of what is there "
+        "now. {arms} Set {key}: {wait}d, so that a look waits for them.",
+    ),
+    "definition_changed": WarningKind(
+        "job", "The job has ended, and this is its stored run. {what} since. To compute it again, use --rerun."
+    ),
     "id_mismatch": WarningKind(
         "data",
         "Of {sampled:,} sampled ids in the {table}, {count:,} miss an enrolled user only by {cause}, so their rows "

@@ -59,6 +59,9 @@ class Span:
         """As in 2026-03-01, or 2026-03-01 08:00:00."""
         return self.wall_clock(micros).isoformat(" ").removesuffix(" 00:00:00")
 
+    def midnight(self, day: date) -> int:
+        return (datetime.combine(day, time(), self.zone) - EPOCH) // timedelta(microseconds=1)
+
     def after(self, micros: int, step: timedelta) -> int:
         """Whole days are the zone's, so a midnight stays one as clocks change."""
         instant = EPOCH + timedelta(microseconds=micros)

@@ -111,9 +111,9 @@ FAILS = {
     "beyond the pair": "spillover",
     "A few users": "heavy_pairs few_clusters",
     "what you meant": "guardrail_unreachable counts_every_row engine_may_differ mde_too_large "
-    "inherited_setting filter_replaced fanned_out",
+    "inherited_setting filter_replaced fanned_out definition_changed",
     "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "
-    "incomplete_data id_mismatch placeholder_id skipped_files unassigned_rows of_a_later_release",
+    "incomplete_data late_data id_mismatch placeholder_id skipped_files unassigned_rows of_a_later_release",
 }
 
 

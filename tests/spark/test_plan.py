@@ -77,7 +77,7 @@ def test_quantiles_planning_an_aa_test_and_beyond_pair_take_one_scan_each(counte
     ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
     assert scans() == 3
     analyze(dyads, units, explain=["beyond_pair"], **WINDOWS)
-    assert scans() == 4
+    assert scans() == 5  # with a window, a narrow pass counts the days
 
 
 def test_cross_products_grow_linearly_with_the_metrics():

@@ -34,6 +34,15 @@ TABLE_MARKS = {
 class File:
     path: str
     size: int
+    modified: int = 0  # of a local file, in nanoseconds
+
+    @property
+    def has_changed(self) -> bool:
+        try:
+            found = os.stat(self.path)
+        except OSError:
+            return True
+        return (found.st_size, found.st_mtime_ns) != (self.size, self.modified)
 
     @property
     def compression(self) -> str:
@@ -70,7 +79,7 @@ class LocalFiles:
         seen.add(real)
         try:
             if not os.path.isdir(path):
-                yield File(path, os.path.getsize(path))
+                yield File(path, (found := os.stat(path)).st_size, found.st_mtime_ns)
                 return
             entries = sorted(
                 os.scandir(path), key=lambda entry: (entry.name[0] in "._", entry.is_symlink(), entry.name)

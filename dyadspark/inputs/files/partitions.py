@@ -40,7 +40,7 @@ def load_files(
     dates = {key for key in seen if _type(seen[key], True) == "date"}
     fields = [T.StructField(key, T.DateType() if key in dates else T.StringType()) for key in values[files[0]]]
     if _spark_finds_the_values(listed, files, engine) and all(file.path == path for file, path in paths.items()):
-        if listed.is_whole_folder and len(files) == len(listed.files):
+        if engine.lists_once and listed.is_whole_folder and len(files) == len(listed.files):
             return load([for_spark(listed.root, exists=True)], fields, {})
         if engine.takes_base_path or not fields:
             named = [for_spark(file.path, exists=True) for file in files]

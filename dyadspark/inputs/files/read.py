@@ -54,7 +54,7 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: Ro
     with data_faults():
         try:
             if source.path is None:
-                return _filtered(_open_named(spark, source), source)
+                return replace(_filtered(_open_named(spark, source), source), is_quick_to_count=source.format != "jdbc")
             engine, path = Engine.of(spark), source.path
             if path.startswith("file:") and not engine.lists_any_folder:
                 path = unquote(urlparse(path).path)
@@ -116,6 +116,9 @@ class _Files:
             warnings=self._warnings(),
             is_quick_to_count=not is_text,
             spread_sample=self._spread_sample,
+            changed=None
+            if is_uri(listed.root)
+            else lambda: next((f.path for f in listed.files if f.has_changed), None),
         )
 
     def _joined(self, frames: Sequence[DataFrame]) -> DataFrame:

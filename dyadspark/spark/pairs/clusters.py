@@ -20,11 +20,10 @@ def collapse_clusters(pairs: PairTotals) -> PairTotals:
             ordered = f"if(dropped > 0 OR lo_node <= hi_node, {end}_{name}, {other}_{name})"
             ends[end if name == "node" else f"{end}_{name}"] = ordered
     added = [str(field) for field in (*pairs.totals, *pairs.counters)]
-    merged = {name: f"{how}({name})" for name, (how, _) in pairs.extent.aggregates.items()} if pairs.extent else {}
-    frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added, *merged)
+    frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added)
     sums = {"link": "max(link)"} | {name: f"sum({name})" for name in added}
     sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in map(str, pairs.totals)}
-    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums | merged))
+    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums))
     return replace(pairs, frame=frame, attributes=attributes, has_loops=True)
 
 

@@ -11,7 +11,6 @@ from pyspark.sql import DataFrame
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.moments.counts import Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
-from dyadspark.spark.extent import ExtentSums
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
@@ -47,7 +46,6 @@ class PairTotals:
     totals: list[PairField]
     counters: list[PairField]  # what is added up for the diagnostics
     reasons: list[Dropped | Uncounted]  # those that can occur
-    extent: ExtentSums | None  # unless a second pass works it out
     has_mixed: bool
     has_loops: bool
     caps: dict[str, Bounds] = field(default_factory=dict)  # the bounds applied, by metric
@@ -84,7 +82,6 @@ class PairSums:
         request: Request,
         events: Events,
         uncounted: Sequence[Uncounted] = (),
-        extent: ExtentSums | None = None,
         has_counters: bool = True,
     ) -> None:
         self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
@@ -95,10 +92,6 @@ class PairSums:
         self.counters = self._counters(uncounted, counted) if has_counters else {}
         links = in_window + counted + self._own
         self.link = f"if({self.rows(links)} > 0, 1D, 0D)" if links and has_counters else "1D"
-        self.extent = {
-            name: self._aggregate(f"{how}({term})")
-            for name, (how, term) in (extent.aggregates if extent else {}).items()
-        }
 
     @property
     def aggregates(self) -> dict[str, str]:
@@ -190,9 +183,7 @@ def sum_to_pairs(
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
     summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
-    fields = (
-        {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | sums.extent | {"link": sums.link}
-    )
+    fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}
     pairs = project(summed, [*keys, *attributes], fields)
     return key.unpack(pairs) if key else pairs
 

@@ -95,10 +95,6 @@ class Query:
         """An aggregate over nodes, times the constant factors of a term."""
         return self._times(self._of_cell(aggregate), scaled_as)
 
-    def over_all(self, function: str, column: str) -> str:
-        """An aggregate that merges its own results, such as `min`, over all the ends in a cell."""
-        return self.of_cell(f"{function}({self._of_node(f'{function}({column})')})")
-
     def over_group(self, sql: str) -> str:
         """A sum that each node can use in turn, over the nodes that will share its row among the cells."""
         return self._of_group(f"sum({sql}) OVER (PARTITION BY {', '.join(['cell', *self._keys, 'bucket'])})")

@@ -2,25 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dyadspark.moments.counts import Cap, Dropped, NodeCounts, ScanCounts
-from dyadspark.moments.sums import Floats
 from dyadspark.spark.pairs.totals import PairField
 from dyadspark.spark.sql import Collected
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.term import Term
 from dyadspark.spec.layout import Layout
-
-# Over the cells. Each pair was counted at both its ends.
-_MERGE: dict[str, Callable[[Floats], float]] = {
-    "sum": lambda values: values.sum() / 2,
-    "min": lambda values: np.fmin.reduce(values, initial=np.nan),
-    "max": lambda values: np.fmax.reduce(values, initial=np.nan),
-    "bit_or": lambda values: float(np.bitwise_or.reduce(values.astype(np.int64))),
-}
 
 
 class ScanCountsQuery:
@@ -38,9 +27,6 @@ class ScanCountsQuery:
         for k, tally in enumerate(layout.tallies.values()):
             if tally.counts_rows and tally.adds_up and tally.cap is None and not query.pairs.is_scaled:
                 self._counters[PairField("S", k)] = query.over_pairs(query.S(k), *query.same_arm)
-        self._extent = query.pairs.extent
-        functions = {name: function for name, (function, _) in self._extent.aggregates.items()} if self._extent else {}
-        self._merged = {name: (function, query.over_all(function, name)) for name, function in functions.items()}
 
     def window_rows(self, cells: Collected) -> int:
         """Rows in the main window whose ends are both enrolled."""
@@ -80,9 +66,6 @@ class ScanCountsQuery:
                 for name, cap in self._caps.items()
             },
             partners=partners,
-            extents=self._extent.read({name: _MERGE[how](cells[c]) for name, (how, c) in self._merged.items()})
-            if self._extent
-            else (),
             differing_copies=self._count(cells, "differing"),
             flag_counts=[
                 name
