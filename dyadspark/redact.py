@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections import deque
 from typing import Any
+from urllib.parse import quote, unquote
 
 HIDDEN = "***"
+_secrets: dict[str, str] = {}
 _examples: deque[str] = deque(maxlen=10_000)
 # A reader option or Spark setting can hold a secret under any name, so only these keep their values.
 _HARMLESS_SETTING = re.compile(
@@ -22,6 +25,8 @@ _PATTERNS = (
     ),
     (re.compile(r"(://[^\s'\"`?]*\?)[^\s'\"`]*=[^\s'\"`]*"), rf"\1{HIDDEN}"),
     (re.compile(rf"(?i)({_SECRET_NAME}['\"`]?\s*(?:=>|[=:\s])\s*)('[^']*'|\"[^\"]*\")"), rf"\1'{HIDDEN}'"),
+    (re.compile(r"(?i)(jdbc:oracle:\w+:)[^\s@/]+/(?:\"[^\"]*\"|\S*)@"), rf"\1{HIDDEN}@"),
+    (re.compile(rf"(?i)({_SECRET_NAME}\s*=\s*)\{{(?:[^}}]|\}}\}})*\}}"), rf"\1{HIDDEN}"),
     (re.compile(rf"(?i)({_SECRET_NAME}=)[^\s;&'\"`]+"), rf"\1{HIDDEN}"),
     (re.compile(r"(?i)(aes_(?:en|de)crypt\s*\([^,]*,\s*)'[^']*'"), rf"\1'{HIDDEN}'"),
 )
@@ -33,11 +38,34 @@ def redact(value: Any, key: str = "") -> Any:
             return {name: redact(item) if _HARMLESS_SETTING.fullmatch(name) else HIDDEN for name, item in value.items()}
         return {name: redact(item, name) for name, item in value.items()}
     if isinstance(value, list):
-        return [redact(item) for item in value]
+        return [HIDDEN if key == "notify" else redact(item) for item in value]
     if isinstance(value, str):
+        value = without_secrets(value)
         for pattern, replacement in _PATTERNS:
             value = pattern.sub(replacement, value)
     return value
+
+
+def keep_secret(name: str, value: str) -> None:
+    """From now on, that environment variable's name stands in for its value, also where that is escaped."""
+    for form in (
+        value,
+        value.strip(),
+        quote(value, safe=""),
+        unquote(value),
+        repr(value)[1:-1],
+        json.dumps(value)[1:-1],
+    ):
+        _secrets.update({form: f"${{env:{name}}}"} if form else {})
+
+
+def without_secrets(text: str) -> str:
+    """A very short one is hidden only where it stands as a word."""
+    forms = sorted((form for form in _secrets if form in text), key=len, reverse=True)
+    pattern = "|".join(re.escape(form) if form[3:] else rf"(?<!\w){re.escape(form)}(?!\w)" for form in forms)
+    return (
+        re.sub(rf"\$\{{env:\w+\}}|{pattern}", lambda match: _secrets.get(match[0], match[0]), text) if forms else text
+    )
 
 
 def only_in_terminal(example: str) -> str:

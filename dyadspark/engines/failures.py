@@ -11,7 +11,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from dyadspark.errors import DyadsparkError, EngineRefusal, InputError
-from dyadspark.redact import only_in_terminal
+from dyadspark.redact import only_in_terminal, without_secrets
 
 _OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
 # What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
@@ -51,7 +51,7 @@ def refuse(before: str, value: Column, after: str, most: int = 80) -> Column:
 
 def first_line(error: Exception) -> str:
     """Spark's message without the query plan or stack that follows it."""
-    lines = str(error).strip().splitlines() or [type(error).__name__]
+    lines = without_secrets(str(error)).strip().splitlines() or [type(error).__name__]
     if lines[0].startswith("An error occurred while calling") and len(lines) > 1:  # Py4J's preamble
         lines = [re.sub(r"^: ([\w.$]+(Exception|Error): )?", "", lines[1])]
     return re.split(r" ?SQLSTATE|; line \d", lines[0])[0][:400]
@@ -77,7 +77,7 @@ def data_faults() -> Iterator[None]:
     except DyadsparkError:
         raise
     except Exception as error:
-        text = str(error)
+        text = without_secrets(str(error))
         if refused := re.search(f"{_OPEN}(.*?){_CLOSE}", text, re.DOTALL):
             for value in re.findall(r"(?s) holds[\w ]* ('.*')", refused[1])[:1]:
                 only_in_terminal(value)

@@ -12,6 +12,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import FALLBACK_KEY
+from dyadspark.engines.failures import first_line
 from dyadspark.engines.sail import refuse_forked, sail_session, why_not_sail
 from dyadspark.engines.scratch import removed_on_sigterm
 from dyadspark.engines.spark import find_java, get_session, site_settings
@@ -48,7 +49,7 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
             except Exception as error:
                 if not (falls_back and spark_might_succeed(error)):
                     raise
-                reason = f"Sail is not fit for this job: {str(error).strip().partition(chr(10))[0][:200]}"
+                reason = f"Sail is not fit for this job: {first_line(error)[:200]}"
         log.info("Engine: spark (%s)", reason)
         if (running := _running_session()) is None:
             step("Starting Spark")

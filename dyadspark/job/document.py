@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
@@ -13,7 +13,7 @@ from typing import Any
 
 from dyadspark.errors import InputError, key_of
 from dyadspark.job.inheritance import surprises
-from dyadspark.job.placeholders import fill_before_parsing, fill_experiment, fill_inherited
+from dyadspark.job.placeholders import fill_before_parsing, fill_environment, fill_experiment, fill_inherited
 from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
 from dyadspark.spec.metrics import KINDS
 from dyadspark.spec.warnings import Notice
@@ -147,14 +147,16 @@ class Document:
         self._origins |= {name: self.path for name in (key, *self._origins) if f"{name}.".startswith(f"{key}.")}
 
 
-def read_document(path: Path, run_date: date, overrides: Sequence[str]) -> Document:
+def read_document(path: Path, run_date: date, overrides: Sequence[str], only: Collection[str] = ()) -> Document:
+    """With `only`, a fault in filling in any other key does not matter."""
     document, reader = Document(path), YamlReader()
     document._add_file(path, run_date, reader)
     del document._origins[""]
     for override in overrides:
         document._set(override, run_date, reader)
     with document.naming_files():
-        document.keys = fill_experiment(document.keys, document.experiment)
+        keys = {key: value for key, value in document.keys.items() if key in only or not only}
+        document.keys = fill_environment(fill_experiment(keys, document.experiment))
     return document
 
 

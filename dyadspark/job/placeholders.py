@@ -1,7 +1,8 @@
-"""`${date}`, `${experiment}` and `${inherited}` in a job file."""
+"""`${date}`, `${experiment}`, `${inherited}` and `${env:NAME}` in a job file."""
 
 from __future__ import annotations
 
+import os
 import re
 import secrets
 from datetime import date, timedelta
@@ -12,11 +13,13 @@ from dyadspark.inputs.sql_text import (
     replaced,
     tokens,
 )
+from dyadspark.redact import keep_secret
 from dyadspark.spec.metrics import KINDS
 
 # Stands for the name while the YAML is parsed and merged, as only then is the name known.
 _MARK = f"experiment{secrets.token_hex(8)}"
 _INHERITED = f"inherited{secrets.token_hex(8)}"
+_ENV = f"env{secrets.token_hex(8)}"
 _SQL_KEYS = {
     "where",
     "sql",
@@ -33,6 +36,7 @@ _WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"
 
 def fill_before_parsing(text: str, run_date: date) -> str:
     """`${date}`, or a number of days from it as in `${date-7}`. The others are only marked."""
+    text = re.sub(r"\$\{env:(\w+)\}", rf"{_ENV}\1{_ENV}", text)
     return re.sub(
         r"\$\{date *(?:([+-]) *(\d{1,4}))?\}",
         lambda match: (run_date + timedelta(days=int(match[1] + match[2]) if match[1] else 0)).isoformat(),
@@ -56,7 +60,26 @@ def names_experiment(value: object) -> bool:
 
 
 def as_written(value: object) -> str:
-    return str(value).replace(_MARK, "${experiment}")
+    return re.sub(rf"{_ENV}(\w+?){_ENV}", r"${env:\1}", str(value).replace(_MARK, "${experiment}"))
+
+
+def fill_environment(value: Any, keys: tuple[str, ...] = ()) -> Any:
+    """After the parsing, so that a value may have any character. A channel that is not set only fails to send."""
+    if isinstance(value, dict):
+        return {as_written(key): fill_environment(item, (*keys, str(key))) for key, item in value.items()}
+    if isinstance(value, list):
+        return [fill_environment(item, keys) for item in value]
+
+    def filled(match: re.Match[str]) -> str:
+        if keys == ("experiment",):
+            raise InputError(fault("experiment", " is shown everywhere, so it cannot come from ${env:}. Write it out."))
+        if match[1] in os.environ:
+            keep_secret(match[1], os.environ[match[1]])
+        elif keys != ("notify",):
+            raise InputError(fault(".".join(keys), f" needs the environment variable {match[1]}, which is not set."))
+        return os.environ.get(match[1], as_written(match[0]))
+
+    return re.sub(rf"{_ENV}(\w+?){_ENV}", filled, value) if isinstance(value, str) else value
 
 
 def fill_experiment(value: Any, name: str, keys: tuple[str, ...] = ()) -> Any:
