@@ -1,4 +1,4 @@
-"""This process's folder for spilled and staged data. It goes when the process ends."""
+"""This process's folder for spilled and staged data. It goes when the process ends or, after a kill, with the next."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
+
+_PREFIX, _LOCK = "dyadspark-", "held-by-dyadspark"
 
 
 def scratch_folder() -> str:
@@ -18,7 +21,18 @@ def scratch_folder() -> str:
 
 @cache
 def _folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="dyadspark-")
+    """Its lock is held for as long as this process lives, which tells a later one whether it may be removed."""
+    folder = tempfile.TemporaryDirectory(prefix=_PREFIX)
+    with suppress(ImportError, OSError):  # not every system has such locks
+        import fcntl
+
+        fcntl.flock(os.open(draft := Path(folder.name, "lock"), os.O_CREAT | os.O_WRONLY), fcntl.LOCK_EX)
+        draft.rename(draft.with_name(_LOCK))
+        for other in Path(folder.name).parent.glob(f"{_PREFIX}*/{_LOCK}"):
+            with suppress(OSError), other.open() as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                shutil.rmtree(other.parent)
+    return folder
 
 
 @contextmanager
