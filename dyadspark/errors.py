@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import os
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import get_args
 
 from dyadspark.python_names import named
+from dyadspark.redact import redact
 
 
 class DyadsparkError(Exception):
@@ -127,3 +130,12 @@ def examples(values: Iterable[object], most: int = 5) -> str:
     """The first few values in quotes, for a message."""
     shown = [repr(value) for value in values]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def explain(error: BaseException) -> str:
+    """Any failure as a message, with no secret in it."""
+    if isinstance(error, DyadsparkError):
+        return redact(str(error))
+    if os.environ.get("DYADSPARK_SPARK_LOG"):
+        return redact("".join(traceback.format_exception(error)))
+    return f"{type(error).__name__}: {redact(str(error))[:1500]}\nSet DYADSPARK_SPARK_LOG=1 for the full log."

@@ -132,7 +132,7 @@ class Prepared:
 
     @data_faults()
     def run(self, shared: Mapping[str, Scan] | None = None, earlier: ResultData | None = None) -> Result:
-        """`shared` has scans that read what a shared pass has kept. `earlier` is the last stored run of the same job."""
+        """`shared` has scans that read what a shared pass has kept. `earlier` is the job's last stored run."""
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
@@ -162,6 +162,7 @@ class Prepared:
             "failed_gates": [],
             "decisions": [],
             "earlier_definitions": {},
+            "is_final": False,  # only a job can tell
         }
         if earlier:
             diagnostics["warnings"] += late_data(diagnostics, earlier._found, earlier.rows[0]["run_date"])

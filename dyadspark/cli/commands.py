@@ -3,6 +3,7 @@
 import atexit
 import gc
 import json
+import re
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -11,13 +12,14 @@ from typing import Annotated
 
 import typer
 
-from dyadspark.cli.output import Format, command, finish_runs, gate_code, show, show_runs
+from dyadspark.cli.output import Format, command, finish_runs, show, show_run, show_runs, show_states
 from dyadspark.cli.progress import clear_progress
-from dyadspark.errors import InputError
+from dyadspark.errors import InputError, check_choice
 from dyadspark.job.batch import BatchRun, is_batch, load_batch
 from dyadspark.job.load import load_job, locate_stored
 from dyadspark.log import log
 from dyadspark.redact import redact
+from dyadspark.spec.diagnostics import Verdict
 from dyadspark.spec.options import EngineChoice
 from dyadspark.version import VERSION
 
@@ -80,6 +82,11 @@ def run(
         typer.Option(metavar="DAY[..DAY]", help="The run's date, or a range to backfill. Default: today, in UTC."),
     ] = None,
     overrides: Overrides = None,
+    reruns: Annotated[bool, typer.Option("--rerun", help="Compute a folder's jobs even if they have ended.")] = False,
+    no_store: Annotated[bool, typer.Option("--no-store", help="Store and send nothing, as for a what-if run.")] = False,
+    exit_on: Annotated[
+        str | None, typer.Option(metavar="DECISION[,...]", help="Exit with 4 on such a decision, as in stop,invalid.")
+    ] = None,
     form: FormatOption = "table",
     everything: Everything = False,
     page: Page = None,
@@ -88,24 +95,39 @@ def run(
 ) -> None:
     """Estimate the effect of launching to everyone."""
     with command(quiet):
-        if is_batch(job_files, date):
-            if page:
-                raise InputError(
-                    "--html takes one run. For a page of all, store them and use: dyadspark report --output"
-                )
-            runs = load_batch(job_files, date, overrides or (), output)
+        decisions = exit_on.split(",") if exit_on else []
+        for decision in decisions:
+            check_choice("--exit-on", decision, Verdict)
+        if page and is_batch(job_files, date):
+            raise InputError("--html takes one run. For a page of all, store them and use: dyadspark report --output")
+        runs = load_batch(job_files, date, overrides or (), output, reruns, not no_store)
+        if any(run.is_pending or run.place for run in runs):
             from dyadspark.job.run_batch import run_batch
 
-            run_batch(engine, runs)
+            run_batch(engine, runs, page)
+        if is_batch(job_files, date):
             show_runs(runs, form)
-            finish_runs(runs)
-        job = load_job(job_files[0], date, overrides or (), output)
-        from dyadspark.job.run import run_job
-        from dyadspark.job.session import on_job_engine
+        else:
+            show_run(runs[0], form, everything)
+        finish_runs(runs, decisions, names_runs=is_batch(job_files, date))
 
-        result = on_job_engine(engine, job, partial(run_job, page=page))
-        show(result, form, everything=everything)
-        raise typer.Exit(gate_code(result))
+
+@app.command()
+def status(
+    job_file: Annotated[Path | None, typer.Argument(metavar="[JOB.yaml]", help="Gives the name and output.")] = None,
+    output: Annotated[str | None, typer.Option(metavar="DIR", help="The folder or URI with the results.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="The table with the results.")] = None,
+    form: FormatOption = "table",
+) -> None:
+    """Show each experiment's state and latest decision. It scans nothing."""
+    with command(quiet=True):
+        stored = locate_stored(job_file, None, (), {"output": output, "table": table, "experiment": None})
+        from dyadspark.job.reports import with_store
+        from dyadspark.storage.states import latest_states
+
+        if not (states := with_store(stored, partial(latest_states, experiment=stored.experiment))):
+            raise InputError("no run is stored there. Give the path or the table that was the jobs' output.")
+        show_states(states, form)
 
 
 @app.command()
@@ -125,15 +147,15 @@ def report(
     with command(quiet):
         flags = {"output": output, "table": table, "experiment": experiment}
         stored = locate_stored(job_file, date, overrides or (), flags)
-        from dyadspark.job.reports import read_stored, write_overview
+        from dyadspark.job.reports import read_stored, with_store, write_overview
 
-        runs = read_stored(stored)
-        if len(runs) == 1:
+        runs, states = with_store(stored, partial(read_stored, stored=stored))
+        if len(runs) == 1 and (stored.experiment or len({row["experiment"] for row in states}) == 1):
             show(runs[0][0], form, page if stored.experiment else None, runs[0][1], everything)
         else:
             show_runs([BatchRun(Path(), result.rows[0]["run_date"], result=result) for result, _ in runs], form)
         if page and not stored.experiment:
-            write_overview(page, stored, runs)
+            write_overview(page, stored, runs, states)
 
 
 @app.command()
@@ -145,15 +167,15 @@ def demo(
     """Make an experiment with a known effect, and analyse it."""
     with command(quiet=False):
         from dyadspark.cli.demo import compare_with_truth, write_demo
-        from dyadspark.job.run import run_job
-        from dyadspark.job.session import on_job_engine
+        from dyadspark.job.run_batch import run_batch
 
         truth = write_demo(folder, seed)
-        job = load_job(folder / "job.yaml")
-        result = on_job_engine(engine, job, run_job)
-        show(result, "table", everything=True)
-        if truth:
-            print("\n" + compare_with_truth(result, truth))
+        run_batch(engine, runs := load_batch([folder / "job.yaml"], None, (), None))
+        if runs[0].error:
+            raise runs[0].error
+        show_run(runs[0], "table", everything=True)
+        if truth and runs[0].result:
+            print("\n" + compare_with_truth(runs[0].result, truth))
         log.info("Edit %s, then: dyadspark run %s", folder / "job.yaml", folder / "job.yaml")
 
 
@@ -165,13 +187,23 @@ def check(job_file: JobFile, date: Date = None, overrides: Overrides = None, eng
         from dyadspark.job.run import check_job
         from dyadspark.job.session import on_job_engine
 
-        on_job_engine(engine, job, check_job)
+        verdict = "the job and its inputs' columns are valid"
+        try:
+            job.check_files()
+            on_job_engine(engine, job, check_job)
+        except InputError as error:
+            if not (
+                job.is_upcoming and re.search("does not exist|holds no data|is empty|no rows|NOT_FOUND", str(error))
+            ):
+                raise
+            verdict = f"the job is valid, but an input is not there yet: {error}".rstrip(".")
         clear_progress()
         from dyadspark.report.terminal import plain_table
 
         resolved = [[key, redact(str(value)), str(file)] for key, value, file in job.document.resolved()]
         print(plain_table(["key", "value", "from"], resolved, ()), end="\n\n")
-        print(f"{job_file}: the job and its inputs' columns are valid.")
+        upcoming = f" It is upcoming, with its first run on {job.schedule.first_day}." if job.is_upcoming else ""
+        print(f"{job_file}: {redact(verdict)}.{upcoming}")
 
 
 @app.command()

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import json
-import os
 import sys
 import textwrap
-import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,16 +15,17 @@ import typer
 
 from dyadspark.cli.progress import clear_progress, showing_progress
 from dyadspark.cli.submitted_stderr import submitted_stderr
-from dyadspark.errors import DyadsparkError, InputError
+from dyadspark.errors import InputError, explain
 from dyadspark.job.batch import BatchRun
 from dyadspark.log import log
-from dyadspark.redact import redact
+from dyadspark.report.formats import as_csv, printable
 from dyadspark.result import Result
+from dyadspark.spec.results import Row
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FAILED, BAD_INPUT, GATE_FAILED = 1, 2, 3
+FAILED, BAD_INPUT, GATE_FAILED, DECIDED = 1, 2, 3, 4
 Format = Literal["table", "json", "csv"]
 
 
@@ -37,7 +36,6 @@ def show(
     history: pd.DataFrame | None = None,
     everything: bool = False,
 ) -> None:
-    from dyadspark.report.formats import as_csv
     from dyadspark.report.sentences import briefly
     from dyadspark.report.terminal import as_text
 
@@ -55,9 +53,20 @@ def show(
         log.info("Report: %s", write_page(page, result.to_html(history=history)))
 
 
+def show_run(run: BatchRun, form: Format, everything: bool) -> None:
+    if run.result:
+        show(run.result, form, everything=everything)
+    elif not run.error and form != "csv":
+        clear_progress()
+        print(
+            json.dumps(_as_json(run) | {"results": [], "diagnostics": {}})
+            if form == "json"
+            else f"{printable(run.experiment)}: {_outcome(run)[0]}"
+        )
+
+
 def show_runs(runs: Sequence[BatchRun], form: Format) -> None:
     """As a table, one line for each. The reports, JSON and CSV have the figures."""
-    from dyadspark.report.formats import as_csv
     from dyadspark.report.terminal import plain_table
 
     clear_progress()
@@ -74,47 +83,67 @@ def show_runs(runs: Sequence[BatchRun], form: Format) -> None:
     sys.stdout.flush()
 
 
+def show_states(states: Sequence[Row], form: Format) -> None:
+    from dyadspark.report.terminal import plain_table
+
+    rows = [{name: value for name, value in row.items() if name != "notified"} for row in states]
+    clear_progress()
+    if form == "json":
+        listed: list[Row] = [
+            row | {key: row[key].split(",") if row[key] else [] for key in ("cautions", "failed_gates")} for row in rows
+        ]
+        print(json.dumps({"experiments": listed}, allow_nan=False, indent=2))
+    elif form == "csv":
+        print(as_csv(rows).rstrip("\n"))
+    else:
+        names = ["experiment", "run_date", "state", "treatment", "decision", "cautions", "failed_gates", "error"]
+        print(plain_table(names, [[textwrap.shorten(row[name] or "", 100) for name in names] for row in rows], ()))
+
+
 def _as_json(run: BatchRun) -> dict[str, Any]:
-    if run.result:
-        return {"results": run.result.rows, "diagnostics": run.result.diagnostics}
-    return {"experiment": run.experiment, "run_date": run.run_date, "job": str(run.file), "error": _explain(run.error)}
+    found: dict[str, Any] = {"experiment": run.experiment, "run_date": run.run_date, "state": run.state}
+    found |= {"results": run.result.rows, "diagnostics": run.result.diagnostics} if run.result else {}
+    return found | ({"job": str(run.file), "error": explain(run.error)} if run.error else {})
 
 
 def _outcome(run: BatchRun) -> list[str]:
     from dyadspark.report.sentences import goal_changes, headline
 
+    if run.error:
+        return [f"FAILED: {textwrap.shorten(explain(run.error), 80)}", "", ""]
     if not run.result:
-        return [f"FAILED: {textwrap.shorten(_explain(run.error), 80)}", "", ""]
+        return [f"upcoming, with its first run on {run.job and run.job.schedule.first_day}", "", ""]
     found = run.result._found
     texts = [f"FAILED GATE {gate['gate']}" for gate in found["failed_gates"]]
     texts = texts or [headline(decision, found["monitor"]) for decision in found["decisions"]]
     goals = "; ".join(" ".join(goal) for goal in goal_changes(run.result))
-    return ["; ".join(dict.fromkeys(texts)) or "done", str(len(found["warnings"])), goals]
+    outcome = ("; ".join(dict.fromkeys(texts)) or "done") + " (ended)" * (run.state == "ended")
+    return [outcome, str(len(found["warnings"])), goals]
 
 
-def finish_runs(runs: Sequence[BatchRun]) -> None:
-    """Logs each one's warnings and failures, and exits with the worst code."""
+def finish_runs(runs: Sequence[BatchRun], decisions: Collection[str], names_runs: bool) -> None:
+    """Logs each one's failures, and exits with the worst code. A job that had ended before adds none."""
+    from dyadspark.inference.gates import describe_failure
     from dyadspark.report.sentences import briefly
 
     codes = set()
     for run in runs:
-        name = f"{run.experiment}, {run.run_date}: "
-        if run.result:
-            for message in briefly(run.result._found["warnings"]):
+        name = f"{run.experiment}, {run.run_date}: " * names_runs
+        if run.result and names_runs:
+            news = [
+                w for w in run.result._found["warnings"] if not run.is_left_alone or w["code"] == "definition_changed"
+            ]
+            for message in briefly(news):
                 log.warning("%s%s", name, message)
-            codes.add(gate_code(run.result, name))
-        else:
-            log.error("%s%s", name, _explain(run.error))
+        if run.result and not run.is_left_alone:
+            for failure in run.result._found["failed_gates"]:
+                log.error("%s%s", name, describe_failure(failure))
+                codes.add(GATE_FAILED)
+            codes |= {DECIDED for each in run.result.decisions if each["decision"] in decisions}
+        if run.error:
+            log.error("%s%s", name, explain(run.error))
             codes.add(_code(run.error))
-    raise typer.Exit(min(codes - {0}, default=0))
-
-
-def gate_code(result: Result, name: str = "") -> int:
-    from dyadspark.inference.gates import describe_failure
-
-    for failure in result._found["failed_gates"]:
-        log.error("%s%s", name, describe_failure(failure))
-    return GATE_FAILED if result._found["failed_gates"] else 0
+    raise typer.Exit(min(codes, default=0))
 
 
 @contextmanager
@@ -128,16 +157,9 @@ def command(quiet: bool) -> Iterator[None]:
             except (typer.Exit, BrokenPipeError):
                 raise
             except Exception as error:
-                log.error("%s", _explain(error))
+                log.error("%s", explain(error))
                 raise typer.Exit(_code(error)) from None
 
 
 def _code(error: Exception | None) -> int:
     return BAD_INPUT if isinstance(error, InputError) else FAILED
-
-
-def _explain(error: Exception | None) -> str:
-    if isinstance(error, DyadsparkError):
-        return redact(str(error))
-    detail = "".join(traceback.format_exception(error)) if os.environ.get("DYADSPARK_SPARK_LOG") else repr(error)[:200]
-    return redact(f"{detail}\n{str(error)[:1500]}\nSet DYADSPARK_SPARK_LOG=1 for the full log.")

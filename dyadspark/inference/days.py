@@ -11,6 +11,7 @@ from dyadspark.moments.counts import MOST_DAYS, Extent, ScanCounts
 from dyadspark.spec.diagnostics import DayCounts, RunDiagnostics, each_table
 from dyadspark.spec.options import table_key
 from dyadspark.spec.warnings import Notice, warning
+from dyadspark.spec.window import DAY
 
 # With fewer rows on a usual day, an empty day can be chance. A thin one can be up to the second number.
 FEWEST_FOR_EMPTY, FEWEST_FOR_THIN = 20, 100

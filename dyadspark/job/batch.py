@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import product
 from pathlib import Path
 
 from dyadspark.errors import InputError
+from dyadspark.inputs.paths import locate
 from dyadspark.job.document import read_document
-from dyadspark.job.load import Job, load_job, read_date
+from dyadspark.job.keys import Output
+from dyadspark.job.load import Job, Stored, load_job, locate_stored, read_date
 from dyadspark.result import Result
 from dyadspark.spec.window import read_clock
 
@@ -20,23 +22,41 @@ MAX_RUNS = 1_000
 
 @dataclass
 class BatchRun:
-    """It ends with a result or an error."""
+    """It ends with a result, an error or both, unless the job is upcoming."""
 
     file: Path
     run_date: str
     job: Job | None = None
     result: Result | None = None
     error: Exception | None = None
+    place: Stored | None = None  # where its state goes. Even a faulty job may have one
+    may_be_left_alone: bool = False  # if it has ended
+    is_left_alone: bool = False  # so its result is the stored one
+    is_backfill: bool = False  # the command also has a later date
+    has_overrides: bool = False
+    is_recorded: bool = False
+    report: str | None = None
+    seconds: float = 0
 
     @property
     def experiment(self) -> str:
         if self.result:
             return self.result.rows[0]["experiment"]
-        return self.job.experiment if self.job else self.file.stem
+        return self.job.experiment if self.job else (self.place and self.place.experiment) or self.file.stem
 
     @property
     def is_pending(self) -> bool:
-        return self.result is None and self.error is None
+        return self.result is None and self.error is None and not (self.job and self.job.is_upcoming)
+
+    @property
+    def state(self) -> str:
+        if self.error or not self.result:
+            return "failed" if self.error else "upcoming"
+        from dyadspark.storage.states import has_ended
+
+        return (
+            "ended" if has_ended(self.result._found, self.result._job, self.result.rows[0]["run_date"]) else "running"
+        )
 
 
 def is_batch(paths: Sequence[Path], dates: str | None) -> bool:
@@ -44,23 +64,45 @@ def is_batch(paths: Sequence[Path], dates: str | None) -> bool:
 
 
 def load_batch(
-    paths: Sequence[Path], dates: str | None, overrides: Sequence[str], output: str | None
+    paths: Sequence[Path],
+    dates: str | None,
+    overrides: Sequence[str],
+    output: str | None,
+    reruns: bool = False,
+    stores: bool = True,
 ) -> list[BatchRun]:
     """Each file's dates in rising order, so that a report has the runs before its own."""
-    now = read_clock()
+    now, named = read_clock(), {path.resolve() for path in paths}
     files = list({file.resolve(): file for path in paths for file in _job_files(path, now)}.values())
     days = _days(dates, now)
     if len(files) * len(days) > MAX_RUNS:
         raise InputError(f"that makes {len(files) * len(days):,} runs, and the limit is {MAX_RUNS:,}. Split them.")
-    runs = [BatchRun(file, day) for file, day in product(files, days)]
+    runs = [
+        BatchRun(file, day, is_backfill=day != days[-1], has_overrides=bool(overrides))
+        for file, day in product(files, days)
+    ]
+    if not stores:
+        overrides, output = [*overrides, "output=", "notify="], None
     places: dict[object, list[BatchRun]] = {}
     for run in runs:
+        is_scheduled = run.file.resolve() not in named
+        run.may_be_left_alone = is_scheduled and not reruns
+        with suppress(InputError):  # it stores nothing, or is too faulty to tell
+            run.place = locate_stored(
+                run.file, run.run_date, overrides, {"output": output, "table": None, "experiment": None}
+            )
         try:
-            run.job = load_job(run.file, dates and run.run_date, overrides, output, now=now)
+            run.job = load_job(run.file, dates and run.run_date, overrides, output, now=now, is_scheduled=is_scheduled)
         except Exception as error:
             run.error = error
         if run.job and run.job.keys.output:
             places.setdefault((run.job.keys.output, run.experiment, run.run_date), []).append(run)
+    # A file that cannot be read at all has its failure stored, and told, as its neighbours' are.
+    flagged = Stored(Output(path=locate(output, Path.cwd())), None, None, {}) if output else None
+    nearby = next((run.place for run in runs if run.place), flagged)
+    for run in runs:
+        if run.error and not run.place and nearby and run.file.is_file():
+            run.place = replace(nearby, experiment=None)
     for rivals in (own for own in places.values() if len(own) > 1):
         for run in rivals:
             run.error = InputError(
@@ -78,7 +120,7 @@ def _job_files(path: Path, now: datetime) -> list[Path]:
     extended, named = set[Path](), set[Path]()
     for file in files:
         with suppress(InputError):  # its run will report that
-            document = read_document(file, now.date(), ())
+            document = read_document(file, now.date(), (), only=["experiment"])
             extended |= {parent.resolve() for parent in document.extended}
             named |= {file} if document.keys.get("experiment") else set()
     if not (jobs := [file for file in files if file in named or file.resolve() not in extended]):

@@ -88,4 +88,5 @@ class JobKeys(Section):
     strategy: Strategy = Strategy()
     gates: Gates = Gates()
     output: Output | None = None
+    notify: list[str] = Field([], description="Apprise URLs, which are told of a new decision, caution or failure.")
     spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")

@@ -6,7 +6,7 @@ import glob
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from datetime import date, datetime
+from datetime import date, datetime, time, timezone
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.inputs.files.headers import check_local
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
-from dyadspark.inputs.paths import for_spark, locate
+from dyadspark.inputs.paths import for_spark, is_uri, locate
 from dyadspark.inputs.sql_text import (
     backticked,
     dotted_name,
@@ -24,8 +24,9 @@ from dyadspark.inputs.sql_text import (
 from dyadspark.job.column_usage import assignments_usage, table_usage
 from dyadspark.job.document import Document, read_document
 from dyadspark.job.keys import JobKeys, Output, TableKeys
+from dyadspark.job.schedule import Schedule
 from dyadspark.job.validation import valid_sections
-from dyadspark.redact import redact
+from dyadspark.redact import redact, without_secrets
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import Definition, definitions, with_definitions
@@ -33,7 +34,8 @@ from dyadspark.spec.design import EVEN_SPLIT
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
-from dyadspark.spec.window import read_clock
+from dyadspark.spec.results import ResultData
+from dyadspark.spec.window import DAY, read_clock
 
 _PLANNING = ("power", "cluster")
 _ANY_DAY = date(2000, 1, 1)
@@ -49,14 +51,39 @@ class Job:
     inputs: dict[str, tuple[Source, Usage]]  # the tables that a metric reads, and `assignments`
     definitions: dict[str, Definition]  # by metric
     document: Document
+    schedule: Schedule
+    is_upcoming: bool  # its analysis is then that of its first run
+    is_final: bool
 
     def stamp(self, result: Result) -> Result:
         """The result with this job's name, its date, and its resolved keys less any credentials."""
         marks = {"experiment": self.experiment, "run_date": self.run_date.isoformat()}
         keys = self.keys.model_dump(mode="json", by_alias=True, exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
-        result = replace(result, rows=[row | marks for row in result.rows], _job=described)
+        diagnostics = _without_secrets(result.diagnostics) | (
+            {"is_final": self.is_final} if result._kind == "run" else {}
+        )
+        result = replace(result, rows=[row | marks for row in result.rows], diagnostics=diagnostics, _job=described)
         return with_definitions(result, self.definitions) if result._kind == "run" else result
+
+    def changes_since(self, stored: ResultData) -> list[str]:
+        """The metrics that meant something else in that run. Rows from before format 3 are taken to fit."""
+        codes = {row["metric"]: row["definition"] for row in stored.rows}
+        return [name for name, own in self.definitions.items() if codes.get(name, "") not in (None, *own)]
+
+    def check_files(self) -> None:
+        problems = Problems()
+        with self.document.naming_files():
+            _check_files(self.inputs, problems)
+            problems.raise_any()
+
+
+def _without_secrets(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _without_secrets(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_without_secrets(item, key) for item in value]
+    return without_secrets(value) if key in ("message", "reasons") and isinstance(value, str) else value
 
 
 @dataclass(frozen=True)
@@ -67,6 +94,12 @@ class Stored:
     experiment: str | None
     run_date: str | None
     settings: dict[str, str]
+    notify: Sequence[str] = ()
+
+    @property
+    def is_local(self) -> bool:
+        """So it can be read and written with no session."""
+        return self.output.path is not None and not is_uri(self.output.path)
 
 
 def locate_stored(
@@ -78,17 +111,19 @@ def locate_stored(
     if path is not None:
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a job file. For stored results, write --output {path}.")
-        document = read_document(path, day, overrides)
-        sections = valid_sections(document.keys, problems) | {"experiment": document.experiment}
+        document = read_document(path, day, overrides, only=("experiment", "output", "spark", "notify"))
+        sections = valid_sections(document.keys, Problems()) | {"experiment": document.experiment}
         folder = document.folder_of("output.path")
     problems.require(None in (flags["output"], flags["table"]), "give --output or --table, and not both.")
     keys = sections.get("output") if flags["table"] is None else Output(table=flags["table"])
     output = _output(keys, flags["output"], folder, problems)
-    problems.require(output, "name the stored results: give --output, --table, or a job file that has an output.")
+    problems.require(output, "name the stored results: give --output, --table, or a job file with a valid output.")
     problems.raise_any()
     assert output is not None
     experiment = flags["experiment"] or sections.get("experiment")
-    return Stored(output, experiment, run_date and day.isoformat(), sections.get("spark", {}))
+    return Stored(
+        output, experiment, run_date and day.isoformat(), sections.get("spark", {}), sections.get("notify", ())
+    )
 
 
 def load_job(
@@ -98,14 +133,45 @@ def load_job(
     output: str | None = None,
     command: str = "run",
     now: datetime | None = None,
+    is_scheduled: bool = False,
 ) -> Job:
+    """A job that `is_scheduled` was found in a folder. It may have ended, so its files are not yet looked for."""
     now = now or read_clock()
-    day = read_date(run_date, now)
+    day = as_of = read_date(run_date, now)
     document = read_document(path, day, overrides)
     undated = read_document(path, _ANY_DAY, overrides).keys  # a filter on the run's date is the same filter every day
+    sections = valid_sections(document.keys, Problems())
+    metrics, tables = _metrics(sections, Problems()), _event_tables(sections)
+    read = [table for name, table in tables.items() if name in (DYADS, *_inputs(sections, metrics, False))]
+    schedule = Schedule.of(sections, valid_sections(undated, Problems()), read)
+    is_cut = schedule.ends_with_date or bool(run_date and (is_scheduled or schedule.has_no_end))
+    if is_upcoming := command == "run" and schedule.is_upcoming(schedule.reached(day if is_cut else None, now)):
+        as_of = schedule.first_day
+        document, now = (
+            read_document(path, as_of, overrides),
+            max(now, datetime.combine(as_of + 2 * DAY, time(), timezone.utc)),
+        )
     with document.naming_files():
-        keys, analysis, inputs = _checked(document, day, bool(run_date), now, output, command)
-    return Job(keys, analysis, document.experiment, day, inputs, _definitions(undated, analysis), document)
+        keys, analysis, inputs = _checked(
+            document, as_of, bool(run_date), now, output, command, not (is_upcoming or is_scheduled)
+        )
+    is_final = (
+        not is_upcoming
+        and schedule.is_over(schedule.reached(day, now))
+        and analysis.look in (None, *analysis.looks[-1:])
+    )
+    return Job(
+        keys,
+        analysis,
+        document.experiment,
+        day,
+        inputs,
+        _definitions(undated, analysis),
+        document,
+        schedule,
+        is_upcoming,
+        is_final,
+    )
 
 
 def _definitions(undated: dict[str, Any], analysis: Analysis) -> dict[str, Definition]:
@@ -118,7 +184,7 @@ def _definitions(undated: dict[str, Any], analysis: Analysis) -> dict[str, Defin
 
 
 def _checked(
-    document: Document, day: date, is_dated: bool, now: datetime, output: str | None, command: str
+    document: Document, day: date, is_dated: bool, now: datetime, output: str | None, command: str, checks_files: bool
 ) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
     problems, experiment = Problems(), document.experiment
     planned = {"design": asdict(EVEN_SPLIT)} if command in _PLANNING else {}
@@ -132,10 +198,7 @@ def _checked(
         problems.require(DYADS not in sections["tables"], "tables has one called dyads. Give it another name.")
     metrics = _metrics(sections, problems)
     inputs = _inputs(sections, metrics, command == "run")
-    for source, usage in inputs.values():
-        with problems.gather():
-            if source.path:
-                check_local(source, usage)
+    _check_files(inputs if checks_files else {}, problems)
     if command == "run" and "assignments" in sections:
         problems.require(sections["assignments"].variant, fault("assignments.variant", " is missing."))
     sections["output"] = _output(sections.get("output"), output, document.folder_of("output.path"), problems)
@@ -143,7 +206,11 @@ def _checked(
         experiment.strip() and experiment.isprintable() and len(experiment.encode()) <= _LONGEST_NAME_BYTES,
         f"experiment is {experiment!r}; give a printable name of at most {_LONGEST_NAME_BYTES} bytes.",
     )
-    if sections.get("monitor") and sections.get("window") and sections["window"].end is None:
+    problems.require(
+        sections["output"] or not sections.get("notify"),
+        fault("notify", " needs an output, where runs remember what has been sent."),
+    )
+    if (sections.get("monitor") or is_dated) and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
     analysis = _analysis(sections, metrics, day if is_dated else None, now, problems)
     problems.raise_any()
@@ -151,6 +218,13 @@ def _checked(
     if command not in _PLANNING:
         _ = analysis.look  # before the first one, there is no need to start an engine
     return JobKeys.model_construct(**sections), analysis, inputs
+
+
+def _check_files(inputs: Mapping[str, tuple[Source, Usage]], problems: Problems) -> None:
+    for source, usage in inputs.values():
+        with problems.gather():
+            if source.path:
+                check_local(source, usage)
 
 
 def _located(source: Source, key: str, document: Document) -> Source:
@@ -237,6 +311,7 @@ def _analysis(
             metrics=metrics if "metrics" in sections else {"faulty": Count()},
             as_of=as_of,
             now=now,
+            is_stored=bool(sections["output"]),
             readout=sections.get("analysis") or ReadoutOptions(),
             **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
         )

@@ -11,15 +11,19 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from dyadspark.engines.spark import HIVE
-from dyadspark.engines.start import Needs, on_engine
+from dyadspark.engines.failures import first_line
+from dyadspark.engines.start import Done, on_engine
+from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.inputs.paths import is_uri
 from dyadspark.job.load import Stored
+from dyadspark.job.session import needs_of_store
 from dyadspark.log import log, step
 from dyadspark.result import Result
+from dyadspark.spec.results import Row
 from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
 from dyadspark.storage.record import Run, Store, current_results, stored_runs
+from dyadspark.storage.states import latest_states
 
 _NO_REPORT = "<!doctype html><title>No report</title><p>This run has results, but its report could not be drawn."
 
@@ -31,37 +35,50 @@ def prepare_to_draw() -> None:
     loader.shutdown(wait=False)
 
 
-def write_reports(result: Result, store: Store | None, writers: list[Callable[[str], str | None]]) -> None:
-    """The results stand by now, and no fault in drawing may fail the run or leave an older run's page."""
+def write_reports(result: Result, store: Store | None, writers: list[Callable[[str], str | None]]) -> str | None:
+    """Tells where the last one went. A fault leaves no older run's page in its place."""
     if not writers:
-        return
+        return None
     step("Drawing the report")
+    page, place, faults = _NO_REPORT, None, []
     try:
         page = result.to_html(history=current_results(store, result.rows[0]["experiment"]) if store else None)
     except Exception as error:
-        log.warning("The results stand, but the report could not be drawn: %r", error)
-        page = _NO_REPORT
+        faults.append(f"could not be drawn: {error!r}")
     for write in writers:
         try:
-            log.info("Report: %s", write(page))
+            log.info("Report: %s", place := write(page))
         except Exception as error:
-            log.warning("The results stand, but the report could not be written: %r", error)
+            faults.append(f"could not be written: {first_line(error)}")
+    if faults:
+        raise DyadsparkError(f"the results stand, but the report {faults[0]}")
+    return place
 
 
-def read_stored(stored: Stored) -> list[tuple[Result, pd.DataFrame]]:
-    """Each experiment's run and history. The inputs may be gone by now, and a local folder needs no session."""
-    path, table = stored.output.path, stored.output.table
+def with_store(stored: Stored, work: Callable[[Store], Done]) -> Done:
+    """A local folder needs no session."""
 
-    def read(_: object = None) -> list[tuple[Result, pd.DataFrame]]:
-        runs = stored_runs(open_store(path, table), stored.experiment, stored.run_date)
-        return [(Result(run.rows, run.diagnostics, run._job), history) for run, history in runs]
+    def read(_: object = None) -> Done:
+        return work(open_store(stored.output.path, stored.output.table))
 
-    if path is not None and not is_uri(path):
-        return read()
-    return on_engine("spark", Needs(settings=(HIVE if table else {}) | stored.settings, stops_spark=True), read)
+    return read() if stored.is_local else on_engine("spark", needs_of_store(stored), read)
 
 
-def write_overview(page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.DataFrame]]) -> None:
+def read_stored(store: Store, stored: Stored) -> tuple[list[tuple[Result, pd.DataFrame]], list[Row]]:
+    """Each experiment's run and history, and the states. The inputs may be gone by now."""
+    states = latest_states(store, stored.experiment, stored.run_date)
+    try:
+        runs = stored_runs(store, stored.experiment, stored.run_date)
+    except InputError:
+        if stored.experiment or not any(row["state"] in ("failed", "upcoming") for row in states):
+            raise
+        runs = stored_runs(store, None, None) if store.has("results") and not stored.run_date else []
+    return [(Result(run.rows, run.diagnostics, run._job), history) for run, history in runs], states
+
+
+def write_overview(
+    page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.DataFrame]], states: Sequence[Row]
+) -> None:
     """It links to the reports in a local output. Any other is drawn into a folder beside the page."""
     from dyadspark.report.overview import render_overview
 
@@ -72,4 +89,4 @@ def write_overview(page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.D
             step("Drawing the report of %s", result.rows[0]["experiment"])
             write_page(report := page.parent / f"{page.stem}-reports" / place, result.to_html(history=history))
         linked.append((result, quote(Path(os.path.relpath(report, page.parent)).as_posix())))
-    log.info("Overview: %s", write_page(page, render_overview(linked, runs[0][1] if len(runs) == 1 else None)))
+    log.info("Overview: %s", write_page(page, render_overview(linked, states, runs[0][1] if len(runs) == 1 else None)))

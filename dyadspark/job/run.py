@@ -17,6 +17,7 @@ from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import check_columns
 from dyadspark.job.load import Job
+from dyadspark.job.notify import check_channels
 from dyadspark.job.reports import prepare_to_draw, write_reports
 from dyadspark.job.session import on_job_engine
 from dyadspark.log import log, step
@@ -63,6 +64,7 @@ def cluster_job(spark: SparkSession, job: Job, traffic: float | None, file: Clus
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
     _check_store(job)
+    check_channels(job.keys.notify)
     with data_faults():
         given = read_inputs(spark, job, scans=False)
         for warning in check_columns(given, job.analysis)[1]:
@@ -78,25 +80,17 @@ def prepare_job(spark: SparkSession, job: Job) -> Prepared:
     return Prepared.of(read_inputs(spark, job), job.analysis)
 
 
-def run_job(spark: SparkSession, job: Job, page: Path | None = None) -> Result:
-    if page:
-        prepare_to_draw()
-    return store_result(job, prepare_job(spark, job).run(), page)
-
-
-def store_result(job: Job, result: Result, page: Path | None = None) -> Result:
-    """Returns it with the job's name and date."""
-    result, output = job.stamp(result), job.keys.output
+def store_result(job: Job, result: Result, page: Path | None = None) -> Callable[[], str | None]:
+    """Gives the step that writes its reports, and tells where. The results stand whatever becomes of that."""
+    output = job.keys.output
     store = open_store(output.path, output.table) if output else None
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
-    if store and job.keys.output:
+    if store and output:
         step("Storing the results")
         run = save(store, result, job.experiment, job.run_date.isoformat())
-        log.info("Results: %s", job.keys.output.table or f"{job.keys.output.path}/results/{run.folder}")
-        if job.keys.output.path:
-            writers.append(partial(store.write_report, run))
-    write_reports(result, store, writers)
-    return result
+        log.info("Results: %s", output.table or f"{output.path}/results/{run.folder}")
+        writers += [partial(store.write_report, run)] if output.path else []
+    return partial(write_reports, result, store, writers)
 
 
 def _check_store(job: Job) -> None:

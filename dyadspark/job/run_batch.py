@@ -3,84 +3,119 @@
 from __future__ import annotations
 
 import gc
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line
 from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
-from dyadspark.errors import EngineRefusal
+from dyadspark.errors import InputChanged
 from dyadspark.job.batch import BatchRun
+from dyadspark.job.ledger import earlier_run, leave_alone_if_ended, record
 from dyadspark.job.load import Job
 from dyadspark.job.run import prepare_job, store_result
-from dyadspark.job.session import needs_of
+from dyadspark.job.session import needs_of, needs_of_store
 from dyadspark.log import log
 from dyadspark.pipeline import Prepared
 from dyadspark.result import Result
 from dyadspark.spark.shared_pass import shared_passes
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spec.results import ResultData
 
 
-def run_batch(engine: str, runs: Sequence[BatchRun]) -> None:
+def run_batch(engine: str, runs: Sequence[BatchRun], page: Path | None = None) -> None:
     """Gives each run its result or its error. Runs that need another engine or other settings get another session."""
     groups: dict[object, list[tuple[BatchRun, Needs]]] = {}
     for run in runs:
+        needs = None
         try:
-            if run.job and run.is_pending:
-                needs = needs_of(run.job)
-                groups.setdefault((bool(needs.why_spark), *sorted(needs.settings.items())), []).append((run, needs))
+            if run.place and run.place.is_local:
+                leave_alone_if_ended(run)
+            needs = _needs(run)
         except Exception as error:
             run.error = error
+        if needs:
+            groups.setdefault((bool(needs.why_spark), *sorted(needs.settings.items())), []).append((run, needs))
     for group in groups.values():
-        own = [run for run, _ in group]
-        sizes = [needs.input_bytes for _, needs in group]
+        own, sizes = [run for run, _ in group], [needs.input_bytes for _, needs in group]
         needs = replace(group[0][1], input_bytes=None if None in sizes else max(size or 0 for size in sizes))
         try:
-            on_engine(engine, needs, partial(_run_pending, runs=own))
+            on_engine(engine, needs, partial(_run_pending, runs=own, page=page))
         except Exception as error:
             for run in own:
                 run.error = error if run.is_pending else run.error
-
-
-def _run_pending(spark: SparkSession, runs: Sequence[BatchRun]) -> None:
-    prepared: list[tuple[BatchRun, Prepared]] = []
     for run in runs:
-        if run.is_pending:
-            with _failing_alone(spark, run, "Preparing") as job:
-                prepared.append((run, prepare_job(spark, job)))
+        record(run)
+
+
+def _needs(run: BatchRun) -> Needs | None:
+    """A run with nothing to compute needs a session only to reach its store."""
+    if run.job and run.is_pending:
+        if not run.place or run.place.is_local:
+            run.job.check_files()
+        return needs_of(run.job)
+    return needs_of_store(run.place) if run.place and not run.place.is_local else None
+
+
+def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | None) -> None:
+    prepared, refusals = list[tuple[BatchRun, Prepared]](), list[Exception]()
+    for run in (run for run in runs if run.is_pending):
+        with _failing_alone(spark, run, "Preparing" * bool(runs[1:]), refusals) as job:
+            if run.place and not run.place.is_local:
+                leave_alone_if_ended(run)
+            prepared += [(run, prepare_job(spark, job))] if run.is_pending else []
     with shared_passes([scan for _, each in prepared for scan in each.scans.values()]) as scans:
         remaining = iter(scans)
         for run, alone in prepared:
             shared = {name: next(remaining) for name in alone.scans}
-            with _failing_alone(spark, run, "Running") as job:
-                run.result = store_result(job, _result(alone, shared))
-    if left := [run.experiment for run in runs if run.is_pending]:
-        raise EngineRefusal(f"it could not run {', '.join(dict.fromkeys(left))}")
+            with _failing_alone(spark, run, "Running" * bool(runs[1:]), refusals) as job:
+                result = job.stamp(_result(spark, job, alone, shared, earlier_run(run)))
+                report = store_result(job, result, page)
+                run.result = result
+                run.report = report()
+            if not run.is_pending:
+                record(run)
+    if refusals:
+        raise refusals[0]
+    for run in runs:
+        record(run)
 
 
-def _result(prepared: Prepared, shared: Mapping[str, Scan]) -> Result:
-    if all(scan is prepared.scans[name] for name, scan in shared.items()):
-        return prepared.run()
+def _result(
+    spark: SparkSession, job: Job, prepared: Prepared, shared: Mapping[str, Scan], earlier: ResultData | None
+) -> Result:
     try:
-        return prepared.run(shared)
+        return prepared.run(shared, earlier)
+    except InputChanged as error:
+        log.warning("The run starts again, as %s", error)
     except Exception as error:  # its own scan then decides, and words any error
+        if all(scan is prepared.scans[name] for name, scan in shared.items()):
+            raise
         log.warning("The run failed on the shared pass's rows, so it reads the table by itself: %s", first_line(error))
-    return prepared.run()
+    return prepare_job(spark, job).run(earlier=earlier)
 
 
 @contextmanager
-def _failing_alone(spark: SparkSession, run: BatchRun, doing: str) -> Iterator[Job]:
-    """A run that Spark might manage after Sail has failed stays pending."""
+def _failing_alone(spark: SparkSession, run: BatchRun, doing: str, refusals: list[Exception]) -> Iterator[Job]:
+    """A run that Spark might manage after Sail has failed stays pending, and adds to the `refusals`."""
     assert run.job is not None
-    log.info("%s %s, %s", doing, run.experiment, run.run_date)
+    if doing:
+        log.info("%s %s, %s", doing, run.experiment, run.run_date)
+    start = time.monotonic()
     try:
         with run.job.document.naming_files():
             yield run.job
     except Exception as error:
-        if not (Engine.of(spark).has_spark_behind and spark_might_succeed(error)):
+        if run.is_pending and Engine.of(spark).has_spark_behind and spark_might_succeed(error):
+            refusals.append(error)
+        else:
             run.error = error
-    gc.collect(1)  # charts are left in cycles, which the command line seldom looks for by itself
+    run.seconds += time.monotonic() - start
+    if doing:
+        gc.collect(1)  # charts are left in cycles, which the command line seldom looks for by itself

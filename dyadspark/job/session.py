@@ -17,7 +17,7 @@ from dyadspark.inputs.sql_text import (
     reads_only_files,
 )
 from dyadspark.job.keys import JobKeys
-from dyadspark.job.load import Job
+from dyadspark.job.load import Job, Stored
 
 _SAIL_FORMATS = ("parquet", "csv", "json", "workbook")
 
@@ -31,6 +31,10 @@ def needs_of(job: Job) -> Needs:
     keys, sources = job.keys, [source for source, _ in job.inputs.values()]
     settings = (HIVE if _uses_catalog(keys, sources) else {}) | keys.spark
     return Needs(_why_spark(keys, sources), settings, _input_bytes(sources), stops_spark=True)
+
+
+def needs_of_store(stored: Stored) -> Needs:
+    return Needs("the output is not local", (HIVE if stored.output.table else {}) | stored.settings, stops_spark=True)
 
 
 def _why_spark(keys: JobKeys, sources: Sequence[Source]) -> str | None:

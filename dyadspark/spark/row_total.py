@@ -66,7 +66,8 @@ def count_days_by_arm(events: Events, enrolled: EnrolledUnits, lookup: str) -> l
 
 def _day(span: Span) -> str:
     first = span.start if span.start is not None else (span.end or 0) - MOST_DAYS * MICROS_PER_DAY
-    return f"if(time >= {first}L AND time < {first + MOST_DAYS * MICROS_PER_DAY}L, {day_start('time', span.zone.key)}, NULL)"
+    is_near = f"time >= {first}L AND time < {first + MOST_DAYS * MICROS_PER_DAY}L"
+    return f"if({is_near}, {day_start('time', span.zone.key)}, NULL)"
 
 
 def _extent(span: Span, groups: Sequence[Row]) -> Extent:

@@ -50,6 +50,9 @@ class LocalStore:
                 if time.time() - draft.stat().st_mtime > LONGEST_SAVE.total_seconds():
                     draft.unlink()
 
+    def has(self, dataset: str) -> bool:
+        return (self._root / dataset).is_dir()
+
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         base = self._root / dataset
         if not base.is_dir():
@@ -104,6 +107,15 @@ def _tables(paths: Iterable[Path]) -> Iterator[tuple[Path, pa.Table]]:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """The path has its old content or its new one at every moment. Readers skip the dot-named draft."""
+    try:
+        _write_and_rename(path, content)
+    except OSError as error:
+        raise DyadsparkError(
+            f"cannot write {path}: {error.strerror}. Check that folder's rights and free space."
+        ) from None
+
+
+def _write_and_rename(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     with open(draft, "wb") as file:

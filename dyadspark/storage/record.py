@@ -11,7 +11,8 @@ import json
 import re
 import secrets
 from collections.abc import Collection
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Protocol
 
@@ -24,7 +25,7 @@ from dyadspark.log import log
 from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
-SCHEMA_VERSION = 3
+SCHEMA_VERSION = 4
 # By formats 2 and 3. They are null in the rows of an earlier one.
 ADDED_COLUMNS = ("part", "look", "looks", "look_alpha", "level", "period", "period_start", "definition")
 MAX_HISTORY_ROWS = 2_000_000
@@ -34,9 +35,13 @@ LONGEST_SAVE = timedelta(days=1)
 _ID_TIME = "%Y%m%dT%H%M%S%f"
 _TYPES = {str: pa.string(), bool: pa.bool_(), float: pa.float64(), int: pa.int32()}
 _STAMP = [("run_id", pa.string()), ("schema_version", pa.int32()), ("package_version", pa.string())]
+_OF_A_RUN = "experiment run_date treatment state decision cautions failed_gates error job_file notified"
 SCHEMAS = {
     "results": pa.schema([*((name, _TYPES[kind]) for name, kind in COLUMNS.items()), *_STAMP]),
     "diagnostics": pa.schema([*((name, pa.string()) for name in (*KEYS, "diagnostics", "job")), *_STAMP]),
+    "runs": pa.schema(
+        [*((name, pa.string()) for name in _OF_A_RUN.split()), ("duration_seconds", pa.float64()), *_STAMP]
+    ),
 }
 
 
@@ -65,18 +70,25 @@ class Store(Protocol):
 
     def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None: ...
 
+    def has(self, dataset: str) -> bool: ...
+
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame: ...
 
     def write_report(self, run: Run, page: str) -> str | None:
         """Returns where the page went."""
 
 
+def new_run(experiment: str, run_date: str) -> Run:
+    return Run(experiment, run_date, f"{datetime.now(timezone.utc):{_ID_TIME}}-{secrets.token_hex(4)}")
+
+
+def stamp_of(run: Run) -> dict[str, object]:
+    return asdict(run) | {"schema_version": SCHEMA_VERSION, "package_version": VERSION}
+
+
 def save(store: Store, result: ResultData, experiment: str, run_date: str) -> Run:
-    now = datetime.now(timezone.utc)
-    run_id = f"{now:{_ID_TIME}}-{secrets.token_hex(4)}"
-    run = Run(experiment, run_date, run_id)
-    stamp = {"run_id": run_id, "schema_version": SCHEMA_VERSION, "package_version": VERSION}
-    stamp |= {"experiment": experiment, "run_date": run_date}
+    run, now = new_run(experiment, run_date), datetime.now(timezone.utc)
+    run_id, stamp = run.run_id, stamp_of(run)
     details = {"diagnostics": json.dumps(result.diagnostics, allow_nan=False), "job": json.dumps(result._job)}
     earlier = set(store.row_counts("results", run))
     found = {}
@@ -105,18 +117,17 @@ def as_parquet(rows: pa.Table) -> bytes:
 
 
 def current_results(store: Store, experiment: str | None) -> pd.DataFrame:
-    rows = store.read("results", experiment)
+    return current_rows(store, "results", experiment).astype(PANDAS_TYPES)
+
+
+def current_rows(store: Store, dataset: str, experiment: str | None) -> pd.DataFrame:
+    rows = store.read(dataset, experiment)
     if len(rows) > MAX_HISTORY_ROWS:
         raise InputError(f"the history has over {MAX_HISTORY_ROWS:,} rows. Name one experiment.")
     if (rows["schema_version"] > SCHEMA_VERSION).any():
         raise InputError("these results were stored by a newer dyadspark. Upgrade it to read them.")
     newest = rows["run_id"] == rows.groupby(KEYS)["run_id"].transform("max")
-    return (
-        rows[newest]
-        .sort_values(KEYS, kind="stable")
-        .reset_index(drop=True)[SCHEMAS["results"].names]
-        .astype(PANDAS_TYPES)
-    )
+    return rows[newest].sort_values(KEYS, kind="stable").reset_index(drop=True)[SCHEMAS[dataset].names]
 
 
 def current_diagnostics(store: Store, experiment: str | None) -> pd.DataFrame:
@@ -154,3 +165,12 @@ def stored_runs(store: Store, experiment: str | None, run_date: str | None) -> l
             raise InputError(lost)
         log.warning("It is left out: %s", lost)
     return runs
+
+
+def last_run(store: Store, experiment: str, run_date: str | None = None) -> ResultData | None:
+    """The latest that is stored whole, by that date if one is given."""
+    history = current_results(store, experiment) if store.has("results") else None
+    dates = [day for day in (() if history is None else history["run_date"]) if day <= (run_date or day)]
+    with suppress(InputError):  # it has lost its diagnostics
+        return stored_runs(store, experiment, max(dates))[0][0] if dates else None
+    return None

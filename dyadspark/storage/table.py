@@ -1,4 +1,4 @@
-"""Runs in two catalog tables, with one partition for each run."""
+"""Runs in three catalog tables, with one partition for each run."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ class TableStore:
         if not (parts := dotted_name(table)):
             raise InputError(f"the table is {table!r}, which is not a table's name. Write one such as db.results.")
         self._database = table[: parts[-1].start].removesuffix(".")
-        beside = f"{table[:-1]}_diagnostics`" if parts[-1].kind == "IDENTIFIER" else f"{table}_diagnostics"
-        self._tables = {"results": table, "diagnostics": beside}
+        stem, end = (table[:-1], "`") if parts[-1].kind == "IDENTIFIER" else (table, "")
+        self._tables = {dataset: f"{stem}_{dataset}{end}" for dataset in SCHEMAS} | {"results": table}
 
     def check(self) -> None:
         if self._database and not self._spark.catalog.databaseExists(self._database):
@@ -69,6 +69,9 @@ class TableStore:
                 self._spark.sql(f"DELETE FROM {table} WHERE run_id = '{run_id}'").collect()
             except PySparkException:  # only table formats such as Delta and Iceberg can delete rows
                 self._spark.sql(f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')").collect()
+
+    def has(self, dataset: str) -> bool:
+        return self._spark.catalog.tableExists(self._tables[dataset])
 
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import pandas as pd
@@ -64,6 +64,12 @@ class UriStore:
             files, path = self._hadoop(spark._jvm.java.net.URI(uri))
             files.delete(path, False)
 
+    def has(self, dataset: str) -> bool:
+        if self._has_hadoop:
+            files, path = self._hadoop(f"{self._root}/{dataset}")
+            return files.exists(path)
+        return bool(self._rows_under(dataset, lambda frame: frame.take(1)))
+
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         reader, folder = self._spark.read.schema(column_list(SCHEMAS[dataset])), literal_path(f"{self._root}/{dataset}")
         try:
@@ -82,12 +88,12 @@ class UriStore:
         return f"{folder}/report.html"
 
     def _stored(self, dataset: str, run: Run, *columns: str) -> list[Any]:
-        def frame() -> DataFrame:
-            reader = self._spark.read.schema("run_id STRING").option("recursiveFileLookup", "true")
-            return reader.parquet(literal_path(f"{self._root}/{dataset}/{run.folder}"))
+        return self._rows_under(f"{dataset}/{run.folder}", lambda frame: frame.select(*columns).collect())
 
+    def _rows_under(self, folder: str, take: Callable[[DataFrame], list[Any]]) -> list[Any]:
+        reader = self._spark.read.schema("run_id STRING").option("recursiveFileLookup", "true")
         try:
-            return despite_reruns(lambda: frame().select(*columns).collect())
+            return despite_reruns(lambda: take(reader.parquet(literal_path(f"{self._root}/{folder}"))))
         except PySparkException as error:
             if "PATH_NOT_FOUND" in str(error) or "No files found" in str(error):
                 return []

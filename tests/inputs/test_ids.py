@@ -42,7 +42,7 @@ def test_the_padding_of_char_is_no_part_of_an_id(classic_spark):
 
 def warnings_for(sampled, enrolled):
     forms = loose_forms(sampled)
-    return list(id_warnings(sampled, [unit for unit in enrolled if loose(unit) in forms]))
+    return list(id_warnings(sampled, [unit for unit in enrolled if loose(unit) in forms], "dyads"))
 
 
 @pytest.mark.parametrize(

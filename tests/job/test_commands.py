@@ -28,7 +28,7 @@ def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path,
     (stored,) = ds.read_results(tmp_path / "out").to_dict("records")
     assert (stored["experiment"], stored["schema_version"], stored["package_version"]) == (
         "=cmd()",
-        3,
+        4,
         ds.__version__,
     )
     assert means(stored) == SMALL_MEANS
@@ -53,7 +53,7 @@ def test_failed_gates_exit_3_with_the_results_marked_and_stored(spark, tmp_path,
 def test_no_data_is_bad_input_or_a_failed_gate(spark, tmp_path, cli):
     job = write_job(tmp_path, dyads={"where": "x > 100"}, output={"path": "out"})
     assert cli("run", job)[0] == 2
-    assert not (tmp_path / "out").exists()
+    assert not (tmp_path / "out" / "results").exists()
     assert cli("run", job, "--set", "gates.no_data=true")[0] == 3
     assert ds.read_diagnostics(tmp_path / "out")["diagnostics"][0]["failed_gates"][0]["gate"] == "no_data"
 
@@ -94,7 +94,7 @@ def test_an_empty_pre_period_fails_no_gate_and_is_not_shown_as_a_passed_check(sp
 def test_a_fault_in_drawing_loses_no_result(spark, tmp_path, cli, monkeypatch):
     monkeypatch.setattr("dyadspark.report.charts._image", lambda axes: 1 / 0)
     code, _, err = cli("run", write_job(tmp_path), "--output", tmp_path / "out")
-    assert code == 0 and "could not be drawn" in err
+    assert code == 1 and "could not be drawn" in err
     assert list(ds.read_results(tmp_path / "out")["effect"]) == [4.5]
 
 

@@ -1,6 +1,7 @@
 """Experiments that went wrong, against the figures of an independent implementation."""
 
 import json
+import shutil
 from datetime import date
 
 import pytest
@@ -146,3 +147,38 @@ def test_dates_count_from_the_day_of_exposure(run):
 def test_a_share_of_a_segments_users(run, shared, cli):
     assert run("segment-share")[0][2]["rel_effect"] == pytest.approx(-0.162172, abs=1e-6)
     assert "0.9799" in cli("run", shared / "situations/segment-share/job.yaml")[1]
+
+
+def test_an_ended_job_keeps_its_stop_after_a_purge(spark, shared, cli, tmp_path):
+    folder = shutil.copytree(shared / "situations/ended", tmp_path / "jobs", copy_function=shutil.copyfile)
+    flags = ("run", folder, "--output", tmp_path / "out", "--format=json")
+    cli(*flags, "--date", "2026-03-15")
+    shutil.copyfile(folder / "purged.csv", folder / "events.csv")
+    (found,) = json.loads(cli(*flags)[1])["runs"]
+    assert (found["state"], found["diagnostics"]["decisions"][0]["decision"]) == ("ended", "stop")
+
+
+def test_a_job_that_starts_next_week(spark, shared, cli):
+    flags = (shared / "situations/not-started/job.yaml", "--date", "2026-03-15")
+    assert [(code, "upcoming" in out) for code, out, _ in (cli("run", *flags), cli("check", *flags))] == [(0, True)] * 2
+
+
+def test_a_backfill_of_a_window_with_no_end(run):
+    assert run("backfill-open", "--date", "2026-03-05")[0][0]["control_mean"] == pytest.approx(0.636282, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "file, words", [("events.csv", "no row from 2026-03-0"), ("first_hour.csv", "rows on 2026-03-14")]
+)
+def test_a_hole_and_a_thin_day(run, file, words):
+    assert words in cautions(run("hole", "--set", f"dyads.path={file}")[2])["incomplete_data"]
+
+
+def test_one_variants_late_uploads(run, tmp_path):
+    run("late-data", "--date", "2026-03-05", "--output", tmp_path)
+    message = run("late-data", "--date", "2026-03-07", "--output", tmp_path, "--set", "dyads.path=later.csv")[1][
+        "late_data"
+    ]
+    assert "The arms differ" in message and "dyads.late: 2d" in message
+    rows, _, decision = run("late-data", "--date", "2026-03-05", "--set", "dyads.late=2d")
+    assert rows[0]["look"] == 2 and decision["decision"] != "stop"

@@ -18,6 +18,7 @@ from dyadspark.job.load import load_job
 from dyadspark.spec.results import COLUMNS
 from dyadspark.storage.history import open_store
 from dyadspark.storage.record import save
+from dyadspark.storage.states import latest_states, save_state
 from dyadspark.storage.table import TableStore
 from tests.support import SMALL_MEANS, means, one_quick, small, write_job
 
@@ -120,6 +121,15 @@ def test_what_it_stored_has_a_report(old_store, tmp_path, cli):
     assert "+150.00%" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_what_it_stored_has_a_state_that_a_failure_goes_beside(old_store, version):
+    store = open_store(old_store.get("path"), old_store.get("table"))
+    (row,) = latest_states(store)
+    assert (row["state"], row["run_date"], row["schema_version"]) == ("running", "2026-03-08", version)
+    save_state(store, "small", "2026-03-09", [{"state": "failed", "error": "why"}])
+    assert [(row["state"], row["error"]) for row in latest_states(store)] == [("failed", "why")]
+    assert latest_states(store, "small", "2026-03-08") == [row]
+
+
 @pytest.mark.parametrize("stops_before", one_quick(["results", "diagnostics", None]))
 def test_a_new_run_goes_beside_it_and_a_stop_at_any_step_costs_nothing(old_store, version, monkeypatch, stops_before):
     before, store = ds.read_results(**old_store), open_store(old_store.get("path"), old_store.get("table"))
@@ -145,4 +155,4 @@ def test_a_new_run_goes_beside_it_and_a_stop_at_any_step_costs_nothing(old_store
     pd.testing.assert_frame_equal(after[:-1].astype(before.dtypes), before)
     assert (set(before["schema_version"]), before["look"].isna().all()) == ({version}, version == 1)
     assert before["period"].isna().all() == (version < 3)
-    assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 3)
+    assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 4)

@@ -100,17 +100,17 @@ def test_a_segment_with_no_pre_period_says_that_it_is_not_adjusted(spark):
     "days, timeline, gap",
     one_quick(
         [
-            ([25, 26, 27, 28, 30, 31], "2d", "no row on '2026-03-29'"),  # the clocks change that night
-            ([25, 26, 27, 28, 30, 31], None, None),
+            ([25, 26, 27, 28, 30, 31], "2d", "no row on 2026-03-29"),  # the clocks change that night
+            ([25, 26, 27, 28, 30, 31], None, "no row on 2026-03-29"),
             (range(25, 32), "1d", None),
             (range(25, 31), None, "its last row is from 2026-03-30 12:00:00"),
-            (range(26, 32), None, "its first row is from 2026-03-26 12:00:00"),
+            (range(26, 32), None, "no row on 2026-03-25"),
         ]
     ),
 )
 def test_a_whole_day_without_rows_is_warned_of(spark, days, timeline, gap, filter_first):
     options = {"time": "t", "window": ds.Window("2026-03-25", "2026-04-01", "Europe/Paris"), "timeline": timeline}
-    result = analyze(*dated(days, "Europe/Paris"), **options, strategy=ds.Strategy(filter_first=filter_first))
+    result = analyze(*dated(days, "Europe/Paris", rows=100), **options, strategy=ds.Strategy(filter_first=filter_first))
     assert gap in codes(result)["incomplete_data"] if gap else "incomplete_data" not in codes(result)
     times = result.diagnostics["times"]["window"]
     assert (times["first_row"], times["last_row"]) == tuple(f"2026-03-{days[end]} 12:00:00" for end in (0, -1))
