@@ -19,10 +19,10 @@ with DAG(
         task_id="analyse",
         conn_id="spark_default",
         application="/opt/dyadspark/jobs/run_experiment.py",
-        application_args=["/opt/dyadspark/conf/experiments", "--date", DAY],
+        application_args=["/opt/dyadspark/conf/experiments", "--date", DAY, "--exit-on", "stop"],
         # These add to the site's spark-defaults.conf, which a properties_file would replace.
         conf={"spark.sql.ansi.enabled": "true", "spark.sql.codegen.maxFields": "400"},
         driver_memory="8g",
         executor_memory="12g",
-        retries=0,  # a failed gate would only fail again; Spark retries lost tasks by itself
+        retries=0,  # a stop or a failed gate would only fail again; Spark retries lost tasks by itself
     )
