@@ -49,7 +49,8 @@ def _merges(ties: DataFrame, share: float) -> DataFrame:
     """For each cluster that merges: its `old` id, and the `new` id, `a` and `n` of the merged one."""
     allowed = ties.where(f"lo_n + hi_n <= {MOST_UNITS} AND s * s > {double(2 * share)} * (lo_a - s) * (hi_a - s)")
     # Equal ties draw lots. By their ids, a run of them would all pick downwards, and only its first two would merge.
-    offers = allowed.withColumn("lot", F.expr("md5(concat(CAST(lo AS STRING), ' ', CAST(hi AS STRING)))")).selectExpr(
+    md5 = "md5(concat(CAST(lo AS STRING), ' ', CAST(hi AS STRING)))"
+    offers = allowed.withColumn("lot", F.expr(f"CAST(conv(substr({md5}, 1, 15), 16, 10) AS BIGINT)")).selectExpr(
         "explode(array(lo, hi)) AS picker",
         "struct(-s AS rank, lot, lo, hi, lo_a + hi_a - s AS a, lo_n + hi_n AS n) AS tie",
     )

@@ -31,7 +31,8 @@ def share_sent_at_once(sample: Sequence[Row]) -> float:
     """
     rows = {(source, time, target) for source, target, time, *_ in sample if None not in (source, target, time)}
     targets = Counter((source, time) for source, time, _ in rows)
-    if not 0 < (step := math.gcd(*(time for _, time in targets))) < MICROS_PER_MINUTE:
+    times = [time for _, time in targets]
+    if not 0 < (step := math.gcd(*(time - times[0] for time in times))) < MICROS_PER_MINUTE:
         return 0.0
     by_chance = sum((source, time + step) in targets for source, time in targets)
     return max(len(rows) - len(targets) - by_chance, 0) / len(sample)

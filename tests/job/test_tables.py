@@ -106,7 +106,7 @@ def test_an_explanation_goes_to_the_tables_that_can_take_it_and_an_empty_table_o
     assert {row["metric"] for row in result.rows if row["part"]} == {"calls"}
     (decision,) = result.diagnostics["decisions"]
     assert decision["metrics"]["crashed"] == "open"
-    assert any("'crashes'" in each["message"] and "9999" in each["message"] for each in decision["cautions"])
+    assert any("'crashes'" in each["message"] and "9999" not in each["message"] for each in decision["cautions"])
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import stats
 import dyadspark as ds
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import fixed_boundaries
-from dyadspark.planning.collect import collect_network
+from dyadspark.planning.collect import collect_network, collect_nodes
 from dyadspark.spark import draws
 from tests.support import (
     EVEN,
@@ -40,8 +40,9 @@ def test_draws_in_spark_equal_the_same_draws_in_numpy(spark, design):
     with scan.pairs() as pairs:
         pass
     boundaries = fixed_boundaries(enrolled.node_counts.expected) if design.kind == "complete" else None
-    network, nodes, _ = collect_network(pairs, enrolled, analysis.layout)
-    for draw, moments in enumerate(draws.moments_of_draws(pairs, enrolled, request, plan, boundaries, 3, seed=5)):
+    ids, nodes = collect_nodes(enrolled)
+    network = collect_network(pairs, ids, analysis.layout)
+    for draw, moments in enumerate(draws.Draws(enrolled, boundaries, 3, seed=5).moments(pairs, request, plan)):
         hashed = enrolled.nodes.orderBy("node").selectExpr(f"xxhash64(5L, {draw}, node)").collect()
         uniform = np.array([row[0] % 2**64 / 2**64 for row in hashed])
         if design.kind == "complete":
