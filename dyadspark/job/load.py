@@ -156,7 +156,8 @@ def load_job(
             document, as_of, bool(run_date), now, output, command, not (is_upcoming or is_scheduled)
         )
     is_final = (
-        not is_upcoming
+        command == "run"
+        and not is_upcoming
         and schedule.is_over(schedule.reached(day, now))
         and analysis.look in (None, *analysis.looks[-1:])
     )
