@@ -35,8 +35,8 @@ def quiet_start() -> Iterator[None]:
 
 @contextmanager
 def _output_to(file: IO[bytes]) -> Iterator[None]:
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    with terminal_lock:
+    with terminal_lock:  # or a second thread would take the first one's file for the terminal
+        saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
         try:
             for descriptor in saved:
                 os.dup2(file.fileno(), descriptor)
