@@ -7,6 +7,7 @@ import pytest
 import dyadspark as ds
 from tests.support import analyze, random_experiment, small
 
+pytestmark = pytest.mark.slow
 GUARDED = {"readouts": ["conditional/guarded"]}
 
 

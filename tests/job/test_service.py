@@ -206,6 +206,7 @@ def test_a_what_if_run_stores_nothing_and_one_that_would_replace_warns(spark, tm
     assert "This replaces the stored run" in cli(*flags, "--set", "metrics.x.cap=3")[2]
 
 
+@pytest.mark.slow
 def test_a_report_that_cannot_be_written_fails_the_run(spark, tmp_path, cli):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "reports").touch()

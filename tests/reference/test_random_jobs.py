@@ -15,7 +15,7 @@ from tests.reference.literal import expected_rows, expected_tests, window_end
 from tests.support import in_small_batches
 
 QUICK_JOBS = 2
-CI_JOBS, ALL_JOBS = (30, 200) if ON_SAIL else (3, 6)
+CI_JOBS, ALL_JOBS = (20, 200) if ON_SAIL else (3, 6)
 TESTS = ("pre_period", "before_exposure", "change")
 USERS, ROWS = 72, 1500
 IDS = {

@@ -20,7 +20,7 @@ from dyadspark.storage.history import open_store
 from dyadspark.storage.record import save
 from dyadspark.storage.states import latest_states, save_state
 from dyadspark.storage.table import TableStore
-from tests.support import SMALL_MEANS, means, one_quick, small, write_job
+from tests.support import SMALL_MEANS, means, one_quick, small, some_in_ci, write_job
 
 HERE = Path(__file__).parent
 
@@ -37,7 +37,7 @@ def test_its_python_example(spark, tmp_path, monkeypatch, release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["second", "third"])
+@pytest.mark.parametrize("release", some_in_ci(["third", "second"], 1))
 def test_its_notebook(spark, tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
     assert runpy.run_path(str(HERE / release / "notebook.py"))["decision"] == "ship"
@@ -81,7 +81,9 @@ def test_its_daily_job(spark, tmp_path, cli, release):
     assert means(json.loads(out)["results"][0]) == (56 / 12 * 3 / 8,) * 2
 
 
-@pytest.fixture(params=[1, 2, 3], ids="format {}".format)
+@pytest.fixture(
+    params=[1, pytest.param(2, marks=[pytest.mark.slow, pytest.mark.exhaustive]), 3], ids="format {}".format
+)
 def version(request):
     return request.param
 

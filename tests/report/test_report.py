@@ -71,6 +71,7 @@ def test_names_stay_text_and_no_id_is_shown(result):
     assert charts and not re.search(r"(?<![\d.])987,?65", shown)
 
 
+@pytest.mark.slow
 def test_of_many_metrics_the_goals_and_guardrails_lead_and_the_rest_are_in_a_table(spark):
     dyads, units = random_experiment()
     dyads["x"] += 500 * (dyads["a"] == 0)

@@ -9,7 +9,7 @@ import pytest
 import dyadspark as ds
 from dyadspark.spark.sums.query import Query
 from tests.job.test_batch import assert_same_run
-from tests.support import EVEN, analyze, assert_same_rows, in_small_batches, one_quick, random_experiment, to_spark
+from tests.support import EVEN, analyze, assert_same_rows, in_small_batches, random_experiment, to_spark
 
 METRICS = {
     "n": ds.Count(),
@@ -28,7 +28,8 @@ WORK = {
 }
 
 
-@pytest.mark.parametrize("work", one_quick(WORK))
+@pytest.mark.slow
+@pytest.mark.parametrize("work", WORK)
 def test_batches_give_what_one_query_gives(spark, monkeypatch, caplog, work):
     dyads, units = random_experiment()
     dyads["label"] = dyads.index % 60
@@ -73,6 +74,7 @@ def test_a_platform_that_keeps_no_frames_says_so_and_gives_the_same(classic_spar
     assert "keeps no frames" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 1e9])
 def test_a_large_value_with_a_small_spread_is_summed_again_and_keeps_its_error(spark, caplog, level):
     x = np.random.default_rng(0).normal(0, 1, 100)

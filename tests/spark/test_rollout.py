@@ -24,6 +24,7 @@ def test_a_canary_with_no_pair_of_its_own_is_stopped_and_the_page_says_why(spark
     assert "guardrail breached" in page and "98765" not in page + result.to_json()
 
 
+@pytest.mark.slow
 def test_invitations_are_named_as_a_cause_and_counted_on_request(spark):
     units = pd.DataFrame({"id": range(8), "arm": ["old", "new"] * 4})
     invitations = pd.DataFrame({"a": range(8), "b": range(100, 108), "x": [1, 3] * 4})
