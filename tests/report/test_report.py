@@ -335,7 +335,7 @@ def test_the_page_fits_a_phone_a_desk_and_paper_and_fetches_nothing(result, tmp_
             assert page.evaluate("getComputedStyle(document.body).backgroundColor") == ground
             assert page.evaluate("document.querySelector('#job pre').checkVisibility()") == (media == "print")
             assert page.locator("#decision h2").first.bounding_box()["y"] < 800
-        assert page.locator("#effects .entry .span, #others tr td.change").count() == 2 * metrics
+        assert page.locator("#effects .entry .span, #others tr td.change").count() == 4 * metrics  # with the rollout
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.title().startswith("<script>")
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
