@@ -8,10 +8,12 @@ import shlex
 import shutil
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from dyadspark.engines.engine import setting
 from dyadspark.engines.quiet import mute_version_notice, quiet_start
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import DyadsparkError
@@ -31,6 +33,7 @@ _FLAG_SETTINGS = {
     "--driver-memory": "spark.driver.memory",
     "--driver-java-options": _JAVA_KEY,
 }
+_from_jobs: set[str] = set()  # under spark-submit, the settings that jobs gave
 
 
 def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | None = None) -> SparkSession:
@@ -43,6 +46,7 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     if is_submitted():
         submitted = _submitted_settings()
         wanted = {key: value for key, value in wanted.items() if key not in (*submitted, "spark.remote")}
+        _from_jobs.update(wanted)
         # PySpark 4.3 does not take up spark-submit's --remote by itself.
         wanted |= {key: value for key, value in submitted.items() if key == "spark.remote"}
     if "SPARK_REMOTE" in os.environ:
@@ -62,6 +66,30 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
     wanted.setdefault("spark.app.name", "dyadspark")
     with quiet_start():
         return _build({key: value for key, value in wanted.items() if key not in given})
+
+
+def apply_settings(spark: SparkSession, wanted: Mapping[str, str]) -> None:
+    """For a session that is already running. Under spark-submit it is ours, and takes each job's settings in turn.
+
+    YARN's cluster mode would allow no second one.
+    """
+    given = _submitted_settings() if is_submitted() and "DATABRICKS_RUNTIME_VERSION" not in os.environ else None
+    for key in _from_jobs:
+        with suppress(Exception):  # it is fixed for the session's life
+            spark.conf.unset(key)
+    ignored = []
+    for key, value in wanted.items():
+        if given is not None and (key not in given or key in _from_jobs):
+            _from_jobs.add(key)
+            with suppress(Exception):
+                spark.conf.set(key, value)
+        elif given is not None:
+            continue
+        ignored += [key] * (setting(spark, key, "") != value and key not in HIVE)
+    if ignored:
+        log.warning(
+            "The job's %s cannot be set, as the session is running. Give that to the cluster.", ", ".join(ignored)
+        )
 
 
 def local_settings() -> dict[str, str]:

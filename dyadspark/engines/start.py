@@ -15,7 +15,7 @@ from dyadspark.engines.engine import FALLBACK_KEY
 from dyadspark.engines.failures import first_line
 from dyadspark.engines.sail import refuse_forked, sail_session, why_not_sail
 from dyadspark.engines.scratch import removed_on_sigterm
-from dyadspark.engines.spark import find_java, get_session, site_settings
+from dyadspark.engines.spark import apply_settings, find_java, get_session, site_settings
 from dyadspark.engines.submitted import is_submitted
 from dyadspark.errors import EngineRefusal, InputError, check_choice
 from dyadspark.log import log, step
@@ -53,12 +53,14 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
         log.info("Engine: spark (%s)", reason)
         if (running := _running_session()) is None:
             step("Starting Spark")
+        else:
+            apply_settings(running, needs.settings)
         spark = running or get_session(needs.settings, needs.input_bytes)
     try:
         return work(spark)
     finally:
-        # On Databricks the session belongs to the cluster.
-        if needs.stops_spark and not running and "DATABRICKS_RUNTIME_VERSION" not in os.environ:
+        # On Databricks the session belongs to the cluster, and under spark-submit it ends with the process.
+        if needs.stops_spark and not (running or is_submitted() or "DATABRICKS_RUNTIME_VERSION" in os.environ):
             spark.stop()
 
 

@@ -10,11 +10,13 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import Problems, concerning
+from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.input import Given
+from dyadspark.inputs.paths import is_uri
 from dyadspark.inputs.standard import check_columns
 from dyadspark.job.load import Job
 from dyadspark.job.notify import check_channels
@@ -63,7 +65,7 @@ def cluster_job(spark: SparkSession, job: Job, traffic: float | None, file: Clus
 
 def check_job(spark: SparkSession, job: Job) -> None:
     """Resolves every column and expression, and scans neither input."""
-    _check_store(job)
+    _check_store(spark, job)
     check_channels(job.keys.notify)
     with data_faults():
         given = read_inputs(spark, job, scans=False)
@@ -74,7 +76,7 @@ def check_job(spark: SparkSession, job: Job) -> None:
 
 
 def prepare_job(spark: SparkSession, job: Job) -> Prepared:
-    _check_store(job)
+    _check_store(spark, job)
     if job.keys.output and job.keys.output.path:
         prepare_to_draw()
     return Prepared.of(read_inputs(spark, job), job.analysis)
@@ -93,6 +95,11 @@ def store_result(job: Job, result: Result, page: Path | None = None) -> Callable
     return partial(write_reports, result, store, writers)
 
 
-def _check_store(job: Job) -> None:
+def _check_store(spark: SparkSession, job: Job) -> None:
+    path = job.keys.output and job.keys.output.path
+    if path and not is_uri(path) and setting(spark, "spark.submit.deployMode", "") == "cluster":
+        raise InputError(
+            fault("output.path", " would be inside the driver's container, and lost. Give a URI, or a table.")
+        )
     if job.keys.output:
         open_store(job.keys.output.path, job.keys.output.table).check()

@@ -14,6 +14,7 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line
+from dyadspark.engines.spark import HIVE
 from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
 from dyadspark.errors import InputChanged
 from dyadspark.job.batch import BatchRun
@@ -42,7 +43,8 @@ def run_batch(engine: str, runs: Sequence[BatchRun], page: Path | None = None) -
             run.error = error
         if needs:
             groups.setdefault((bool(needs.why_spark), *sorted(needs.settings.items())), []).append((run, needs))
-    for group in groups.values():
+    # Where the first session has to serve all, it must have any catalog.
+    for group in sorted(groups.values(), key=lambda group: not HIVE.keys() & group[0][1].settings):
         own, sizes = [run for run, _ in group], [needs.input_bytes for _, needs in group]
         needs = replace(group[0][1], input_bytes=None if None in sizes else max(size or 0 for size in sizes))
         try:
