@@ -91,7 +91,12 @@ class Enrolment:
 
     def describe_inputs(self) -> InputFindings:
         files = {name: dict(each.files) for name, each in self.given.items() if each.files}
-        return {"assignments": describe_assignments(self.enrolled.assignment_counts), "files": files}
+        versions = {name: each.version for name, each in self.given.items() if each.version}
+        return {
+            "assignments": describe_assignments(self.enrolled.assignment_counts),
+            "files": files,
+            "versions": versions,
+        }
 
     def describe_engine(self) -> EngineFindings:
         engine = next(iter(self.tables.values())).engine

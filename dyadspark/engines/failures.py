@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
+import pyspark
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
@@ -41,6 +46,41 @@ _REMEDIES = {
     ),
     r"StackOverflowError|FAILED_TO_PARSE_TOO_COMPLEX": "An expression is nested too deeply. Simplify it.",
 }
+# The same for what a platform lacks or refuses. `{spark}` is Spark's version, as in 4.1.
+_PLATFORM_FAULTS = {
+    r"S3AFileSystem not found|No FileSystem for scheme .?s3": (
+        "Write the path with s3a://, and add --packages org.apache.hadoop:hadoop-aws:{hadoop}."
+    ),
+    r"No FileSystem for scheme|FileSystem not found": "Add that file system's connector with --packages.",
+    r"data source: delta|io\.delta\.sql\.\w+|DeltaCatalog|DELTA_CONFIGURE": (
+        "Add Delta's package for Spark {spark}, such as --packages io.delta:delta-spark_{spark}_2.13:VERSION, with "
+        "its extension and its catalog."
+    ),
+    r"data source: iceberg|plugin class for catalog[^\n]*iceberg": (
+        "Add --packages org.apache.iceberg:iceberg-spark-runtime-{spark}_2.13:VERSION."
+    ),
+    r"No suitable driver|ClassNotFoundException: [\w.]+Driver": (
+        "Add its driver, such as --packages org.postgresql:postgresql:VERSION, and name that as options.driver."
+    ),
+    r"AccessDenied|InvalidAccessKeyId|SignatureDoesNotMatch|Status Code: 403|NoAuthWithAWS|authentication failed"
+    r"|AccessControlException": "The credentials were refused. Check them, and their rights there.",
+    r"Connection( to \S+)? refused|UnknownHostException|ConnectException|[Cc]onnect timed out": (
+        "It could not be reached. Check its address, and that it is up."
+    ),
+}
+# What Spark does not know comes as a bare Java error.
+ENGINE_ERRORS = (PySparkException, Py4JJavaError)
+
+
+def diagnose(error: Exception, otherwise: str = "") -> str:
+    """The cause and the fix, where a jar is missing, or a store refuses or cannot be reached."""
+    text = str(error)
+    for sign, remedy in _PLATFORM_FAULTS.items():
+        if re.search(sign, text):
+            jars = Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent, "jars")
+            hadoop = next((jar.stem.rpartition("-")[2] for jar in jars.glob("hadoop-client-api-*.jar")), "VERSION")
+            return f"{first_line(error)} {remedy.format(spark=pyspark.__version__[:3], hadoop=hadoop)}"
+    return f"{first_line(error)} {otherwise}" if otherwise else ""
 
 
 def refuse(before: str, value: Column, after: str, most: int = 80) -> Column:
@@ -92,6 +132,8 @@ def data_faults() -> Iterator[None]:
                 "the disk is full of what the engine has spilled. Free some, name a larger one with TMPDIR for Sail "
                 "or spark.local.dir for Spark, or run the job on a cluster."
             ) from None
+        if isinstance(error, ENGINE_ERRORS) and (found := diagnose(error)):
+            raise DyadsparkError(f"Spark could not use an input or the output. {found}") from None
         for sign, remedy in _REMEDIES.items():
             if fault := re.search(f"({sign})[^\n]*", text):
                 file = re.search(r"while reading file (\S+?)\.?\s", text) or re.search(r"(\S+) is not a Parquet", text)

@@ -40,6 +40,7 @@ class Input:
     # A bounded number of rows from all over the input, where its reader can pick them cheaply.
     spread_sample: Callable[[], DataFrame | None] = lambda: None
     filtered_from: Origin | None = None
+    version: str | None = None  # at which a Delta or Iceberg table is pinned
     # What has changed since it was opened, where its reader can tell. Otherwise its rows must be read again to see.
     changed: Callable[[], str | None] | None = None
 

@@ -54,7 +54,7 @@ def _why_spark(keys: JobKeys, sources: Sequence[Source]) -> str | None:
 
 
 def _uses_catalog(keys: JobKeys, sources: Sequence[Source]) -> bool:
-    named = any(s.table or (s.sql and not reads_only_files(s.sql)) for s in sources)
+    named = any(s.table or (s.sql and not reads_only_files(s.sql)) for s in sources if s.format != "jdbc")
     return bool(named or (keys.output and keys.output.table))
 
 

@@ -177,6 +177,7 @@ class EngineFindings(TypedDict):
 class InputFindings(TypedDict):
     assignments: dict[str, int]
     files: dict[str, dict[str, int]]
+    versions: dict[str, str]
 
 
 class RunDiagnostics(UnitFindings, TableFindings, InputFindings):

@@ -10,10 +10,10 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from dyadspark.engines.engine import Engine
+from dyadspark.engines.failures import ENGINE_ERRORS
 from dyadspark.errors import InputError
 from dyadspark.inputs.paths import is_uri, literal_path
 from dyadspark.storage.local import LocalStore
@@ -58,7 +58,7 @@ class ClusterFile:
             return os.path.lexists(self.path)
         try:
             return bool(spark.read.format("binaryFile").load(literal_path(self.path)).columns)
-        except PySparkException:
+        except ENGINE_ERRORS:
             return False
 
     def _write_locally(self, clusters: DataFrame, path: Path) -> None:

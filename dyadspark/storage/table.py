@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import os
+import re
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.catalog import table_details
 from dyadspark.engines.engine import setting
-from dyadspark.engines.failures import first_line
+from dyadspark.engines.failures import ENGINE_ERRORS, first_line
 from dyadspark.errors import InputError, fault
 from dyadspark.inputs.sql_text import (
     dotted_name,
 )
 from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
-from dyadspark.storage.spark_rows import as_frame, column_list, despite_reruns, to_pandas
+from dyadspark.storage.spark_rows import ATTEMPTS, as_frame, column_list, despite_reruns, to_pandas
 
 # Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
 _FILE_FORMATS = ("parquet", "orc")
@@ -36,6 +39,7 @@ class TableStore:
     def check(self) -> None:
         if self._database and not self._spark.catalog.databaseExists(self._database):
             raise InputError(fault("output.table", f": there is no database {self._database}. Create it first."))
+        self._refuse_delta_on_s3()
         for dataset, table in self._tables.items():
             if not self._spark.catalog.tableExists(table):
                 continue
@@ -54,21 +58,24 @@ class TableStore:
         table, frame = self._tables[dataset], as_frame(self._spark, rows)
         self._create(dataset)
         self._migrate(dataset)
-        details = {row[0]: row[1] for row in self._spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
+        details = table_details(self._spark, table)
         provider = details.get("Provider", "").lower()
         if provider not in _FILE_FORMATS:
-            frame.select(*self._fresh(dataset).columns).write.insertInto(table)
+            _despite_conflicts(lambda: frame.select(*self._fresh(dataset).columns).write.insertInto(table))
             return
         frame.drop("run_id").write.format(provider).save(f"{details['Location']}/run_id={run.run_id}")
         self._spark.sql(f"ALTER TABLE {table} ADD IF NOT EXISTS PARTITION (run_id = '{run.run_id}')").collect()
 
     def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
         table = self._tables[dataset]
+        deletes_rows = run_ids and table_details(self._spark, table).get("Provider", "").lower() not in (
+            *_FILE_FORMATS,
+            "hive",
+        )
         for run_id in run_ids:
-            try:
-                self._spark.sql(f"DELETE FROM {table} WHERE run_id = '{run_id}'").collect()
-            except PySparkException:  # only table formats such as Delta and Iceberg can delete rows
-                self._spark.sql(f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')").collect()
+            statement = f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')"
+            statement = f"DELETE FROM {table} WHERE run_id = '{run_id}'" if deletes_rows else statement
+            _despite_conflicts(partial(self._spark.sql, statement))
 
     def has(self, dataset: str) -> bool:
         return self._spark.catalog.tableExists(self._tables[dataset])
@@ -76,7 +83,7 @@ class TableStore:
     def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
         try:
             return despite_reruns(lambda: to_pandas(self._fresh(dataset), dataset, experiment))
-        except PySparkException as error:
+        except ENGINE_ERRORS as error:
             raise InputError(
                 f"cannot read {self._tables[dataset]}. {first_line(error)} Use a session with the job's catalog: "
                 "one with Hive support and, for a local job, started in the folder where the job ran."
@@ -84,6 +91,33 @@ class TableStore:
 
     def write_report(self, run: Run, page: str) -> None:
         return None
+
+    def _provider(self) -> str:
+        """That of the results, or else the catalog's own format, or else the session's default."""
+        if self.has("results"):
+            return table_details(self._spark, self._tables["results"]).get("Provider", "").lower()
+        first, *rest = (part.value for part in dotted_name(self._tables["results"]) or ())
+        catalog = setting(self._spark, f"spark.sql.catalog.{first}", "") if rest else ""
+        catalog = catalog or setting(self._spark, f"spark.sql.catalog.{self._spark.catalog.currentCatalog()}", "")
+        own = (kind for kind in ("iceberg", "delta") if kind in catalog.lower())
+        return next(own, setting(self._spark, "spark.sql.sources.default", ""))
+
+    def _refuse_delta_on_s3(self) -> None:
+        """There two drivers can each write the same commit, and one is lost. Databricks guards against that itself."""
+        if "DATABRICKS_RUNTIME_VERSION" in os.environ or self._provider() != "delta":
+            return
+        if self.has("results"):
+            place = table_details(self._spark, self._tables["results"]).get("Location", "")
+        else:
+            place = self._spark.catalog.getDatabase(self._database or self._spark.catalog.currentDatabase()).locationUri
+        key = f"spark.delta.logStore.{place.partition(':')[0]}.impl"
+        if place.startswith("s3") and not (
+            setting(self._spark, key, "") or setting(self._spark, "spark.delta.logStore.class", "")
+        ):
+            raise InputError(
+                f"output.table: Delta on S3 can lose a commit when two runs overlap. Set {key} to a shared log store, "
+                "or to io.delta.storage.S3SingleDriverLogStore if no two ever do. Or use output.path, or Iceberg."
+            )
 
     def _fresh(self, dataset: str) -> DataFrame:
         with suppress(Exception):  # serverless platforms refuse this, and keep their tables fresh themselves
@@ -94,12 +128,13 @@ class TableStore:
         table = self._tables[dataset]
         if self._spark.catalog.tableExists(table):
             return
-        provider = setting(self._spark, "spark.sql.sources.default", "")
-        using = f"USING {provider}" if provider else ""  # a platform that hides the setting applies its own
+        using = (
+            f"USING {provider}" if (provider := self._provider()) else ""
+        )  # a platform that hides the setting applies its own
         columns = column_list(SCHEMAS[dataset])
         try:
             self._spark.sql(f"CREATE TABLE {table} ({columns}) {using} PARTITIONED BY (run_id)").collect()
-        except PySparkException:
+        except ENGINE_ERRORS:
             if not self._spark.catalog.tableExists(table):  # else another run has just made it
                 raise
 
@@ -114,9 +149,23 @@ class TableStore:
             return
         try:
             self._spark.sql(f"ALTER TABLE {self._tables[dataset]} ADD COLUMNS ({column_list(columns)})").collect()
-        except PySparkException as error:
+        except ENGINE_ERRORS as error:
             if missing():  # else another run has just added them
                 raise InputError(
                     f"output.table: {self._tables[dataset]} needs the new columns {column_list(columns)}, and adding "
                     f"them failed. {first_line(error)} Have its owner add them."
                 ) from None
+
+
+def _despite_conflicts(commit: Callable[[], object]) -> None:
+    """A commit that lost to another writer's has changed nothing, and can be made again."""
+    for _ in range(ATTEMPTS - 1):
+        try:
+            commit()
+            return
+        except ENGINE_ERRORS as error:
+            if not re.search(
+                r"Concurrent\w+Exception|(Metadata|Protocol)Changed|CommitFailed|ValidationException", str(error)
+            ):
+                raise
+    commit()

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from dyadspark.engines.engine import Engine
-from dyadspark.engines.failures import first_line
+from dyadspark.engines.failures import ENGINE_ERRORS, diagnose, first_line
+from dyadspark.engines.hadoop import hadoop_path
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.inputs.paths import literal_path
 from dyadspark.storage.record import KEYS, SCHEMAS, Run, as_parquet
@@ -37,8 +37,8 @@ class UriStore:
                 self._spark.range(0, 1, 1, 1).write.parquet(probe)
         except Exception as error:  # each file system fails with a Java error of its own
             raise InputError(
-                f"output: Spark cannot write under {self._root}. {first_line(error)} "
-                "Check the address, the credentials and their right to write."
+                f"output: Spark cannot write under {self._root}. "
+                + diagnose(error, "Check the address, the credentials and their right to write.")
             ) from None
 
     def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
@@ -74,7 +74,7 @@ class UriStore:
         reader, folder = self._spark.read.schema(column_list(SCHEMAS[dataset])), literal_path(f"{self._root}/{dataset}")
         try:
             return despite_reruns(lambda: to_pandas(reader.parquet(folder), dataset, experiment))
-        except PySparkException as error:
+        except ENGINE_ERRORS as error:
             raise InputError(
                 f"cannot read the {dataset} under {self._root}. {first_line(error)} Give the job's output path."
             ) from None
@@ -94,7 +94,7 @@ class UriStore:
         reader = self._spark.read.schema("run_id STRING").option("recursiveFileLookup", "true")
         try:
             return despite_reruns(lambda: take(reader.parquet(literal_path(f"{self._root}/{folder}"))))
-        except PySparkException as error:
+        except ENGINE_ERRORS as error:
             if "PATH_NOT_FOUND" in str(error) or "No files found" in str(error):
                 return []
             raise
@@ -108,6 +108,4 @@ class UriStore:
             stream.close()
 
     def _hadoop(self, uri: Any) -> tuple[Any, Any]:
-        spark: Any = self._spark
-        path = spark._jvm.org.apache.hadoop.fs.Path(uri)
-        return path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf()), path
+        return hadoop_path(self._spark, uri)

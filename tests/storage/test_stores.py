@@ -16,6 +16,7 @@ from dyadspark.spec.results import COLUMNS
 from dyadspark.storage import record
 from dyadspark.storage.history import open_store
 from dyadspark.storage.spark_rows import as_frame, column_list
+from tests.support import write_job
 
 
 def store_run(place, effect, experiment="exp", day="2026-03-01"):
@@ -235,3 +236,19 @@ def test_a_platform_that_refuses_to_refresh_and_hides_its_settings_still_stores(
     for effect in (1, 2):
         store_run(place, effect)
         assert stored(place) == {("exp", "2026-03-01"): effect}
+
+
+@pytest.mark.parametrize(
+    "keys, package",
+    [
+        ({"path": "s3a://bucket/calls"}, "org.apache.hadoop:hadoop-aws:3."),
+        ({"path": ".", "format": "delta"}, "io.delta:delta-spark"),
+        (
+            {"path": None, "format": "jdbc", "table": "t", "options": {"url": "jdbc:postgresql://127.0.0.1:1/db"}},
+            "org.postgresql",
+        ),
+    ],
+)
+def test_a_missing_jar_is_named(classic_spark, tmp_path, cli, keys, package):
+    code, _, err = cli("check", write_job(tmp_path, dyads=keys))
+    assert code == 2 and f"--packages {package}" in err

@@ -19,7 +19,7 @@ from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.staging import readable_path
 from dyadspark.inputs.paths import for_spark, is_uri
 
-# Under a URI, Spark must read a whole file to get at its footer.
+# Under a URI, Spark Connect must read a whole file to get at its footer.
 LARGEST_FETCHED_BYTES = 2**29
 
 
@@ -58,7 +58,7 @@ def _columns(reading: Reading, file: File, is_final: bool = False) -> dict[str, 
     # Spark shows a duration as a long, so only the footer can tell the two apart.
     longs = [column.name for column in schema if isinstance(column.dataType, T.LongType)]
     may_be_duration = is_parquet and not is_local and reading.usage.value_columns(longs)
-    if is_final and may_be_duration and file.size <= LARGEST_FETCHED_BYTES:
+    if is_final and may_be_duration and (reading.file_system.reads_ranges or file.size <= LARGEST_FETCHED_BYTES):
         footer = parquet_footer(file, reading.file_system)
         if needs_care(footer):
             return stored_columns(footer, file, reading)

@@ -7,8 +7,9 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
+from dyadspark.engines.hadoop import hadoop_path
 from dyadspark.errors import InputError
 from dyadspark.inputs.paths import is_uri, literal_path
 
@@ -52,6 +53,7 @@ class File:
 
 class FileSystem(Protocol):
     most_probes: int  # how many files are opened to learn their columns, before the rest are taken to be like them
+    reads_ranges: bool  # so a footer can be had without the whole file
 
     def files(self, path: str) -> Iterator[File]:
         """All under a folder or a glob, at any depth."""
@@ -66,6 +68,7 @@ class FileSystem(Protocol):
 
 class LocalFiles:
     most_probes = 20_000
+    reads_ranges = True
 
     def files(self, path: str) -> Iterator[File]:
         seen: set[str] = set()
@@ -121,6 +124,7 @@ def open_decompressed(file: File) -> pa.NativeFile:
 
 class SparkFiles:
     most_probes = 12
+    reads_ranges = False
 
     def __init__(self, spark: SparkSession, options: dict[str, str]) -> None:
         self._spark, self._options = spark, options
@@ -157,3 +161,35 @@ class SparkFiles:
     def _binary(self, path: str, **options: str) -> DataFrame:
         unfiltered = {key: value for key, value in self._options.items() if key not in ("basePath", "pathGlobFilter")}
         return self._spark.read.format("binaryFile").options(**unfiltered | options).load(path)
+
+
+class HadoopFiles(SparkFiles):
+    """Lists a thousand files with one request, where Spark makes one for each, and reads a footer alone."""
+
+    reads_ranges = True
+
+    def files(self, path: str) -> Iterator[File]:
+        spark: Any = self._spark
+        files, place = hadoop_path(spark, path, self._options)
+        as_list, found = spark._jvm.org.apache.hadoop.util.functional.RemoteIterators.toList, []
+        for match in files.globStatus(place) or ():
+            # As one text, since each call into Java takes longer than listing a file does.
+            found += re.findall(
+                r"(?s)\{path=(.*?); isDirectory=false; length=(\d+);",
+                as_list(files.listFiles(match.getPath(), True)).toString(),
+            )
+        return (File(name, int(size)) for name, size in sorted(found))
+
+    def parquet_footer(self, file: File) -> pa.parquet.FileMetaData:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        files, path = hadoop_path(self._spark, file.path, self._options)
+        stream = files.open(path)
+        try:
+            stream.seek(max(file.size - 8, 0))
+            length = min(int.from_bytes(bytes(stream.readNBytes(4)), "little") + 12, file.size)
+            stream.seek(file.size - length)
+            return pq.read_metadata(pa.BufferReader(bytes(stream.readNBytes(length))))
+        finally:
+            stream.close()

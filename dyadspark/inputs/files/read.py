@@ -7,20 +7,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote, urlparse
 
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
-from dyadspark.engines.failures import data_faults, first_line
+from dyadspark.engines.failures import ENGINE_ERRORS, data_faults, diagnose
 from dyadspark.errors import EngineRefusal, InputError, examples, fault
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
 from dyadspark.inputs.files.columnar import columnar_batches
 from dyadspark.inputs.files.delimited import delimited_batches
-from dyadspark.inputs.files.file_systems import HEAD_BYTES, File, FileSystem, LocalFiles, SparkFiles
+from dyadspark.inputs.files.file_systems import HEAD_BYTES, File, FileSystem, HadoopFiles, LocalFiles, SparkFiles
 from dyadspark.inputs.files.headers import FULL_HEADS
 from dyadspark.inputs.files.json_lines import json_batches
 from dyadspark.inputs.files.listing import FileList, list_files
@@ -29,10 +28,12 @@ from dyadspark.inputs.files.reading import Reading
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.text_types import TextTypes
 from dyadspark.inputs.files.usage import Usage
+from dyadspark.inputs.files.versions import TIME_TRAVEL, open_path, open_table
 from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import SAMPLED_ROWS, Input, Origin
 from dyadspark.inputs.paths import for_spark, is_uri
+from dyadspark.log import log
 from dyadspark.spec.warnings import Notice, warning
 
 SAMPLED_FILES = 8
@@ -54,21 +55,22 @@ def read_source(spark: SparkSession, source: Source, usage: Usage, is_needed: Ro
     with data_faults():
         try:
             if source.path is None:
-                return replace(_filtered(_open_named(spark, source), source), is_quick_to_count=source.format != "jdbc")
+                return _versioned(_open_named(spark, source), source)
             engine, path = Engine.of(spark), source.path
             if path.startswith("file:") and not engine.lists_any_folder:
                 path = unquote(urlparse(path).path)
                 source = source.but(path=path)
-            file_system: FileSystem = SparkFiles(spark, source.options) if is_uri(path) else LocalFiles()
+            remote = HadoopFiles if engine.has_jvm else SparkFiles
+            file_system: FileSystem = remote(spark, source.options) if is_uri(path) else LocalFiles()
             listed = list_files(source, file_system)
             if not listed.files:
-                return _filtered(_open_whole(spark, source, listed), source)
+                return _versioned(_open_whole(spark, source, listed), source)
             return _Files(Reading(spark, engine, file_system, listed, source, usage)).table(is_needed)
-        except PySparkException as error:
+        except ENGINE_ERRORS as error:
             if "<<dyadspark:" in str(error):
                 raise
             raise EngineRefusal(
-                f"Spark cannot open it. {first_line(error)} Check its address, its format and your access to it."
+                f"Spark cannot open it. {diagnose(error, 'Check its address, its format and your access to it.')}"
             ) from None
 
 
@@ -187,21 +189,43 @@ def _filtered(frame: DataFrame, source: Source) -> Input:
     return Input(frame.where(condition.column), expressions=expressions, filtered_from=origin)
 
 
-def _open_named(spark: SparkSession, source: Source) -> DataFrame:
-    if source.sql:
-        return spark.sql(source.sql)
+def _versioned(opened: tuple[DataFrame, str | None], source: Source) -> Input:
+    frame, version = opened
+    table = replace(_filtered(frame, source), is_quick_to_count=source.format != "jdbc")
+    if version is None:
+        return table
+    origin = replace(table.origin, address=f"{table.origin.address}{version}")
+    return replace(table, version=version, filtered_from=origin, changed=lambda: None)
+
+
+def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | None]:
     reader = spark.read.options(**source.options)
-    return reader.table(source.table) if source.table else reader.format(source.format or "").load()
+    if source.format == "jdbc":  # a table or a query is then the database's
+        named = {"dbtable": source.table} if source.table else {"query": source.sql} if source.sql else {}
+        return reader.format("jdbc").options(**named).load(), None
+    if source.sql and source.options:
+        problem = fault("options", " do not reach the tables in sql. Write them in the query, as with VERSION AS OF.")
+        if any(key.lower() in TIME_TRAVEL for key in source.options):
+            raise InputError(problem)
+        log.warning("%s", problem)
+    if source.sql:
+        return spark.sql(source.sql), None
+    return (
+        open_table(spark, source.table, source.options)
+        if source.table
+        else (reader.format(source.format or "").load(), None)
+    )
 
 
-def _open_whole(spark: SparkSession, source: Source, listed: FileList) -> DataFrame:
+def _open_whole(spark: SparkSession, source: Source, listed: FileList) -> tuple[DataFrame, str | None]:
     """A table format, or any other that keeps its own account of its files."""
     try:
-        frame = spark.read.format(listed.format).options(**source.options).load(for_spark(listed.root))
-        _ = frame.schema
+        return open_path(spark, listed.format, for_spark(listed.root), source.options)
     except Exception as error:  # a missing package shows as a Java error
+        advice = "Add that format's package to Spark, or export a snapshot as Parquet."
+        if listed.format == "iceberg":
+            advice = f"By its path it must be in a Hadoop catalog; name any other as a table. {advice}"
         raise EngineRefusal(
             f"{listed.root} is a {listed.format.capitalize()} table, and this session cannot read it. "
-            f"{first_line(error)} Add that format's package to Spark, or export a snapshot as Parquet."
+            f"{diagnose(error, advice)}"
         ) from None
-    return frame
