@@ -3,9 +3,12 @@ PYTHON ?= python3
 PYTHON_310 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python) $(shell command -v python3.10) $(PYTHON))
 # Ends the expression that picks the slower tests. CI gives "and not exhaustive".
 NARROWED_BY ?=
+CLUSTER_JARS := org.apache.hadoop:hadoop-client-minicluster:3.4.2 junit:junit:4.13.2 org.mockito:mockito-core:4.11.0 \
+	javax.xml.bind:jaxb-api:2.2.11 javax.activation:activation:1.1.1 \
+	$(foreach part,bcprov bcpkix bcutil,org.bouncycastle:$(part)-jdk18on:1.78.1)
 SYSTEM := sh scripts/ensure-system-package.sh
 
-.PHONY: demo test test-slow test-all test-spark lint test-deployment test-browser test-spark35 test-sail benchmark schema java
+.PHONY: demo test test-slow test-all test-spark lint test-deployment test-platforms test-browser test-spark35 test-sail benchmark schema java
 
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
@@ -31,6 +34,21 @@ lint: .venv/.ready
 
 test-deployment: .venv/.ready java
 	.venv/bin/pytest -q -m 'deployment $(NARROWED_BY)'
+
+# On the Sail environment, as Delta and Iceberg have packages for its Spark.
+test-platforms: .venv-sail/.ready .platforms/.ready .venv-airflow/.ready java
+	.venv-sail/bin/pytest -q -m platform tests/platforms
+
+.platforms/.ready:
+	micromamba create --quiet --yes --prefix $(CURDIR)/$(@D) --override-channels --channel conda-forge seaweedfs postgresql
+	for jar in $(CLUSTER_JARS); do mvn --quiet dependency:copy -Dartifact=$$jar -DoutputDirectory=$(@D)/jars || exit 1; done
+	@touch $@
+
+# pip searches for minutes among its dependencies. Its Spark provider only calls spark-submit, and needs no Spark of its own.
+.venv-airflow/.ready:
+	$(call environment,$(PYTHON),uv)
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python apache-airflow
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python --no-deps apache-airflow-providers-apache-spark
 
 test-browser: .venv/.ready java
 	@$(SYSTEM) chromium
