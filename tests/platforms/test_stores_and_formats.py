@@ -44,7 +44,7 @@ def test_s3_holds_the_inputs_the_results_and_the_reports(run, s3, cli, tmp_path)
     assert cli("report", "--output=s3a://bucket/out", "--html", tmp_path / "all.html")[0] == 0
 
 
-def test_s3_is_listed_with_a_request_for_each_thousand_files(lake, s3):
+def test_ten_thousand_files_in_s3_are_listed_with_a_few_requests(lake, s3):
     def put(index):
         with s3.files.open_output_stream(f"bucket/many/day={index % 100}/{index}.csv") as file:
             file.write(b"1")

@@ -164,7 +164,7 @@ class SparkFiles:
 
 
 class HadoopFiles(SparkFiles):
-    """Lists a thousand files with one request, where Spark makes one for each, and reads a footer alone."""
+    """Lists thousands of files with one request, where Spark makes one for each, and reads a footer alone."""
 
     reads_ranges = True
 
