@@ -67,9 +67,9 @@ def test_a_store_that_refuses_or_is_down_gets_its_fix(lake, cli, tmp_path, bucke
         assert code == 2 and fix in err and "\tat " not in err, err
 
 
-@pytest.mark.parametrize("place", ["s3", *DATABASES])
-def test_writers_that_overlap_lose_nothing(lake, place):
-    where = {"path": "s3a://bucket/overlap"} if place == "s3" else {"table": f"{DATABASES[place]}.overlap"}
+@pytest.mark.parametrize("store", ["s3", *DATABASES])
+def test_writers_that_overlap_lose_nothing(lake, store):
+    where = {"path": "s3a://bucket/overlap"} if store == "s3" else {"table": f"{DATABASES[store]}.overlap"}
     store_run(where, 0.0, "first")
     with ThreadPoolExecutor(3) as threads:
         list(threads.map(lambda run: store_run(where, *run), [(1.0, "first"), (1.0, "first"), (2.0, "second")]))
