@@ -79,8 +79,10 @@ class Enrolment:
             raise InputError(*(_why_empty(scan, own, len(scanned)) for scan, own, _ in scanned))
         for scan, own, found in scanned:
             for each in (each for each in found["warnings"] if each["code"] == "no_data"):
-                each["message"] += f" The cause: {for_storage(cause := scan.why_empty(own))}"
-                if for_storage(cause) != cause:
+                cause = scan.why_empty(own)
+                stored_cause = for_storage(cause)
+                each["message"] += f" The cause: {stored_cause}"
+                if stored_cause != cause:
                     log.warning("no_data: %s", cause)
             found["warnings"][:0] = scan.id_warnings
         merged, where = merge_tables({scan.inputs.analysis.table_name: found for scan, _, found in scanned}), None
