@@ -33,6 +33,7 @@ class Engine:
     takes_base_path: bool  # finds the partitions of files that are named one by one
     lists_any_folder: bool  # even one with partitions beside plain files
     lists_once: bool  # a frame keeps the files that its folder had when it was made
+    passes_time_travel: bool  # hands the options versionAsOf and timestampAsOf to a table's catalog
     escapes_globs: bool
     names_files: bool  # a query can tell which file a row is from
 
@@ -55,6 +56,7 @@ class Engine:
             takes_base_path=not is_sail,
             lists_any_folder=not is_sail,
             lists_once=not is_sail,
+            passes_time_travel=version >= (4, 0),
             escapes_globs=not is_sail,
             names_files=not is_sail,
             broadcasts_arrays=not is_sail,

@@ -12,6 +12,8 @@ from dyadspark.engines.engine import Engine
 from dyadspark.inputs.sql_text import backticked, dotted_name
 
 TIME_TRAVEL = ("versionasof", "timestampasof", "snapshot-id", "as-of-timestamp", "tag")
+# Reads the table with these options or, where a name is given, that one of its metadata tables.
+Load = Callable[[Mapping[str, str], str], DataFrame]
 
 
 def open_table(spark: SparkSession, name: str, options: Mapping[str, str]) -> tuple[DataFrame, str | None]:
@@ -20,48 +22,47 @@ def open_table(spark: SparkSession, name: str, options: Mapping[str, str]) -> tu
     kind = table_details(spark, name).get("Provider", "").lower() if dotted_name(name) else ""
     if kind not in ("delta", "iceberg"):
         return frame, None
-    asked = {key.lower(): value for key, value in options.items()}
-    if kind == "iceberg" and len(asked) == 1 and asked.get("versionasof", "").isdigit():
-        version: str | None = asked["versionasof"]
-    elif chosen := _chosen(kind, options):
-        return frame, chosen
-    elif (version := _newest(spark, kind, name, lambda: spark.table(f"{name}.refs"), asked)) is None:
-        return frame, None
-    if kind == "iceberg":  # on Spark 3.5 it takes no notice of the option
-        frame = spark.sql(f"SELECT * FROM {name} VERSION AS OF {version}")
-    else:
-        frame = spark.read.options(**options, versionAsOf=version).table(name)
-    return frame, f"{kind} {version}"
+    return _pinned(
+        spark, kind, name, options, lambda own, part: spark.read.options(**own).table(name + f".{part}" * bool(part))
+    )
 
 
 def open_path(spark: SparkSession, kind: str, path: str, options: Mapping[str, str]) -> tuple[DataFrame, str | None]:
     """The same for a table that is named by its folder, in any format."""
 
-    def load(place: str = path, **more: str) -> DataFrame:
-        return spark.read.format(kind).options(**options, **more).load(place)
+    def load(own: Mapping[str, str], part: str) -> DataFrame:
+        return spark.read.format(kind).options(**own).load(path + f"#{part}" * bool(part))
 
-    frame = load()
+    frame = load(options, "")
     _ = frame.schema
     if kind not in ("delta", "iceberg") or not Engine.of(spark).lists_once:
         return frame, None
-    if chosen := _chosen(kind, options):
-        return frame, chosen
-    if (version := _newest(spark, kind, f"delta.{backticked(path)}", lambda: load(f"{path}#refs"), options)) is None:
-        return frame, None
-    option = "snapshot-id" if kind == "iceberg" and spark.version.startswith("3.") else "versionAsOf"
-    return load(**{option: version}), f"{kind} {version}"
+    return _pinned(spark, kind, f"delta.{backticked(path)}", options, load)
 
 
-def _chosen(kind: str, options: Mapping[str, str]) -> str | None:
-    return next((f"{kind} {value}" for key, value in options.items() if key.lower() in TIME_TRAVEL), None)
+def _pinned(
+    spark: SparkSession, kind: str, name: str, options: Mapping[str, str], load: Load
+) -> tuple[DataFrame, str | None]:
+    """A table that has had no commit has no version."""
+    own = {key.lower(): value for key, value in options.items()}
+    if not own.keys() & TIME_TRAVEL:
+        if kind == "delta":
+            newest = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").select("version")
+        else:
+            newest = load({}, "refs").where(F.col("name") == own.pop("branch", "main")).select("snapshot_id")
+        if not (found := newest.take(1)):
+            return load(options, ""), None
+        own["versionasof"] = str(found[0][0])
+    version = next(own[key] for key in TIME_TRAVEL if key in own)
+    if kind == "iceberg" and not Engine.of(spark).passes_time_travel:
+        own = _in_icebergs_words(spark, own)
+    return load(own, ""), f"{kind} {version}"
 
 
-def _newest(
-    spark: SparkSession, kind: str, name: str, refs: Callable[[], DataFrame], options: Mapping[str, str]
-) -> str | None:
-    """None for a table that has had no commit."""
-    if kind == "delta":
-        found = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").select("version")
-    else:
-        found = refs().where(F.col("name") == options.get("branch", "main")).select("snapshot_id")
-    return next((str(row[0]) for row in found.take(1)), None)
+def _in_icebergs_words(spark: SparkSession, options: Mapping[str, str]) -> dict[str, str]:
+    own = dict(options)
+    if version := own.pop("versionasof", None):
+        own["snapshot-id" if version.isdigit() else "tag"] = version
+    if time := own.pop("timestampasof", None):
+        own["as-of-timestamp"] = str(spark.range(1).select(F.unix_millis(F.to_timestamp(F.lit(time)))).take(1)[0][0])
+    return own
