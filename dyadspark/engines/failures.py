@@ -127,6 +127,11 @@ def data_faults() -> Iterator[None]:
                 "Sail ran out of the memory that it may use. Run the job on Spark, which spills every step to disk, "
                 "or raise SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE (in bytes)."
             ) from None
+        if re.search("CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block rdd", text):
+            raise DyadsparkError(
+                "an executor was lost, and with it a round of the matching. Run it again, with spark.checkpoint.dir "
+                "set to a folder that all executors can write, such as hdfs:///tmp/checkpoints."
+            ) from None
         if "No space left on device" in text:
             raise DyadsparkError(
                 "the disk is full of what the engine has spilled. Free some, name a larger one with TMPDIR for Sail "

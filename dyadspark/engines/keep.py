@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
-from dyadspark.engines.engine import Engine
+from dyadspark.engines.engine import Engine, setting
 from dyadspark.engines.failures import first_line
 from dyadspark.log import log
 
@@ -28,9 +28,18 @@ def computed_once(frame: DataFrame) -> DataFrame:
 
 
 def checkpointed(frame: DataFrame) -> DataFrame:
-    """Computed now, and free of its plan, which in a loop would otherwise double with each round."""
-    if Engine.of(frame.sparkSession).keeps_by_checkpoint:
+    """Computed now, and free of its plan, which in a loop would otherwise double with each round.
+
+    It outlives an executor only where `spark.checkpoint.dir` names a folder for it.
+    """
+    spark = frame.sparkSession
+    if (engine := Engine.of(spark)).keeps_by_checkpoint:
         return computed_once(frame)
+    if folder := setting(spark, "spark.checkpoint.dir", ""):
+        if engine.has_jvm and not spark.sparkContext.getCheckpointDir():  # Spark 3.5 has no such setting
+            spark.sparkContext.setCheckpointDir(folder)
+        with kept(frame, engine):  # or it would be computed once more to be written
+            return frame.checkpoint()
     try:
         lazy = frame.localCheckpoint(eager=False)
     except Exception:  # Spark Connect 3.5 and serverless platforms have none

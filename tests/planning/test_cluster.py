@@ -143,3 +143,21 @@ def test_an_experiment_by_those_clusters_holds_the_truth_and_is_as_narrow_as_pro
     assert promised < by_users and false_alarms["se_ratio"] == pytest.approx(1, abs=0.25)
     unlifted = ds.analyze(later, enrolled, **NAMES, **PERIODS, variant="arm", design=design).rows[0]
     assert unlifted["rel_effect_se"] == pytest.approx(promised, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_rounds_outlive_their_executors_given_a_folder(classic_spark, monkeypatch, tmp_path, has_folder):
+    def losing_every_block(*_):
+        for blocks in classic_spark.sparkContext._jsc.getPersistentRDDs().values():
+            blocks.unpersist(True)
+
+    monkeypatch.setattr("dyadspark.spark.matching.step", losing_every_block)
+    rows, units = couples(np.random.default_rng(0), 40, 0), pd.DataFrame({"id": range(40)})
+    if not has_folder:
+        with pytest.raises(ds.DyadsparkError, match="an executor was lost.*spark.checkpoint.dir"):
+            ds.cluster(rows, units, **NAMES, traffic=0.1)
+        return
+    monkeypatch.setattr("dyadspark.engines.keep.setting", lambda *_: str(tmp_path))
+    found = ds.cluster(rows, units, **NAMES, traffic=0.1)
+    assert dict(found.to_numpy()) == literal_clusters(rows[["a", "b"]].to_numpy(), range(40), 0.05)
