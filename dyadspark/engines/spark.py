@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import setting
 from dyadspark.engines.quiet import mute_version_notice, quiet_start
-from dyadspark.engines.submitted import is_submitted
+from dyadspark.engines.submitted import is_on_databricks, is_submitted
 from dyadspark.errors import DyadsparkError
 from dyadspark.log import log
 
@@ -73,19 +73,17 @@ def apply_settings(spark: SparkSession, wanted: Mapping[str, str]) -> None:
 
     YARN's cluster mode would allow no second one.
     """
-    given = _submitted_settings() if is_submitted() and "DATABRICKS_RUNTIME_VERSION" not in os.environ else None
-    for key in _from_jobs:
-        with suppress(Exception):  # it is fixed for the session's life
-            spark.conf.unset(key)
-    ignored = []
-    for key, value in wanted.items():
-        if given is not None and (key not in given or key in _from_jobs):
-            _from_jobs.add(key)
+    if is_submitted() and not is_on_databricks():
+        of_the_command = _submitted_settings().keys() - _from_jobs
+        wanted = {key: value for key, value in wanted.items() if key not in of_the_command}
+        for key in _from_jobs:
+            with suppress(Exception):  # it is fixed for the session's life
+                spark.conf.unset(key)
+        _from_jobs.update(wanted)
+        for key, value in wanted.items():
             with suppress(Exception):
                 spark.conf.set(key, value)
-        elif given is not None:
-            continue
-        ignored += [key] * (setting(spark, key, "") != value and key not in HIVE)
+    ignored = [key for key, value in wanted.items() if setting(spark, key, "") != value and key not in HIVE]
     if ignored:
         log.warning(
             "The job's %s cannot be set, as the session is running. Give that to the cluster.", ", ".join(ignored)

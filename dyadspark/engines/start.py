@@ -16,7 +16,7 @@ from dyadspark.engines.failures import first_line
 from dyadspark.engines.sail import refuse_forked, sail_session, why_not_sail
 from dyadspark.engines.scratch import removed_on_sigterm
 from dyadspark.engines.spark import apply_settings, find_java, get_session, site_settings
-from dyadspark.engines.submitted import is_submitted
+from dyadspark.engines.submitted import is_on_databricks, is_submitted
 from dyadspark.errors import EngineRefusal, InputError, check_choice
 from dyadspark.log import log, step
 from dyadspark.spec.options import EngineChoice
@@ -60,7 +60,7 @@ def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -
         return work(spark)
     finally:
         # On Databricks the session belongs to the cluster, and under spark-submit it ends with the process.
-        if needs.stops_spark and not (running or is_submitted() or "DATABRICKS_RUNTIME_VERSION" in os.environ):
+        if needs.stops_spark and not (running or is_submitted() or is_on_databricks()):
             spark.stop()
 
 

@@ -6,6 +6,8 @@ import os
 import re
 from pathlib import Path
 
+from dyadspark.engines.submitted import is_on_databricks
+
 
 def is_uri(path: str) -> bool:
     return re.match(r"[a-zA-Z][\w+.-]+:/", path) is not None
@@ -19,6 +21,8 @@ def literal_path(path: str) -> str:
 def for_spark(path: str, exists: bool = False, escape: bool = True) -> str:
     """A local path as a URI, with the glob characters of a name that exists taken literally."""
     plain = literal_path(path) if escape and (exists or os.path.exists(path)) else path
+    if is_on_databricks() and path.startswith(("/Volumes/", "/dbfs/")):  # only Python sees these as local folders
+        return f"dbfs:{plain.removeprefix('/dbfs')}"
     return plain if is_uri(path) else f"file://{plain}"
 
 

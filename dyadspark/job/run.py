@@ -97,9 +97,10 @@ def store_result(job: Job, result: Result, page: Path | None = None) -> Callable
 
 def _check_store(spark: SparkSession, job: Job) -> None:
     path = job.keys.output and job.keys.output.path
-    if path and not is_uri(path) and setting(spark, "spark.submit.deployMode", "") == "cluster":
-        raise InputError(
-            fault("output.path", " would be inside the driver's container, and lost. Give a URI, or a table.")
-        )
+    # In its pod, Kubernetes submits the driver a second time, in client mode.
+    modes = {"spark.submit.deployMode": "cluster", "spark.kubernetes.submitInDriver": "true"}
+    if path and not is_uri(path) and any(setting(spark, key, "") == value for key, value in modes.items()):
+        fix = "Give a URI or a table. Write a folder that is mounted there as file:///..."
+        raise InputError(fault("output.path", f" would be inside the driver's container, and lost. {fix}"))
     if job.keys.output:
         open_store(job.keys.output.path, job.keys.output.table).check()

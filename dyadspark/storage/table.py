@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -16,6 +15,7 @@ from pyspark.sql import functions as F
 from dyadspark.engines.catalog import table_details
 from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import ENGINE_ERRORS, first_line
+from dyadspark.engines.submitted import is_on_databricks
 from dyadspark.errors import InputError, fault
 from dyadspark.inputs.sql_text import (
     dotted_name,
@@ -104,7 +104,7 @@ class TableStore:
 
     def _refuse_delta_on_s3(self) -> None:
         """There two drivers can each write the same commit, and one is lost. Databricks guards against that itself."""
-        if "DATABRICKS_RUNTIME_VERSION" in os.environ or self._provider() != "delta":
+        if is_on_databricks() or self._provider() != "delta":
             return
         if self.has("results"):
             place = table_details(self._spark, self._tables["results"]).get("Location", "")

@@ -12,6 +12,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.engines.spark import get_session
+from dyadspark.inputs.paths import for_spark
 from dyadspark.spec.results import COLUMNS
 from dyadspark.storage import record
 from dyadspark.storage.history import open_store
@@ -252,3 +253,19 @@ def test_a_platform_that_refuses_to_refresh_and_hides_its_settings_still_stores(
 def test_a_missing_jar_is_named(classic_spark, tmp_path, cli, keys, package):
     code, _, err = cli("check", write_job(tmp_path, dyads=keys))
     assert code == 2 and f"--packages {package}" in err
+
+
+@pytest.mark.parametrize(
+    "key, value", [("spark.submit.deployMode", "cluster"), ("spark.kubernetes.submitInDriver", "true")]
+)
+def test_a_driver_in_a_container_refuses_a_bare_output_path(spark, tmp_path, cli, monkeypatch, key, value):
+    monkeypatch.setattr("dyadspark.job.run.setting", lambda _, name, default: value if name == key else default)
+    code, _, err = cli("check", write_job(tmp_path, output={"path": "out"}))
+    assert code == 2 and "inside the driver's container" in err
+
+
+def test_on_databricks_spark_gets_its_own_name_for_a_mounted_folder(monkeypatch):
+    paths = ["/Volumes/main/raw/calls", "/dbfs/mnt/calls", "/Workspace/calls"]
+    assert list(map(for_spark, paths)) == [f"file://{path}" for path in paths]
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
+    assert list(map(for_spark, paths)) == ["dbfs:/Volumes/main/raw/calls", "dbfs:/mnt/calls", "file:///Workspace/calls"]
