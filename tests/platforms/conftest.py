@@ -8,20 +8,25 @@ from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
+import pyspark
 import pytest
 from pyarrow.fs import S3FileSystem
 
 from dyadspark.engines.spark import get_session
 from tests.deployment.conftest import Processes, free_port, wait_for
+from tests.platforms.gateway import Gateway
 from tests.support import ROOT
 
 PROGRAMS = ROOT / ".platforms" / "bin"
-PACKAGES = [
-    "org.apache.hadoop:hadoop-aws:3.4.2",
-    "io.delta:delta-spark_4.1_2.13:4.4.1",
-    "org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0",
-    "org.postgresql:postgresql:42.7.15",
-]
+PACKAGES = {
+    "4.1": [
+        "org.apache.hadoop:hadoop-aws:3.4.2",
+        "io.delta:delta-spark_4.1_2.13:4.4.1",
+        "org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0",
+        "org.postgresql:postgresql:42.7.15",
+    ],
+    "3.5": ["io.delta:delta-spark_2.12:3.3.2", "org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:1.10.0"],
+}
 KEY, SECRET, PASSWORD = "made-up-key", "made-up-secret", "made-up;{password}"
 
 
@@ -70,10 +75,13 @@ def s3(servers):
     def is_up():
         with suppress(OSError):
             files.create_dir("bucket")
+            files.create_dir("watched")
             return True
 
     wait_for(is_up, "S3")
-    return SimpleNamespace(endpoint=endpoint, files=files)
+    with Gateway(ports["s3.port"]) as gateway:  # Spark reaches the bucket `watched` through it
+        yield SimpleNamespace(endpoint=endpoint, files=files, gateway=gateway)
+        gateway.shutdown()
 
 
 @pytest.fixture(scope="session")
@@ -112,12 +120,13 @@ def lake(s3, tmp_path_factory):
         "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
         "retry.limit": "1",
         "attempts.maximum": "1",
+        "bucket.watched.endpoint": f"http://127.0.0.1:{s3.gateway.server_port}",
         "bucket.refused.secret.key": "wrong",
         "bucket.unreachable.endpoint": f"http://127.0.0.1:{free_port()}",
     }
     session = get_session(
         {
-            "spark.jars.packages": ",".join(PACKAGES),
+            "spark.jars.packages": ",".join(PACKAGES[pyspark.__version__[:3]]),
             "spark.driver.memory": "3g",
             "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
             "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",

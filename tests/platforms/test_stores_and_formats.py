@@ -1,19 +1,26 @@
 """Each gives the numbers of a local run, and loses nothing that was stored."""
 
 import json
+import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from itertools import count
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow.fs import copy_files
 
 import dyadspark as ds
 from dyadspark.engines.catalog import table_details
-from dyadspark.engines.hadoop import hadoop_path
+from dyadspark.engines.failures import ENGINE_ERRORS
 from dyadspark.inputs.files.file_systems import HadoopFiles
 from dyadspark.spark.batches import sum_table
-from tests.storage.test_stores import store_run
-from tests.support import ROOT, SMALL_MEANS, means, small, to_spark, write_job
+from dyadspark.storage.record import SCHEMAS
+from dyadspark.storage.spark_rows import column_list
+from tests.platforms.conftest import KEY, SECRET
+from tests.storage.test_stores import store_run, stored
+from tests.support import ROOT, SMALL_MEANS, means, small, some_in_ci, to_spark, write_job
 
 pytestmark = pytest.mark.platform
 DATABASES = {"delta": "default", "iceberg": "ice.db"}
@@ -29,13 +36,17 @@ def run(lake, cli, tmp_path):
     return printed
 
 
-def test_s3_holds_the_inputs_the_results_and_the_reports(run, s3, cli, tmp_path):
+@pytest.fixture
+def inputs(s3):
     dyads, units = small()
     for index in range(2):
         pq.write_table(pa.table(dyads[index::2]), f"bucket/in/calls/part={index}/0.parquet", filesystem=s3.files)
     with s3.files.open_output_stream("bucket/in/users.csv") as file:
         file.write(units.to_csv(index=False).encode())
-    inputs = {"dyads": {"path": "s3a://bucket/in/calls"}, "assignments": {"path": "s3a://bucket/in/users.csv"}}
+    return {"dyads": {"path": "s3a://bucket/in/calls"}, "assignments": {"path": "s3a://bucket/in/users.csv"}}
+
+
+def test_s3_holds_the_inputs_the_results_and_the_reports(run, s3, inputs, cli, tmp_path):
     for _ in range(2):
         assert means(run("--output=s3a://bucket/out", **inputs)["results"][0]) == SMALL_MEANS
     assert len(ds.read_results("s3a://bucket/out")) == 1 and "running" in cli("status", "--output=s3a://bucket/out")[1]
@@ -44,18 +55,61 @@ def test_s3_holds_the_inputs_the_results_and_the_reports(run, s3, cli, tmp_path)
     assert cli("report", "--output=s3a://bucket/out", "--html", tmp_path / "all.html")[0] == 0
 
 
-def test_ten_thousand_files_in_s3_are_listed_with_a_few_requests(lake, s3):
+def test_sail_reads_and_stores_in_s3(servers, s3, inputs, tmp_path):
+    env = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": s3.endpoint}
+    env |= {"AWS_ENDPOINT": s3.endpoint, "AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+    job = write_job(tmp_path, **inputs, output={"path": "s3a://bucket/sail"})
+    for scale in (2, 1):
+        flags = ["--engine=sail", "--date=2026-03-08", "--format=json", f"--set=metrics.x.sum=x * {scale}e0"]
+        code, out, err = servers.run("dyadspark", "run", job, *flags, **env, AWS_ALLOW_HTTP="true")
+        assert code == 0 and json.loads(out)["diagnostics"]["engine"]["name"] == "sail", err
+        assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
+    copy_files("bucket/sail", tmp_path / "fetched", source_filesystem=s3.files)
+    assert list(ds.read_results(tmp_path / "fetched")["effect"]) == [4.5]
+
+
+@pytest.mark.parametrize("files", some_in_ci([200, 10_000], 1))
+def test_files_in_s3_are_listed_with_a_few_requests(lake, s3, run, files):
+    dyads, folder = small()[0], f"watched/many-{files}"
+
     def put(index):
-        with s3.files.open_output_stream(f"bucket/many/day={index % 100}/{index}.csv") as file:
-            file.write(b"1")
+        pq.write_table(pa.table(dyads), f"{folder}/part={index // 100}/{index}.parquet", filesystem=s3.files)
 
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(put, range(10_000)))
-    counters = hadoop_path(lake, "s3a://bucket")[0].getStorageStatistics()
-    before = counters.getLong("store_io_request")
-    assert sum(file.size for file in HadoopFiles(lake, {}).files("s3a://bucket/many")) == 10_000
-    print(requests := counters.getLong("store_io_request") - before, "requests")
-    assert 0 < requests < 20
+        list(threads.map(put, range(files)))
+    (requests := s3.gateway.requests).clear()
+    assert len(list(HadoopFiles(lake, {}).files(f"s3a://{folder}"))) == files
+    print("The listing:", requests)
+    assert 0 < requests.total() < 20
+    requests.clear()
+    found = run(dyads={"path": f"s3a://{folder}"})
+    print("A whole run:", requests)
+    assert means(found["results"][0]) == tuple(files * mean for mean in SMALL_MEANS)
+    assert requests["LIST"] < 100 + files / 20
+
+
+@pytest.mark.parametrize("kind", some_in_ci(["path", "table"], 1))
+def test_a_run_that_s3_stops_hearing_from_at_any_write_costs_no_result(lake, s3, kind):
+    """The table is of bare Parquet files, which Spark's default committer writes."""
+    place, seen = {"path": "s3a://watched/killed"} if kind == "path" else {"table": "killed"}, set()
+    for dataset, name in {"results": "killed", "diagnostics": "killed_diagnostics"}.items() if kind == "table" else ():
+        columns = column_list(SCHEMAS[dataset])
+        lake.sql(
+            f"CREATE TABLE {name} ({columns}) USING parquet PARTITIONED BY (run_id) LOCATION 's3a://watched/{name}'"
+        )
+    store_run(place, standing := -1)
+    for writes in count():
+        s3.gateway.writes_left = writes
+        with suppress(ds.DyadsparkError, *ENGINE_ERRORS):
+            store_run(place, writes)
+        was_cut, s3.gateway.writes_left = s3.gateway.writes_left < 0, math.inf
+        (effect,) = stored(place).values()
+        assert effect in (standing, writes)
+        seen.add((was_cut, (standing := effect) == writes))
+        if not was_cut:
+            break
+    # A table's last steps are in its catalog, so there a run that is cut off has not yet replaced the earlier one.
+    assert seen == {(True, False), (True, kind == "path"), (False, True)}
 
 
 @pytest.mark.parametrize(
@@ -82,6 +136,7 @@ def test_a_table_format_is_read_at_one_version_and_holds_the_results(lake, run, 
     calls, results = f"{DATABASES[kind]}.calls", f"{DATABASES[kind]}.results"
     (rows,) = to_spark(small()[0])
     rows.writeTo(calls).using(kind).create()
+    between = lake.sql("SELECT CAST(now() AS STRING)").first()[0]
     with monkeypatch.context() as patch:
         patch.setattr("dyadspark.pipeline.sum_table", lambda *given: rows.writeTo(calls).append() or sum_table(*given))
         first = run(dyads={"path": None, "table": calls}, output={"table": results})
@@ -90,8 +145,8 @@ def test_a_table_format_is_read_at_one_version_and_holds_the_results(lake, run, 
     assert means(newest["results"][0]) == tuple(2 * mean for mean in SMALL_MEANS) and lake.table(results).count() == 1
     version = first["diagnostics"]["versions"]["dyads"]
     assert version != newest["diagnostics"]["versions"]["dyads"]
-    earlier = run(dyads={"path": None, "table": calls, "options": {"versionAsOf": version.removeprefix(f"{kind} ")}})
-    assert means(earlier["results"][0]) == SMALL_MEANS
+    for options in ({"versionAsOf": version.removeprefix(f"{kind} ")}, {"timestampAsOf": between}):
+        assert means(run(dyads={"path": None, "table": calls, "options": options})["results"][0]) == SMALL_MEANS
 
 
 @pytest.mark.parametrize("kind", DATABASES)
