@@ -8,7 +8,7 @@ CLUSTER_JARS := org.apache.hadoop:hadoop-client-minicluster:3.4.2 junit:junit:4.
 	$(foreach part,bcprov bcpkix bcutil,org.bouncycastle:$(part)-jdk18on:1.78.1)
 SYSTEM := sh scripts/ensure-system-package.sh
 
-.PHONY: demo test test-slow test-all test-spark lint test-deployment test-platforms test-browser test-spark35 test-sail benchmark schema java
+.PHONY: demo test test-slow test-all test-spark lint test-deployment test-stores test-platforms test-browser test-spark35 test-sail benchmark schema wheel-without-pyspark java
 
 demo: .venv/.ready java
 	.venv/bin/dyadspark demo
@@ -36,12 +36,19 @@ test-deployment: .venv/.ready java
 	.venv/bin/pytest -q -m 'deployment $(NARROWED_BY)'
 
 # On the Sail environment, as Delta and Iceberg have packages for its Spark.
-test-platforms: .venv-sail/.ready .platforms/.ready .venv-airflow/.ready java
-	.venv-sail/bin/pytest -q -m platform tests/platforms
+test-stores: .venv-sail/.ready .platforms/.ready java
+	.venv-sail/bin/pytest -q -m 'platform $(NARROWED_BY)' tests/platforms/test_stores_and_formats.py
+
+test-platforms: test-stores .venv-spark35/.ready .platforms/jars/.ready .venv-airflow/.ready
+	.venv-spark35/bin/pytest -q -m platform tests/platforms/test_stores_and_formats.py -k 'table_format or first_format'
+	.venv-sail/bin/pytest -q -m platform tests/platforms/test_yarn.py tests/platforms/test_airflow.py
 
 .platforms/.ready:
 	micromamba create --quiet --yes --prefix $(CURDIR)/$(@D) --override-channels --channel conda-forge seaweedfs postgresql
-	for jar in $(CLUSTER_JARS); do mvn --quiet dependency:copy -Dartifact=$$jar -DoutputDirectory=$(@D)/jars || exit 1; done
+	@touch $@
+
+.platforms/jars/.ready: .platforms/.ready
+	for jar in $(CLUSTER_JARS); do mvn --quiet dependency:copy -Dartifact=$$jar -DoutputDirectory=$(@D) || exit 1; done
 	@touch $@
 
 # pip searches for minutes among its dependencies. Its Spark provider only calls spark-submit, and needs no Spark of its own.
@@ -65,6 +72,12 @@ benchmark: .venv/.ready .venv-sail/.ready java
 
 schema: .venv/.ready
 	.venv/bin/python -m dyadspark.job.json_schema > docs/job.schema.json
+
+# For a platform that brings its own PySpark, under another package's name.
+wheel-without-pyspark: .venv/.ready
+	copy=$$(mktemp -d) && cp -R dyadspark README.md LICENSE $$copy \
+		&& grep -v '^    "pyspark>=' pyproject.toml > $$copy/pyproject.toml \
+		&& .venv/bin/python -m build --wheel --outdir dist/without-pyspark $$copy && rm -r $$copy
 
 java:
 	@$(SYSTEM) java
