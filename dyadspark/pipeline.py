@@ -31,12 +31,7 @@ from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definitions, with_definitions
-from dyadspark.spec.diagnostics import (
-    EngineFindings,
-    InputFindings,
-    RunDiagnostics,
-    ScanFindings,
-)
+from dyadspark.spec.diagnostics import EngineFindings, InputFindings, RunDiagnostics, ScanFindings
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import ResultData, Row

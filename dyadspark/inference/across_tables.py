@@ -8,11 +8,7 @@ from typing import Any, TypeVar, cast
 from dyadspark.inference.balance import balance_warnings
 from dyadspark.inference.beyond_pair import spillover_warnings
 from dyadspark.inference.multiplicity import with_holm
-from dyadspark.spec.diagnostics import (
-    ScanFindings,
-    TableCounts,
-    TableFindings,
-)
+from dyadspark.spec.diagnostics import ScanFindings, TableCounts, TableFindings
 from dyadspark.spec.options import DYADS
 
 Findings = TypeVar("Findings", bound=ScanFindings)

@@ -14,10 +14,7 @@ from dyadspark.inference.estimators import fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import set_to
-from dyadspark.spec.diagnostics import (
-    BalanceTest,
-    BalanceTests,
-)
+from dyadspark.spec.diagnostics import BalanceTest, BalanceTests
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 

@@ -11,9 +11,7 @@ from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.moments.sums import BeyondSums, Scatter
 from dyadspark.spec.comparison import Comparison, against_control
-from dyadspark.spec.diagnostics import (
-    SpilloverTest,
-)
+from dyadspark.spec.diagnostics import SpilloverTest
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.warnings import Notice, warning
 

@@ -8,9 +8,7 @@ from dyadspark.inference.days import missing_data
 from dyadspark.moments.counts import AssignmentCounts, Extent, ScanCounts, causes_of_conflicts
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.diagnostics import (
-    Times,
-)
+from dyadspark.spec.diagnostics import Times
 from dyadspark.spec.warnings import Notice, warning
 
 # A few testers who had the variant early do CUPED no harm.

@@ -9,13 +9,7 @@ from typing import Any
 from dyadspark.inference.gates import describe_failure
 from dyadspark.inference.wording import describe_change
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.diagnostics import (
-    Decision,
-    GuardrailTest,
-    Outcome,
-    RunDiagnostics,
-    Verdict,
-)
+from dyadspark.spec.diagnostics import Decision, GuardrailTest, Outcome, RunDiagnostics, Verdict
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import Notice, kind_of
 

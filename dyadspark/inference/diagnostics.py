@@ -25,14 +25,7 @@ from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.diagnostics import (
-    CapFindings,
-    ScanFindings,
-    SegmentTest,
-    Sensitivity,
-    TableFindings,
-    UnitFindings,
-)
+from dyadspark.spec.diagnostics import CapFindings, ScanFindings, SegmentTest, Sensitivity, TableFindings, UnitFindings
 from dyadspark.spec.warnings import Notice, warning
 
 SRM_THRESHOLD = 0.001

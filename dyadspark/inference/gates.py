@@ -6,12 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
-from dyadspark.spec.diagnostics import (
-    GateFailure,
-    MetricTest,
-    RunDiagnostics,
-    each_table,
-)
+from dyadspark.spec.diagnostics import GateFailure, MetricTest, RunDiagnostics, each_table
 from dyadspark.spec.options import Gates
 
 

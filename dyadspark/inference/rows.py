@@ -23,9 +23,7 @@ from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.comparison import Comparison, against_control
-from dyadspark.spec.diagnostics import (
-    GuardrailTest,
-)
+from dyadspark.spec.diagnostics import GuardrailTest
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.options import Gates
 from dyadspark.spec.readouts import Readout

@@ -7,13 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from dyadspark.inputs.sql_text import (
-    Reference,
-    backticked,
-    has_lambda,
-    references,
-    replaced,
-)
+from dyadspark.inputs.sql_text import Reference, backticked, has_lambda, references, replaced
 
 # A text file's column of numbers has a twin of this name, with the values as they were written: 1.10 is not 1.1 there.
 AS_WRITTEN = "{} (as written)"

@@ -14,11 +14,7 @@ from pyspark.sql import types as T
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
-from dyadspark.inputs.sql_text import (
-    across_rows,
-    backticked,
-    dotted_name,
-)
+from dyadspark.inputs.sql_text import across_rows, backticked, dotted_name
 from dyadspark.python_names import named
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"

@@ -12,9 +12,7 @@ from pyspark.sql import types as T
 from dyadspark.errors import InputError, Problems, examples, fault
 from dyadspark.inputs.column_names import find_name
 from dyadspark.inputs.fields import Expression, Field, Resolver, as_number
-from dyadspark.inputs.sql_text import (
-    counts_distinct,
-)
+from dyadspark.inputs.sql_text import counts_distinct
 from dyadspark.python_names import either, named
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.metrics.tally import Tally

@@ -15,12 +15,7 @@ from dyadspark.inputs.files.headers import check_local
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.files.usage import Usage
 from dyadspark.inputs.paths import for_spark, is_uri, locate
-from dyadspark.inputs.sql_text import (
-    backticked,
-    dotted_name,
-    files_in,
-    replaced,
-)
+from dyadspark.inputs.sql_text import backticked, dotted_name, files_in, replaced
 from dyadspark.job.column_usage import assignments_usage, table_usage
 from dyadspark.job.document import Document, read_document
 from dyadspark.job.keys import JobKeys, Output, TableKeys

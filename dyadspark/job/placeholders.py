@@ -9,10 +9,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from dyadspark.errors import InputError, fault
-from dyadspark.inputs.sql_text import (
-    replaced,
-    tokens,
-)
+from dyadspark.inputs.sql_text import replaced, tokens
 from dyadspark.redact import keep_secret
 from dyadspark.spec.metrics import KINDS
 

@@ -12,10 +12,7 @@ from dyadspark.inputs.files.file_systems import LocalFiles
 from dyadspark.inputs.files.listing import list_files
 from dyadspark.inputs.files.source import Source
 from dyadspark.inputs.paths import is_uri
-from dyadspark.inputs.sql_text import (
-    files_in,
-    reads_only_files,
-)
+from dyadspark.inputs.sql_text import files_in, reads_only_files
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import Job, Stored
 

@@ -36,9 +36,7 @@ from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.diagnostics import (
-    AADiagnostics,
-)
+from dyadspark.spec.diagnostics import AADiagnostics
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 

@@ -33,9 +33,7 @@ from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
-from dyadspark.spec.diagnostics import (
-    ClusterDiagnostics,
-)
+from dyadspark.spec.diagnostics import ClusterDiagnostics
 from dyadspark.spec.results import Row
 
 

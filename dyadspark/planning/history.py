@@ -15,10 +15,7 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
-from dyadspark.spec.diagnostics import (
-    PowerDiagnostics,
-    ScanFindings,
-)
+from dyadspark.spec.diagnostics import PowerDiagnostics, ScanFindings
 from dyadspark.spec.results import Row
 
 

@@ -22,9 +22,7 @@ from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
-from dyadspark.spec.diagnostics import (
-    PowerDiagnostics,
-)
+from dyadspark.spec.diagnostics import PowerDiagnostics
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import warning
 from dyadspark.spec.window import DAY

@@ -18,9 +18,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from dyadspark.inference.rows import critical_value
 from dyadspark.report.forest import FARTHEST
-from dyadspark.spec.diagnostics import (
-    Sensitivity,
-)
+from dyadspark.spec.diagnostics import Sensitivity
 from dyadspark.spec.explain import roll_out
 from dyadspark.spec.results import Row
 

@@ -7,11 +7,7 @@ from dataclasses import dataclass
 
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, pvalue
-from dyadspark.spec.diagnostics import (
-    Corrected,
-    RunDiagnostics,
-    each_table,
-)
+from dyadspark.spec.diagnostics import Corrected, RunDiagnostics, each_table
 from dyadspark.spec.warnings import CheckName, kind_of
 
 

@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 from dyadspark.report import formats
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.sentences import breaches, direction
-from dyadspark.spec.diagnostics import (
-    RunDiagnostics,
-)
+from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.results import Row
 

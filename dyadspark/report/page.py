@@ -20,12 +20,7 @@ from dyadspark.report.sentences import direction, finding
 from dyadspark.report.shown import alpha_of, featured_metrics, shown_rows
 from dyadspark.report.summary import cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
-from dyadspark.spec.diagnostics import (
-    AADiagnostics,
-    DegreeFindings,
-    Sensitivity,
-    each_table,
-)
+from dyadspark.spec.diagnostics import AADiagnostics, DegreeFindings, Sensitivity, each_table
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row

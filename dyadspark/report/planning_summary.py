@@ -7,11 +7,7 @@ from typing import cast
 
 from dyadspark.report.formats import BLANK, number, percent, readout
 from dyadspark.report.text_table import Cell, Summary, cell, summary_of, table_of
-from dyadspark.spec.diagnostics import (
-    AADiagnostics,
-    ClusterDiagnostics,
-    PowerDiagnostics,
-)
+from dyadspark.spec.diagnostics import AADiagnostics, ClusterDiagnostics, PowerDiagnostics
 from dyadspark.spec.matching import LEAST_GAIN
 from dyadspark.spec.results import ResultData
 

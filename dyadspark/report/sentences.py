@@ -10,11 +10,7 @@ from dyadspark.errors import examples
 from dyadspark.inference.decisions import is_breached
 from dyadspark.report.formats import change, level, number, percent
 from dyadspark.report.shown import alpha_of, shown_rows
-from dyadspark.spec.diagnostics import (
-    Decision,
-    LookFindings,
-    RunDiagnostics,
-)
+from dyadspark.spec.diagnostics import Decision, LookFindings, RunDiagnostics
 from dyadspark.spec.readouts import COMPARATORS
 from dyadspark.spec.results import ResultData, Row
 from dyadspark.spec.warnings import Notice

@@ -11,11 +11,7 @@ from dyadspark.report.formats import counts, interval, level, number, percent, p
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
 from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
 from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
-from dyadspark.spec.diagnostics import (
-    CapFindings,
-    RunDiagnostics,
-    each_table,
-)
+from dyadspark.spec.diagnostics import CapFindings, RunDiagnostics, each_table
 from dyadspark.spec.results import ResultData, Row
 
 # Where a row went, if not into a variant.

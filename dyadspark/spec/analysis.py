@@ -13,9 +13,7 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.python_names import either, set_to
 from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.diagnostics import (
-    LookFindings,
-)
+from dyadspark.spec.diagnostics import LookFindings
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric

@@ -17,9 +17,7 @@ from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import ENGINE_ERRORS, first_line
 from dyadspark.engines.submitted import is_on_databricks
 from dyadspark.errors import InputError, fault
-from dyadspark.inputs.sql_text import (
-    dotted_name,
-)
+from dyadspark.inputs.sql_text import dotted_name
 from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
 from dyadspark.storage.spark_rows import ATTEMPTS, as_frame, column_list, despite_reruns, to_pandas
 

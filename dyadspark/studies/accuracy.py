@@ -11,13 +11,7 @@ import pandas as pd
 
 from dyadspark.errors import InputError
 from dyadspark.moments.network import Network, Nodes
-from dyadspark.studies.population import (
-    Graph,
-    Population,
-    barabasi_albert,
-    pseudo_inverse_estimate,
-    threshold_estimate,
-)
+from dyadspark.studies.population import Graph, Population, barabasi_albert, pseudo_inverse_estimate, threshold_estimate
 from dyadspark.studies.read_graph import read_graph
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study, by_estimator, gather, summarize
 

@@ -6,10 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dyadspark.inputs.column_names import mentioned_columns, referred_columns
-from dyadspark.inputs.sql_text import (
-    has_lambda,
-    references,
-)
+from dyadspark.inputs.sql_text import has_lambda, references
 
 _ID_KEYS = (".source", ".target", ".user", ".unit", ".event_id")
 
