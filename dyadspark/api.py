@@ -62,6 +62,7 @@ def analyze(
         unit_segments: The same for columns of the assignments. A row goes by its source's value.
         explain: `roles` splits each effect by who has the treatment; `beyond_pair` tests for spillover.
         rollout: `guardrails`, `all` or `none`: the metrics that are also read for harm while the test runs.
+        compare: `all` also compares the treatments with each other, and names the leader among those that ship.
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: The rate of false positives to allow: 0.05 gives 95% intervals.
         correction: `holm`, `bh` or `none`: how p-values allow for the number of primary rows.

@@ -20,6 +20,7 @@ from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.options import (
     DYADS,
     Assignments,
+    Compare,
     Correction,
     EventTable,
     Explanation,
@@ -66,6 +67,7 @@ class Options(TableOptions, total=False):
     unit_segments: Sequence[str]
     explain: Sequence[Explanation]
     rollout: Rollout
+    compare: Compare
     readouts: Sequence[str] | None
     alpha: float
     correction: Correction

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.leader import name_leader
 from dyadspark.inference.wording import describe_change
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import Decision, GuardrailTest, Outcome, RunDiagnostics, Verdict
@@ -66,6 +67,7 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics)
                 "metrics": {name: judgement.outcome for name, judgement in (goals | rails).items()},
             }
         )
+    name_leader(decisions, rows, analysis, alpha)
     return decisions
 
 

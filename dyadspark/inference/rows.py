@@ -22,7 +22,7 @@ from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
-from dyadspark.spec.comparison import Comparison, against_control
+from dyadspark.spec.comparison import Comparison, against_control, between_treatments
 from dyadspark.spec.diagnostics import GuardrailTest
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.options import Gates
@@ -42,7 +42,9 @@ def critical_value(alpha: float) -> float:
 def corrected(rows: Sequence[Row], analysis: Analysis, variants: Sequence[str]) -> list[Row]:
     """The rows of all tables, in the order of the metrics, with one correction over the primary ones."""
     order = {name: index for index, name in enumerate(analysis.metrics)}
-    rows = sorted(rows, key=lambda row: (order[row["metric"]], variants.index(row["treatment"])))
+    rows = sorted(
+        rows, key=lambda row: (order[row["metric"]], *map(variants.index, (row["control"], row["treatment"])))
+    )
     if analysis.readout.correction != "none":
         family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
         adjusted = adjust_pvalues([row["pvalue"] for row in family], analysis.readout.correction)
@@ -114,7 +116,14 @@ class Inference:
             inference = self._per_member(users / moments.units) if users else self
             rows += [row | {"segment": name} for row in inference.rows(moments)]
         rows += self._period_rows(periods) if periods else []
+        rows += self._rows_between_treatments(segments[None]) if self.analysis.readout.compare == "all" else []
         return rows
+
+    def _rows_between_treatments(self, moments: Moments) -> Iterator[Row]:
+        fits: dict[tuple[str, int], Fit] = {}
+        for name, comparison in product(self.analysis.metrics, between_treatments(len(self.variants))):
+            contrast = partial(self._contrast, moments, name, self.primary(name), comparison, fits)
+            yield self._row(name, comparison, self.primary(name), contrast)
 
     def _per_member(self, share: float) -> Inference:
         """That is a ratio, for which only our variances have a formula."""

@@ -83,7 +83,8 @@ class _Repeats:
             draws = _InNumpy(ids, nodes, *self._everyone, kind, self.repeats, self.seed)
         step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
         by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in pairs]
-        repeats = [_needed(inference.rows(batches.joining.moments(parts))) for parts in zip(*by_batch, strict=True)]
+        by_repeat = map(batches.joining.moments, zip(*by_batch, strict=True))
+        repeats = [_needed(inference.all_rows({None: moments})) for moments in by_repeat]
         if inference.analysis.rollout_metrics:
             caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
             for rows, sums in zip(repeats, _during_rollout(inference, batches.whole, caps, draws), strict=True):

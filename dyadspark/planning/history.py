@@ -14,6 +14,7 @@ from dyadspark.moments.sums import Moments
 from dyadspark.pipeline import Enrolment
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.comparison import against_control, between_treatments
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import PowerDiagnostics, ScanFindings
 from dyadspark.spec.results import Row
@@ -63,9 +64,11 @@ def describe_plan(
 
 
 def planners(analysis: Analysis, by_table: Mapping[str, Moments], power: float) -> Iterator[tuple[Row, Planner]]:
-    """One for each metric and treatment, after the columns that name it."""
-    (control, control_share), *treatments = planned_shares(analysis.design).items()
-    for metric, (treatment, share) in product(analysis.metrics, treatments):
+    """One for each metric and comparison, after the columns that name it."""
+    shares = list(planned_shares(analysis.design).items())
+    comparisons = against_control(len(shares)) + between_treatments(len(shares)) * (analysis.readout.compare == "all")
+    for metric, comparison in product(analysis.metrics, comparisons):
+        (control, control_share), (treatment, share) = (shares[arm] for arm in comparison)
         table, alpha = analysis.table_of[metric], analysis.readout.alpha
         names = {"experiment": None, "run_date": None, "metric": metric, "control": control, "treatment": treatment}
         yield (

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 from dyadspark.engines.failures import data_faults
@@ -63,13 +64,16 @@ def run_power(
             treated = 1 - planned_shares(own.design)[own.design.control]
             for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
                 for row in _rows(planner, shares, mde):
-                    if row["traffic"] and planner.metric in apart:
+                    if names["control"] != own.design.control:
+                        row["rel_mde_all_control"] = None
+                    elif row["traffic"] and planner.metric in apart:
                         with suppress(Undefined):
                             others = replace(planner, **apart[planner.metric])
                             row["rel_mde_rollout"] = planner.rollout_mde(row["traffic"], others, treated)
                     rows.append(names | {"days": length or None} | row)
-    order = list(dict.fromkeys((row["metric"], row["treatment"]) for row in rows))
-    rows.sort(key=lambda row: (order.index((row["metric"], row["treatment"])), row["days"] or 0))
+    named = itemgetter("metric", "control", "treatment")
+    order = list(dict.fromkeys(map(named, rows)))
+    rows.sort(key=lambda row: (order.index(named(row)), row["days"] or 0))
     assert diagnostics is not None
     if mde and mde >= 1:
         diagnostics["warnings"].insert(0, warning("mde_too_large", mde=mde, meant=mde / 100))

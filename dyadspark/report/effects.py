@@ -39,6 +39,12 @@ class Effects:
         """For a table with no plot. Those that moved come first."""
         return sorted(self.metrics().entries, key=lambda entry: entry.tone == "unclear")
 
+    def between_treatments(self) -> Forest:
+        compared = (row for row in self.rows if row["part"] == "compare")
+        return self._forest(
+            self._entry(row, direction(row, self.alpha) != "unclear", f"against {row['control']}") for row in compared
+        )
+
     def roles(self) -> Forest:
         return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)
 

@@ -59,7 +59,7 @@ def _why_left_out(primary: Sequence[Row], past: Sequence[Row], redefined: Sequen
             f"{_runs(own)} left out for {metric}: its definition, or which rows count for it, has changed since."
         )
     variants = {(row["control"], row["treatment"]) for row in primary}
-    if renamed := [row for row in past if (row["control"], row["treatment"]) not in variants]:
+    if renamed := [row for row in past if row["primary"] and (row["control"], row["treatment"]) not in variants]:
         names = dict.fromkeys(f"{row['treatment']} against {row['control']}" for row in renamed)
         notes.append(f"{_runs(renamed)} left out for {examples(names)}: this run has no variants of those names.")
     return notes

@@ -31,6 +31,7 @@ def shown_rows(result: ResultData) -> list[Row]:
     """Goals come first, and then guardrails. Each row gains `per`, which says what its means are per.
 
     The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
+    A row between two treatments gets the part `compare`.
     """
     tests = result._found["spillover"]
     warned = {
@@ -38,9 +39,11 @@ def shown_rows(result: ResultData) -> list[Row]:
         for test in tests
         if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD
     }
-    rows = []
+    rows, control = [], next(row["control"] for row in result.rows if row["primary"])
     for row in _by_aim(result):
-        if row["part"] != "beyond_pair":
+        if row["control"] != control:
+            rows.append(_rescaled(row, result) | {"part": "compare"})
+        elif row["part"] != "beyond_pair":
             rows.append(_rescaled(row, result) | _as_decided(row, result._found))
         elif (key := (row["metric"], row["treatment"])) in warned:
             rows.append(_rescaled(row, result) | {"pvalue": warned[key]})

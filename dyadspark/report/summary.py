@@ -10,7 +10,7 @@ from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
 from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
-from dyadspark.report.text_table import Cell, Summary, cell, signed, summary_of, table_of, titler
+from dyadspark.report.text_table import VERSUS, Cell, Summary, cell, signed, summary_of, table_of, titler
 from dyadspark.spec.diagnostics import CapFindings, RunDiagnostics, each_table
 from dyadspark.spec.results import ResultData, Row
 
@@ -52,8 +52,9 @@ def _effects(result: ResultData) -> Summary:
         "adjusted p": cell("pvalue_adjusted", pvalue),
     }
     primary = [row for row in rows if row["primary"]]
-    parts = [row for row in rows if row["part"] not in (None, "rollout")]
+    parts = [row for row in rows if row["part"] not in (None, "rollout", "compare")]
     rollout = [row for row in rows if row["part"] == "rollout"]
+    compared = [row for row in rows if row["part"] == "compare"]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
     periods = [row for row in rows if row["period"]]
     by_period = {"relative": figures["relative"], f"{level(result._found['alpha'])} interval": interval}
@@ -61,11 +62,12 @@ def _effects(result: ResultData) -> Summary:
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
         table_of("During the rollout, with partners who lack the treatment", rollout, {}, means | figures),
+        table_of("Between the treatments", compared, VERSUS, figures),
         table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures),
         table_of("The timeline", periods, {"from": cell("period_start", str)}, by_period, is_aside=True),
         table_of("Other read-outs", others, {"read-out": readout}, figures, is_aside=True),
     ]
-    summary = summary_of(result, _versus(rows), [table for table in tables if table.rows], list(_facts(result)))
+    summary = summary_of(result, _versus(primary), [table for table in tables if table.rows], list(_facts(result)))
     return replace(summary, dates=_dates(result._found))
 
 

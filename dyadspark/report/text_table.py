@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 from dyadspark.report.formats import BLANK, number
 from dyadspark.spec.results import ResultData, Row
 
 Cell = Callable[[Row], str]
+VERSUS: dict[str, Cell] = {"variant": itemgetter("treatment"), "against": itemgetter("control")}
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,7 @@ def table_of(
 ) -> TextTable:
     """A column that would be blank, or the same throughout, is left out. The rows' notes become footnotes."""
     cells: dict[str, Cell] = {"metric": cell("metric", str)}
-    if len({row["treatment"] for row in rows}) > 1:
-        cells["variant"] = cell("treatment", str)
+    cells |= {name: show for name, show in VERSUS.items() if len(set(map(show, rows))) > 1 or name in names}
     if any(row.get("segment") for row in rows):
         cells["segment"] = lambda row: row["segment"] or "all"
     cells |= names | {name: show for name, show in figures.items() if any(show(row) != BLANK for row in rows)}
@@ -62,8 +63,13 @@ def grouped(rows: Iterable[Row], key: Cell) -> dict[str, list[Row]]:
 
 def titler(rows: Sequence[Row]) -> Cell:
     """Names a row by its metric, and by its treatment too where there are several."""
-    several = len({row["treatment"] for row in rows}) > 1
-    return lambda row: f"{row['metric']} · {row['treatment']}" if several else row["metric"]
+    several, control = len({row["treatment"] for row in rows}) > 1, rows[0]["control"]
+
+    def title(row: Row) -> str:
+        against = f" against {row['control']}" if row.get("control", control) != control else ""
+        return f"{row['metric']} · {row['treatment']}{against}" if several else row["metric"]
+
+    return title
 
 
 def cell(column: str, show: Callable[[Any], str]) -> Cell:

@@ -83,6 +83,9 @@ class Decision(TypedDict):
     reasons: list[str]
     cautions: NotRequired[list[Notice]]  # 0.2 stored none
     metrics: dict[str, Outcome]
+    # Where several treatments ship and are compared: the best, or else those that cannot be told apart from it.
+    leader: NotRequired[str | None]
+    tied: NotRequired[list[str]]
 
 
 class CapFindings(TypedDict):

@@ -17,6 +17,7 @@ Unexposed = Literal["drop", "keep"]
 Correction = Literal["none", "holm", "bh"]
 Explanation = Literal["roles", "beyond_pair"]
 Rollout = Literal["guardrails", "all", "none"]
+Compare = Literal["control", "all"]
 EngineChoice = Literal["auto", "spark", "sail"]
 DYADS = "dyads"  # the table that a metric reads unless it names another
 _PAIR_KEYS = ("source", "target", "self_loops", "target_separator")
@@ -110,6 +111,7 @@ class ReadoutOptions(Section):
     correction: Correction = Field("none", description="How p-values allow for the number of primary rows.")
     timeline: str | timedelta | None = Field(None, description="Also gives the effect in each period, such as 1d.")
     rollout: Rollout = Field("guardrails", description="Which metrics are also read as they stand during the rollout.")
+    compare: Compare = Field("control", description="all also compares the treatments with each other.")
     explain: Annotated[list[Explanation], BeforeValidator(_once_each)] = Field(
         [], description="What to work out beside the effect."
     )

@@ -10,9 +10,9 @@ from tests.support import one_quick
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
     "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments ramp timeline "
-    "tables cluster-traffic rollout"
+    "tables cluster-traffic rollout compare"
 )
-KEYS = ["metric", "treatment", "estimator", "variance", "segment", "part", "period"]
+KEYS = ["metric", "control", "treatment", "estimator", "variance", "segment", "part", "period"]
 
 
 @pytest.mark.parametrize("case", one_quick(CASES.split()))
