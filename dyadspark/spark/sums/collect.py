@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from dyadspark.inputs.events import PERIOD, WHOLE
 from dyadspark.log import log
 from dyadspark.moments.counts import NodeCounts, ScanCounts
@@ -17,41 +15,18 @@ from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import MAX_VALUES, TooManyValues, most_values, segment_name
 from dyadspark.spark.sql import MAX_COLLECTED_NUMBERS, Collected
-from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.beyond_pair import collect_beyond
-from dyadspark.spark.sums.comparators import unit_queries
+from dyadspark.spark.sums.moments import MomentsQuery
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
 from dyadspark.spark.sums.scatter import Cancels
 from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.term import ONE, Term
-from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
-
-
-class MomentsQuery:
-    def __init__(self, query: Query, request: Request, chances: Chances, counts_by_draw: Sequence[NodeCounts]) -> None:
-        layout, planned, counted = request.layout, Planned(chances), Counted([c.nodes for c in counts_by_draw])
-        self._planned = ArmQuery(query, planned, layout, request.null) if request.planned else None
-        self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
-        self._grand = [query.over_pairs(query.S(k)) for k in range(layout.width)] if request.null else []
-        self._comparators = unit_queries(query, planned, len(layout.tallies)) if request.comparators else {}
-
-    def read(self, cells: Collected, counts: NodeCounts) -> Moments:
-        cells = cells.where(cells["cell"] >= 0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return Moments(
-                units=int(counts.units.sum()),
-                nodes=counts.nodes,
-                planned=self._planned.read(cells, counts) if self._planned else (),
-                counted=self._counted.read(cells, counts) if self._counted else (),
-                grand_total=cells[self._grand].sum(axis=0) if self._grand else None,
-                comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
-            )
 
 
 def collect_moments(
