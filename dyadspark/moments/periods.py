@@ -12,15 +12,16 @@ from dyadspark.spec.layout import Layout
 
 def with_covariates(period: Moments, whole: Moments, layout: Layout) -> Moments:
     """The others have no outcome y, so sums of y, y² and xy are right already. Those of x and x² are the whole's."""
-    is_x = np.arange(layout.width) >= len(layout.tallies)
-    left, right = np.array(layout.products).T  # an outcome comes before a covariate
-    is_xx = is_x[left]
+    is_x = np.array([column.rows == "pre" for column in layout.columns])
+    left, right = np.array(layout.products).T
+    is_xx = is_x[left] & is_x[right]
 
     def scatter(own: Scatter, base: Scatter) -> Scatter:
         mean = np.where(is_x, base.mean, own.mean)
         # Σ xy stays as it is, while the mean of x that it is centred on changes.
-        recentred = own.squares + own.weight[:, None] * own.mean[:, left] * (own.mean - mean)[:, right]
-        return replace(own, mean=mean, squares=np.where(is_xx, base.squares, recentred))
+        moved = own.mean - mean
+        shift = own.mean[:, left] * moved[:, right] + moved[:, left] * mean[:, right]
+        return replace(own, mean=mean, squares=np.where(is_xx, base.squares, own.squares + own.weight[:, None] * shift))
 
     def arm(own: ArmSums, base: ArmSums) -> ArmSums:
         null = own.null

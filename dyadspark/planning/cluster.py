@@ -13,6 +13,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import checkpointed
 from dyadspark.errors import InputError, Undefined
 from dyadspark.inputs.assignments import AssignmentRows
+from dyadspark.inputs.events import WHOLE
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import Inputs
 from dyadspark.log import step
@@ -56,8 +57,8 @@ def run_cluster(
         pairs = {name: each.kept_pairs(stack) for name, each in batches.items()}
         by_users, scanned = {}, []
         for name, each in batches.items():
-            parts = [collect_moments(own, enrolled, scan.request, scan.plan, {}) for scan, own in pairs[name]]
-            by_users[name] = each.joining.moments([moments[None] for moments, _ in parts])
+            parts = [collect_moments(own, enrolled, scan.request, scan.plan) for scan, own in pairs[name]]
+            by_users[name] = each.joining.moments([moments[WHOLE] for moments, _ in parts])
             counts = each.counts([counts for _, counts in parts])
             scanned.append((scans[name], counts, describe_history(analysis.parts[name], by_users[name], counts)))
         of_plan = describe_plan(enrolment, scanned, power)
@@ -129,7 +130,7 @@ def _moments_by_cluster(pairs: PairTotals, clustered: EnrolledUnits, scan: Scan)
     for end in ENDS:
         frame = join_units(frame, end, clustered.units, fits_broadcast(clustered, scan.inputs.engine))
     pairs = collapse_clusters(replace(pairs, frame=frame, attributes=clustered.attributes, is_kept=False))
-    return collect_moments(pairs, clustered, scan.request, scan.plan, {})[0][None]
+    return collect_moments(pairs, clustered, scan.request, scan.plan)[0][WHOLE]
 
 
 def _rows(

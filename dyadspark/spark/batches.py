@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from dyadspark.engines.threads import in_two_threads
 from dyadspark.log import step
@@ -19,7 +19,7 @@ from dyadspark.moments.joining import Joining
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, in_batches
-from dyadspark.spark.segments import TooManyValues
+from dyadspark.spark.segments import TooManyValues, segment_name
 from dyadspark.spark.shared_pass import reading_kept_rows
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
 from dyadspark.spark.table_scan import Scan
@@ -66,6 +66,12 @@ def batches_of(scan: Scan) -> Iterator[Batches]:
         yield Batches(whole, [replace(first, events=whole.events) if whole.events.has_event_id else first, *others])
 
 
+class _BatchSums(NamedTuple):
+    segments: Mapping[str, Moments]  # by their keys
+    periods: Sequence[Moments]
+    counts: ScanCounts
+
+
 @dataclass(frozen=True)
 class Sums:
     segments: Mapping[str | None, Moments]  # the whole is under None
@@ -76,11 +82,15 @@ class Sums:
 def sum_table(scan: Scan, by_period: Request | None = None) -> Sums:
     if scan.has_many_values:
         return sum_table(scan.with_commonest_segments(), by_period)
+    names = scan.inputs.analysis.segment_names
     try:
         with batches_of(scan) as batches:
             parts, joining = batches.each(lambda batch: _sum_batch(batch, by_period)), batches.joining
             return Sums(
-                {name: joining.moments([part.segments[name] for part in parts]) for name in parts[0].segments},
+                {
+                    segment_name(key, names): joining.moments([part.segments[key] for part in parts])
+                    for key in parts[0].segments
+                },
                 list(map(joining.core.moments, zip(*(part.periods for part in parts), strict=True))),
                 batches.counts([part.counts for part in parts]),
             )
@@ -88,11 +98,13 @@ def sum_table(scan: Scan, by_period: Request | None = None) -> Sums:
         return sum_table(scan.with_commonest_segments(), by_period)
 
 
-def _sum_batch(scan: Scan, by_period: Request | None) -> Sums:
+def _sum_batch(scan: Scan, by_period: Request | None) -> _BatchSums:
     request, analysis = scan.request, scan.inputs.analysis
     with scan.pairs(reused=bool(request.roles or request.beyond_pair or by_period)) as pairs:
-        segments, counts = collect_moments(pairs, scan.enrolled, request, scan.plan, analysis.segment_names)
+        segments, counts = collect_moments(pairs, scan.enrolled, request, scan.plan)
         if by_period is None:
-            return Sums(segments, [], counts)
+            return _BatchSums(segments, [], counts)
         own = replace(by_period, layout=request.layout.core)
-        return Sums(segments, collect_periods(pairs, scan.enrolled, own, scan.plan, len(analysis.periods) - 1), counts)
+        return _BatchSums(
+            segments, collect_periods(pairs, scan.enrolled, own, scan.plan, len(analysis.periods) - 1), counts
+        )

@@ -73,7 +73,7 @@ class _Pass:
         assigned = self._repeated(self.enrolled.nodes).withColumn("cell", F.expr(self._cell("node", "cell", "chance")))
         counted = aggregate(assigned, ["draw", "cell"], aliased(query.sums.table))
         rows = Collected.of(counted.collect(), counted.columns)
-        return [query.read(rows.where(rows["draw"] == draw)) for draw in range(self.count)]
+        return [query.read(rows.in_slice(draw)) for draw in range(self.count)]
 
     def drawn(self, pairs: DataFrame) -> DataFrame:
         """Each once for each `draw`, with its ends' cells in that draw. An end that is not enrolled stays so."""

@@ -15,6 +15,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.inputs.events import WHOLE, Events
 from dyadspark.spark.sql import aggregate
+from dyadspark.spec.analysis import FIRST_USER_SEGMENT
 
 MAX_VALUES = 50
 _REST, _OF_TARGET = "+", "~"
@@ -30,6 +31,16 @@ class TooManyValues(Exception):
 def most_values(keys: Iterable[str]) -> int:
     """Of any one column, without its pooled ones."""
     return max(Counter(key.partition("=")[0] for key in set(keys)).values(), default=0)
+
+
+def limit_values(keys: Iterable[str]) -> None:
+    """The segments by user were pooled beforehand."""
+    if most_values(key for key in keys if key and _index(key) < FIRST_USER_SEGMENT) > MAX_VALUES:
+        raise TooManyValues
+
+
+def _index(key: str) -> int:
+    return int(key.partition("=")[0].rstrip(_REST))
 
 
 def commonest(weighted: DataFrame) -> Kept:

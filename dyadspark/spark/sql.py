@@ -19,6 +19,7 @@ MOST_BRANCHES = 4
 MAX_COLLECTED_NUMBERS = 20_000_000
 # A wider struct is slow to plan.
 FEWEST_JOINED, MOST_JOINED = 5, 16
+Slice = str | int  # a segment's or a period's key, or the number of a draw
 
 
 class Named:
@@ -134,8 +135,11 @@ class Collected:
     def where(self, mask: np.ndarray) -> Collected:
         return Collected(self.values[mask], self.position, self.segments[mask])
 
-    def in_segment(self, key: str) -> Collected:
-        return self.where(self.segments == key)
+    def in_slice(self, key: Slice) -> Collected:
+        """Rows that have no draws are those of the one real assignment."""
+        if isinstance(key, str):
+            return self.where(self.segments == key)
+        return self.where(self["draw"] == key) if "draw" in self.position else self
 
     def beside(self, names: Sequence[str], values: Floats) -> Collected:
         """With more columns."""

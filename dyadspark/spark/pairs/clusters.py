@@ -7,8 +7,8 @@ from dataclasses import replace
 from pyspark.sql import functions as F
 
 from dyadspark.spark.lookup.attach import ENDS
-from dyadspark.spark.pairs.totals import PairTotals, without_rounding_error
-from dyadspark.spark.sql import aggregate, aliased, double
+from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.sql import aliased, double
 
 
 def collapse_clusters(pairs: PairTotals) -> PairTotals:
@@ -21,10 +21,7 @@ def collapse_clusters(pairs: PairTotals) -> PairTotals:
             ends[end if name == "node" else f"{end}_{name}"] = ordered
     added = [str(field) for field in (*pairs.totals, *pairs.counters)]
     frame = pairs.frame.selectExpr(*pairs.slices, *aliased(ends), "dropped", "link", *added)
-    sums = {"link": "max(link)"} | {name: f"sum({name})" for name in added}
-    sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in map(str, pairs.totals)}
-    frame = aggregate(frame, [*pairs.slices, *ends, "dropped"], aliased(sums))
-    return replace(pairs, frame=frame, attributes=attributes, has_loops=True)
+    return replace(pairs, frame=frame, attributes=attributes, has_loops=True).merged()
 
 
 def scale_to_launch(pairs: PairTotals, traffic: float) -> PairTotals:

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from dyadspark.inputs.events import WHOLE
 from dyadspark.moments.counts import NodeCounts
+from dyadspark.moments.periods import with_covariates
 from dyadspark.moments.sums import Moments
-from dyadspark.spark.sql import Collected
+from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.plan import Plan
+from dyadspark.spark.sql import MAX_COLLECTED_NUMBERS, Collected, Slice
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
+from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
 from dyadspark.spec.request import Request
@@ -36,3 +42,37 @@ class MomentsQuery:
                 grand_total=cells[self._grand].sum(axis=0) if self._grand else None,
                 comparators={name: units.read(cells, counts) for name, units in self._comparators.items()},
             )
+
+
+def collect_cells(
+    query: Query, counts: NodeCounts, plan: Plan, check: Callable[[Collected], None] = lambda _: None
+) -> Collected:
+    return query.collect(int(counts.nodes.sum()), plan.partial_node_sums, MAX_COLLECTED_NUMBERS // plan.batches, check)
+
+
+def moments_by_slice(
+    pairs: PairTotals,
+    counts_by_draw: Sequence[NodeCounts],
+    chances: Chances,
+    request: Request,
+    plan: Plan,
+    shares_covariates: bool = False,
+) -> Callable[[Slice], Moments]:
+    """One query serves every slice. With `shares_covariates`, each has the whole's covariates in place of its own.
+
+    Only the pairs and nodes that have rows in a slice are summed for it. Those without would add the same
+    covariates to every slice, so their part is taken from the whole.
+    """
+    covariates = request.layout.numbers("pre", *request.layout.tallies) if shares_covariates else []
+    frame = from_whole(pairs.frame, [f"S{k}" for k in covariates], "lo, hi")
+    query = Query(replace(pairs, frame=frame), chances.arms, covariates)
+    moments, cells = (
+        MomentsQuery(query, request, chances, counts_by_draw),
+        collect_cells(query, counts_by_draw[0], plan),
+    )
+
+    def read(key: Slice) -> Moments:
+        return moments.read(cells.in_slice(key), counts_by_draw[key if isinstance(key, int) else 0])
+
+    whole = read(WHOLE) if covariates else None
+    return lambda key: with_covariates(read(key), whole, request.layout) if whole else read(key)

@@ -38,4 +38,4 @@ def count_by_segment(enrolled: EnrolledUnits, names: Mapping[int, str]) -> dict[
     query = NodeCountsQuery(enrolled.chances, len(enrolled.strata), "members" if is_clustered else "1D")
     counted = aggregate(nodes, ["segment", "cell"], aliased(query.sums.table))
     cells = Collected.fetch(counted, ["segment", "cell", *query.sums.table])
-    return {str(segment_name(key, names)): query.read(cells.in_segment(key)) for key in sorted(set(cells.segments))}
+    return {str(segment_name(key, names)): query.read(cells.in_slice(key)) for key in sorted(set(cells.segments))}
