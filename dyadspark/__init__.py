@@ -10,6 +10,7 @@ from dyadspark.result import Result
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.pairs import Pairs
+from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
 from dyadspark.spec.metrics.sum import Sum
 from dyadspark.spec.metrics.tally import Quantile
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Monitor",
     "Pairs",
+    "Percentile",
     "Quantile",
     "Ratio",
     "Result",

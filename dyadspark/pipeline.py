@@ -149,8 +149,9 @@ class Prepared:
                 rollout = RolloutPass(
                     replace(reading, plan=scan.plan), inference.rollout_request, sums.counts.bounds
                 ).sums()
-                verify_row_count(reading, sums.counts.rows)
                 rows += inference.rollout_rows(rollout)
+            if rollout or inference.analysis.layout.percentiles:
+                verify_row_count(reading, sums.counts.rows)
             found = diagnose_table(inference, sums.segments[None], sums.counts, rollout)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))

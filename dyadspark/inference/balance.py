@@ -25,9 +25,9 @@ def balance_tests(inference: Inference, moments: Moments) -> BalanceTests:
     layout = inference.analysis.layout
     early = {"rows": layout.numbers("early", None)}
     return {
-        "pre_period": list(_tests(inference, moments, {name: layout.numbers("pre", name) for name in layout.tallies})),
+        "pre_period": list(_tests(inference, moments, {name: layout.numbers("pre", name) for name in layout.checked})),
         "before_exposure": list(_tests(inference, moments, early)),
-        "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.tallies})),
+        "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.checked})),
     }
 
 

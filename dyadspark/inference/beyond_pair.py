@@ -30,7 +30,7 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
     if beyond is None:
         return []
     tests, b = list[SpilloverTest](), beyond.test
-    for column, name in enumerate(layout.tallies):
+    for name, column in layout.checked.items():
         for comparison in (each for each in against_control(len(variants)) if b.weight[list(each)].all()):
             gap, variance = difference(b, column, comparison)
             if 0 < variance < math.inf:

@@ -165,6 +165,15 @@ def _contrast(
     )
 
 
+def arm_variance(arm: Fit, variance: str, gradient: Floats, block: list[list[int]]) -> float:
+    """One arm's term by itself, for one of our variances."""
+    formula = variances.bound if variance == "bound" else variances.linearized
+    own, was_negative = combine([formula(arm).widened(arm)], [gradient], block)
+    if variance != "guarded":
+        return own
+    return max(0.0 if was_negative else own, combine([variances.null(arm).widened(arm)], [gradient], block)[0])
+
+
 def combine(
     terms: Sequence[Term], gradients: Sequence[Floats], block: list[list[int]], control_factor: float = 1.0
 ) -> tuple[float, bool]:

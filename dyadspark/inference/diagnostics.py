@@ -83,8 +83,7 @@ def diagnose_table(
     }
     if rollout:
         found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])
-    noun = "clusters" if analysis.design.cluster else "users"
-    found["warnings"] += concentration_warnings(found["effective_nodes"], noun, counts.caps)
+    found["warnings"] += concentration_warnings(found["effective_nodes"], analysis, counts.caps)
     return found
 
 
@@ -123,15 +122,20 @@ def _describe_cap(cap: Cap) -> CapFindings:
     return found if cap.least is None else {**found, "least": cap.least}
 
 
-def concentration_warnings(effective: dict[str, float | None], noun: str, caps: Mapping[str, Cap]) -> list[Notice]:
-    def remedy(cap: Cap | None) -> str:
-        if cap and cap.far_below:
+def concentration_warnings(
+    effective: dict[str, float | None], analysis: Analysis, caps: Mapping[str, Cap]
+) -> list[Notice]:
+    def remedy(name: str) -> str:
+        if (cap := caps.get(name)) and cap.far_below:
             bounds = f"cap{either(': ', '=')}[{-cap.most:g}, {cap.most:g}]"
             return f"Its cap leaves large negative totals as they are. Set {bounds}"
+        if analysis.layout.tallies[name].takes != "total":
+            return "Leave out such accounts by a rule that was fixed beforehand"
         return "Lower its cap" if cap else "Cap the metric"
 
+    noun = "clusters" if analysis.design.cluster else "users"
     return [
-        warning("heavy_pairs", metric=name, nodes=noun, remedy=remedy(caps.get(name)))
+        warning("heavy_pairs", metric=name, nodes=noun, remedy=remedy(name))
         for name, count in effective.items()
         if count is not None and count < FEWEST_EFFECTIVE_NODES
     ]
@@ -177,7 +181,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity
                 at_zero = np.sum([variances.degree(arm, 0).net for arm in arms], axis=0)
         except Undefined:
             continue
-        for column, name in enumerate(analysis.layout.tallies):
+        for name, column in analysis.layout.checked.items():
             effect = float(arms[1].mean[column] - arms[0].mean[column])
             slope = sum(2 * float(arm.sums.pair_q[column]) for arm in arms) / moments.units**2
             if not (slope > 0 and math.isfinite(slope + at_zero[column])):

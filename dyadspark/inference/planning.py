@@ -8,8 +8,9 @@ from statistics import NormalDist
 
 from dyadspark.errors import Undefined
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
+from dyadspark.inference.percentiles import ArmPercentile
 from dyadspark.inference.rows import critical_value
-from dyadspark.moments.sums import Floats, Moments
+from dyadspark.moments.sums import Floats, Moments, PercentileSums
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
@@ -18,7 +19,7 @@ SMALLEST_TRAFFIC = 1e-9
 
 def history_request(layout: Layout, self_loops: bool = False) -> Request:
     """The sums that a plan needs. They are centred as `conditional` centres them: by nodes, whatever their sizes."""
-    return Request(layout, planned=False, counted=True, self_loops=self_loops)
+    return Request(layout, planned=False, counted=True, self_loops=self_loops, lead_is_counted=True)
 
 
 def planned_variance(history: Moments, p: float, q: float) -> Floats:
@@ -44,10 +45,16 @@ class Planner:
 
     @property
     def baseline(self) -> float:
+        if sums := self._percentile:
+            return ArmPercentile.of(sums, 0).value
         return self._linearized.value
 
+    @property
+    def is_adjusted(self) -> bool:
+        return self.layout.has_covariates and not self.layout.metrics[self.metric].share_below
+
     def standard_error(self, traffic: float) -> float:
-        variance = planned_variance(self.history, traffic * self.shares[0], traffic * self.shares[1])
+        variance = planned_variance(self._sums, traffic * self.shares[0], traffic * self.shares[1])
         return self._adjusted_error(variance[self._block])
 
     def rollout_mde(self, traffic: float, apart: Planner, treated: float) -> float | None:
@@ -57,12 +64,15 @@ class Planner:
         adds t/(1 − t) Σ_j S_ij² to the spread of the node's total.
         """
         p, q, t = traffic * self.shares[0], traffic * self.shares[1], traffic * treated
-        spread = apart.history.counted[0].nodes.squares.sum(axis=0)[apart._block]
-        spread = spread + t / (1 - t) * 2 * self.history.counted[0].pair_p[self._block]
+        spread = apart._sums.counted[0].nodes.squares.sum(axis=0)[apart._block]
+        spread = spread + t / (1 - t) * 2 * self._sums.counted[0].pair_p[self._block]
         error = apart._adjusted_error(spread * (1 / p + (1 + q / (1 - t)) / q) / self.history.units**2)
         return self._multiplier * error / abs(apart.baseline) if apart.baseline else None
 
     def _adjusted_error(self, matrix: Floats) -> float:
+        if sums := self._percentile:
+            z = critical_value(self.alpha)
+            return ArmPercentile.of(sums, 0).standard_error(float(matrix[0, 0]), self.history.units, z)
         metric = self._linearized
         if covariates := self.layout.covariates(self.metric):
             theta = cuped_theta([matrix], [metric.gradient], self._means[covariates])
@@ -101,7 +111,17 @@ class Planner:
         return critical_value(self.alpha) + NormalDist().inv_cdf(self.power)
 
     @property
+    def _percentile(self) -> PercentileSums | None:
+        return self.history.percentiles.get(self.metric)
+
+    @property
+    def _sums(self) -> Moments:
+        return self._percentile.marks if self._percentile else self.history
+
+    @property
     def _block(self) -> list[list[int]]:
+        if sums := self._percentile:
+            return sums.layout.block(sums.layout.outcomes(sums.names[0]))
         return self.layout.block(self.layout.outcomes(self.metric) + self.layout.covariates(self.metric))
 
     @property

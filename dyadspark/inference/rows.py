@@ -17,6 +17,7 @@ from dyadspark.inference.beyond_pair import difference
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
 from dyadspark.inference.estimators import Fit, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
+from dyadspark.inference.percentiles import percentile_contrast
 from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.rollout import RolloutSums
@@ -26,7 +27,7 @@ from dyadspark.spec.comparison import Comparison, against_control, between_treat
 from dyadspark.spec.diagnostics import GuardrailTest
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.options import Gates
-from dyadspark.spec.readouts import Readout
+from dyadspark.spec.readouts import Readout, lead_readout
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import COLUMNS, Row
 
@@ -82,10 +83,9 @@ class Inference:
 
     @cached_property
     def for_rollout(self) -> Inference:
-        """With the first read-out that has one of our variances, or else the default."""
-        default = Readout("hajek" if self.analysis.design.probability else "conditional", "guarded")
-        readout = next((each for each in self.readouts if each.is_ours), default)
-        return Inference(self.analysis.for_rollout(), [readout], self.variants)
+        return Inference(
+            self.analysis.for_rollout(), [lead_readout(self.readouts, self.analysis.design)], self.variants
+        )
 
     @property
     def rollout_request(self) -> Request:
@@ -161,7 +161,7 @@ class Inference:
         fits: dict[tuple[str, int], Fit] = {}
         for name, metric in self.analysis.metrics.items():
             readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
-            readouts = readouts[:1] if self.analysis.table.user else readouts
+            readouts = readouts[:1] if self.analysis.table.user or metric.share_below else readouts
             for comparison, readout in product(self.comparisons, readouts):
                 whole = partial(self._contrast, moments, name, readout, comparison, fits)
                 rows.append(self._row(name, comparison, readout, whole) | {"primary": readout is readouts[0]})
@@ -227,20 +227,33 @@ class Inference:
         layout = self.analysis.layout
         if readout.is_comparator:
             return unit_contrast(moments, layout.outcomes(metric)[0], readout.estimator, comparison)
+        if sums := moments.percentiles.get(metric):
+            arms = self.fitted(replace(sums.marks, control_widening=moments.control_widening), readout, comparison, {})
+            return percentile_contrast(sums, comparison, arms, readout.variance, self.z)
+        arms = self.fitted(moments, readout, comparison, fits)
+        return dyadic_contrast(moments, layout, metric, readout, arms, self.member_share)
+
+    def fitted(
+        self, moments: Moments, readout: Readout, comparison: Comparison, fits: dict[tuple[str, int], Fit]
+    ) -> list[Fit]:
+        """`fits` remembers them for the next metric."""
         for arm in comparison:
             if (readout.estimator, arm) not in fits:
                 try:
                     fits[readout.estimator, arm] = fit(moments, arm, readout.estimator, self.analysis.design)
                 except Undefined as reason:
                     raise Undefined(f"the variant {self.variants[arm]!r} {reason}") from None
-        arms = [fits[readout.estimator, arm] for arm in comparison]
-        return dyadic_contrast(moments, layout, metric, readout, arms, self.member_share)
+        return [fits[readout.estimator, arm] for arm in comparison]
+
+    @property
+    def z(self) -> float:
+        return critical_value(self.alpha or self.analysis.level)
 
     def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:
         base, effect = abs(contrast.control_mean), contrast.effect
         if not math.isfinite(effect + contrast.variance):
             raise Undefined("the values are too large to square; rescale the metric")
-        z, notes = critical_value(self.alpha or self.analysis.level), list(contrast.notes)
+        z, notes = self.z, list(contrast.notes)
         se = math.sqrt(contrast.variance)
         row: Row = {
             "control_mean": contrast.control_mean,

@@ -96,7 +96,9 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         values[name] = Value(None)
         if field is not None:
             is_flag = tally.counts_rows and not isinstance(field.type, T.BooleanType)
-            is_whole = tally.counts_rows or isinstance(field.type, T.IntegralType | T.BooleanType)
+            is_whole = (
+                tally.counts_rows or tally.takes == "values" or isinstance(field.type, T.IntegralType | T.BooleanType)
+            )
             values[name] = Value(f"value{k}", not is_whole, is_flag)
             columns[f"value{k}"] = _as_flag(field) if is_flag else as_number(field)
             measured.append((field, columns[f"value{k}"]))

@@ -28,7 +28,7 @@ _CHOICES: dict[str, list[list[Key]]] = {
     "assignments": [_INPUT],
     "output": [_INPUT],
     "design": [[("split",), ("probability",)]],
-    "metrics": [[(kind,) for kind in KINDS], [("goal",), ("guardrail",)]],
+    "metrics": [[(kind, each.sql_key or kind) for kind, each in KINDS.items()], [("goal",), ("guardrail",)]],
 }
 _WHOLE = ("split", "cap")  # half of one file's and half of another's would be neither
 

@@ -12,6 +12,7 @@ from dyadspark.spec.metrics import KINDS
 from dyadspark.spec.options import DYADS
 from dyadspark.spec.warnings import Notice, warning
 
+_WHAT_IT_IS = {*KINDS, *(kind.sql_key for kind in KINDS.values() if kind.sql_key)}
 _HOW_IT_IS_JUDGED = ("goal", "guardrail")
 
 
@@ -24,8 +25,8 @@ def surprises(
     """Each under its dotted key. `given` tells which keys the later file has, and `origin` where one was before."""
     for name, keys in _sections(after.get("metrics")).items():
         earlier = _sections(before.get("metrics")).get(name, {})
-        if any(keys[kind] != earlier.get(kind) for kind in keys.keys() & KINDS):
-            for setting in sorted(keys.keys() - {*KINDS, *_HOW_IT_IS_JUDGED}):
+        if any(keys[kind] != earlier.get(kind) for kind in keys.keys() & _WHAT_IT_IS):
+            for setting in sorted(keys.keys() - {*_WHAT_IT_IS, *_HOW_IT_IS_JUDGED}):
                 if not given(key := f"metrics.{name}.{setting}") and (file := origin(key)):
                     yield (
                         key,

@@ -20,7 +20,7 @@ _ENV = f"env{secrets.token_hex(8)}"
 _SQL_KEYS = {
     "where",
     "sql",
-    *(kind for kind, each in KINDS.items() if each.is_total),
+    *(each.sql_key or kind for kind, each in KINDS.items() if each.sql_key or each.is_total),
     "source",
     "target",
     "user",

@@ -37,7 +37,7 @@ class _Weights:
 
 def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Request) -> Moments:
     arms = range(len(nodes.chances))
-    counts = np.array([np.bincount(nodes.stratum[arm_of == arm], minlength=nodes.strata) for arm in arms])
+    counts, lo, hi = nodes.counts(arm_of), network.lo, network.hi
 
     def each_arm(weights: list[_Weights]) -> list[ArmSums]:
         return [_arm_sums(network, nodes, arm_of == arm, weights[arm], request) for arm in arms]
@@ -45,8 +45,8 @@ def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Req
     return Moments(
         units=int(nodes.size.sum()),
         nodes=counts,
-        planned=each_arm([_planned(network, nodes, arm) for arm in arms]) if request.planned else (),
-        counted=each_arm([_counted(network, nodes, counts, arm) for arm in arms]) if request.counted else (),
+        planned=each_arm([_planned(lo, hi, nodes, arm) for arm in arms]) if request.planned else (),
+        counted=each_arm([_counted(lo, hi, nodes, counts, arm) for arm in arms]) if request.counted else (),
         grand_total=network.totals.sum(axis=0) + network.loops.sum(axis=0) if request.null else None,
         comparators=_comparators(network, nodes, arm_of) if request.comparators else {},
         roles=role_sums(network, nodes, arm_of, counts, request.layout.products) if request.roles else None,
@@ -54,14 +54,19 @@ def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Req
     )
 
 
-def _planned(network: Network, nodes: Nodes, arm: int) -> _Weights:
+def row_weights(lo: Ints, hi: Ints, nodes: Nodes, arm_of: Ints, arm: int, counted: bool) -> Floats:
+    """For rows inside the arm: w_ij, or w_i for a self-loop."""
+    weights = _counted(lo, hi, nodes, nodes.counts(arm_of), arm) if counted else _planned(lo, hi, nodes, arm)
+    return np.where(lo == hi, weights.node[lo], weights.pair)
+
+
+def _planned(lo: Ints, hi: Ints, nodes: Nodes, arm: int) -> _Weights:
     weight = 1 / nodes.chances[arm]
-    return _Weights(weight, weight[network.lo] * weight[network.hi], nodes.size)
+    return _Weights(weight, weight[lo] * weight[hi], nodes.size)
 
 
-def _counted(network: Network, nodes: Nodes, counts: Ints, arm: int) -> _Weights:
+def _counted(lo: Ints, hi: Ints, nodes: Nodes, counts: Ints, arm: int) -> _Weights:
     single, inside = (table[arm][nodes.stratum] for table in counted_weights(counts))
-    lo, hi = network.lo, network.hi
     pair = np.where(nodes.stratum[lo] == nodes.stratum[hi], inside[lo], single[lo] * single[hi])
     return _Weights(single, pair, np.ones(nodes.count))
 

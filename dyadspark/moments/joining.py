@@ -36,6 +36,11 @@ class Joining:
         return lambda arrays: np.concatenate(list(arrays), axis=-1)[..., picked]
 
     def moments(self, parts: Sequence[Moments]) -> Moments:
+        """After those of the batches come any that have only percentiles."""
+        percentiles = {name: sums for part in parts for name, sums in part.percentiles.items()}
+        return replace(self._totals(parts[: len(self._batches)]), percentiles=percentiles)
+
+    def _totals(self, parts: Sequence[Moments]) -> Moments:
         if len(parts) == 1:
             return parts[0]
         first, comparators = parts[0], [part.comparators for part in parts if part.comparators]

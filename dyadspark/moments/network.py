@@ -32,6 +32,12 @@ class Nodes:
     def strata(self) -> int:
         return int(self.stratum.max()) + 1
 
+    def counts(self, arm_of: Ints) -> Ints:
+        """m, by arm and stratum."""
+        return np.array(
+            [np.bincount(self.stratum[arm_of == arm], minlength=self.strata) for arm in range(len(self.chances))]
+        )
+
     def scatter(self, values: Floats, weight: Floats, products: Sequence[Product]) -> Scatter:
         each_node = Scatter(weight, values, np.zeros((self.count, len(products))), products)
         return each_node.pooled(self.stratum, self.strata)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.percentiles import ValueCounts
 from dyadspark.moments.sums import Floats, Ints, Moments, sum_by
 from dyadspark.spec.request import Request
 
@@ -34,11 +35,17 @@ class EndTotals:
     partner: Ints  # −1 for the others
     totals: Floats  # by the layout's columns
     rows: Floats
+    codes: Ints | None = None  # where the totals are by value
 
     def sums(self, nodes: Nodes, arm_of: Ints, request: Request) -> RolloutSums:
         with_control = (self.partner >= 0) & (arm_of[self.partner] == 0)
         counts, no_ids = with_control | (self.partner < 0), np.zeros(0, np.int64)
-        loops = sum_by(self.node, self.totals * counts[:, None], nodes.count)
-        network = Network(no_ids, no_ids, loops[:0], np.zeros(0), loops)
+        if self.codes is not None:
+            moments = ValueCounts(self.node, self.node, self.codes, self.totals[:, 0] * counts).moments(
+                nodes, arm_of, request
+            )
+        else:
+            loops = sum_by(self.node, self.totals * counts[:, None], nodes.count)
+            moments = moments_in_memory(Network(no_ids, no_ids, loops[:0], np.zeros(0), loops), nodes, arm_of, request)
         rows = (np.bincount(arm_of[self.node], self.rows * own, len(nodes.chances)) for own in (counts, with_control))
-        return RolloutSums(moments_in_memory(network, nodes, arm_of, request), *(each.astype(float) for each in rows))
+        return RolloutSums(moments, *(each.astype(float) for each in rows))

@@ -7,13 +7,13 @@ Arm 0 is the control. The symbols are those of docs/method.md.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import numpy.typing as npt
 
 from dyadspark.spec.comparison import Comparison
-from dyadspark.spec.layout import Product
+from dyadspark.spec.layout import Layout, Product
 
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]
@@ -121,6 +121,33 @@ class BeyondSums:
 
 
 @dataclass(frozen=True)
+class Distribution:
+    """One arm's rows in one slice: each distinct rounded value in rising order, with its weight."""
+
+    values: Floats
+    weights: Floats
+
+    @property
+    def shares(self) -> Floats:
+        """For each value, the weight below it plus half its own."""
+        return (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum()
+
+    def quantile(self, share: float) -> float:
+        return float(np.interp(share, self.shares, self.values))
+
+
+@dataclass(frozen=True)
+class PercentileSums:
+    """One percentile. moments/percentiles.py says what its marks are."""
+
+    share_below: float
+    distributions: Sequence[Distribution]  # by arm
+    marks: Moments
+    layout: Layout  # of the marks. Any covariates are the marks of the whole, beside a segment's
+    names: Sequence[str]  # by arm, in that layout
+
+
+@dataclass(frozen=True)
 class Moments:
     """One segment of one experiment. What the `Request` did not ask for is left empty."""
 
@@ -132,6 +159,7 @@ class Moments:
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
     roles: Mapping[tuple[Comparison, str], RoleSums] | None = None  # by the part too
     beyond: BeyondSums | None = None
+    percentiles: Mapping[str, PercentileSums] = field(default_factory=dict)  # by metric
     control_widening: float = 1  # what the control's term of a variance is multiplied by. CUPED's θ goes without
 
 

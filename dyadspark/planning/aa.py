@@ -25,7 +25,7 @@ from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Floats, Ints, Moments
 from dyadspark.pipeline import Enrolment
-from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes
+from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes, collect_values
 from dyadspark.result import AAResult
 from dyadspark.spark.batches import Batches, KeptPairs, batches_of
 from dyadspark.spark.draws import Draws
@@ -82,9 +82,11 @@ class _Repeats:
             self._everyone = self._everyone or (ids, nodes)
             draws = _InNumpy(ids, nodes, *self._everyone, kind, self.repeats, self.seed)
         step("Re-randomizing %s times, in %s", f"{self.repeats:,}", "NumPy" if in_numpy else "Spark")
-        by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in pairs]
-        by_repeat = map(batches.joining.moments, zip(*by_batch, strict=True))
-        repeats = [_needed(inference.all_rows({None: moments})) for moments in by_repeat]
+        with ExitStack() as stack:
+            by_value = [(scan, stack.enter_context(scan.pairs(reused=True))) for scan in batches.whole.by_value()]
+            by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in (*pairs, *by_value)]
+            by_repeat = map(batches.joining.moments, zip(*by_batch, strict=True))
+            repeats = [_needed(inference.all_rows({None: moments})) for moments in by_repeat]
         if inference.analysis.rollout_metrics:
             caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
             for rows, sums in zip(repeats, _during_rollout(inference, batches.whole, caps, draws), strict=True):
@@ -101,9 +103,9 @@ class _Repeats:
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
-            sizes.append(
-                (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products)) * (3 if part.rollout_metrics else 1)
-            )
+            of_pairs = (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products))
+            of_values = counts.enrolled_rows * sum(4 + len(nodes.nodes) * len(own) for own in part.layout.percentiles)
+            sizes.append((of_pairs + of_values) * (3 if part.rollout_metrics else 1))
         return {
             "units": enrolment.enrolled.count,
             **enrolment.joined(scanned),
@@ -131,11 +133,14 @@ class _InNumpy:
     seed: int
 
     def moments(self, pairs: PairTotals, request: Request, plan: Plan) -> Iterator[Moments]:
+        if request.percentiles:
+            values = collect_values(pairs, self.ids)
+            return (values.moments(self.nodes, arm_of, request) for arm_of in self._arms())
         network = collect_network(pairs, self.ids, request.layout)
         return (moments_in_memory(network, self.nodes, arm_of, request) for arm_of in self._arms())
 
     def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:
-        totals = collect_ends(ends, self.ids, rollout.request.layout)
+        totals = collect_ends(ends, self.ids, rollout.request)
         return (totals.sums(self.nodes, arm_of, rollout.request) for arm_of in self._arms())
 
     def _arms(self) -> Iterator[Ints]:

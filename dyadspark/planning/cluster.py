@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 
 from pyspark.sql import DataFrame
@@ -142,12 +142,14 @@ def _rows(
 ) -> Iterator[Row]:
     both = zip(planners(analysis, by_users, power), planners(analysis, by_clusters, power), strict=True)
     for (names, users), (_, clusters) in both:
-        row = names | {"traffic": traffic, "cuped": users.layout.has_covariates, "share_inside": clusters.share_inside}
+        row = names | {"traffic": traffic, "cuped": users.is_adjusted, "share_inside": clusters.share_inside}
         row |= dict.fromkeys(("rel_mde_by_users", "rel_mde_by_clusters", "gain"))
         row["note"] = "the metric is zero, or does not vary, in this history"
-        with suppress(Undefined):
+        try:
             if users.baseline and (error := clusters.standard_error(traffic)):
                 row["gain"], row["note"] = (users.standard_error(traffic) / error) ** 2, None
                 row["rel_mde_by_users"] = users.relative_mde(traffic)
                 row["rel_mde_by_clusters"] = clusters.relative_mde(traffic)
+        except Undefined as reason:
+            row["note"] = str(reason)
         yield row

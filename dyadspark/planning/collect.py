@@ -9,11 +9,13 @@ from pyspark.sql import functions as F
 
 from dyadspark.inputs.frames import to_pandas
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.percentiles import ValueCounts
 from dyadspark.moments.rollout import EndTotals
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.layout import Layout
+from dyadspark.spec.request import Request
 
 
 def collect_nodes(enrolled: EnrolledUnits) -> tuple[pd.Index, Nodes]:
@@ -39,10 +41,20 @@ def collect_network(pairs: PairTotals, ids: pd.Index, layout: Layout) -> Network
     return Network(lo[pair], hi[pair], totals[pair], table["link"].to_numpy(float)[pair], loops, forward[pair])
 
 
-def collect_ends(ends: DataFrame, ids: pd.Index, layout: Layout) -> EndTotals:
-    columns = [f"S{k}" for k in range(layout.width)]
+def collect_values(pairs: PairTotals, ids: pd.Index) -> ValueCounts:
+    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "value", "S0")).sort_values(
+        ["lo", "hi", "value"]
+    )
+    lo, hi = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
+    return ValueCounts(lo, hi, table["value"].to_numpy(np.int64), table["S0"].to_numpy(float))
+
+
+def collect_ends(ends: DataFrame, ids: pd.Index, request: Request) -> EndTotals:
+    columns, value = [f"S{k}" for k in range(request.layout.width)], ["value"] * bool(request.percentiles)
     # With no null among them, integer ids stay exact.
-    table = to_pandas(ends.select("lo", F.expr("coalesce(hi, lo) AS hi"), "rows", *columns)).sort_values(["lo", "hi"])
+    table = to_pandas(ends.select("lo", F.expr("coalesce(hi, lo) AS hi"), *value, "rows", *columns))
+    table = table.sort_values(["lo", "hi", *value])
     node, partner = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
     partner[partner == node] = -1
-    return EndTotals(node, partner, table[columns].to_numpy(float), table["rows"].to_numpy(float))
+    codes = table["value"].to_numpy(np.int64) if value else None
+    return EndTotals(node, partner, table[columns].to_numpy(float), table["rows"].to_numpy(float), codes)

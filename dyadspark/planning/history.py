@@ -44,9 +44,9 @@ def history_scans(enrolment: Enrolment) -> dict[str, Scan]:
 
 
 def describe_history(analysis: Analysis, history: Moments, counts: ScanCounts) -> ScanFindings:
-    found, noun = describe_scan(analysis, counts), "clusters" if analysis.design.cluster else "users"
+    found = describe_scan(analysis, counts)
     effective = {metric: effective_nodes(history, k) for k, metric in enumerate(analysis.layout.tallies)}
-    found["warnings"] += concentration_warnings(effective, noun, counts.caps)
+    found["warnings"] += concentration_warnings(effective, analysis, counts.caps)
     return found
 
 

@@ -108,7 +108,7 @@ def _rows(planner: Planner, shares: Sequence[float], mde: float | None) -> Itera
         row |= dict.fromkeys(("target_mde", "traffic_needed", "note"))
         row |= {
             "traffic": share,
-            "cuped": planner.layout.has_covariates,
+            "cuped": planner.is_adjusted,
             "target_mde": None if share else mde,
         }
         try:

@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from dyadspark.engines.threads import in_two_threads
+from dyadspark.errors import examples
+from dyadspark.inputs.events import PERIOD
 from dyadspark.log import step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.joining import Joining
@@ -22,6 +24,7 @@ from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, in_batches
 from dyadspark.spark.segments import TooManyValues, segment_name
 from dyadspark.spark.shared_pass import reading_kept_rows
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
+from dyadspark.spark.sums.percentiles import percentiles_by_slice
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.request import Request
 
@@ -66,12 +69,6 @@ def batches_of(scan: Scan) -> Iterator[Batches]:
         yield Batches(whole, [replace(first, events=whole.events) if whole.events.has_event_id else first, *others])
 
 
-class _BatchSums(NamedTuple):
-    segments: Mapping[str, Moments]  # by their keys
-    periods: Sequence[Moments]
-    counts: ScanCounts
-
-
 @dataclass(frozen=True)
 class Sums:
     segments: Mapping[str | None, Moments]  # the whole is under None
@@ -85,26 +82,29 @@ def sum_table(scan: Scan, by_period: Request | None = None) -> Sums:
     names = scan.inputs.analysis.segment_names
     try:
         with batches_of(scan) as batches:
-            parts, joining = batches.each(lambda batch: _sum_batch(batch, by_period)), batches.joining
-            return Sums(
-                {
-                    segment_name(key, names): joining.moments([part.segments[key] for part in parts])
-                    for key in parts[0].segments
-                },
-                list(map(joining.core.moments, zip(*(part.periods for part in parts), strict=True))),
-                batches.counts([part.counts for part in parts]),
-            )
+            parts, counts = zip(*batches.each(lambda batch: _sum_batch(batch, by_period)), strict=True)
+            parts += tuple(_percentiles(each, list(parts[0])) for each in batches.whole.by_value())
+            joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
+            periods = [joining.core.moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
+            segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}
+            return Sums(segments, periods, batches.counts(counts))
     except TooManyValues:
         return sum_table(scan.with_commonest_segments(), by_period)
 
 
-def _sum_batch(scan: Scan, by_period: Request | None) -> _BatchSums:
-    request, analysis = scan.request, scan.inputs.analysis
+def _sum_batch(scan: Scan, by_period: Request | None) -> tuple[dict[str, Moments], ScanCounts]:
+    """By the key of the whole, and of each segment and period."""
+    request, periods = scan.request, len(scan.inputs.analysis.periods) - 1
     with scan.pairs(reused=bool(request.roles or request.beyond_pair or by_period)) as pairs:
-        segments, counts = collect_moments(pairs, scan.enrolled, request, scan.plan)
-        if by_period is None:
-            return _BatchSums(segments, [], counts)
-        own = replace(by_period, layout=request.layout.core)
-        return _BatchSums(
-            segments, collect_periods(pairs, scan.enrolled, own, scan.plan, len(analysis.periods) - 1), counts
-        )
+        found, counts = collect_moments(pairs, scan.enrolled, request, scan.plan)
+        if by_period:
+            own = replace(by_period, layout=request.layout.core)
+            found |= collect_periods(pairs, scan.enrolled, own, scan.plan, periods)
+        return found, counts
+
+
+def _percentiles(scan: Scan, keys: Sequence[str]) -> dict[str, Moments]:
+    step("Finding the percentiles %s", examples(scan.request.percentiles))
+    with scan.pairs(reused=True) as pairs:
+        found = percentiles_by_slice(pairs, [scan.enrolled.node_counts], scan.enrolled.chances, scan.request, scan.plan)
+        return {key: found(key) for key in keys}

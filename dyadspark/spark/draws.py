@@ -39,7 +39,8 @@ class Draws:
 
     def moments(self, pairs: PairTotals, request: Request, plan: Plan) -> Iterator[Moments]:
         for each in self._passes:
-            drawn = replace(pairs, frame=each.drawn(pairs.frame.where("dropped = 0")), slices=["draw"], has_mixed=True)
+            frame = each.drawn(pairs.frame.where("dropped = 0"))
+            drawn = replace(pairs, frame=frame, slices=["draw", *pairs.slices], has_mixed=True)
             yield from collect_draws(drawn, each.counts, self.enrolled.chances, request, plan)
 
     def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:

@@ -6,12 +6,14 @@ It needs rows with one enrolled end, of which there are many times more than the
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.engines.keep import kept
 from dyadspark.inputs.events import Events
 from dyadspark.log import step
 from dyadspark.moments.counts import Bounds
@@ -20,6 +22,7 @@ from dyadspark.moments.rollout import RolloutSums
 from dyadspark.spark.lookup.attach import look_up
 from dyadspark.spark.lookup.sieve import IS_SOURCE, for_each_end
 from dyadspark.spark.pairs import dropping
+from dyadspark.spark.pairs.by_value import with_value
 from dyadspark.spark.pairs.caps import within
 from dyadspark.spark.pairs.totals import PairField, PairSums, PairTotals
 from dyadspark.spark.plan import in_batches
@@ -38,18 +41,21 @@ class RolloutPass:
     @cached_property
     def batches(self) -> list[RolloutPass]:
         """Each reads the table again, as the rows are too many to keep."""
-        return [replace(self, request=replace(self.request, layout=own)) for own in in_batches(self.request.layout)]
+        requests = [replace(self.request, layout=own) for own in in_batches(self.request.layout)]
+        return [replace(self, request=each) for each in (*requests, *self.request.by_value())]
 
     @cached_property
     def joining(self) -> Joining:
-        return Joining([batch.request.layout for batch in self.batches], self.request.layout)
+        return Joining(in_batches(self.request.layout), self.request.layout)
 
     def sums(self) -> RolloutSums:
         step("Summing the %s for the rollout read-out", self.scan.inputs.analysis.table_name)
         enrolled, parts = self.scan.enrolled, []
         for batch in self.batches:
             loops = batch.as_self_loops(batch.end_totals(), needs_merging="node" in enrolled.attributes)
-            parts += collect_rollout(loops, [enrolled.node_counts], enrolled.chances, batch.request, self.scan.plan)
+            with kept(loops.frame, self.scan.inputs.engine) if batch.request.percentiles else nullcontext() as frame:
+                loops = replace(loops, frame=frame or loops.frame)
+                parts += collect_rollout(loops, [enrolled.node_counts], enrolled.chances, batch.request, self.scan.plan)
         return self.joining.rollout(parts)
 
     def end_totals(self, by_partner: bool = False) -> DataFrame:
@@ -63,18 +69,21 @@ class RolloutPass:
         in_window = ["NOT pre"] * layout.has_covariates
         totals = {str(field): sql for field, sql in sums.totals.items()}
         totals |= {"rows": sums.rows(in_window), "with_control": sums.rows([*in_window, "hi_cell >= 0"])}
-        partner = ["partner", "hi_cell", *["hi_chance"] * enrolled.chances.per_node] * by_partner
+        keys = ["partner", "hi_cell", *["hi_chance"] * enrolled.chances.per_node] * by_partner + [
+            "value"
+        ] * sums.by_value
         needs_pairs = layout.has_caps or not all(tally.adds_up for tally in layout.tallies.values())
-        rows = self._rows() if self.scan.plan.partial_sums else self._rows().repartition("lo")
-        summed = aggregate(rows, ["lo", *partner, *["hi"] * needs_pairs], aliased(sums.aggregates))
-        summed = project(summed, ["lo", *partner], totals)
+        rows = with_value(self._rows(), self._events) if sums.by_value else self._rows()
+        rows = rows if self.scan.plan.partial_sums else rows.repartition("lo")
+        summed = aggregate(rows, ["lo", *keys, *["hi"] * needs_pairs], aliased(sums.aggregates))
+        summed = project(summed, ["lo", *keys], totals)
         if needs_pairs:
             capped = {
                 f"S{k}": within(bounds).format(f"S{k}")
                 for name, bounds in self.caps.items()
                 for k in (*layout.numbers("window", name), *layout.numbers("pre", name))
             }
-            summed = aggregate(summed, ["lo", *partner], [f"sum({capped.get(x, x)}) AS {x}" for x in totals])
+            summed = aggregate(summed, ["lo", *keys], [f"sum({capped.get(x, x)}) AS {x}" for x in totals])
         found = self._looked_up(summed, "lo").where("lo_cell >= 0").withColumnRenamed("partner", "hi")
         return found.withColumn("lo", F.col("lo_node")) if "node" in enrolled.attributes else found
 
@@ -83,12 +92,13 @@ class RolloutPass:
         attributes = [name for name in self.scan.enrolled.attributes if name != "node"]
         totals, counters = [PairField("S", k) for k in range(self.request.layout.width)], ["rows", "with_control"]
         added, own = [*map(str, totals), *counters], ["", *(f"_{name}" for name in ("cell", *attributes))]
+        slices = [*slices, *["value"] * bool(self.request.percentiles)]
         keys = [*slices, *(f"lo{name}" for name in own)]
         ends = aggregate(ends, keys, [f"sum({name}) AS {name}" for name in added]) if needs_merging else ends
         frame = project(
             ends, [*keys, *added], {f"hi{name}": f"lo{name}" for name in own} | {"dropped": "0", "link": "0D"}
         )
-        return PairTotals(frame, [*slices], attributes, totals, [], [], has_mixed=False, has_loops=True)
+        return PairTotals(frame, slices, attributes, totals, [], [], has_mixed=False, has_loops=True)
 
     @cached_property
     def _events(self) -> Events:

@@ -27,7 +27,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         Uncounted.after_within: request.within,
     }
     uncounted = [reason for reason, can_occur in possible.items() if can_occur]
-    sums = PairSums(request, events, uncounted)
+    sums = PairSums(request, events, uncounted, has_counters=not request.percentiles)
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
     if plan.sieve:
         sift = partial(plan.sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)
@@ -53,7 +53,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
     return PairTotals(
         pairs,
-        slices=["segment"] * bool(events.slices),
+        slices=["segment"] * bool(events.slices) + ["value"] * sums.by_value,
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=list(sums.counters),

@@ -81,6 +81,11 @@ class Scan:
         """For some of the metrics."""
         return replace(self, events=self.events.only(layout.tallies), request=replace(self.request, layout=layout))
 
+    def by_value(self) -> list[Scan]:
+        """One for each expression that has percentiles."""
+        requests = self.request.by_value()
+        return [replace(self, events=self.events.only(each.layout.tallies), request=each) for each in requests]
+
     def with_commonest_segments(self) -> Scan:
         """One more scan finds the values that have the most rows between enrolled units in the window."""
         step("Finding the commonest values of the segments")
@@ -106,7 +111,8 @@ class Scan:
             return True
         # Beside many values, the loop over all rows would be too long for Java to compile.
         has_many_values = len(self.events.value_columns) > MOST_VALUES_BESIDE_SIEVE
-        return self.plan.sieve is not None and (has_many_values or self.counts_days_by_arm)
+        is_read_again = self.counts_days_by_arm or bool(self.request.layout.percentiles)
+        return self.plan.sieve is not None and (has_many_values or is_read_again)
 
     def why_empty(self, counts: ScanCounts) -> str:
         return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])

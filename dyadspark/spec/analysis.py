@@ -19,7 +19,7 @@ from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, longest_wait
-from dyadspark.spec.readouts import Readout, choose_readouts, uses_counted_weights
+from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.tables import place_metrics
@@ -306,6 +306,7 @@ class Analysis:
             beyond_pair="beyond_pair" in self.readout.explain,
             segments=bool(self.segment_names),
             has_clocks=self.has_clocks,
+            lead_is_counted=uses_counted_weights(lead_readout(readouts, self.design).estimator, self.design),
             within=self.within,
             replies_by_user=bool(self.assignments.segments)
             and any(tally.both_ways for tally in self.layout.tallies.values()),

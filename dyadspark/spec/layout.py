@@ -42,6 +42,20 @@ class Layout:
         return {key: tally for name, metric in self.metrics.items() for key, tally in metric.tallies(name).items()}
 
     @cached_property
+    def checked(self) -> dict[str, int]:
+        """The tallies that the checks are run on, each with its column."""
+        return {name: column for column, (name, tally) in enumerate(self.tallies.items()) if tally.is_outcome}
+
+    @cached_property
+    def percentiles(self) -> list[dict[str, float]]:
+        """For each expression that has any, the share below each of them, by the metric's name."""
+        by_tally: dict[Tally, dict[str, float]] = {}
+        for name, metric in self.metrics.items():
+            if metric.share_below:
+                by_tally.setdefault(self.tallies[name], {})[name] = metric.share_below
+        return list(by_tally.values())
+
+    @cached_property
     def core(self) -> Layout:
         """Without the probes. Its columns have the same numbers, but its products need not."""
         return Layout(self.metrics, self.has_covariates)
@@ -53,7 +67,7 @@ class Layout:
         columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
         columns += [EARLY_ROWS] * self.has_early_rows + [MEMBERS] * self.has_members
         for name, tally in self.tallies.items():
-            if self.has_halves and tally.adds_up:
+            if self.has_halves and tally.adds_up and tally.is_outcome:
                 columns += [Column("later", name), *[Column("uncapped", name)] * (tally.cap is not None)]
         return {column: number for number, column in enumerate(columns)}
 

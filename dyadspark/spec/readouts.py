@@ -88,6 +88,12 @@ def choose_readouts(names: Sequence[str] | None, design: Design, chances_vary: b
     return list(dict.fromkeys(chosen))
 
 
+def lead_readout(readouts: Sequence[Readout], design: Design) -> Readout:
+    """The first that has one of our variances, or else the default."""
+    default = Readout("hajek" if design.probability else "conditional", "guarded")
+    return next((each for each in readouts if each.is_ours), default)
+
+
 def uses_counted_weights(estimator: str, design: Design) -> bool:
     return estimator == "conditional" or (design.kind == "complete" and estimator in DYADIC)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from dyadspark.spec.layout import Layout
 
@@ -23,6 +24,27 @@ class Request:
     within: int | None = None  # in microseconds, how long a pair's rows count
     has_clocks: bool = False  # a pair's rows count from a time of its own
     replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
+    lead_is_counted: bool = False  # the weights of the one read-out that percentiles and tests of segments take
+    # With these, the layout's one tally is summed by value, and the Moments have these percentiles of it alone.
+    percentiles: Mapping[str, float] = field(default_factory=dict)
+
+    def for_lead(self, layout: Layout) -> Request:
+        """What that one read-out needs of other columns."""
+        counted, null = self.lead_is_counted, self.null or self.segments
+        return Request(layout, not counted, counted, null, self_loops=self.self_loops, lead_is_counted=counted)
+
+    def by_value(self) -> list[Request]:
+        """One for each expression that has percentiles."""
+        return [
+            replace(
+                self.for_lead(Layout({(name := next(iter(shares))): self.layout.metrics[name]})),
+                segments=self.segments,
+                within=self.within,
+                has_clocks=self.has_clocks,
+                percentiles=shares,
+            )
+            for shares in self.layout.percentiles
+        ]
 
     @property
     def directed_columns(self) -> int:

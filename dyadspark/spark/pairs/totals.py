@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.moments.counts import Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
+from dyadspark.spark.pairs.by_value import with_value
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
@@ -41,7 +42,7 @@ class PairTotals:
     """
 
     frame: DataFrame
-    slices: list[str]  # the keys under which a pair comes more than once: `segment`, `draw`
+    slices: list[str]  # the keys under which a pair comes more than once: `segment`, `draw`, `value`
     attributes: list[str]  # each end has these, as `lo_chance` and `hi_chance`
     totals: list[PairField]
     counters: list[PairField]  # what is added up for the diagnostics
@@ -93,6 +94,7 @@ class PairSums:
     ) -> None:
         self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
         self.by_target = request.replies_by_user  # a row also comes under its target's segments
+        self.by_value = bool(request.percentiles)
         self._own, counted = ["NOT of_target"] * self.by_target, ["uncounted = 0"] * bool(uncounted)
         in_window = ["NOT pre"] * request.layout.has_covariates
         self.totals = self._totals(request, in_window, counted)
@@ -161,7 +163,7 @@ class PairSums:
         """Of a tally's values, or with None of the rows."""
         if name is None or (value := self._events.values[name].column) is None:
             return f"CAST({self.rows(conditions)} AS DOUBLE)"
-        if self._events.values[name].is_flag:
+        if self._events.values[name].is_flag or self._layout.tallies[name].takes == "values":
             return f"CAST({self._filtered(f'count({value})', conditions)} AS DOUBLE)"
         return f"coalesce({self._filtered(f'sum(CAST({value} AS DOUBLE))', conditions)}, 0D)"
 
@@ -183,12 +185,14 @@ def sum_to_pairs(
     """`key` is for rows whose ends have been looked up. Their attributes `of_ends`, such as `chance`, stay too."""
     keys = key.columns if key else ["lo", "hi", "dropped"]
     attributes = [f"{end}_{name}" for end in ("lo", "hi") for name in of_ends]
+    rows = with_value(rows, events) if sums.by_value else rows
     rows = key.pack(rows) if key else rows
     if not partial_sums:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
+    keys = [*keys, *["value"] * sums.by_value]
     summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
     fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}
     pairs = project(summed, [*keys, *attributes], fields)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from dyadspark.inputs.events import PERIOD, WHOLE
 from dyadspark.log import log
 from dyadspark.moments.counts import NodeCounts, ScanCounts
@@ -15,6 +17,7 @@ from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import limit_values
 from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.moments import MomentsQuery, collect_cells, moments_by_slice
+from dyadspark.spark.sums.percentiles import percentiles_by_slice
 from dyadspark.spark.sums.query import Query
 from dyadspark.spark.sums.roles import collect_roles
 from dyadspark.spark.sums.rows import ScanCountsQuery
@@ -58,25 +61,31 @@ def collect_moments(
 
 def collect_periods(
     pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan, count: int
-) -> list[Moments]:
+) -> dict[str, Moments]:
     """Moments for each period of the timeline, with the whole pre-period as its covariates."""
     is_needed = f"startswith(segment, '{PERIOD}') OR (segment = '' AND {request.layout.has_covariates})"
     pairs = replace(pairs, frame=pairs.frame.where(f"dropped = 0 AND ({is_needed})"))
     found = moments_by_slice(pairs, [enrolled.node_counts], enrolled.chances, request, plan, shares_covariates=True)
-    return [found(f"{PERIOD}{index}") for index in range(count)]
+    return {key: found(key) for key in (f"{PERIOD}{index}" for index in range(count))}
 
 
 def collect_draws(
     pairs: PairTotals, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
 ) -> list[Moments]:
     """Moments for each `draw` of the assignment, all in one pass."""
-    return list(map(moments_by_slice(pairs, counts_by_draw, chances, request, plan), range(len(counts_by_draw))))
+    by_slice = percentiles_by_slice if request.percentiles else moments_by_slice
+    return list(map(by_slice(pairs, counts_by_draw, chances, request, plan), range(len(counts_by_draw))))
 
 
 def collect_rollout(
     loops: PairTotals, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
 ) -> list[RolloutSums]:
     """For each `draw` of an A/A test, or else for the one real assignment."""
+    if request.percentiles:  # the rows are counted beside the totals
+        no_rows = np.zeros(chances.arms)
+        return [
+            RolloutSums(each, no_rows, no_rows) for each in collect_draws(loops, counts_by_draw, chances, request, plan)
+        ]
     query = Query(loops, chances.arms)
     moments = MomentsQuery(query, request, chances, counts_by_draw)
     counters = [query.over_pairs(Term.of(name)) for name in ("rows", "with_control")]

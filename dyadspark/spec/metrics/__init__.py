@@ -9,12 +9,13 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.pairs import Pairs
+from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
 from dyadspark.spec.metrics.sum import Sum
 from dyadspark.spec.metrics.users import Users
 
 MAX_METRICS = 1_000
-KINDS: dict[str, type[Metric]] = {each.kind: each for each in (Count, Sum, Pairs, Users, Ratio)}
+KINDS: dict[str, type[Metric]] = {each.kind: each for each in (Count, Sum, Pairs, Users, Ratio, Percentile)}
 
 
 def kind_with(keys: Mapping[str, Any]) -> type[Metric] | None:

@@ -33,6 +33,7 @@ class Metric:
     # It is its one tally for each user. Only such a metric has a launch effect, parts, and the paper's variances.
     is_total: ClassVar[bool] = False
     has_direction: ClassVar[bool] = False  # users send and receive it
+    sql_key: ClassVar[str | None] = None  # the job key with its expression, where that is not `kind`
 
     goal: Goal | None = None
     guardrail: float | None = None
@@ -66,6 +67,11 @@ class Metric:
         """From one arm's mean of each tally that it reads: its value, and its gradient in those means."""
         raise NotImplementedError
 
+    @property
+    def share_below(self) -> float | None:
+        """For a percentile, whose value comes from its rows' values and not from means."""
+        return None
+
     def check_beside(self, metrics: Mapping[str, Metric]) -> None:
         """Raises InputError if it does not fit the job's other metrics."""
 
@@ -97,8 +103,7 @@ class Total(Metric):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.expression, str) or not self.expression.strip():
-            raise InputError(f"{self.expression!r} is not a column's name or a Spark SQL expression, as text.")
+        check_expression(self.expression)
         object.__setattr__(self, "cap", checked_cap(self.cap))
 
     def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
@@ -114,6 +119,11 @@ class Total(Metric):
     def as_keys(self) -> dict[str, Any]:
         keys = super().as_keys() | ({"cap": {"quantile": self.cap.level}} if isinstance(self.cap, Quantile) else {})
         return {self.kind: keys.pop("expression")} | keys
+
+
+def check_expression(text: object) -> None:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"{text!r} is not a column's name or a Spark SQL expression, as text.")
 
 
 def as_it_is(means: Sequence[float]) -> tuple[float, Sequence[float]]:

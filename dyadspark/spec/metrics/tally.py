@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from dyadspark.errors import InputError
 from dyadspark.spec.design import is_between
@@ -31,6 +32,8 @@ class Tally:
     cap: Cap = None
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
+    # `values` counts the rows that have one, and stands for a percentile, whose own sums take a pass by value.
+    takes: Literal["total", "values"] = "total"
 
     @property
     def takes_every_row(self) -> bool:
@@ -40,6 +43,11 @@ class Tally:
     def adds_up(self) -> bool:
         """Whether it is the sum of its parts, by direction or by time."""
         return self.at_least is None
+
+    @property
+    def is_outcome(self) -> bool:
+        """Whether it is what a metric measures, so that a check on it can speak of that metric."""
+        return self.takes != "values"
 
 
 def checked_cap(cap: Cap) -> Cap:

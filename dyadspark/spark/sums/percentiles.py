@@ -1,0 +1,87 @@
+"""Percentiles from pairs that were summed by value. moments/percentiles.py has the same in NumPy.
+
+One query gives each arm's histogram, which has at most 900 values for each power of ten. A second sums the marks.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from dyadspark.moments.counts import NodeCounts
+from dyadspark.moments.percentiles import Cut, Histogram, Marking
+from dyadspark.moments.sums import Moments
+from dyadspark.spark.pairs.totals import PairField, PairTotals
+from dyadspark.spark.plan import Plan
+from dyadspark.spark.sql import Collected, Slice, aggregate, double, project
+from dyadspark.spark.sums.moments import moments_by_slice
+from dyadspark.spark.sums.stages import to_ends
+from dyadspark.spark.sums.weights import Counted, Planned, Weights
+from dyadspark.spark.units.count import Chances
+from dyadspark.spec.request import Request
+
+
+def percentiles_by_slice(
+    pairs: PairTotals, counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request, plan: Plan
+) -> Callable[[Slice], Moments]:
+    """`S0` is a pair's number of rows with that `value`. The pairs are read twice."""
+    pairs = replace(pairs, frame=pairs.frame.where("dropped = 0 AND S0 > 0"))
+    slices = [name for name in pairs.slices if name != "value"]
+    weights = Counted([each.nodes for each in counts_by_draw]) if request.lead_is_counted else Planned(chances)
+    found, marking = (
+        _weights_by_value(pairs, weights, chances.arms),
+        Marking(request.percentiles, chances.arms, request.segments),
+    )
+
+    def histograms(key: Slice) -> list[Histogram]:
+        own = found.in_slice(key)
+        by_arm = (own.where(own["arm"] == arm) for arm in range(chances.arms))
+        return [Histogram(each.whole("value"), each["weight"]) for each in by_arm]
+
+    keys: Sequence[Slice] = range(len(counts_by_draw)) if "draw" in slices else sorted({"", *found.segments})
+    marked = _marked(pairs, slices, {key: marking.cuts(histograms(key)) for key in keys}, marking)
+    of_marks = request.for_lead(marking.layout)
+    marks = moments_by_slice(marked, counts_by_draw, chances, of_marks, plan, shares_covariates=True)
+    return lambda key: marking.moments(histograms(key), marks(key))
+
+
+def _weights_by_value(pairs: PairTotals, weights: Weights, arms: int) -> Collected:
+    inside = to_ends(pairs.frame, pairs.attributes, both=False).where(f"cell % {arms} = far_cell % {arms}")
+    weight = f"sum(S0 * if(is_loop, {weights.node()}, {weights.pair()})) AS weight"
+    summed = aggregate(inside.selectExpr("*", f"cell % {arms} AS arm"), [*pairs.slices, "arm"], [weight])
+    found = Collected.fetch(summed, [*pairs.slices, "arm", "weight"])
+    return found.where(np.argsort(found["value"]))
+
+
+def _marked(pairs: PairTotals, slices: list[str], cuts: Mapping[Slice, list[Cut]], marking: Marking) -> PairTotals:
+    """Each pair once in each slice, with its marks as the layout's columns."""
+    frame, columns = pairs.frame.withColumnRenamed("S0", "at_value"), range(len(marking.layout.tallies))
+    if slices:
+        frame = _with_cuts(frame, slices[0], cuts)
+        terms = [[f"{field}{k}" for field in Cut._fields] for k in columns]
+    else:
+        terms = [list(map(double, cut)) for cut in cuts[""]]
+    marks = [
+        f"at_value * (((1 - {mix}) * sign({below} - value) + {mix} * sign({above} - value) + 1) / 2 - {mean})"
+        for below, above, mix, mean in terms
+    ]
+    totals = {PairField("S", k): marks[k % len(marks)] for k in range(marking.layout.width)}
+    frame = project(frame, ["*"], {str(name): sql for name, sql in totals.items()})
+    return replace(pairs, frame=frame, slices=slices, totals=list(totals), counters=[], is_kept=False).merged()
+
+
+def _with_cuts(frame: DataFrame, slice_name: str, cuts: Mapping[Slice, list[Cut]]) -> DataFrame:
+    """A slice with no row inside any arm has no cuts, and needs no marks."""
+    rows = [
+        {"slice": key} | {f"{field}{k}": float(v) for k, cut in enumerate(own) for field, v in cut._asdict().items()}
+        for key, own in cuts.items()
+    ]
+    types = dict.fromkeys(rows[0], "DOUBLE") | {"slice": "INT" if slice_name == "draw" else "STRING"}
+    schema = f"ARRAY<STRUCT<{', '.join(f'{name}: {kind}' for name, kind in types.items())}>>"
+    table = frame.sparkSession.range(0, 1, 1, 1).select(F.inline(F.from_json(F.lit(json.dumps(rows)), schema)))
+    return F.broadcast(table).join(frame, F.expr(f"slice = {slice_name}"), how="inner")
