@@ -9,6 +9,7 @@ from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.result import Result
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics.count import Count
+from dyadspark.spec.metrics.days import Days
 from dyadspark.spec.metrics.pairs import Pairs
 from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
@@ -23,6 +24,7 @@ from dyadspark.version import VERSION as __version__
 
 __all__ = [
     "Count",
+    "Days",
     "Design",
     "DyadsparkError",
     "InputError",

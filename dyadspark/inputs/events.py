@@ -61,7 +61,8 @@ class Events:
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
-    zone_of_dates: str | None = None  # where units have times of their own, and the rows only dates
+    zone: str = "UTC"  # whose days count
+    has_only_dates: bool = False  # the rows do, while units have times of their own
     are_kept: bool = False  # the candidates are, so reading them again scans no table
 
     def of_rows(self, rows: DataFrame, sift: Callable[[DataFrame], DataFrame] = lambda rows: rows) -> DataFrame:
@@ -108,7 +109,13 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
     in_windows = _in_windows(fields["time"], analysis, clock) | columns["other_unit"] if spans else F.lit(True)
     faults = [columns["undated"], columns["other_unit"], columns["source"].isNull(), columns["target"].isNull()]
     faults += may_be_null(measured)
-    if spans or analysis.has_clocks or ("event_id" in fields and "time" in fields):
+    for k, (name, tally) in enumerate(analysis.layout.tallies.items()):
+        if tally.takes == "days" and not (spans or analysis.has_clocks):  # other metrics keep a row with no time
+            faults.append(undated := is_undated(fields["time"]))
+            values[name] = values[name]._replace(column=f"value{k}")
+            columns[f"value{k}"] = F.when(~undated, columns.get(f"value{k}", F.lit(1)))
+
+    if spans or analysis.has_clocks or analysis.layout.has_days or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
         columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
@@ -125,6 +132,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         in_windows,
         any_of(faults),
         values,
+        zone=clock.zone,
         has_time="time" in columns,
         has_pre="pre" in columns,
         segments=list(slices),

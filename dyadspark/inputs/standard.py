@@ -54,11 +54,7 @@ class Inputs:
 
     def events(self) -> Events:
         events = list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
-        return (
-            replace(events, zone_of_dates=self.clock.zone)
-            if self.analysis.has_clocks and self._has_dates(events)
-            else events
-        )
+        return replace(events, has_only_dates=self.analysis.has_clocks and self._has_dates(events))
 
     def _has_dates(self, events: Events) -> bool:
         """In any form, such as midnights. Where rows have a time of day, the first few settle that."""
@@ -108,7 +104,7 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
     if analysis.spans:
         periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
         return Clock.of_windows([*analysis.spans, *periods], unit)
-    timed = (dyads, assignments) if analysis.has_clocks else ()
+    timed = (dyads, assignments) if analysis.has_clocks else (dyads,) * analysis.layout.has_days
     return Clock.of_data(
         [(each.frame, each.fields[k]) for each in timed for k in ("time", "since") if k in each.fields], unit
     )

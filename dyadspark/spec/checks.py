@@ -23,6 +23,8 @@ def check_analysis(analysis: Analysis) -> None:
     with problems.gather():
         check_metrics(analysis.metrics)
         _ = analysis.parts
+        if len(analysis.tables) == 1:
+            _check_times_of_metrics(analysis, problems)
     if len(analysis.tables) == 1:
         _check_columns(analysis, problems)
         with problems.gather():
@@ -77,6 +79,13 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
                 "assignments.segments", f": {name!r} is the user or their variant. Use a trait that users had before."
             )
         )
+
+
+def _check_times_of_metrics(analysis: Analysis, problems: Problems) -> None:
+    time = named(f"{table_key(analysis.table_name)}.time")
+    for name, tally in analysis.layout.tallies.items():
+        if tally.takes == "days" and not analysis.table.time:
+            problems.add(fault(f"metrics.{name}", f" counts days, which needs a time column: set {time}."))
 
 
 def _check_units(analysis: Analysis) -> None:

@@ -99,6 +99,10 @@ class Layout:
         return any(tally.cap is not None for tally in self.tallies.values())
 
     @property
+    def has_days(self) -> bool:
+        return any(tally.takes == "days" for tally in self.tallies.values())
+
+    @property
     def has_quantiles(self) -> bool:
         return any(isinstance(tally.cap, Quantile) for tally in self.tallies.values())
 

@@ -76,7 +76,7 @@ def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within
     """Adds `uncounted`, for the rows in the window that lie outside their pair's own time. `least` skips a null."""
 
     def on_its_day(start: str) -> str:
-        return day_start(start, events.zone_of_dates) if events.zone_of_dates else start
+        return day_start(start, events.zone) if events.has_only_dates else start
 
     starts, tests = [], {}
     if "since" in times:

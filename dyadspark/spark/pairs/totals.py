@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
+from dyadspark.inputs.times import day_start
 from dyadspark.moments.counts import Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.by_value import with_value
@@ -153,11 +154,19 @@ class PairSums:
         if tally.both_ways:  # a row from a user to themself goes both ways
             sums = [self._sum(name, [*conditions, way]) for way in ("forward", "source >= target")]
             return f"if(least({', '.join(sums)}) >= {tally.at_least}, 1D, 0D)"
+        if tally.takes == "days":
+            return self._days(name, own)
         if not tally.adds_up:
             return f"if({self._sum(name, own)} >= {tally.at_least}, 1D, 0D)"
         if (value := self._events.values[name]).is_fractional:
             return without_rounding_error(self._sum(name, own), self._filtered(f"sum(abs({value.column}))", own))
         return self._sum(name, own)
+
+    def _days(self, name: str, conditions: list[str]) -> str:
+        value = self._events.values[name]
+        picked = [f"{value.column} {'IS NOT NULL' if value.is_flag else '> 0'}"] * bool(value.column)
+        days = self._filtered(f"collect_set({day_start('time', self._events.zone)})", conditions + picked)
+        return f"CAST(greatest(size({days}), 0) AS DOUBLE)"
 
     def _sum(self, name: str | None, conditions: list[str]) -> str:
         """Of a tally's values, or with None of the rows."""

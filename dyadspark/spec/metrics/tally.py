@@ -32,8 +32,9 @@ class Tally:
     cap: Cap = None
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
-    # `values` counts the rows that have one, and stands for a percentile, whose own sums take a pass by value.
-    takes: Literal["total", "values"] = "total"
+    # Beside the total: the distinct `days` of the rows that it picks; or the number of `values` that are not null,
+    # which stands for a percentile, whose own sums take a pass by value.
+    takes: Literal["total", "days", "values"] = "total"
 
     @property
     def takes_every_row(self) -> bool:
@@ -42,7 +43,7 @@ class Tally:
     @property
     def adds_up(self) -> bool:
         """Whether it is the sum of its parts, by direction or by time."""
-        return self.at_least is None
+        return self.at_least is None and self.takes != "days"
 
     @property
     def is_outcome(self) -> bool:

@@ -1,0 +1,34 @@
+"""The number of days with an event. Ours."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dyadspark.errors import InputError
+from dyadspark.spec.metrics.base import Total
+from dyadspark.spec.metrics.tally import Tally
+
+
+@dataclass(frozen=True)
+class Days(Total):
+    """The days on which a user is active, or a pair is in touch. Days are those of the window's time zone.
+
+    Args:
+        expression: Which rows count, as for `Count`.
+        goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
+        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        table: Which of `tables` it reads, if not the dyads.
+    """
+
+    kind = "days"
+    job_keys = {"days": (str, '"*" or a condition: counts the days on which a user or a pair has such a row.')}
+
+    expression: str = "*"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cap is not None:
+            raise InputError("a day counts once at most, so it takes no cap.")
+
+    def tallies(self, name: str) -> dict[str, Tally]:
+        return {name: Tally(self.expression, counts_rows=True, takes="days")}
