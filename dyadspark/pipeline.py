@@ -140,7 +140,7 @@ class Prepared:
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
         rows, scanned = [], []
         for name, scan in self.scans.items():
-            inference = self.enrolment.inference(name)
+            inference = replace(self.enrolment.inference(name), maturity=scan.maturity())
             reading = (shared or self.scans)[name]
             sums = sum_table(reading, inference.for_periods().request if analysis.periods else None)
             rows += inference.all_rows(sums.segments, sums.periods, of_units["segment_units"])

@@ -31,6 +31,8 @@ def spillover_tests(beyond: BeyondSums | None, layout: Layout, variants: Sequenc
         return []
     tests, b = list[SpilloverTest](), beyond.test
     for name, column in layout.checked.items():
+        if layout.tallies[name].horizon:
+            continue
         for comparison in (each for each in against_control(len(variants)) if b.weight[list(each)].all()):
             gap, variance = difference(b, column, comparison)
             if 0 < variance < math.inf:

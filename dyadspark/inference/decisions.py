@@ -89,7 +89,7 @@ def _cautions(warnings: Sequence[Notice], analysis: Analysis, treatment: str) ->
     used: set[str | None] = {None}
     for name, metric in analysis.metrics.items():
         if metric.aim:
-            used |= {name, *metric.reads(name)}
+            used |= {name, *analysis.parts[analysis.table_of[name]].layout.metrics[name].reads(name)}
     tables = {None, *(table for name, table in analysis.table_of.items() if name in used)}
     return [
         {"code": each["code"], "message": each["message"]}

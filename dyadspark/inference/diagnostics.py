@@ -72,10 +72,11 @@ def diagnose_table(
             if not analysis.table.user
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
-        "effective_nodes": {name: effective_nodes(moments, k) for k, name in enumerate(analysis.layout.tallies)},
+        "effective_nodes": {name: effective_nodes(moments, k) for name, k in analysis.layout.measured.items()},
         "days": describe_days(counts, variants),
         "few_rows": _few_rows(analysis, variants, counts),
-        "launch_scale": dict.fromkeys(analysis.layout.tallies, analysis.launch_scale),
+        "launch_scale": dict.fromkeys(analysis.layout.measured, analysis.launch_scale),
+        "maturity": dict(inference.maturity),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
         "rollout": list(inference.for_rollout.guardrail_tests(rollout.with_twins())) if rollout else [],
@@ -84,13 +85,16 @@ def diagnose_table(
     if rollout:
         found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])
     found["warnings"] += concentration_warnings(found["effective_nodes"], analysis, counts.caps)
+    for name, users in inference.maturity.items():
+        if count := users["began_before_window"]:
+            found["warnings"].append(warning("span_before_window", metric=name, count=count))
     return found
 
 
 def _few_rows(analysis: Analysis, variants: Sequence[str], counts: ScanCounts) -> dict[str, dict[str, int]]:
     """By variant, the rows behind each metric that has very few: those that a count picks, or else all."""
     found = {}
-    for name, metric in analysis.metrics.items():
+    for name, metric in analysis.layout.metrics.items():
         rows = min((counts.counted_rows[tally] for tally in metric.reads(name)), key=sum)
         if rows[0] + min(rows[1:]) < FEW_ROWS:
             found[name] = _by_variant(variants, rows)
@@ -110,7 +114,7 @@ def describe_scan(analysis: Analysis, counts: ScanCounts) -> ScanFindings:
         "other_time_unit_rows": counts.dropped_rows["other_unit"],
         "extra_recipient_rows": counts.extra_recipients,
         "differing_copies": counts.differing_copies,
-        "null_values": dict(counts.null_values),
+        "null_values": {name: counts.null_values[name] for name in analysis.layout.measured},
         "caps": {name: _describe_cap(cap) for name, cap in counts.caps.items()},
         "warnings": list(row_warnings(analysis, counts)),
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
 from statistics import NormalDist
@@ -24,7 +24,7 @@ from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.comparison import Comparison, against_control, between_treatments
-from dyadspark.spec.diagnostics import GuardrailTest
+from dyadspark.spec.diagnostics import GuardrailTest, Maturity
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.options import Gates
 from dyadspark.spec.readouts import Readout, lead_readout
@@ -38,6 +38,13 @@ UNBOUNDED = "the control mean is too uncertain to bound the relative effect, so 
 
 def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
+
+
+def why_immature(users: Maturity | None) -> str | None:
+    if users is None or users["mature"]:
+        return None
+    waiting = users["not_yet_mature"]
+    return f"all {waiting:,} users are not yet mature, and the first will be on {users['first_mature_at']}"
 
 
 def corrected(rows: Sequence[Row], analysis: Analysis, variants: Sequence[str]) -> list[Row]:
@@ -61,6 +68,7 @@ class Inference:
     variants: Sequence[str]
     alpha: float | None = None  # of the intervals, where that is not the analysis' own level
     member_share: float | None = None  # of all users, where one user's events are read in a segment by user
+    maturity: Mapping[str, Maturity] = field(default_factory=dict)
 
     @classmethod
     def of(cls, analysis: Analysis, variants: Sequence[str], chances_vary: bool = False) -> Inference:
@@ -79,13 +87,12 @@ class Inference:
             self.analysis, readout=readout, assignments=assignments.but(variant=None, segments=[]), gates=Gates()
         )
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
-        return Inference(analysis, primary, self.variants, analysis.readout.alpha)
+        return replace(self, analysis=analysis, readouts=primary, alpha=analysis.readout.alpha)
 
     @cached_property
     def for_rollout(self) -> Inference:
-        return Inference(
-            self.analysis.for_rollout(), [lead_readout(self.readouts, self.analysis.design)], self.variants
-        )
+        lead = lead_readout(self.readouts, self.analysis.design)
+        return replace(self, analysis=self.analysis.for_rollout(), readouts=[lead])
 
     @property
     def rollout_request(self) -> Request:
@@ -101,7 +108,7 @@ class Inference:
         return against_control(len(self.variants))
 
     def primary(self, metric: str) -> Readout:
-        return next(readout for readout in self.readouts if readout.applies_to(self.analysis.metrics[metric]))
+        return next(readout for readout in self.readouts if readout.applies_to(self.analysis.layout.metrics[metric]))
 
     def all_rows(
         self,
@@ -159,7 +166,7 @@ class Inference:
     def rows(self, moments: Moments) -> list[Row]:
         rows = []
         fits: dict[tuple[str, int], Fit] = {}
-        for name, metric in self.analysis.metrics.items():
+        for name, metric in self.analysis.layout.metrics.items():
             readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
             readouts = readouts[:1] if self.analysis.table.user or metric.share_below else readouts
             for comparison, readout in product(self.comparisons, readouts):
@@ -181,7 +188,7 @@ class Inference:
                 return role_contrast(moments, layout, metric, comparison, part, whole(), guarded)
 
             yield from (self._row(metric, comparison, readout, partial(role, part), part) for part in ROLES)
-        if beyond := moments.beyond:
+        if (beyond := moments.beyond) and metric not in layout.horizons:  # that test must not go by the clocks
 
             def size() -> Contrast:
                 return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], comparison))
@@ -225,6 +232,8 @@ class Inference:
         fits: dict[tuple[str, int], Fit],
     ) -> Contrast:
         layout = self.analysis.layout
+        if why := why_immature(self.maturity.get(metric)):
+            raise Undefined(why)
         if readout.is_comparator:
             return unit_contrast(moments, layout.outcomes(metric)[0], readout.estimator, comparison)
         if sums := moments.percentiles.get(metric):
@@ -282,9 +291,11 @@ class Inference:
         else:
             notes.append("the control mean is zero, so there is no relative effect")
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
-        if traffic and not readout.is_comparator and self.analysis.metrics[metric].is_total:
+        if traffic and not readout.is_comparator and self.analysis.layout.metrics[metric].is_total:
             scale = self.analysis.launch_scale
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
+        if (users := self.maturity.get(metric)) and (waiting := users["not_yet_mature"]):
+            notes.append(f"{waiting:,} of all {waiting + users['mature']:,} users are not yet mature, and do not count")
         return row | {"note": "; ".join(notes) or None}
 
 

@@ -76,10 +76,10 @@ class Events:
         return events.withColumn("period", F.expr(f"if(time >= {self.periods[0]}L AND NOT other_unit, {key}, NULL)"))
 
     def only(self, tallies: Collection[str]) -> Events:
-        """With the values of these tallies alone."""
+        """With the values of these tallies alone. One that counts mature users has none."""
         others = {value.column for name, value in self.values.items() if name not in tallies}
         columns = {name: column for name, column in self.columns.items() if name not in others}
-        return replace(self, columns=columns, values={name: self.values[name] for name in tallies})
+        return replace(self, columns=columns, values={name: self.values.get(name, Value(None)) for name in tallies})
 
     @property
     def ends(self) -> list[Column]:

@@ -164,12 +164,18 @@ class Clock:
         return F.coalesce(micros, F.when(~is_undated(field), unreadable))
 
 
+def wall_clock(micros: str, zone: str) -> str:
+    """SQL for the time that the zone's clocks show, as if that were UTC."""
+    return micros if zone == "UTC" else f"unix_micros(from_utc_timestamp(timestamp_micros({micros}), '{zone}'))"
+
+
 def day_start(micros: str, zone: str) -> str:
     """SQL for the first instant of a time's day. A time far outside the calendar stays as it is."""
     if zone == "UTC":
         return f"({micros} - pmod({micros}, {MICROS_PER_DAY}L))"
-    wall_clock = f"unix_micros(from_utc_timestamp(timestamp_micros({micros}), '{zone}'))"
-    midnight = f"unix_micros(to_utc_timestamp(timestamp_micros({day_start(wall_clock, 'UTC')}), '{zone}'))"
+    midnight = (
+        f"unix_micros(to_utc_timestamp(timestamp_micros({day_start(wall_clock(micros, zone), 'UTC')}), '{zone}'))"
+    )
     return f"if({micros} > -{_LAST}L AND {micros} < {_LAST}L, {midnight}, {micros})"
 
 

@@ -28,6 +28,9 @@ class _EveryMetricsKeys(Section):
     table: Scalar | None = Field(None, alias="from", description="The table that it reads; dyads unless given.")
     goal: Goal | None = Field(None, description="The way that it should move.")
     guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
+    between: list[Scalar] | None = Field(
+        None, description="Only the rows of this span after the clock starts: [7d, 14d]."
+    )
 
     @model_validator(mode="after")
     def _fits_one_kind(self) -> _EveryMetricsKeys:

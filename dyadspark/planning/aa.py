@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -74,6 +74,7 @@ class _Repeats:
         ]
 
     def _of_table(self, inference: Inference, batches: Batches, pairs: KeptPairs) -> list[list[Row]]:
+        inference = replace(inference, maturity=batches.whole.maturity())
         enrolled, kind = batches.whole.enrolled, inference.analysis.design.kind
         boundaries = fixed_boundaries(enrolled.node_counts.expected) if kind == "complete" else None
         draws: Draws | _InNumpy = Draws(enrolled, boundaries, self.repeats, self.seed)

@@ -11,6 +11,7 @@ from typing import Any
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, Undefined
 from dyadspark.inference.planning import Planner, history_request
+from dyadspark.inference.rows import why_immature
 from dyadspark.inputs.input import Given
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.pipeline import Enrolment
@@ -61,6 +62,7 @@ def run_power(
             ]
             diagnostics = diagnostics or describe_plan(enrolment, scanned, power)
             apart = {name: each for table in sums for name, each in _apart(scans[table], sums[table].counts).items()}
+            maturity = {name: users for scan in scans.values() for name, users in scan.maturity().items()}
             treated = 1 - planned_shares(own.design)[own.design.control]
             for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
                 for row in _rows(planner, shares, mde):
@@ -70,6 +72,8 @@ def run_power(
                         with suppress(Undefined):
                             others = replace(planner, **apart[planner.metric])
                             row["rel_mde_rollout"] = planner.rollout_mde(row["traffic"], others, treated)
+                    if why_immature(maturity.get(planner.metric)):
+                        row |= {"baseline": None, "note": "the test would end before this metric's span does"}
                     rows.append(names | {"days": length or None} | row)
     named = itemgetter("metric", "control", "treatment")
     order = list(dict.fromkeys(map(named, rows)))
@@ -84,7 +88,8 @@ def _apart(scan: Scan, counts: ScanCounts) -> dict[str, dict[str, Any]]:
     """For each metric with a rollout read-out, a Planner's `history` and `layout` for that."""
     if not (analysis := scan.inputs.analysis).rollout_metrics:
         return {}
-    request = history_request(analysis.for_rollout().layout, self_loops=True)
+    # In history all users are mature together, so nothing is divided by their number.
+    request = history_request(replace(analysis.for_rollout(), is_rollout=False).layout, self_loops=True)
     history = RolloutPass(scan, request, counts.bounds).sums().moments
     return dict.fromkeys(analysis.rollout_metrics, {"history": history, "layout": request.layout})
 

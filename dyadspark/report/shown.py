@@ -63,6 +63,8 @@ def _rescaled(row: Row, result: ResultData) -> Row:
     keys = result._job.get("metrics", {}).get(row["metric"], {})
     if (kind := kind_with(keys)) and not kind.is_total:
         return row | {"per": kind.per(keys)}
+    if keys.get("between") and row["level"] == "user":
+        return row | {"per": "per mature user"}
     scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
         scale = result._found["launch_scale"].get(row["metric"]) or 1 / result._job["design"]["traffic"]

@@ -24,6 +24,8 @@ from dyadspark.spark.lookup.sieve import IS_SOURCE, for_each_end
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.by_value import with_value
 from dyadspark.spark.pairs.caps import within
+from dyadspark.spark.pairs.clocks import Clocks
+from dyadspark.spark.pairs.members import member_columns
 from dyadspark.spark.pairs.totals import PairField, PairSums, PairTotals
 from dyadspark.spark.plan import in_batches
 from dyadspark.spark.sql import aggregate, aliased, project
@@ -52,7 +54,8 @@ class RolloutPass:
         step("Summing the %s for the rollout read-out", self.scan.inputs.analysis.table_name)
         enrolled, parts = self.scan.enrolled, []
         for batch in self.batches:
-            loops = batch.as_self_loops(batch.end_totals(), needs_merging="node" in enrolled.attributes)
+            needs_merging = "node" in enrolled.attributes or batch.request.layout.counts_mature
+            loops = batch.as_self_loops(batch.end_totals(), needs_merging=needs_merging)
             with kept(loops.frame, self.scan.inputs.engine) if batch.request.percentiles else nullcontext() as frame:
                 loops = replace(loops, frame=frame or loops.frame)
                 parts += collect_rollout(loops, [enrolled.node_counts], enrolled.chances, batch.request, self.scan.plan)
@@ -85,6 +88,10 @@ class RolloutPass:
             }
             summed = aggregate(summed, ["lo", *keys], [f"sum({capped.get(x, x)}) AS {x}" for x in totals])
         found = self._looked_up(summed, "lo").where("lo_cell >= 0").withColumnRenamed("partner", "hi")
+        if layout.counts_mature:
+            columns = member_columns(enrolled, self._events, layout, totals) | {"lo": "id", "hi_cell": "-1"}
+            columns |= {f"lo_{name}": name for name in ("cell", *enrolled.attributes)}
+            found = found.unionByName(project(enrolled.units, [], columns), allowMissingColumns=True)
         return found.withColumn("lo", F.col("lo_node")) if "node" in enrolled.attributes else found
 
     def as_self_loops(self, ends: DataFrame, slices: Sequence[str] = (), needs_merging: bool = True) -> PairTotals:
@@ -128,6 +135,7 @@ class RolloutPass:
         if enrolled.times:
             rows = rows.withColumns({f"hi_{name}": F.col(f"lo_{name}") for name in enrolled.times})
             rows = dropping.mark_uncounted(rows, events, enrolled.times, self.request.within).where("uncounted = 0")
+        rows = Clocks(events, enrolled.times).with_ages(rows) if self.request.layout.horizons else rows
         return rows.withColumn("partner", F.expr("hi_node" if has_clusters else "if(hi_cell < 0, NULL, hi)"))
 
     def _looked_up(self, frame: DataFrame, end: str) -> DataFrame:

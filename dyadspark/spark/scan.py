@@ -11,6 +11,7 @@ from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.lookup.attach import ENDS, look_up
 from dyadspark.spark.pairs import dropping
+from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
@@ -37,8 +38,12 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
     spread_by = None if plan.partial_sums else "task"
     rows = rows.selectExpr("*", "spark_partition_id() AS task") if spread_by else rows
     rows = dropping.order_ends(rows)
+
+    def aged(rows: DataFrame) -> DataFrame:
+        return Clocks(events, enrolled.times).with_ages(rows) if request.layout.horizons else rows
+
     if plan.sums_before_lookup:
-        rows = dropping.blank_dropped(rows, spread_by, events=events)
+        rows = dropping.blank_dropped(aged(rows), spread_by, events=events)
         pairs = sum_to_pairs(rows, events, sums, None, plan.partial_sums)
         pairs = _look_up(pairs, events, enrolled, request, plan, sums.has_null_value)
         pairs = dropping.blank_dropped(pairs, "spark_partition_id()", of_ends)
@@ -48,7 +53,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         rows = _look_up(rows, events, enrolled, request, plan, has_null)
         if by_user := user_segment_keys(enrolled.segments, request.replies_by_user):
             rows, events = rows.selectExpr("*", *aliased(by_user)), replace(events, slices=[*events.slices, *by_user])
-        rows = dropping.blank_dropped(rows, spread_by, of_ends, events)
+        rows = dropping.blank_dropped(aged(rows), spread_by, of_ends, events)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
         pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
     return PairTotals(

@@ -19,6 +19,7 @@ from dyadspark.spec.analysis import FIRST_USER_SEGMENT
 
 MAX_VALUES = 50
 _REST, _OF_TARGET = "+", "~"
+IS_BY_USER = "segment RLIKE '^9[0-9]{5}'"  # its index is FIRST_USER_SEGMENT or more
 _INDEX = "CAST(regexp_extract(segment, '^[0-9]+', 0) AS INT)"
 
 Kept = Mapping[int, Sequence[str]]  # for each column, the keys that stay segments of their own

@@ -14,6 +14,7 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
+from dyadspark.spark.pairs.maturity import count_mature
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
@@ -22,6 +23,7 @@ from dyadspark.spark.sample import examine_sample, share_sent_at_once
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
 from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.diagnostics import Maturity
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 from dyadspark.spec.warnings import Notice
@@ -66,13 +68,15 @@ class Scan:
                 frame = stack.enter_context(kept(pairs.frame, self.inputs.engine))
                 return pairs if frame is None else replace(pairs, frame=frame, is_kept=True)
 
-            pairs = cap_pairs(keep(pairs) if layout.has_quantiles else pairs, layout)
-            pairs = with_members(pairs, self.enrolled, layout) if layout.has_members else pairs
+            is_read_first = layout.has_quantiles or (layout.counts_mature and self.events.slices)
+            pairs = cap_pairs(keep(pairs) if is_read_first else pairs, layout)
+            if layout.has_members or layout.counts_mature:
+                pairs = with_members(pairs, self.enrolled, self.events, layout)
             pairs = collapse_clusters(pairs) if "node" in pairs.attributes else pairs
             if (traffic := analysis.design.traffic) and analysis.mixes_scales:
                 pairs = scale_to_launch(pairs, traffic)
             is_wanted = reused or len(layout.products) > MOST_UNKEPT_PRODUCTS
-            yield keep(pairs) if is_wanted and not layout.has_quantiles else pairs
+            yield keep(pairs) if is_wanted and not pairs.is_kept else pairs
 
     def _scanned(self) -> PairTotals:
         return scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
@@ -93,6 +97,9 @@ class Scan:
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
         events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)
+
+    def maturity(self) -> dict[str, Maturity]:
+        return count_mature(self.enrolled, self.events, self.request.layout)
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
         """With the rows that the plan left out."""

@@ -17,6 +17,7 @@ from dyadspark.spec.diagnostics import LookFindings
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
+from dyadspark.spec.metrics.spans import as_summed
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, longest_wait
 from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses_counted_weights
@@ -59,6 +60,7 @@ class Analysis:
     # The clock is read once, so that all of a run's tables and steps have the same look.
     now: datetime = field(default_factory=read_clock, compare=False)
     is_stored: bool = False  # so a later run can tell whether rows have come late
+    is_rollout: bool = False  # so its rows are read as one user's events
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
     wait: int = 0  # for a part, the whole's `late`
 
@@ -122,9 +124,8 @@ class Analysis:
     def layout(self) -> Layout:
         has_early_rows = bool(self.assignments.time and self.assignments.variant)
         has_members = bool(self.table.user and self.assignments.segments)
-        return Layout(
-            dict(self.metrics), self.pre_window is not None, bool(self.readout.timeline), has_early_rows, has_members
-        )
+        metrics = as_summed(self.metrics, per_user=bool(self.table.user) or self.is_rollout)
+        return Layout(metrics, self.pre_window is not None, bool(self.readout.timeline), has_early_rows, has_members)
 
     @property
     def has_clocks(self) -> bool:
@@ -160,7 +161,7 @@ class Analysis:
         """With those metrics and their parts, which no traffic scales."""
         needed = {part for name in self.rollout_metrics for part in (name, *self.metrics[name].reads(name))}
         metrics = {name: metric for name, metric in self.metrics.items() if name in needed}
-        return replace(self.for_planning(), metrics=metrics, design=replace(self.design, traffic=None))
+        return replace(self.for_planning(), metrics=metrics, design=replace(self.design, traffic=None), is_rollout=True)
 
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
@@ -340,6 +341,9 @@ class Analysis:
         given = self.metrics if isinstance(self.metrics, Mapping) else {}
         metrics = {name: metric for name, metric in given.items() if isinstance(metric, Metric)}
         for name, metric in metrics.items():
+            if metric.span and self.table.user and not any(readout.is_ours for readout in readouts):
+                why = " is divided by the mature users. Add a read-out with the variance guarded, linearized or bound."
+                raise InputError(fault(f"metrics.{name}", why))
             if not any(readout.applies_to(metric) for readout in readouts):
                 why = (
                     " counts pairs, which nobody sends or receives. Add conditional/guarded."
@@ -353,5 +357,6 @@ class Analysis:
             raise InputError(explain_fault("roles", "needs a sum or a count. A count of pairs has no direction."))
         if self.table.user:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
+            primary |= {lead_readout(readouts, self.design) for metric in metrics.values() if metric.span}
             return [readout for readout in readouts if readout in primary]
         return readouts

@@ -86,6 +86,16 @@ def _check_times_of_metrics(analysis: Analysis, problems: Problems) -> None:
     for name, tally in analysis.layout.tallies.items():
         if tally.takes == "days" and not analysis.table.time:
             problems.add(fault(f"metrics.{name}", f" counts days, which needs a time column: set {time}."))
+    window = analysis.window
+    is_closed = window and window.start is not None and (window.end is not None or analysis.monitor)
+    for name, horizon in analysis.layout.horizons.items():
+        problems.require(
+            is_closed, fault(f"metrics.{name}", ": between needs a window with a start, and an end or a monitor.")
+        )
+        problems.require(
+            horizon <= (analysis.within or horizon),
+            fault(f"metrics.{name}", f": between ends after {named('assignments.within')}. Shorten it, or drop that."),
+        )
 
 
 def _check_units(analysis: Analysis) -> None:

@@ -64,7 +64,8 @@ def with_definitions(result: Result, found: Mapping[str, Definition]) -> Result:
 
 def _plainest_keys(metric: Metric) -> dict[str, Any]:
     defaults = {field.name: field.default for field in fields(metric)}
-    return {key: _as_text(value) for key, value in metric.as_keys().items() if value != defaults.get(key)}
+    keys = metric.as_keys() | {"between": metric.span}
+    return {key: _as_text(value) for key, value in keys.items() if value != defaults.get(key)}
 
 
 def _as_text(value: Any) -> Any:
@@ -93,4 +94,6 @@ def _code(job: Mapping[str, Any], name: str, table: str) -> str:
 
 def _metric(job: Mapping[str, Any], name: str) -> Any:
     keys = {key: value for key, value in job["metrics"][name].items() if key not in ("goal", "guardrail", "from")}
-    return [_metric(job, part) for part in keys["ratio"]] if keys.get("ratio") else keys
+    return (
+        [*(_metric(job, part) for part in keys["ratio"]), *(keys.get("between") or ())] if keys.get("ratio") else keys
+    )

@@ -96,6 +96,15 @@ class CapFindings(TypedDict):
     share_capped: float | None
 
 
+class Maturity(TypedDict):
+    """The users who have had the time for a metric's span, and those who have not."""
+
+    mature: int
+    not_yet_mature: int
+    first_mature_at: str
+    began_before_window: int  # of the mature, those whose span did
+
+
 class Times(TypedDict):
     start: str | None
     end: str | None
@@ -152,6 +161,7 @@ class TableFindings(ScanFindings, BalanceTests):
     effective_nodes: dict[str, float | None]
     few_rows: dict[str, dict[str, int]]
     launch_scale: dict[str, float]
+    maturity: dict[str, Maturity]
     sensitivity: list[Sensitivity]
     guardrails: list[GuardrailTest]
     rollout: list[GuardrailTest]  # the same tests, during the rollout
@@ -218,7 +228,7 @@ class ClusterDiagnostics(PowerDiagnostics):
 def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
     """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
     lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover", "rollout")
-    mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions", "few_rows")
+    mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions", "few_rows", "maturity")
     blanks = {key: list[Any]() for key in lists} | {key: dict[str, Any]() for key in mappings}
     return cast(RunDiagnostics, {**blanks, "monitor": None, **diagnostics})
 

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple
 
 from dyadspark.spec.metrics.base import Metric
+from dyadspark.spec.metrics.spans import tallies_in_span
 from dyadspark.spec.metrics.tally import Quantile, Tally
 
 Product = tuple[int, int]
@@ -39,12 +40,29 @@ class Layout:
 
     @cached_property
     def tallies(self) -> dict[str, Tally]:
-        return {key: tally for name, metric in self.metrics.items() for key, tally in metric.tallies(name).items()}
+        return {
+            key: tally for name, metric in self.metrics.items() for key, tally in tallies_in_span(metric, name).items()
+        }
 
     @cached_property
     def checked(self) -> dict[str, int]:
         """The tallies that the checks are run on, each with its column."""
         return {name: column for column, (name, tally) in enumerate(self.tallies.items()) if tally.is_outcome}
+
+    @cached_property
+    def measured(self) -> dict[str, int]:
+        """The same for all that come from the table's rows."""
+        return {name: column for column, (name, tally) in enumerate(self.tallies.items()) if tally.takes != "mature"}
+
+    @cached_property
+    def horizons(self) -> dict[str, int]:
+        """For each metric that has one, how long a clock must have run."""
+        own = {name: self.tallies[metric.reads(name)[0]].horizon for name, metric in self.metrics.items()}
+        return {name: horizon for name, horizon in own.items() if horizon}
+
+    @property
+    def counts_mature(self) -> bool:
+        return len(self.measured) < len(self.tallies)
 
     @cached_property
     def percentiles(self) -> list[dict[str, float]]:

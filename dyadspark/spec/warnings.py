@@ -98,6 +98,12 @@ WARNINGS = {
         "To count where it is set, write a condition such as {column} = 1.",
         about=["metric"],
     ),
+    "span_before_window": WarningKind(
+        "job",
+        "For {count:,} users the span of {metric!r} began before the window, so some or all of their rows in it are "
+        "missed, and the metric reads too low. Start the window earlier, or give those users a later since.",
+        about=["metric"],
+    ),
     "inherited_setting": WarningKind(
         "job",
         "{metric!r} is redefined, but keeps {key} ({value}) from {file}. To drop that, add {setting}: null to the "

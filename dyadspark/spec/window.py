@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone
@@ -163,6 +164,16 @@ def as_duration(value: str | timedelta, name: str) -> timedelta:
     if not timedelta(0) < duration < 100 * 365 * DAY:
         raise InputError(fault(name, f" is {value!r}, which is not a duration. Write one such as 1d, 12h or 1w."))
     return duration
+
+
+def as_interval(bounds: Sequence[str | timedelta], name: str) -> tuple[int, int]:
+    """Two durations in microseconds, of which the first may be none."""
+    if isinstance(bounds, list | tuple) and len(bounds) == 2:
+        is_zero = bounds[0] == timedelta(0) or re.fullmatch(r"0+ ?[a-z]*", str(bounds[0]).strip())
+        first, last = timedelta(0) if is_zero else as_duration(bounds[0], name), as_duration(bounds[1], name)
+        if first < last:
+            return first // timedelta(microseconds=1), last // timedelta(microseconds=1)
+    raise InputError(fault(name, f" is {bounds!r}; give two durations, the shorter first, as in [7d, 14d]."))
 
 
 def zone_of(name: str | None) -> ZoneInfo:

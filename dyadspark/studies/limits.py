@@ -75,7 +75,8 @@ def star(settings: Settings) -> Study:
             draws = [experiment.observe(population, experiment.draw(n, rng)) for _ in range(settings.repeats or 500)]
             rows = by_estimator((row for moments in draws for row in experiment.rows(moments)), f", {shape}")
             warned = [
-                bool(concentration_warnings({"y": effective_nodes(moments, 0)}, "units", {})) for moments in draws
+                bool(concentration_warnings({"y": effective_nodes(moments, 0)}, experiment.analysis, {}))
+                for moments in draws
             ]
             parts.append(summarize(rows, population.effect, n=n).assign(share_warned=np.mean(warned)))
     panels = [[Panel("n", "mse", log=True), Panel("n", "se_ratio", reference=1), Panel("n", "share_warned")]]

@@ -75,7 +75,7 @@ class Experiment:
             pre_window=Window(end=1) if cuped else None,
             readout=ReadoutOptions(readouts=list(readouts), explain=list(explain)),
         )
-        self.layout = analysis.layout
+        self.analysis, self.layout = analysis, analysis.layout
         self._inference = Inference.of(analysis, ["control", "treatment"])
         self.request = self._inference.request
 

@@ -10,7 +10,7 @@ from tests.support import one_quick
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
     "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments ramp timeline "
-    "tables cluster-traffic rollout compare percentiles"
+    "tables cluster-traffic rollout compare percentiles retention"
 )
 KEYS = ["metric", "control", "treatment", "estimator", "variance", "segment", "part", "period"]
 

@@ -11,10 +11,9 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
-from dyadspark.inputs.times import day_start
 from dyadspark.moments.counts import Dropped, Uncounted
+from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.pairs.key import DROPPED_KEYS
 from dyadspark.spark.sql import aliased, any_of, project
 
@@ -73,23 +72,14 @@ def mark_repeats(rows: DataFrame, events: Events, more_keys: Sequence[str] = ())
 
 
 def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within: int | None) -> DataFrame:
-    """Adds `uncounted`, for the rows in the window that lie outside their pair's own time. `least` skips a null."""
-
-    def on_its_day(start: str) -> str:
-        return day_start(start, events.zone) if events.has_only_dates else start
-
-    starts, tests = [], {}
+    """Adds `uncounted`, for the rows in the window that lie outside their pair's own time."""
+    clocks, tests = Clocks(events, times), {}
     if "since" in times:
-        starts.append(on_its_day("greatest(lo_since, hi_since)"))
-        tests[Uncounted.before_enrolment] = f"time < {starts[-1]}"
+        tests[Uncounted.before_enrolment] = f"time < {clocks.enrolment}"
     if "exposed_at" in times:
-        starts.append(on_its_day("least(lo_exposed_at, hi_exposed_at)"))  # the second's is itself an outcome
-        tests[Uncounted.before_exposure] = f"coalesce(time < {starts[-1]}, true)"
+        tests[Uncounted.before_exposure] = f"coalesce(time < {clocks.exposure}, true)"
     if within:
-        start = f"greatest({', '.join(starts)})" if starts[1:] else starts[0]
-        if "exposed_at" not in times:
-            start = f"if({start} <= {FROM_THE_START}L, {events.spans[0].start}L, {start})"
-        tests[Uncounted.after_within] = f"time - {start} >= {within}L"
+        tests[Uncounted.after_within] = f"{clocks.age_at('time')} >= {within}L"
     reasons = " ".join(f"WHEN {test} THEN {reason.value}" for reason, test in tests.items())
     return rows.withColumn(
         "uncounted", F.expr(f"CASE WHEN dropped > 0{' OR pre' * events.has_pre} THEN 0 {reasons} ELSE 0 END")

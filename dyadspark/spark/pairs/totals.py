@@ -123,16 +123,25 @@ class PairSums:
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }
         for (rows, name), k in self._layout.columns.items():
-            is_probe, own = k >= self._layout.core.width, conditions[rows] + self._own
-            totals[PairField("S", k)] = (
-                self._sum(name, own) if is_probe or name is None else self._total(name, conditions[rows])
-            )
+            picked = conditions[rows] + (self._in_span(name, rows) if name else [])
+            is_probe, own = k >= self._layout.core.width, picked + self._own
+            totals[PairField("S", k)] = self._sum(name, own) if is_probe or name is None else self._total(name, picked)
             if k < request.directed_columns:
                 totals[PairField("forward", k)] = self._sum(name, [*own, "forward"])
             if request.beyond_pair and counted and rows == "window" and name is not None:
                 enrolled = f"uncounted != {Uncounted.before_enrolment.value}"
                 totals[PairField("unclocked", k)] = self._total(name, [*in_window, enrolled])
         return totals
+
+    def _in_span(self, name: str, rows: Rows) -> list[str]:
+        """The covariate has all the pre-period's rows, but of the mature alone."""
+        tally = self._layout.tallies[name]
+        if tally.takes == "mature":
+            return ["false"]
+        tests = [f"age_at_end >= {tally.horizon}L"] * bool(tally.horizon)
+        if tally.between and rows != "pre":
+            tests += [f"age >= {tally.between[0]}L", f"age < {tally.between[1]}L"]
+        return tests
 
     def _counters(self, uncounted: Sequence[Uncounted], counted: list[str]) -> dict[PairField, str]:
         events, counters = self._events, {PairField("rows"): self.rows(counted + self._own)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any, ClassVar, Literal
 
 from typing_extensions import Self
@@ -14,6 +15,7 @@ from dyadspark.spec.design import is_between
 from dyadspark.spec.diagnostics import Aim
 from dyadspark.spec.metrics.tally import Cap, Quantile, Tally, checked_cap
 from dyadspark.spec.options import Section
+from dyadspark.spec.window import as_interval
 
 Goal = Literal["increase", "decrease"]
 Keys = Mapping[str, tuple[Any, str]]  # in a job file, each with its type and its meaning
@@ -38,6 +40,7 @@ class Metric:
     goal: Goal | None = None
     guardrail: float | None = None
     table: str | None = None
+    between: Sequence[str | timedelta] | None = None
 
     def __post_init__(self) -> None:
         if self.goal is not None:
@@ -49,6 +52,14 @@ class Metric:
                 f"guardrail is {self.guardrail!r}; give a margin other than zero, whose sign says which way is harm: "
                 "0.02 for a rise of over 2%, -0.02 for such a fall."
             )
+
+        if self.span:
+            object.__setattr__(self, "between", tuple(self.between or ()))
+
+    @property
+    def span(self) -> tuple[int, int] | None:
+        """`between`, in microseconds."""
+        return None if self.between is None else as_interval(self.between, "between")
 
     @property
     def aim(self) -> Aim:

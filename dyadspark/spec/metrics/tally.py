@@ -32,9 +32,12 @@ class Tally:
     cap: Cap = None
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
-    # Beside the total: the distinct `days` of the rows that it picks; or the number of `values` that are not null,
-    # which stands for a percentile, whose own sums take a pass by value.
-    takes: Literal["total", "days", "values"] = "total"
+    # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, which
+    # stands for a percentile; or 1 for each of the `mature` users, idle ones too.
+    takes: Literal["total", "days", "values", "mature"] = "total"
+    # In microseconds from the clock of a pair or user: the rows that count, and how long the clock must have run.
+    between: tuple[int, int] | None = None
+    horizon: int | None = None
 
     @property
     def takes_every_row(self) -> bool:
@@ -48,7 +51,7 @@ class Tally:
     @property
     def is_outcome(self) -> bool:
         """Whether it is what a metric measures, so that a check on it can speak of that metric."""
-        return self.takes != "values"
+        return self.takes in ("total", "days")
 
 
 def checked_cap(cap: Cap) -> Cap:
