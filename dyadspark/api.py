@@ -59,7 +59,8 @@ def analyze(
         timeline: A period such as `"1d"`. Each one then gets rows of its own.
         monitor: The planned looks at a running experiment.
         segments: Columns of the dyads, each value of which gets rows of its own.
-        unit_segments: The same for columns of the assignments. A row goes by its source's value.
+        unit_segments: The same for columns of the assignments.
+        segments_by: Whose value of those a row goes by: any of `source`, `target` and `pair`, which is both.
         explain: `roles` splits each effect by who has the treatment; `beyond_pair` tests for spillover.
         rollout: `guardrails`, `all` or `none`: the metrics that are also read for harm while the test runs.
         compare: `all` also compares the treatments with each other, and names the leader among those that ship.

@@ -27,6 +27,7 @@ from dyadspark.spec.options import (
     ReadoutOptions,
     Rollout,
     Section,
+    SegmentEnd,
     SelfLoops,
     TimeUnit,
     Unexposed,
@@ -65,6 +66,7 @@ class Options(TableOptions, total=False):
     timeline: str | timedelta | None
     monitor: Monitor | None
     unit_segments: Sequence[str]
+    segments_by: Sequence[SegmentEnd]
     explain: Sequence[Explanation]
     rollout: Rollout
     compare: Compare

@@ -56,7 +56,9 @@ class Enrolment:
         first, design = next(iter(tables.values())), analysis.design
         rows = list_assignments(first.assignments, analysis, first.ids, first.units_clock)
         chances = Chances.certain() if in_one_arm else Chances.of(design, rows.strata)
-        enrolled = limit_segments(enrol(rows, design, chances, analysis.spans))
+        enrolled = limit_segments(
+            enrol(rows, design, chances, analysis.spans), "pair" in analysis.assignments.segments_by
+        )
         return cls(analysis, given, tables, enrolled, warnings, Snapshot.of(given, enrolled))
 
     def inference(self, table: str) -> Inference:

@@ -46,7 +46,11 @@ def diagnose_units(
         "clusters": _by_variant(variants, counts.nodes.sum(axis=1).tolist()) if design.cluster else None,
         "srm_pvalue": srm_pvalue(counts, design),
         "segment_srm": with_holm(tests),
-        "segment_units": {name: int(own.units.sum()) for name, own in by_segment.items()},
+        "segment_units": {
+            end + name.removeprefix("source"): int(own.units.sum())
+            for end in ["source", *["target"] * ("target" in analysis.assignments.segments_by)]
+            for name, own in by_segment.items()
+        },
         "alpha": analysis.readout.alpha,
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},

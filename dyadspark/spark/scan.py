@@ -51,7 +51,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         if plan.sieve and spread_by:  # ends the stage, so that the loop over all rows stays small
             rows = rows.repartition("lo", "hi", spread_by)
         rows = _look_up(rows, events, enrolled, request, plan, has_null)
-        if by_user := user_segment_keys(enrolled.segments, request.replies_by_user):
+        if by_user := user_segment_keys(enrolled.segments, request.segments_by, request.replies_by_user):
             rows, events = rows.selectExpr("*", *aliased(by_user)), replace(events, slices=[*events.slices, *by_user])
         rows = dropping.blank_dropped(aged(rows), spread_by, of_ends, events)
         key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)

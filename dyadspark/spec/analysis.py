@@ -19,7 +19,16 @@ from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.spans import as_summed
 from dyadspark.spec.monitor import Look, Monitor, plan_looks
-from dyadspark.spec.options import DYADS, Assignments, EventTable, Gates, ReadoutOptions, TimeUnit, longest_wait
+from dyadspark.spec.options import (
+    DYADS,
+    Assignments,
+    EventTable,
+    Gates,
+    ReadoutOptions,
+    SegmentEnd,
+    TimeUnit,
+    longest_wait,
+)
 from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
@@ -40,6 +49,7 @@ from dyadspark.spec.window import (
 MAX_PERIODS = 100
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
 FIRST_USER_SEGMENT = 900_000
+FIRST_SEGMENT_BY = {"source": FIRST_USER_SEGMENT, "target": 910_000, "pair": 920_000}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +135,8 @@ class Analysis:
         has_early_rows = bool(self.assignments.time and self.assignments.variant)
         has_members = bool(self.table.user and self.assignments.segments)
         metrics = as_summed(self.metrics, per_user=bool(self.table.user) or self.is_rollout)
-        return Layout(metrics, self.pre_window is not None, bool(self.readout.timeline), has_early_rows, has_members)
+        has_pre, has_halves = self.pre_window is not None, bool(self.readout.timeline)
+        return Layout(metrics, has_pre, has_halves, has_early_rows, has_members, bool(self.segment_names))
 
     @property
     def has_clocks(self) -> bool:
@@ -148,8 +159,16 @@ class Analysis:
 
     @property
     def segment_names(self) -> dict[int, str]:
-        by_user = (f"source.{name}" for name in self.assignments.segments)
-        return dict(enumerate(self.table.segments)) | dict(enumerate(by_user, FIRST_USER_SEGMENT))
+        return dict(enumerate(self.table.segments)) | {
+            index: f"{end}.{name}"
+            for end, first in FIRST_SEGMENT_BY.items()
+            for index, name in enumerate(self.assignments.segments, first)
+        }
+
+    @property
+    def segments_by(self) -> Sequence[SegmentEnd]:
+        """One user's events have only the one end."""
+        return ["source"] if self.table.user else self.assignments.segments_by
 
     @cached_property
     def rollout_metrics(self) -> list[str]:
@@ -306,6 +325,7 @@ class Analysis:
             roles="roles" in self.readout.explain,
             beyond_pair="beyond_pair" in self.readout.explain,
             segments=bool(self.segment_names),
+            segments_by=self.segments_by,
             has_clocks=self.has_clocks,
             lead_is_counted=uses_counted_weights(lead_readout(readouts, self.design).estimator, self.design),
             within=self.within,

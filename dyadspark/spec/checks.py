@@ -73,6 +73,10 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
                 f"({exposure}), or since and a window with a start.",
             ),
         )
+    problems.require(
+        assignments.segments or list(assignments.segments_by) == ["source"] or not assignments.variant,
+        fault("assignments.segments_by", f" needs columns to go by: set {named('assignments.segments')}."),
+    )
     for name in set(assignments.segments) & {assignments.unit, assignments.variant}:
         problems.add(
             fault(

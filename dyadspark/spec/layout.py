@@ -37,6 +37,7 @@ class Layout:
     has_halves: bool = False  # to test whether an effect changes
     has_early_rows: bool = False  # to test the rows before the exposures
     has_members: bool = False  # to read one user's events per user of a segment
+    has_segments: bool = False  # to test whether each one's effect differs from the whole's
 
     @cached_property
     def tallies(self) -> dict[str, Tally]:
@@ -79,14 +80,19 @@ class Layout:
         return Layout(self.metrics, self.has_covariates)
 
     @cached_property
+    def beside_whole(self) -> Layout:
+        """For a segment's totals, with the whole's in the place of covariates."""
+        return Layout(self.metrics, has_covariates=True, has_members=self.has_members)
+
+    @cached_property
     def columns(self) -> dict[Column, int]:
         """Each with its number."""
         columns = [Column("window", name) for name in self.tallies]
         columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
         columns += [EARLY_ROWS] * self.has_early_rows + [MEMBERS] * self.has_members
         for name, tally in self.tallies.items():
-            if self.has_halves and tally.adds_up and tally.is_outcome:
-                columns += [Column("later", name), *[Column("uncapped", name)] * (tally.cap is not None)]
+            columns += [Column("later", name)] * (self.has_halves and tally.adds_up and tally.is_outcome)
+            columns += [Column("uncapped", name)] * ((self.has_halves or self.has_segments) and tally.cap is not None)
         return {column: number for number, column in enumerate(columns)}
 
     @property
@@ -110,7 +116,10 @@ class Layout:
     def halves(self, tally: str) -> list[int]:
         """The tally in the window's later half and in all of it, with no cap. Empty where it has no such test."""
         later = self.numbers("later", tally)
-        return later and later + (self.numbers("uncapped", tally) or self.numbers("window", tally))
+        return later and [*later, self.uncapped(tally)]
+
+    def uncapped(self, tally: str) -> int:
+        return (self.numbers("uncapped", tally) or self.numbers("window", tally))[0]
 
     @property
     def has_caps(self) -> bool:
@@ -133,9 +142,14 @@ class Layout:
             needed += combinations_with_replacement(sorted(columns), 2)
         return list(dict.fromkeys(needed))
 
+    @property
+    def _most_products(self) -> int:
+        """Of any one query."""
+        return max(len(self.products), len(self.beside_whole.products) if self.has_segments else 0)
+
     def batches(self, most_products: int) -> list[Layout]:
         """Layouts of a few metrics each, which together have every column and product. A tally may be in several."""
-        if len(self.products) <= most_products:
+        if self._most_products <= most_products:
             return [self]
         owner = {tally: name for name, metric in self.metrics.items() for tally in metric.tallies(name)}
         place, batches, covered = {name: k for k, name in enumerate(self.metrics)}, list[Layout](), set[str]()
@@ -150,7 +164,7 @@ class Layout:
                 continue
             names = [name, *(owner[tally] for tally in self.metrics[name].reads(name))]
             wider = layout([*batches[-1].metrics, *names], batches[-1].has_early_rows) if batches else None
-            if wider and len(wider.products) <= most_products:
+            if wider and wider._most_products <= most_products:
                 batches[-1] = wider
             else:
                 batches.append(layout(names, self.has_early_rows and not batches))

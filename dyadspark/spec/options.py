@@ -18,6 +18,7 @@ Correction = Literal["none", "holm", "bh"]
 Explanation = Literal["roles", "beyond_pair"]
 Rollout = Literal["guardrails", "all", "none"]
 Compare = Literal["control", "all"]
+SegmentEnd = Literal["source", "target", "pair"]
 EngineChoice = Literal["auto", "spark", "sail"]
 DYADS = "dyads"  # the table that a metric reads unless it names another
 _PAIR_KEYS = ("source", "target", "self_loops", "target_separator")
@@ -102,7 +103,10 @@ class Assignments(Section):
     unexposed: Unexposed = Field("drop", description="keep enrols everyone listed, and is unbiased.")
     since: str | None = Field(None, description="The column with the planned time from which a user has their variant.")
     within: str | timedelta | None = Field(None, description="Counts only a pair's first so long, such as 72h.")
-    segments: Names = Field([], description="Columns of the assignments; a row goes by its source's value.")
+    segments: Names = Field([], description="Columns of the assignments, each value of which gets results of its own.")
+    segments_by: Annotated[list[SegmentEnd], BeforeValidator(_once_each)] = Field(
+        ["source"], min_length=1, description="Whose value a row goes by: its source's, its target's, or both."
+    )
 
 
 class ReadoutOptions(Section):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from dyadspark.spec.layout import Layout
+from dyadspark.spec.options import SegmentEnd
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Request:
     roles: bool = False
     beyond_pair: bool = False
     segments: bool = False  # mixed pairs too decide which of them exist
+    segments_by: Sequence[SegmentEnd] = ("source",)
     within: int | None = None  # in microseconds, how long a pair's rows count
     has_clocks: bool = False  # a pair's rows count from a time of its own
     replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
@@ -39,6 +41,7 @@ class Request:
             replace(
                 self.for_lead(Layout({(name := next(iter(shares))): self.layout.metrics[name]})),
                 segments=self.segments,
+                segments_by=self.segments_by,
                 within=self.within,
                 has_clocks=self.has_clocks,
                 percentiles=shares,

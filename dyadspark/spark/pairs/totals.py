@@ -94,9 +94,9 @@ class PairSums:
         has_counters: bool = True,
     ) -> None:
         self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
-        self.by_target = request.replies_by_user  # a row also comes under its target's segments
+        self.with_replies = request.replies_by_user  # a row also comes under the segments of a reply to it
         self.by_value = bool(request.percentiles)
-        self._own, counted = ["NOT of_target"] * self.by_target, ["uncounted = 0"] * bool(uncounted)
+        self._own, counted = ["NOT of_reply"] * self.with_replies, ["uncounted = 0"] * bool(uncounted)
         in_window = ["NOT pre"] * request.layout.has_covariates
         self.totals = self._totals(request, in_window, counted)
         self.counters = self._counters(uncounted, counted) if has_counters else {}
@@ -209,7 +209,7 @@ def sum_to_pairs(
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
     if events.slices:
-        rows, keys = in_each_segment(rows, events.slices, sums.by_target), [*keys, "segment"]
+        rows, keys = in_each_segment(rows, events.slices, sums.with_replies), [*keys, "segment"]
     keys = [*keys, *["value"] * sums.by_value]
     summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
     fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}

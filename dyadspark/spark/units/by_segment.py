@@ -8,22 +8,22 @@ from dataclasses import replace
 from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
-from dyadspark.spark.segments import commonest, pooled, segment_name
+from dyadspark.spark.segments import MAX_VALUES_OF_PAIRS, at_most, commonest, pooled, segment_name
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.analysis import FIRST_USER_SEGMENT
 
 
-def limit_segments(enrolled: EnrolledUnits) -> EnrolledUnits:
-    """Pools the values that the fewest users have, where a column has too many."""
+def limit_segments(enrolled: EnrolledUnits, by_pair: bool) -> EnrolledUnits:
+    """Pools the values that the fewest users have, where a column has too many. `by_pair` adds each with fewer."""
     if not enrolled.segments:
         return enrolled
     keys = f"explode(array({', '.join(enrolled.segments)})) AS segment"
     kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"))
-    columns = {
-        name: pooled(F.col(name), index, kept) for index, name in enumerate(enrolled.segments, FIRST_USER_SEGMENT)
-    }
+    limits, columns = {"": kept} | ({"few_": at_most(MAX_VALUES_OF_PAIRS, kept)} if by_pair else {}), {}
+    for index, name in enumerate(enrolled.segments, FIRST_USER_SEGMENT):
+        columns |= {prefix + name: pooled(F.col(name), index, own) for prefix, own in limits.items()}
     return replace(enrolled, units=enrolled.units.withColumns(columns))
 
 
