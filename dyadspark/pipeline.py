@@ -154,7 +154,7 @@ class Prepared:
                 rows += inference.rollout_rows(rollout)
             if rollout or inference.analysis.layout.percentiles:
                 verify_row_count(reading, sums.counts.rows)
-            found = diagnose_table(inference, sums.segments[None], sums.counts, rollout)
+            found = diagnose_table(inference, sums.segments, sums.counts, rollout, by_segment)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
         of_tables = corrected_across_tables(self.enrolment.joined(scanned))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 from dyadspark.inference.balance import balance_warnings
 from dyadspark.inference.beyond_pair import spillover_warnings
+from dyadspark.inference.differences import difference_warnings
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.spec.diagnostics import ScanFindings, TableCounts, TableFindings
 from dyadspark.spec.options import DYADS
@@ -43,10 +44,16 @@ def corrected_across_tables(merged: TableFindings) -> TableFindings:
         "before_exposure": with_holm(merged["before_exposure"]),
         "change": with_holm(merged["change"]),
         "spillover": with_holm(merged["spillover"]),
+        "differences": with_holm(merged["differences"]),
     }
     return {
         **found,
-        "warnings": [*balance_warnings(found), *spillover_warnings(found["spillover"]), *found["warnings"]],
+        "warnings": [
+            *balance_warnings(found),
+            *spillover_warnings(found["spillover"]),
+            *difference_warnings(found["differences"]),
+            *found["warnings"],
+        ],
     }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dyadspark.errors import Undefined
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import Fit, rounding_error
-from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
+from dyadspark.inference.gradients import Linearization, Reader, adjust, cuped_theta, linearize
 from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
 from dyadspark.spec.comparison import Comparison
@@ -105,9 +105,11 @@ def _per_member(share: float, means: Sequence[float]) -> tuple[float, Sequence[f
     return share * value, [share * slope for slope in gradient]
 
 
-def column_contrast(layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit]) -> Contrast:
-    """One column, or the ratio of two, with no adjustment."""
-    read = quotient if columns[1:] else as_it_is
+def column_contrast(
+    layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit], read: Reader | None = None
+) -> Contrast:
+    """With no adjustment. Unless told how to `read` them, it is of one column or the ratio of two."""
+    read = read or (quotient if columns[1:] else as_it_is)
     return _contrast(readout, arms, [linearize(read, arm.mean[columns]) for arm in arms], layout.block(columns))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from dyadspark.inference.balance import balance_tests
 from dyadspark.inference.beyond_pair import spillover_tests
 from dyadspark.inference.data_warnings import describe_extents, row_warnings
 from dyadspark.inference.days import describe_days
+from dyadspark.inference.differences import difference_tests
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
@@ -59,10 +60,14 @@ def diagnose_units(
 
 
 def diagnose_table(
-    inference: Inference, moments: Moments, counts: ScanCounts, rollout: RolloutSums | None
+    inference: Inference,
+    segments: Mapping[str | None, Moments],
+    counts: ScanCounts,
+    rollout: RolloutSums | None,
+    by_user: Collection[str],
 ) -> TableFindings:
-    """What one table's scan shows."""
-    analysis, variants = inference.analysis, inference.variants
+    """What one table's scan shows. `by_user` names the segments by user."""
+    analysis, variants, moments = inference.analysis, inference.variants, segments[None]
     arms, tests = moments.planned or moments.counted, balance_tests(inference, moments)
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
@@ -85,6 +90,7 @@ def diagnose_table(
         "guardrails": list(inference.guardrail_tests(moments)),
         "rollout": list(inference.for_rollout.guardrail_tests(rollout.with_twins())) if rollout else [],
         "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
+        "differences": list(difference_tests(inference, segments, by_user)),
     }
     if rollout:
         found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])

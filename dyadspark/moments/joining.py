@@ -29,6 +29,10 @@ class Joining:
     def core(self) -> Joining:
         return Joining([batch.core for batch in self._batches], self._layout.core)
 
+    @cached_property
+    def _beside_whole(self) -> Joining:
+        return Joining([batch.beside_whole for batch in self._batches], self._layout.beside_whole)
+
     def _join(self, names: Callable[[Layout], Sequence[Hashable]]) -> Join:
         """Lays the batches' arrays end to end along their last axis, and picks each of the layout's entries once."""
         place = {name: k for k, name in enumerate(name for batch in self._batches for name in names(batch))}
@@ -46,8 +50,10 @@ class Joining:
         first, comparators = parts[0], [part.comparators for part in parts if part.comparators]
         totals = [part.grand_total for part in parts if part.grand_total is not None]
         roles, beyond = [part.roles for part in parts if part.roles], [part.beyond for part in parts if part.beyond]
+        beside_whole = [part.beside_whole for part in parts if part.beside_whole]
         return replace(
             first,
+            beside_whole=self._beside_whole.moments(beside_whole) if beside_whole else None,
             planned=list(map(self._arm, zip(*(part.planned for part in parts), strict=True))),
             counted=list(map(self._arm, zip(*(part.counted for part in parts), strict=True))),
             grand_total=self._by_column(totals) if totals else None,

@@ -159,6 +159,7 @@ class Moments:
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
     roles: Mapping[tuple[Comparison, str], RoleSums] | None = None  # by the part too
     beyond: BeyondSums | None = None
+    beside_whole: Moments | None = None  # of a segment, in that form of the layout and with no cap
     percentiles: Mapping[str, PercentileSums] = field(default_factory=dict)  # by metric
     control_widening: float = 1  # what the control's term of a variance is multiplied by. CUPED's θ goes without
 

@@ -39,6 +39,11 @@ CHECKS: dict[CheckName, Check] = {
         "The effect changes over time",
         "Judge a launch by the later periods, and let the test run until they settle.",
     ),
+    "alike": Check(
+        "No sign that the effect differs between segments",
+        "The effect differs between segments",
+        "Look at the segments before you launch to all. If they are another experiment's variants, the two interfere.",
+    ),
     "spillover": Check(
         "No sign that the effect reaches beyond the pair",
         "The effect reaches beyond the pair, so the estimate misses some of it",
@@ -80,6 +85,7 @@ def passed_checks(found: RunDiagnostics) -> dict[Check, str]:
         "one_variant": "nobody is listed in two",
         "balance": _least_pvalue([*found["pre_period"], *found["before_exposure"]]),
         "steady": _least_pvalue(found["change"]),
+        "alike": _least_pvalue(found["differences"]),
         "spillover": _least_pvalue(found["spillover"]),
         "spread": f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail" if fewest else None,
         "data": f"all {rows:,} rows are accounted for",

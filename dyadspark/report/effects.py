@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from dyadspark.inference.differences import differing
 from dyadspark.report import formats
 from dyadspark.report.forest import Entry, Forest
+from dyadspark.report.grids import Grid, place_in_grid
 from dyadspark.report.sentences import breaches, direction
 from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.explain import ROLES
@@ -27,6 +30,7 @@ class Effects:
     rows: list[Row]  # as they are shown
     found: RunDiagnostics
     alpha: float
+    unit_segments: Sequence[str] = ()
 
     def metrics(self) -> Forest:
         """Each with any rollout read-out below it."""
@@ -57,10 +61,30 @@ class Effects:
 
     def segments(self) -> Forest:
         whole, entries = self._whole, []
-        for row in (row for row in self.rows if row["primary"] and row["segment"]):
+        for row in (row for row in self._segments if not place_in_grid(row["segment"], self.unit_segments)):
             overall = whole[row["metric"], row["treatment"]]["rel_effect"]
-            entries.append(replace(self._with_means(row, _leaves_out(row, overall), row["segment"]), overall=overall))
+            entries.append(replace(self._with_means(row, self._differs(row), row["segment"]), overall=overall))
         return self._forest(entries, "control", "treatment", "")
+
+    def grids(self) -> list[Grid]:
+        grids, several = dict[str, Grid](), len(self.found["units"]) > 2
+        for row in self._segments:
+            if place := place_in_grid(row["segment"], self.unit_segments):
+                title = " · ".join([row["metric"], *[row["treatment"]] * several, place[0]])
+                grids.setdefault(title, Grid(title)).cells[place[1:]] = self._entry(row, self._differs(row))
+        return list(grids.values())
+
+    @cached_property
+    def differing(self) -> set[tuple[str, str, str]]:
+        """Among all metrics, the segments whose effect is clearly not the rest's."""
+        return {(test["metric"], test["treatment"], test["segment"]) for test in differing(self.found["differences"])}
+
+    def _differs(self, row: Row) -> bool:
+        return (row["metric"], row["treatment"], row["segment"]) in self.differing
+
+    @property
+    def _segments(self) -> list[Row]:
+        return [row for row in self.rows if row["primary"] and row["segment"]]
 
     @property
     def _whole(self) -> dict[tuple[str, str], Row]:

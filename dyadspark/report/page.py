@@ -85,12 +85,13 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         [row for row in primary if row["metric"] in featured], history, found["earlier_definitions"]
     )
     past, overall = grouped(earlier, title), {title(row): row for row in primary}
+    unit_segments = result._job.get("assignments", {}).get("segments", ())
     return {
         "failed": failed_checks(found),
         "passed": passed_checks(found),
         "period_level": formats.level(found["alpha"]),
-        "effects": Effects(leading, found, alpha),
-        "rest": Effects([row for row in rows if row["metric"] not in featured], found, alpha),
+        "effects": Effects(leading, found, alpha, unit_segments),
+        "rest": Effects([row for row in rows if row["metric"] not in featured], found, alpha, unit_segments),
         "findings": [
             (row["metric"], finding(row, alpha)) for row in whole if row["primary"] or row["part"] == "rollout"
         ],

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
+from dyadspark.inference.differences import differing
 from dyadspark.inference.gates import describe_failure
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
@@ -104,6 +105,8 @@ def _facts(result: ResultData) -> Iterator[str]:
         spread = f"from {min(widths.values()):+}% to {max(widths.values()):+}%"
         said = spread if len(widths) > MOST_FEATURED else each
         yield f"The pre-period (CUPED) changed the width of the intervals: {said}"
+    if found["differences"] and not differing(found["differences"]):
+        yield "The segments do not differ beyond noise."
     if found["spillover"] and "spillover" not in (warning["code"] for warning in found["warnings"]):
         yield "No sign that the effect reaches beyond the pair, though that test can miss it."
     yield from map(describe_failure, () if found["decisions"] else found["failed_gates"])

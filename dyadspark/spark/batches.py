@@ -95,7 +95,7 @@ def sum_table(scan: Scan, by_period: Request | None = None) -> Sums:
 def _sum_batch(scan: Scan, by_period: Request | None) -> tuple[dict[str, Moments], ScanCounts]:
     """By the key of the whole, and of each segment and period."""
     request, periods = scan.request, len(scan.inputs.analysis.periods) - 1
-    with scan.pairs(reused=bool(request.roles or request.beyond_pair or by_period)) as pairs:
+    with scan.pairs(reused=bool(request.roles or request.beyond_pair or request.segments or by_period)) as pairs:
         found, counts = collect_moments(pairs, scan.enrolled, request, scan.plan)
         if by_period:
             own = replace(by_period, layout=request.layout.core)

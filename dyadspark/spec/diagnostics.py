@@ -40,6 +40,10 @@ class SpilloverTest(MetricTest):
     direction: Literal["up", "down"]  # up where a launch is likely to give more than the estimate
 
 
+class DifferenceTest(MetricTest):
+    segment: str
+
+
 class GuardrailTest(TypedDict):
     metric: str
     treatment: str
@@ -166,6 +170,7 @@ class TableFindings(ScanFindings, BalanceTests):
     guardrails: list[GuardrailTest]
     rollout: list[GuardrailTest]  # the same tests, during the rollout
     spillover: list[SpilloverTest]
+    differences: list[DifferenceTest]
 
 
 class UnitFindings(TypedDict):
@@ -227,7 +232,16 @@ class ClusterDiagnostics(PowerDiagnostics):
 
 def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
     """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
-    lists = ("failed_gates", "decisions", "pre_period", "before_exposure", "change", "spillover", "rollout")
+    lists = (
+        "failed_gates",
+        "decisions",
+        "pre_period",
+        "before_exposure",
+        "change",
+        "spillover",
+        "rollout",
+        "differences",
+    )
     mappings = ("aims", "times", "launch_scale", "segment_units", "earlier_definitions", "few_rows", "maturity")
     blanks = {key: list[Any]() for key in lists} | {key: dict[str, Any]() for key in mappings}
     return cast(RunDiagnostics, {**blanks, "monitor": None, **diagnostics})

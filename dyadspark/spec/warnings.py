@@ -9,7 +9,7 @@ from typing import Any, Literal, cast
 from typing_extensions import NotRequired, TypedDict
 
 # The questions under which a report lists them.
-CheckName = Literal["split", "one_variant", "balance", "steady", "spillover", "spread", "job", "data"]
+CheckName = Literal["split", "one_variant", "balance", "steady", "alike", "spillover", "spread", "job", "data"]
 
 
 class Notice(TypedDict):
@@ -69,6 +69,12 @@ WARNINGS = {
         "The effect of {treatment!r} on {metric!r} is {way} in the later half of the window than in the earlier "
         "(p = {pvalue:.2g}). The overall figure is an average, and may not last. Look at the timeline, "
         "and consider monitor.ship_from.",
+        about=["metric", "treatment"],
+    ),
+    "segments_differ": WarningKind(
+        "alike",
+        "The effect of {treatment!r} on {metric!r} differs between segments, most clearly in {segments} "
+        "(p = {pvalue:.2g}). The overall figure is an average, and may not hold for each.",
         about=["metric", "treatment"],
     ),
     "spillover": WarningKind(

@@ -10,7 +10,7 @@ from tests.support import one_quick
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
     "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments ramp timeline "
-    "tables cluster-traffic rollout compare percentiles retention"
+    "tables cluster-traffic rollout compare percentiles retention segment-ends"
 )
 KEYS = ["metric", "control", "treatment", "estimator", "variance", "segment", "part", "period"]
 
@@ -27,6 +27,11 @@ def test_case(spark, shared, cli, case):
         ]
     for test in printed["diagnostics"]["change"]:
         found.loc[found["primary"] & (found["metric"] == test["metric"]), "change_pvalue"] = test["pvalue"]
+    for test in printed["diagnostics"]["differences"]:
+        found.loc[(found["segment"] == test["segment"]) & (found["metric"] == test["metric"]), "difference_pvalue"] = (
+            test["pvalue"]
+        )
+    found = found[found["segment"].notna() | (case != "segment-ends")]
     found = found[(found["part"] == "rollout") == (case == "rollout")]
     found, expected = (
         frame.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()

@@ -67,12 +67,17 @@ class PairTotals:
         is_period = f"startswith(segment, '{PERIOD}')"
         return replace(self, frame=self.frame.where(f"NOT {is_period}")) if "segment" in self.slices else self
 
+    @property
+    def keys(self) -> list[str]:
+        """The columns that are no sums."""
+        of_end = ["", "_cell", *(f"_{name}" for name in self.attributes)]
+        return [*self.slices, *(end + name for end in ("lo", "hi") for name in of_end), "dropped"]
+
     def merged(self) -> PairTotals:
         """With one row for each pair and slice again, from a frame that may have several."""
-        ends = [end + name for end in ("lo", "hi") for name in ("", "_cell", *(f"_{each}" for each in self.attributes))]
         sums = {"link": "max(link)"} | {name: f"sum({name})" for name in map(str, self.counters)}
         sums |= {name: without_rounding_error(f"sum({name})", f"sum(abs({name}))") for name in map(str, self.totals)}
-        return replace(self, frame=aggregate(self.frame, [*self.slices, *ends, "dropped"], aliased(sums)))
+        return replace(self, frame=aggregate(self.frame, self.keys, aliased(sums)))
 
     @property
     def whole(self) -> DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,10 @@ from dyadspark.log import log
 from dyadspark.moments.counts import NodeCounts, ScanCounts
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments, sum_by
-from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.pairs.totals import PairField, PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import limit_values
+from dyadspark.spark.sql import Slice, project
 from dyadspark.spark.sums.beyond_pair import collect_beyond
 from dyadspark.spark.sums.moments import MomentsQuery, collect_cells, moments_by_slice
 from dyadspark.spark.sums.percentiles import percentiles_by_slice
@@ -25,7 +26,7 @@ from dyadspark.spark.sums.scatter import Cancels
 from dyadspark.spark.sums.term import ONE, Term
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits
-from dyadspark.spec.layout import Layout
+from dyadspark.spec.layout import MEMBERS, Layout
 from dyadspark.spec.request import Request
 
 
@@ -56,7 +57,24 @@ def collect_moments(
     if request.beyond_pair:
         beyond = collect_beyond(pairs, counts, len(request.layout.tallies), plan.partial_node_sums)
         by_segment[WHOLE] = replace(by_segment[WHOLE], beyond=beyond)
+    if segments := by_segment.keys() - {WHOLE}:
+        found = _beside_whole(pairs, enrolled, request, plan)
+        by_segment |= {key: replace(by_segment[key], beside_whole=found(key)) for key in segments}
     return by_segment, scan_counts
+
+
+def _beside_whole(
+    pairs: PairTotals, enrolled: EnrolledUnits, request: Request, plan: Plan
+) -> Callable[[Slice], Moments]:
+    layout, totals = request.layout, {}
+    for (_, tally), k in layout.beside_whole.columns.items():
+        totals[PairField("S", k)] = f"S{layout.uncapped(tally) if tally else layout.columns[MEMBERS]}"
+    frame = project(pairs.frame.where("dropped = 0"), [*pairs.keys, "link"], {str(k): sql for k, sql in totals.items()})
+    pairs, request = (
+        replace(pairs, frame=frame, totals=list(totals), counters=[]),
+        request.for_lead(layout.beside_whole),
+    )
+    return moments_by_slice(pairs, [enrolled.node_counts], enrolled.chances, request, plan, shares_covariates=True)
 
 
 def collect_periods(

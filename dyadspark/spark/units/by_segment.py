@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
@@ -21,7 +22,10 @@ def limit_segments(enrolled: EnrolledUnits, by_pair: bool) -> EnrolledUnits:
         return enrolled
     keys = f"explode(array({', '.join(enrolled.segments)})) AS segment"
     kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"))
-    limits, columns = {"": kept} | ({"few_": at_most(MAX_VALUES_OF_PAIRS, kept)} if by_pair else {}), {}
+    limits, columns = (
+        {"": kept} | ({"few_": at_most(MAX_VALUES_OF_PAIRS, kept)} if by_pair else {}),
+        dict[str, Column](),
+    )
     for index, name in enumerate(enrolled.segments, FIRST_USER_SEGMENT):
         columns |= {prefix + name: pooled(F.col(name), index, own) for prefix, own in limits.items()}
     return replace(enrolled, units=enrolled.units.withColumns(columns))
