@@ -1,11 +1,13 @@
 """docs/method.md, word for word, on dense matrices. It is slow, and imports nothing from the package.
 
 A job is a mapping with the job file's keys. An expression is a column's name, or a condition that pandas can evaluate.
+Times are in ticks, of which a day has four.
 """
 
 from dataclasses import dataclass
+from decimal import ROUND_HALF_UP, Context, Decimal
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 from unittest.mock import ANY
 
 import numpy as np
@@ -13,59 +15,179 @@ import pandas as pd
 from scipy import stats
 
 OURS = ("guarded", "linearized", "bound")
+TICKS_A_DAY = 4
 WHEN = ("now", "before")
 ROLES = {"sender": [[-1, 0], [1, 0]], "receiver": [[-1, 1], [0, 0]], "both": [[1, -1], [-1, 1]]}
 
 
 def expected_rows(events, listings, job):
-    """Each row's figures, by metric, treatment, segment, read-out, and part or period."""
-    units = enrol(listings, job)
+    """Each row's figures, by metric, treatment, segment, read-out, and part, period or the treatment compared with."""
+    units, job = enrol(listings, job), with_spans(job)
     rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
-    totals = Totals(rows, units, job)
-    segments = {None: rows}
-    for name in job["segments"]:
-        segments |= {f"{name}={value}": part for value, part in rows.groupby(rows[name].fillna("null"))}
-    for name in job["assignments"]["segments"]:
-        by_source = rows["a"].map(units[name].fillna("null"))
-        segments |= {f"source.{name}={value}": part for value, part in rows.groupby(by_source)}
-    for (segment, part), (metric, keys) in product(segments.items(), job["metrics"].items()):
-        if segment and not part["now"].any():
+    totals, lead = Totals(rows, units, job), lead_readout(job)
+    others = list(combinations(range(1, len(nodes.variants)), 2)) * (job["analysis"].get("compare") == "all")
+    for (segment, part), (metric, keys) in product(segments_of(rows, units, job).items(), asked(job).items()):
+        if "percentile" in keys:
+            slices = {None: (part[part["now"]], level(job))}
+            slices |= {n: (rows[now], job["analysis"]["alpha"]) for n, now in periods(rows, job) if not segment}
+            for (period, (own, alpha)), arm in product(slices.items(), range(1, len(nodes.variants))):
+                row = percentile_row(totals, nodes, metric, own, lead, (0, arm), alpha)
+                found[metric, nodes.variants[arm], segment, lead, period] = row
+            for arms in () if segment else others:
+                row = percentile_row(totals, nodes, metric, part[part["now"]], lead, arms, level(job))
+                found[metric, nodes.variants[arms[1]], None, lead, f"against {nodes.variants[arms[0]]}"] = row
             continue
-        y, x = ([totals.directed(name, part, segment, when) for name in keys.get("ratio", [metric])] for when in WHEN)
+        y, x = (totals.columns(metric, part, segment, when) for when in WHEN)
         x, linked = x if "pre_window" in job else [], totals.matrix(part[part["now"]], 1)
-        if job.get("one_user") and segment:
-            column, _, value = segment.removeprefix("source.").partition("=")
-            members = np.diag(1.0 * (units[column].fillna("null") == value))
-            y, x = [y[0] * members.sum() / len(units), members], x and [x[0], members]
+        undirected_kind = keys.keys() & {"pairs", "days"}
+        for control, arm in () if segment else others:
+            readout = job["analysis"]["readouts"][0]
+            row = nodes.row(readout, y, x, linked, arm, level(job), control=control)[0]
+            found[metric, nodes.variants[arm], None, readout, f"against {nodes.variants[control]}"] = row
         for arm, (rank, readout) in product(range(1, len(nodes.variants)), enumerate(job["analysis"]["readouts"])):
             estimator, variance = readout.split("/")
             key = (metric, nodes.variants[arm], segment)
             if variance == "welch":
-                if "ratio" not in keys and ("pairs" not in keys or estimator == "unit_total"):
+                if "ratio" not in keys and (not undirected_kind or estimator == "unit_total"):
                     found[(*key, readout, None)] = nodes.comparator(estimator, y[0], arm, level(job))
             elif variance in OURS or "ratio" not in keys:
                 row, theta = nodes.row(readout, y, x if variance in OURS else [], linked, arm, level(job))
                 found[(*key, readout, None)] = row
                 for period, now in periods(rows, job) if not (rank or segment) else ():
-                    own = [
-                        totals.directed(name, rows.assign(now=now), None, "now") for name in keys.get("ratio", [metric])
-                    ]
+                    own = totals.columns(metric, rows.assign(now=now), None, "now")
                     covariates, alpha = x if variance in OURS else [], job["analysis"]["alpha"]
                     found[(*key, readout, period)] = nodes.row(readout, own, covariates, linked, arm, alpha)[0]
                 explain = job["analysis"]["explain"] if not (rank or segment or "ratio" in keys) else ()
-                for name in ROLES if "roles" in explain and "pairs" not in keys else ():
+                for name in ROLES if "roles" in explain and not undirected_kind else ():
                     adjusted = y[0] - sum(t * column for t, column in zip(theta, x, strict=True))
                     found[(*key, readout, name)] = nodes.role(name, adjusted, arm)
-                if "beyond_pair" in explain:
+                if "beyond_pair" in explain and not keys["horizon"]:
                     partners = totals.matrix(rows[rows["before"]], 1)
                     size = nodes.beyond(totals.directed(metric, rows, None, "unclocked"), x[0], partners, arm)
                     found[(*key, f"{estimator}/randomization", "beyond_pair")] = size
-    return found | (during_rollout(events, totals, nodes, job) if job["analysis"].get("rollout") == "all" else {})
+    found |= during_rollout(events, totals, nodes, job) if job["analysis"].get("rollout") == "all" else {}
+    is_early = {name: not totals.mature(name).any() for name in asked(job)}
+    return {key: {"effect": None} if is_early[key[0]] else row for key, row in found.items()}
+
+
+def with_spans(job):
+    """Each metric with its `span` and `horizon`. A ratio gets copies of its parts, which wait for each other."""
+    metrics = {}
+    for name, keys in job["metrics"].items():
+        span = [int(bound[:-1]) for bound in keys["between"]] if "between" in keys else None
+        metrics[name] = keys | {"span": span, "horizon": span[1] if span else 0}
+    for name, keys in [(name, keys) for name, keys in metrics.items() if "ratio" in keys]:
+        parts = [metrics[part] for part in keys["ratio"]]
+        keys["horizon"] = keys["horizon"] or max(part["horizon"] for part in parts)
+        keys["ratio"] = [(name, index) for index in range(2)]
+        for copy, part in zip(keys["ratio"], parts, strict=True):
+            metrics[copy] = part | {"span": keys["span"] or part["span"], "horizon": keys["horizon"]}
+    return job | {"metrics": metrics}
+
+
+def asked(job):
+    return {name: keys for name, keys in job["metrics"].items() if isinstance(name, str)}
+
+
+def lead_readout(job):
+    default = "hajek/guarded" if "probability" in job["design"] else "conditional/guarded"
+    return next((readout for readout in job["analysis"]["readouts"] if readout.endswith(OURS)), default)
+
+
+def segments_of(rows, units, job):
+    segments = {}
+    for name in job["segments"]:
+        segments |= {f"{name}={value}": part for value, part in rows.groupby(rows[name].fillna("null"))}
+    ends = ["source"] if job.get("one_user") else job["assignments"].get("segments_by", ["source"])
+    for end, name in product(ends, job["assignments"]["segments"]):
+        source, target = (rows[column].map(units[name].fillna("null")) for column in "ab")
+        values = {"source": source, "target": target, "pair": source + ">" + target}[end]
+        segments |= {f"{end}.{name}={value}": part for value, part in rows.groupby(values)}
+    return {None: rows} | {name: part for name, part in segments.items() if part["now"].any()}
+
+
+def percentile_in_arm(totals, nodes, metric, rows, readout, arm, alpha, widening=1):
+    """The percentile, its standard error, and the matrix by which it varies; None with no value in the arm."""
+    keys, (estimator, variance) = totals.job["metrics"][metric], readout.split("/")
+    estimator, rows = "conditional" if nodes.complete else estimator, totals.in_span(metric, rows)
+    rows = rows[rows[keys["of"]].notna()]
+    values = np.array([float(Context(3, ROUND_HALF_UP).plus(Decimal(repr(float(v))))) for v in rows[keys["of"]]])
+
+    def total(of_rows):
+        return totals.matrix(rows, of_rows) * totals.launch
+
+    w, w_ij, _ = nodes.weights(estimator, arm)
+    a, b = (nodes.members.argmax(axis=1)[totals.units.index.get_indexer(rows[end])] for end in "ab")
+    scale = np.where(a == b, 1, np.max(totals.launch))
+    weights = pd.Series(np.where(a == b, w[a], w_ij[a, b]) * scale)[(nodes.arm[a] == arm) & (nodes.arm[b] == arm)]
+    if weights.empty:
+        return None
+    weights = weights.groupby(values[weights.index]).sum()
+    distinct, points = weights.index.to_numpy(), ((weights.cumsum() - weights / 2) / weights.sum()).to_numpy()
+    q, z = keys["percentile"] / 100, stats.norm.isf(alpha / 2)
+    marks = np.array([np.interp(q, points, (v < distinct) + (v == distinct) / 2) for v in values])
+    marked, count = (nodes.in_arm(estimator, arm, total(each))[0] for each in (marks, 1))
+    residual = (total(marks) - marked / count * total(1)) / count
+    s = (widening * arm_term(nodes.in_arm(estimator, arm, residual)[1], variance)) ** 0.5
+    value, low, high = np.interp([q, q - z * s, q + z * s], points, distinct)
+    se = (high - low) / (2 * z)
+    return value, se, residual * (se / s if s > 1e-9 else 0)
+
+
+def arm_term(terms, variance):
+    gross, deduction = terms[variance.replace("guarded", "linearized")]
+    if variance == "guarded":
+        return max(gross - deduction, terms["null"], 0)
+    return gross if gross < deduction * (1 - 1e-12) else max(gross - deduction, 0)
+
+
+def percentile_row(totals, nodes, metric, rows, readout, arms, alpha, widening=1):
+    control = percentile_in_arm(totals, nodes, metric, rows, readout, arms[0], alpha, widening)
+    treatment = percentile_in_arm(totals, nodes, metric, rows, readout, arms[1], alpha)
+    if control is None or treatment is None:
+        return {"effect": None}
+    (mu0, se0, _), (mu1, se1, _) = control, treatment
+    row = figures(mu0, mu1, se0**2 + se1**2, alpha)
+    return row | (fieller(mu0, mu1, se0**2, se1**2, 0, alpha) if row.get("rel_effect_ci_lower") is not None else {})
+
+
+def expected_differences(events, listings, job):
+    """The p-value for the ratio of a segment's metric to the whole's, by metric, treatment and segment."""
+    units, job = enrol(listings, job), with_spans(job)
+    job |= {"metrics": {name: {k: v for k, v in keys.items() if k != "cap"} for name, keys in job["metrics"].items()}}
+    rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
+    totals = Totals(rows, units, job)
+    estimator = "conditional" if nodes.complete else lead_readout(job).split("/")[0]
+
+    def linearized(metric, part, segment, arm):
+        if "percentile" in job["metrics"][metric]:
+            own = percentile_in_arm(totals, nodes, metric, part[part["now"]], f"{estimator}/guarded", arm, level(job))
+            return own and own[::2]
+        y = totals.columns(metric, part, segment, "now")
+        means = [(nodes.in_arm(estimator, arm, column)[0], column) for column in y]
+        return quotient(*means) if y[1:] else means[0]
+
+    def quotient(top, bottom):
+        if top and bottom and abs(bottom[0]) > 1e-12:
+            return top[0] / bottom[0], (top[1] - top[0] / bottom[0] * bottom[1]) / bottom[0]
+
+    for (segment, part), (metric, keys) in product([*segments_of(rows, units, job).items()][1:], asked(job).items()):
+        arms = range(len(nodes.variants))
+        ratios = [quotient(linearized(metric, part, segment, arm), linearized(metric, rows, None, arm)) for arm in arms]
+        for arm in (arm for arm in arms[1:] if ratios[0] and ratios[arm]):
+            terms = [nodes.in_arm(estimator, own, ratios[own][1])[1] for own in (0, arm)]
+            gross, deduction = sum(term["linearized"] for term in terms)
+            variance = max(gross if gross < deduction else gross - deduction, sum(term["null"] for term in terms))
+            variance = sum(arm_term(term, "guarded") for term in terms) if "percentile" in keys else variance
+            if pvalue := figures(ratios[0][0], ratios[arm][0], variance, 0.05)["pvalue"]:
+                found[metric, nodes.variants[arm], segment] = pvalue
+    return found
 
 
 def during_rollout(events, totals, nodes, job):
     """User by user, with the rows whose other end is in the control or not enrolled."""
     units, design, own, counted, twins = totals.units, job["design"], {}, 0, 0
+    as_own_events = []
     anyone = pd.concat([events["a"], events["b"]]).unique()
     pair_job = job | {"dyads": job["dyads"] | {"self_loops": "drop"}}
     for index, (user, unit) in enumerate(units.iterrows()):
@@ -74,32 +196,36 @@ def during_rollout(events, totals, nodes, job):
         partner = rows["a"] + rows["b"] - user
         arm, is_inside = partner.map(units["arm"]), "cluster" in design and partner.map(units["team"]) == unit["team"]
         rows = rows.assign(partner=partner, arm=arm)[(arm.isna() | (arm == "old")) & ~np.array(is_inside)]
+        as_own_events.append(rows[rows["now"]].assign(a=user, b=user))
         if unit["arm"] == "old":
             counted, twins = counted + rows["now"].sum(), twins + (rows["now"] & rows["arm"].notna()).sum()
         for (name, keys), when in product(job["metrics"].items(), WHEN):
-            if "ratio" not in keys:
+            if not keys.keys() & {"ratio", "percentile"}:
                 y = own.setdefault((name, when), np.zeros((len(units),) * 2))
                 y[index, index] = totals.with_partners(name, rows[rows[when]], user)
-    default = "hajek/guarded" if "probability" in design else "conditional/guarded"
-    readout, found = next((r for r in job["analysis"]["readouts"] if r.endswith(OURS)), default), {}
-    for (metric, keys), arm in product(job["metrics"].items(), range(1, len(nodes.variants))):
-        y, x = ([own[name, when] for name in keys.get("ratio", [metric])] for when in WHEN)
-        row = nodes.row(
-            readout, y, x if "pre_window" in job else [], y[0], arm, level(job), 1 + twins / max(counted, 1)
-        )
-        found[metric, nodes.variants[arm], None, readout, "rollout"] = row[0]
+    readout, widening, found = lead_readout(job), 1 + twins / max(counted, 1), {}
+    for (metric, keys), arm in product(asked(job).items(), range(1, len(nodes.variants))):
+        if "percentile" in keys:
+            row = percentile_row(
+                totals, nodes, metric, pd.concat(as_own_events), readout, (0, arm), level(job), widening
+            )
+        else:
+            mature = [np.diag(totals.mature(metric))] * bool(keys["horizon"] and "ratio" not in keys)
+            y, x = ([own[name, when] for name in keys.get("ratio", [metric])] + mature for when in WHEN)
+            row = nodes.row(readout, y, x if "pre_window" in job else [], y[0], arm, level(job), widening)[0]
+        found[metric, nodes.variants[arm], None, readout, "rollout"] = row
     return found
 
 
 def expected_tests(events, listings, job):
     """The p-values of the checks, by their key in the diagnostics, the metric and the treatment."""
-    units = enrol(listings, job)
+    units, job = enrol(listings, job), with_spans(job)
     rows, nodes, columns = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
     if "time" in job["assignments"]:
         columns["before_exposure", "rows"] = [totals.matrix(rows[rows["early"]], 1) * totals.launch]
-    for name, keys in job["metrics"].items():
-        if "pre_window" in job and "ratio" not in keys:
+    for name, keys in asked(job).items():
+        if "pre_window" in job and not keys.keys() & {"ratio", "percentile"}:
             columns["pre_period", name] = [totals.directed(name, rows, None, "before")]
         if "timeline" in job["analysis"] and keys.keys() & {"sum", "count"}:
             later = rows["t"] >= (job["window"]["start"] + window_end(job)) / 2
@@ -170,9 +296,10 @@ def place_rows(events, units, job):
     since, exposure = np.maximum(a["start"], b["start"]), np.minimum(a["exposure"], b["exposure"])
     unclocked, clock = rows["now"] & (rows["t"] >= since), np.maximum(since, exposure)
     now = unclocked & (rows["t"] >= exposure)
+    clock = clock.replace(-np.inf, job.get("window", {}).get("start", 0))
     if within := job["assignments"].get("within"):
-        now &= rows["t"] < clock.replace(-np.inf, job["window"]["start"]) + int(within[:-1])
-    return rows.assign(now=now, unclocked=unclocked, early=unclocked & (rows["t"] < exposure))
+        now &= rows["t"] < clock + int(within[:-1])
+    return rows.assign(now=now, clock=clock, unclocked=unclocked, early=unclocked & (rows["t"] < exposure))
 
 
 @dataclass
@@ -196,15 +323,44 @@ class Totals:
         node = np.asarray(self.units[design["cluster"]] if "cluster" in design else self.units.index)
         return np.where(node[:, None] == node, 1, 1 / design.get("traffic", 1))
 
+    def in_span(self, name, rows):
+        keys = self.job["metrics"][name]
+        rows = rows[rows["clock"] + keys["horizon"] <= window_end(self.job)] if keys["horizon"] else rows
+        return (
+            rows[rows["before"] | (rows["t"] - rows["clock"]).between(*keys["span"], "left")] if keys["span"] else rows
+        )
+
+    def mature(self, name):
+        clock = np.maximum(self.units["start"], self.units["exposure"]).replace(
+            -np.inf, self.job.get("window", {}).get("start", 0)
+        )
+        horizon = self.job["metrics"][name]["horizon"]
+        return (clock + horizon <= window_end(self.job)).to_numpy(float) if horizon else np.ones(len(clock))
+
+    def columns(self, metric, rows, segment, when):
+        """The metric's one, or the two of which it is the ratio."""
+        keys = self.job["metrics"][metric]
+        y = [self.directed(name, rows, segment, when) for name in keys.get("ratio", [metric])]
+        if not self.job.get("one_user") or "ratio" in keys:
+            return y
+        inside = np.ones(len(self.units))
+        if by_user := (segment or "").startswith("source."):
+            column, _, value = segment.removeprefix("source.").partition("=")
+            inside = (self.units[column].fillna("null") == value).to_numpy(float)
+        if keys["horizon"]:
+            return [y[0], np.diag(inside * self.mature(metric))]
+        return [y[0] * (inside.mean() if when == "now" else 1), np.diag(inside)] if by_user else y
+
     def directed(self, name, rows, segment, when):
         return self.capped(name, rows, segment, when) * self.launch
 
     def capped(self, name, rows, segment, when):
         keys = self.job["metrics"][name]
-        if keys.get("both_ways") and (segment or "").startswith("source."):
-            column, _, value = segment.removeprefix("source.").partition("=")
-            inside = (self.units[column].fillna("null") == value).to_numpy()
-            return self.uncapped(name, self.rows[self.rows[when]]) * (inside[:, None] | inside)
+        if keys.get("both_ways") and "." in (segment or ""):
+            column, _, value = segment.partition(".")[2].partition("=")
+            inside = [(self.units[column].fillna("null") == own).to_numpy() for own in value.split(">")]
+            counts = np.outer(*inside) if inside[1:] else np.outer(inside[0], np.ones(len(self.units), bool))
+            return self.uncapped(name, self.rows[self.rows[when]]) * (counts | counts.T)
         y = self.uncapped(name, rows[rows[when]])
         s = undirected(y)
         return y * np.divide(s.clip(*self.caps[name]), s, out=np.ones_like(s), where=s != 0)
@@ -214,12 +370,16 @@ class Totals:
         caps = {name: keys.get("cap", np.inf) for name, keys in self.job["metrics"].items()}
         for name in (name for name, cap in caps.items() if isinstance(cap, dict)):
             whole = np.triu(undirected(self.uncapped(name, self.rows[self.rows["now"]])))
-            caps[name] = np.quantile(whole[whole != 0], caps[name]["quantile"], method="inverted_cdf")
+            caps[name] = (
+                np.quantile(whole[whole != 0], caps[name]["quantile"], method="inverted_cdf") if whole.any() else np.inf
+            )
         return {name: cap if isinstance(cap, list) else [-np.inf, cap] for name, cap in caps.items()}
 
     def with_partners(self, name, rows, user):
         """One user's total over their pairs."""
-        keys = self.job["metrics"][name]
+        keys, rows = self.job["metrics"][name], self.in_span(name, rows)
+        if "days" in keys:
+            return len(one_a_day(rows, keys["days"]))
         text, partner = keys.get("sum") or keys.get("count") or keys["pairs"], pd.factorize(rows["partner"])[0]
         values = 1 if text == "*" else rows.eval(text).fillna(0).to_numpy(float)
         sent, received = (np.bincount(partner, values * (rows[end] == user).to_numpy(float)) for end in "ab")
@@ -228,12 +388,20 @@ class Totals:
         return (sent + received).clip(*self.caps[name]).sum()
 
     def uncapped(self, name, rows):
-        keys = self.job["metrics"][name]
+        keys, rows = self.job["metrics"][name], self.in_span(name, rows)
+        if "days" in keys:
+            return self.matrix(one_a_day(rows, keys["days"]), 1)
         text = keys.get("sum") or keys.get("count") or keys["pairs"]
         y = self.matrix(rows, 1 if text == "*" else rows.eval(text).fillna(0).to_numpy(float))
         if "pairs" in keys:
             return np.triu((np.minimum(y, y.T) if keys["both_ways"] else undirected(y)) >= keys["at_least"]) * 1.0
         return y
+
+
+def one_a_day(rows, condition):
+    rows = rows if condition == "*" else rows.query(condition)
+    ends = {"a": np.minimum(rows["a"], rows["b"]), "b": np.maximum(rows["a"], rows["b"])}
+    return pd.DataFrame(ends | {"day": rows["t"] // TICKS_A_DAY}).drop_duplicates()
 
 
 def undirected(y):
@@ -309,10 +477,10 @@ class Nodes:
             "null": (w @ c**2 + (s**2 * (np.outer(w - 1, w - 1) - 1)).sum() / 2) / n**2,
         }
 
-    def row(self, readout, y, x, linked, treatment, alpha, widening=1):
+    def row(self, readout, y, x, linked, treatment, alpha, widening=1, control=0):
         """`y` has the metric's one column or a ratio's two, and `x` the same in the pre-period. Also gives θ."""
         estimator, variance = readout.split("/")
-        estimator, arms = "conditional" if self.complete else estimator, (0, treatment)
+        estimator, arms = "conditional" if self.complete else estimator, (control, treatment)
 
         def mean(arm, column):
             return self.in_arm(estimator, arm, column)[0]
@@ -339,9 +507,9 @@ class Nodes:
         own = np.array([term[name] for term in terms])
         v0, v1 = own[:, 0] if own[:, 0].sum() < own[:, 1].sum() else own[:, 0] - own[:, 1]
         floor = sum(term["null"] for term in terms) if variance == "guarded" else 0
-        row = figures(mu[0], mu[treatment], max(v0 + v1, floor), alpha)
+        row = figures(mu[control], mu[treatment], max(v0 + v1, floor), alpha)
         if variance in OURS and row.get("rel_effect_ci_lower") is not None:
-            row |= fieller(mu[0], mu[treatment], v0, v1, floor, alpha)
+            row |= fieller(mu[control], mu[treatment], v0, v1, floor, alpha)
         return row, theta
 
     def comparator(self, estimator, y, treatment, alpha):

@@ -11,12 +11,13 @@ from pydantic import TypeAdapter
 
 from dyadspark.spec.diagnostics import RunDiagnostics
 from tests.conftest import ON_SAIL
-from tests.reference.literal import expected_rows, expected_tests, window_end
+from tests.reference.literal import TICKS_A_DAY, expected_differences, expected_rows, expected_tests, window_end
 from tests.support import in_small_batches
 
 QUICK_JOBS = 2
 CI_JOBS, ALL_JOBS = (20, 200) if ON_SAIL else (3, 6)
 TESTS = ("pre_period", "before_exposure", "change")
+TICK = 86_400 // TICKS_A_DAY
 USERS, ROWS = 72, 1500
 IDS = {
     "dense": lambda user: user - 30,
@@ -100,6 +101,34 @@ def random_job(dice):
     return job
 
 
+def add_review_questions(dice, job):
+    metrics, analysis = job["metrics"], job["analysis"]
+    is_guarded = analysis["readouts"][0].endswith("guarded")
+    if is_guarded and dice.chance(0.4):
+        metrics["middle"] = {"percentile": dice.pick(30, 50), "of": "x"}
+        metrics["high"] = {"percentile": 90, "of": dice.pick("x", "k")}
+    if dice.chance(0.3):
+        metrics["days"] = {"days": dice.pick("*", "k > 1")}
+    if is_guarded and "window" in job:
+        for name in dice.some(list(metrics), dice.pick(0, 0.5)):
+            metrics[name]["between"] = dice.pick(["0s", "40s"], ["10s", "45s"], ["5s", "30s"])
+    if is_guarded and dice.chance(0.7):
+        analysis["compare"] = "all"
+    if dice.chance(0.3):
+        job["assignments"] |= {"segments": ["os"], "segments_by": dice.some(["source", "target"]) + ["pair"]}
+
+
+def in_real_time(value, key=""):
+    """The job's times and durations, which are in ticks, as the product reads them."""
+    if isinstance(value, dict):
+        return {name: in_real_time(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [in_real_time(item, key) for item in value]
+    if key in ("every", "within", "timeline", "between"):
+        return f"{int(value[:-1]) * 24 // TICKS_A_DAY}h"
+    return value * TICK if key in ("start", "end", "until") else value
+
+
 def random_tables(dice, job):
     """With nulls, idle and unenrolled users, self-loops, events sent again and, in the assignments, repeated rows."""
     rng, variants = dice.rng, ["old", "new"] + ["other"] * ("other" in job["design"].get("split", ()))
@@ -135,6 +164,7 @@ def write(dice, job, events, listings, folder):
     kind = dice.pick(*IDS)
     for section, frame, ids in (("dyads", events, ["a", "b"]), ("assignments", listings, ["id"])):
         frame = frame.assign(**{name: frame[name].map(IDS[kind]) for name in ids}).sample(frac=1, random_state=0)
+        frame = frame.assign(**{name: frame[name] * TICK for name in ("t", "seen", "joined") if name in frame})
         path = folder / f"{section}.{dice.pick('parquet', 'parquet', 'csv')}"
         (frame.to_csv if path.suffix == ".csv" else frame.to_parquet)(path, index=False)
         job[section]["path"] = path.name
@@ -142,25 +172,26 @@ def write(dice, job, events, listings, folder):
     packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
     lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
     strategy = {"lookup": lookup, dice.pick("filter_first", "precombine"): dice.pick(None, True, False)}
-    (folder / "job.yaml").write_text(yaml.safe_dump(job | {"strategy": strategy}, sort_keys=False))
+    (folder / "job.yaml").write_text(yaml.safe_dump(in_real_time(job) | {"strategy": strategy}, sort_keys=False))
     return folder / "job.yaml"
 
 
-def add_one_users_events(path, events, listings, job):
+def add_one_users_events(dice, path, events, listings, job):
     """A second table on the same file. By the method, its rows are kept self-loops that no traffic scales."""
     metrics = {"own": {"sum": "x", "cap": 9}, "active": {"pairs": "k > 3", "at_least": 2, "both_ways": False}}
-    keys = yaml.safe_load(path.read_text())
-    keys["tables"] = {"own": {"path": job["dyads"]["path"], "user": "b", "time": "t"}}
-    keys["metrics"] |= {
-        "own": metrics["own"] | {"from": "own"},
-        "active": {"users": "k > 3", "at_least": 2, "from": "own"},
-    }
+    metrics |= dict(dice.some([("own_days", {"days": "*"}), ("own_high", {"percentile": 80, "of": "x"})]))
+    for name in dice.some(list(metrics)) if "window" in job else ():
+        metrics[name]["between"] = dice.pick(["0s", "20s"], ["10s", "45s"])
+    keys, segments = yaml.safe_load(path.read_text()), dice.some(["kind"], 0.3)
+    keys["tables"] = {"own": {"path": job["dyads"]["path"], "user": "b", "time": "t", "segments": segments}}
+    keys["metrics"] |= {name: in_real_time(own) | {"from": "own"} for name, own in metrics.items()}
+    keys["metrics"]["active"] |= {"users": "k > 3", "pairs": None, "both_ways": None}
     path.write_text(yaml.safe_dump(keys, sort_keys=False))
     as_loops = job | {
         "dyads": {"source": "a", "target": "b", "time": "t", "self_loops": "include"},
         "design": {key: value for key, value in job["design"].items() if key != "traffic"},
         "metrics": metrics,
-        "segments": [],
+        "segments": segments,
         "one_user": True,
         "analysis": job["analysis"] | {"readouts": job["analysis"]["readouts"][:1], "explain": [], "rollout": "none"},
     }
@@ -178,12 +209,13 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
         in_small_batches(monkeypatch)
     dice = Dice(seed)
     job = random_job(dice)
+    add_review_questions(dice, job)
     events, listings = random_tables(dice, job)
     job["design"] |= {"traffic": 0.3} if seed % 2 else {}
     job["analysis"]["rollout"] = "all" if seed % 5 < 3 else "none"
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
-        tables.append(add_one_users_events(path, *tables[0]))
+        tables.append(add_one_users_events(dice, path, *tables[0]))
     code, out, err = cli("run", path, "--format", "json")
     assert code == 0, err
     found = {
@@ -192,7 +224,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
             row["treatment"],
             row["segment"],
             f"{row['estimator']}/{row['variance']}",
-            row["part"] or row["period"],
+            row["part"] or row["period"] or (f"against {row['control']}" if row["control"] != "old" else None),
         ): row
         for row in json.loads(out)["results"]
     }
@@ -205,9 +237,15 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     assert TypeAdapter(RunDiagnostics).validate_python(checks, strict=True) == checks  # it drops an unknown key
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
+        tests = {key: pvalue for key, pvalue in tests.items() if not key[1].startswith("ratio (")}
         wanted = {key: p for table in tables for key, p in expected_tests(*table).items() if p}
         if "before_exposure" in (key[0] for key in wanted) and tables[1:]:  # both tables have that test, by one name
             tests, wanted = ({k: p for k, p in each.items() if k[0] != "before_exposure"} for each in (tests, wanted))
         assert tests == pytest.approx(wanted, rel=1e-6)
+    differences = {
+        (test["metric"], test["treatment"], test["segment"]): test["pvalue"] for test in checks["differences"]
+    }
+    wanted = {key: pvalue for table in tables for key, pvalue in expected_differences(*table).items()}
+    assert differences == pytest.approx(wanted, rel=1e-6)
     in_windows = events["t"].between(10 if "pre_window" in job else 100, window_end(job), inclusive="left")
     assert sum(checks["rows"].values()) == (in_windows.sum() if "window" in job else len(events))
