@@ -185,6 +185,16 @@ def features(bench: Bench) -> Iterator[Ratio]:
         yield f"with / without {name}", ratio(found, base, same_results=name != "exposure times")
 
 
+def review(bench: Bench) -> Iterator[Ratio]:
+    percentiles = {f"p{level}": {"percentile": level, "of": "duration"} for level in (50, 90, 95, 99)}
+    for engine in bench.engines:
+        total, four = (
+            bench.ours(f"{name}, 300 million rows, on {engine}", DATED, 0.1, engine, metrics=metrics, analysis={})
+            for name, metrics in (("a sum", {"seconds": METRICS["seconds"]}), ("four percentiles", percentiles))
+        )
+        yield f"four percentiles / a sum, on {engine}", ratio(four, total, same_results=False)
+
+
 def timeline(bench: Bench) -> Iterator[Ratio]:
     """Fourteen days in the window, and one before it."""
     periods: dict[str, Any] = PERIODS | {
@@ -277,6 +287,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         sail,
         daily,
         features,
+        review,
         timeline,
         team,
         many,

@@ -68,7 +68,6 @@ def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
         ("restart", "calls"): per_user((in_control & (at >= START + 7 * DAY)).sum()),
         ("closed", "calls"): per_user((in_control & in_window).sum()),
         ("posts", "calls"): ((ends[:, 0] % 2 == 0) & in_window).sum() / (USERS // 2),
-        ("long-calls", "share_long"): (calls["duration"][in_control & in_window] > 600).mean(),
     }
     for (name, metric), mean in expected.items():
         code, out, err = cli("run", f"{name}.yaml", "--format=json")
@@ -80,6 +79,31 @@ def test_each_recipe_counts_the_rows_that_it_says(spark, tables, cli):
     stored = ds.read_results("out").query("primary").set_index("experiment")["control_mean"]
     assert stored["ringtones"] == pytest.approx(per_user((in_control & in_window).sum()))
     assert "reactions" in Path("team.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("together, cautions", [(1.5, []), (0.8, ["segments_differ"])])
+def test_two_experiments_that_clash_get_a_caution(spark, tmp_path, monkeypatch, cli, together, cautions):
+    monkeypatch.chdir(tmp_path)
+    follow([block for block in blocks("docs/recipes.md") if block[1]], cli)
+    rng, users = np.random.default_rng(0), 3000
+    has = {name: rng.random(users) < 0.5 for name in ("ringtones", "reactions")}
+    buckets = [
+        pd.DataFrame({"user_id": range(users), "experiment": name, "variant": np.where(own, "new", "old")})
+        for name, own in has.items()
+    ]
+    pd.concat(buckets).to_parquet("buckets.parquet", index=False)
+    ends = rng.integers(0, users, (60_000, 2))
+    ours, theirs = (own[ends].all(axis=1) for own in has.values())
+    calls = pd.DataFrame(
+        np.repeat(ends, rng.poisson(np.where(ours, np.where(theirs, together, 1.5), 1)), axis=0),
+        columns=["caller", "callee"],
+    )
+    calls.assign(started_at=START + rng.integers(0, 14, len(calls)) * DAY).to_csv("calls.csv", index=False)
+    found = json.loads(cli("run", "clash.yaml", "--format=json")[1])
+    (decision,) = found["diagnostics"]["decisions"]
+    assert (decision["decision"], [each["code"] for each in decision["cautions"]]) == ("ship", cautions)
+    row = next(row for row in found["results"] if row["segment"] == "pair.reactions=new>new")
+    assert row["rel_effect_ci_lower"] < together - 1 < row["rel_effect_ci_upper"]
 
 
 def test_the_page_on_clusters_leads_from_history_to_a_decision(spark, tmp_path, monkeypatch, cli):

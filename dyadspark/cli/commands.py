@@ -289,7 +289,7 @@ def study(
         str,
         typer.Argument(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
-            "beyond_pair, matching, logs, roles, false_alarms, rollout or all."
+            "beyond_pair, matching, logs, roles, false_alarms, rollout, review or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

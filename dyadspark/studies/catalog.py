@@ -10,7 +10,7 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs, rollout
+from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs, review, rollout
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -32,9 +32,10 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         explanations.roles,
         explanations.false_alarms,
         rollout.rollout,
+        review.review,
     )
 }
-ON_LOGS = ("logs", "roles", "false_alarms", "rollout")
+ON_LOGS = ("logs", "roles", "false_alarms", "rollout", "review")
 
 
 def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:
