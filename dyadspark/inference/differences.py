@@ -15,7 +15,7 @@ import numpy as np
 from dyadspark.errors import Undefined, examples
 from dyadspark.inference.contrast import arm_variance, column_contrast, two_sided
 from dyadspark.inference.estimators import Fit
-from dyadspark.inference.percentiles import ArmPercentile
+from dyadspark.inference.percentiles import TOO_THIN, ArmPercentile
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.sums import ROUNDING_SHARE, Moments, PercentileSums
 from dyadspark.spec.comparison import Comparison
@@ -88,7 +88,9 @@ def _of_percentile(
         both, slopes = [ArmPercentile.of(each, arm) for each in (sums, whole)], []
         for own, alone in zip(both, np.eye(2), strict=True):
             of_marks = arm_variance(fit, "guarded", alone, block)
-            slopes.append(own.standard_error(of_marks, fit.divisor, z) / math.sqrt(of_marks) if of_marks else 0.0)
+            if len(own.distribution.values) < 2 or not of_marks or own.is_too_thin(of_marks, fit.divisor, z):
+                raise Undefined(TOO_THIN)
+            slopes.append(own.standard_error(of_marks, fit.divisor, z) / math.sqrt(of_marks))
         ratio, gradient = quotient([own.value for own in both])
         ratios.append(ratio)
         variance += arm_variance(fit, "guarded", np.multiply(gradient, slopes), block)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,10 @@ from dyadspark.inference.contrast import Contrast, arm_variance
 from dyadspark.inference.estimators import Fit
 from dyadspark.moments.sums import Distribution, PercentileSums
 from dyadspark.spec.comparison import Comparison
+from dyadspark.spec.results import Row
+from dyadspark.spec.warnings import Notice, warning
 
-AT_THE_EDGE = "the interval reaches the least or the largest value of a variant, so it may be too narrow"
+TOO_THIN = "a variant has too few rows beyond this percentile, so the interval may be too narrow"
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,10 @@ class ArmPercentile:
         low, high = map(self.distribution.quantile, self._shares(of_marks, divisor, z))
         return (high - low) / (2 * z)
 
-    def is_at_the_edge(self, of_marks: float, divisor: float, z: float) -> bool:
-        (low, high), shares = self._shares(of_marks, divisor, z), self.distribution.shares
-        return not shares[0] < low <= high < shares[-1]
+    def is_too_thin(self, of_marks: float, divisor: float, z: float) -> bool:
+        """Whether the interval would run past the last row, where the values can no longer widen it."""
+        low, high = self._shares(of_marks, divisor, z)
+        return low <= 0 or high >= 1
 
     def _shares(self, of_marks: float, divisor: float, z: float) -> tuple[float, float]:
         s = math.sqrt(max(of_marks, 0)) * divisor / float(self.distribution.weights.sum())
@@ -55,7 +58,16 @@ def percentile_contrast(
         of_marks = arm_variance(fit, variance, np.ones(1), sums.layout.block(sums.layout.outcomes(sums.names[arm])))
         error = own.standard_error(of_marks, fit.divisor, z)
         terms.append(error * error)
-        notes += [AT_THE_EDGE] * own.is_at_the_edge(of_marks, fit.divisor, z)
+        notes += [TOO_THIN] * own.is_too_thin(of_marks, fit.divisor, z)
     (control, treatment), (v0, v1) = (own.value for own in arms), terms
     growth = treatment / control if control else 1.0
     return Contrast(control, treatment, v0 + v1, v1 + growth * growth * v0, notes=notes[:1], terms=(v0, v1))
+
+
+def thin_percentiles(rows: Sequence[Row]) -> Iterator[Notice]:
+    """Among the rows that a decision may rest on."""
+    judged = (row for row in rows if (row["primary"] and not row["segment"]) or row["part"] == "rollout")
+    for metric, treatment in dict.fromkeys(
+        (r["metric"], r["treatment"]) for r in judged if TOO_THIN in (r["note"] or "")
+    ):
+        yield warning("thin_percentile", metric=metric, treatment=treatment)

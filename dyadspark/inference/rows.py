@@ -26,7 +26,6 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.comparison import Comparison, against_control, between_treatments
 from dyadspark.spec.diagnostics import GuardrailTest, Maturity
 from dyadspark.spec.explain import ROLES
-from dyadspark.spec.options import Gates
 from dyadspark.spec.readouts import Readout, lead_readout
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import COLUMNS, Row
@@ -81,11 +80,7 @@ class Inference:
 
     def for_periods(self) -> Inference:
         """For the timeline: the primary read-outs alone, at the plain α."""
-        readout, assignments = self.analysis.readout.but(explain=[], timeline=None), self.analysis.assignments
-        # With no timeline and no variant column, the layout has none of the columns that serve only a check.
-        analysis = replace(
-            self.analysis, readout=readout, assignments=assignments.but(variant=None, segments=[]), gates=Gates()
-        )
+        analysis = self.analysis.for_planning()  # its layout has none of the columns that serve only a check
         primary = [readout for readout in self.readouts if readout in map(self.primary, analysis.metrics)]
         return replace(self, analysis=analysis, readouts=primary, alpha=analysis.readout.alpha)
 

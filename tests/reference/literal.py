@@ -131,7 +131,8 @@ def percentile_in_arm(totals, nodes, metric, rows, readout, arm, alpha, widening
     s = (widening * arm_term(nodes.in_arm(estimator, arm, residual)[1], variance)) ** 0.5
     value, low, high = np.interp([q, q - z * s, q + z * s], points, distinct)
     se = (high - low) / (2 * z)
-    return value, se, residual * (se / s if s > 1e-9 else 0)
+    can_be_tested = len(distinct) > 1 and s > 1e-9 and 0 < q - z * s < q + z * s < 1
+    return value, se, residual * se / s if can_be_tested else None
 
 
 def arm_term(terms, variance):
@@ -162,7 +163,7 @@ def expected_differences(events, listings, job):
     def linearized(metric, part, segment, arm):
         if "percentile" in job["metrics"][metric]:
             own = percentile_in_arm(totals, nodes, metric, part[part["now"]], f"{estimator}/guarded", arm, level(job))
-            return own and own[::2]
+            return own[::2] if own and own[2] is not None else None
         y = totals.columns(metric, part, segment, "now")
         means = [(nodes.in_arm(estimator, arm, column)[0], column) for column in y]
         return quotient(*means) if y[1:] else means[0]

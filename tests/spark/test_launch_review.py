@@ -53,6 +53,16 @@ def test_a_percentile_is_numpys_of_the_rows_inside_each_variant_and_can_stop_a_t
     assert result.decisions[0]["decision"] == "stop" and "percentile 90" in str(result)
 
 
+@pytest.mark.slow
+def test_a_percentile_with_too_few_rows_beyond_it_is_a_caution_and_no_segment_differs_by_it(spark):
+    dyads, units = crowd(users=100, rows=400)
+    metrics = {"median": ds.Percentile(50, "x", goal="increase"), "top": ds.Percentile(99.9, "x", goal="increase")}
+    result = analyze(dyads, units, metrics=metrics, unit_segments=["os"], **GUARDED)
+    assert [each["metric"] for each in result.diagnostics["warnings"] if each["code"] == "thin_percentile"] == ["top"]
+    assert "thin_percentile" in [each["code"] for each in result.decisions[0]["cautions"]]
+    assert {test["metric"] for test in result.diagnostics["differences"]} == {"median"}
+
+
 @pytest.mark.parametrize(
     "keys, message",
     [

@@ -51,8 +51,8 @@ def sum_to_nodes(
 
 
 def from_whole(frame: DataFrame, columns: Sequence[str], key: str) -> DataFrame:
-    """Gives these columns, in each slice, the value that the same key has in the whole."""
-    filled = {name: f"max(if(segment = '', {name}, NULL)) OVER (PARTITION BY {key})" for name in columns}
+    """Gives these columns, in each slice, the value that the same key has in the whole: 0 for an idle user."""
+    filled = {name: f"coalesce(max(if(segment = '', {name}, NULL)) OVER (PARTITION BY {key}), 0D)" for name in columns}
     return frame.withColumns({name: F.expr(sql) for name, sql in filled.items()}) if filled else frame
 
 
