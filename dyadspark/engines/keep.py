@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,8 @@ from pyspark.sql import DataFrame
 from dyadspark.engines.engine import Engine, setting
 from dyadspark.engines.failures import first_line
 from dyadspark.log import log
+
+_unused: list[DataFrame] = []
 
 
 def as_view(frame: DataFrame) -> DataFrame:
@@ -24,7 +27,17 @@ def computed_once(frame: DataFrame) -> DataFrame:
     """For a frame that one query uses twice. Spark reuses it by itself."""
     if not Engine.of(frame.sparkSession).keeps_by_checkpoint:
         return frame
-    return as_view(frame).localCheckpoint()  # the client cannot ask this for a plan of over 50 steps
+    return _freed_safely(as_view(frame).localCheckpoint())  # the client cannot ask this for a plan of over 50 steps
+
+
+def _freed_safely(checkpoint: DataFrame) -> DataFrame:
+    """Spark Connect's client tells the server when a checkpoint is freed. If that happens deep inside the freeing of a
+    long plan, protobuf frees a message twice and the process aborts. So it waits for the next call of this function.
+    """
+    _unused.clear()
+    frame = checkpoint.select("*")
+    weakref.finalize(frame._plan, _unused.append, checkpoint)
+    return frame
 
 
 def checkpointed(frame: DataFrame) -> DataFrame:
@@ -45,7 +58,7 @@ def checkpointed(frame: DataFrame) -> DataFrame:
     except Exception:  # Spark Connect 3.5 and serverless platforms have none
         return frame
     lazy.count()
-    return lazy
+    return lazy if engine.has_jvm else _freed_safely(lazy)
 
 
 @contextmanager

@@ -1,10 +1,14 @@
 """Each stage on a table small enough to check by eye. Users 1 and 2 are in cell 0, and 3 and 4 in cell 1."""
 
+import gc
+import weakref
+
 import pytest
 from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import dyadspark as ds
+from dyadspark.engines.keep import computed_once
 from dyadspark.inputs.events import Events, Value
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import join_units
@@ -14,6 +18,7 @@ from dyadspark.spark.pairs.totals import PairSums, sum_to_pairs
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
+from tests.conftest import ON_SAIL
 
 
 @pytest.fixture
@@ -106,3 +111,16 @@ def test_nodes_sum_to_cells(table):
         1     1      0
     """)  # user 2 is the middle of 1-2-3 and of 3-2-1, each worth 15 × 7
     assert_holds(sum_to_cells(nodes, [], sums), expected)
+
+
+@pytest.mark.skipif(not ON_SAIL, reason="only Spark Connect's client frees checkpoints")
+def test_a_checkpoint_is_freed_after_the_plans_that_read_it_and_not_among_them(spark):
+    frame = computed_once(spark.range(3))
+    checkpoint = weakref.ref(frame._plan._child)
+    assert frame.count() == 3
+    del frame
+    gc.collect()
+    assert checkpoint() is not None
+    computed_once(spark.range(1))
+    gc.collect()
+    assert checkpoint() is None
