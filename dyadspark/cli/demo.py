@@ -50,6 +50,7 @@ analysis:
 output: {path: out}
 """
 
+_PARTS = {"rollout": "during the rollout"}
 Truth = dict[tuple[str, str | None], float]  # the relative effect, by metric and part
 
 
@@ -90,7 +91,7 @@ def compare_with_truth(result: Result, truth: Truth) -> str:
         ["metric", "the truth", "dyadspark", "an ordinary A/B read-out"],
         [
             [
-                f"  {part}" if part else metric,
+                f"  {_PARTS.get(part, part)}" if part else metric + " (guardrail)" * (metric == "words_per_message"),
                 percent(value),
                 *(shown.get((metric, part, estimator), "") for estimator in ("conditional", "ordinary")),
             ]
@@ -119,18 +120,25 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
         ends = messages[["sender", "recipient"]]
         return messages[messages["sent_at"] >= np.maximum(since[ends].max(axis=1), np.fmin(*entry[ends].T))]
 
+    def of_end(messages: pd.DataFrame, end: str) -> pd.DataFrame:
+        """Those that count for this end during the rollout, by its own clock."""
+        return messages[messages["sent_at"] >= entry[messages[end]]]
+
     before, usual, possible, sent = week(1, -WEEK), week(1), {}, []
+    usual_now, extra_now = pd.concat([of_end(usual, "sender"), of_end(usual, "recipient")]), []
     for part, needs in (("sender", ["sender"]), ("receiver", ["recipient"]), ("both", ["sender", "recipient"])):
         extra = week(LIFTS[part], words=6)  # these are shorter
         extra = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
         possible[part] = counted(extra)
+        extra_now += [extra] * (len(needs) == 1)
         sent.append(extra[treated[extra[needs]].all(axis=1)])
     messages = pd.concat([before, usual, *sent]).sort_values("sent_at", kind="stable")
+    in_rollout = pd.concat([usual_now, *extra_now])["words"].mean() / usual_now["words"].mean() - 1
     users = pd.DataFrame({"user_id": range(USERS), "variant": np.where(treated, "new", "old")})
     return (
         messages.assign(sent_at=_times(messages["sent_at"])),
         users.assign(enrolled_at=_times(since), first_seen=_times(entry)),
-        _truth(counted(usual), possible),
+        _truth(counted(usual), possible) | {("words_per_message", "rollout"): in_rollout},
     )
 
 

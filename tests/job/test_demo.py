@@ -30,6 +30,12 @@ def test_the_demo_makes_its_point_with_any_seed(seed):
         values,
     )
     found = {(row["metric"], row["part"], row["estimator"]): row for row in analysis.rows(*network)}
+    is_new, sides = (users["variant"] == "new").to_numpy(), (ends, ends[::-1])
+    now = pd.concat(
+        messages.assign(new=is_new[own])[~is_new[other] & (messages["sent_at"] >= entry[own])] for own, other in sides
+    )
+    old, new = now.groupby("new")["words"].mean()
+    assert truth.pop(("words_per_message", "rollout")) == pytest.approx(new / old - 1, abs=0.007)
     for (metric, part), effect in truth.items():
         row = found[metric, part, "conditional"]
         assert row["rel_effect"] == pytest.approx(effect, abs=3.5 * row["rel_effect_se"])
