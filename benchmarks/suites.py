@@ -185,14 +185,28 @@ def features(bench: Bench) -> Iterator[Ratio]:
         yield f"with / without {name}", ratio(found, base, same_results=name != "exposure times")
 
 
-def review(bench: Bench) -> Iterator[Ratio]:
-    percentiles = {f"p{level}": {"percentile": level, "of": "duration"} for level in (50, 90, 95, 99)}
+def percentiles(bench: Bench) -> Iterator[Ratio]:
+    levels = {f"p{level}": {"percentile": level, "of": "duration"} for level in (50, 90, 95, 99)}
     for engine in bench.engines:
         total, four = (
             bench.ours(f"{name}, 300 million rows, on {engine}", DATED, 0.1, engine, metrics=metrics, analysis={})
-            for name, metrics in (("a sum", {"seconds": METRICS["seconds"]}), ("four percentiles", percentiles))
+            for name, metrics in (("a sum", {"seconds": METRICS["seconds"]}), ("four percentiles", levels))
         )
         yield f"four percentiles / a sum, on {engine}", ratio(four, total, same_results=False)
+
+
+def review(bench: Bench) -> Iterator[Ratio]:
+    spans = {"again": {"pairs": "*", "between": ["2d", "6d"]}, "days": {"days": "*"}}
+    by_end = {"segments": ["user_id < 20000000"], "segments_by": ["source", "target", "pair"]}
+    additions: dict[str, dict[str, Any]] = {
+        "between and days": {"metrics": METRICS | spans},
+        "segments by source, target and pair": {"assignments": by_end},
+    }
+    for engine in bench.engines:
+        base = bench.ours(f"with a pre-period, on {engine}", DATED, 0.1, engine, analysis={}, **PERIODS)
+        for name, keys in additions.items():
+            found = bench.ours(f"with {name}, on {engine}", DATED, 0.1, engine, analysis={}, **PERIODS, **keys)
+            yield f"with / without {name}, on {engine}", ratio(found, base)
 
 
 def timeline(bench: Bench) -> Iterator[Ratio]:
@@ -287,6 +301,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         sail,
         daily,
         features,
+        percentiles,
         review,
         timeline,
         team,
