@@ -62,6 +62,7 @@ class Events:
     has_event_id: bool = False  # `event_id`, null where the row has none
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
     zone: str = "UTC"  # whose days count
+    most_days: int = 0  # that one window's rows can be spread over, where a metric counts days
     has_only_dates: bool = False  # the rows do, while units have times of their own
     are_kept: bool = False  # the candidates are, so reading them again scans no table
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, Row
@@ -9,18 +10,19 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
-from dyadspark.errors import Problems
+from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.sql_text import depends_on_reading
-from dyadspark.inputs.times import Clock, day_start
+from dyadspark.inputs.times import MICROS_PER_DAY, Clock, day_start
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.warnings import Notice
 
 FEWEST_SAMPLED_ROWS = 1_000
+MOST_COUNTED_DAYS = 4_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,24 @@ class Inputs:
 
     def events(self) -> Events:
         events = list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
-        return replace(events, has_only_dates=self.analysis.has_clocks and self._has_dates(events))
+        most_days = self._most_days(events) if self.analysis.layout.has_days else 0
+        return replace(events, most_days=most_days, has_only_dates=self.analysis.has_clocks and self._has_dates(events))
+
+    def _most_days(self, events: Events) -> int:
+        """From the windows' bounds or, where one is missing, from the rows."""
+        bounds: list[Sequence[int | None]] = [(span.start, span.end) for span in events.spans]
+        if not bounds or any(None in both for both in bounds):
+            rows = events.only(()).of_rows(events.all_rows).where("NOT other_unit")
+            bounds = [*rows.selectExpr("min(time)", "max(time)").collect()]
+        days = (
+            max(((last or 0) - (first or 0)) // MICROS_PER_DAY for first, last in bounds) + 3
+        )  # with the zone's shift
+        if days > MOST_COUNTED_DAYS:
+            raise InputError(
+                f"a metric counts days, and the {self.analysis.table_name} are spread over {days:,} of them. "
+                f"Give windows with a start and an end, of under {MOST_COUNTED_DAYS:,} days."
+            )
+        return days
 
     def _has_dates(self, events: Events) -> bool:
         """In any form, such as midnights. Where rows have a time of day, the first few settle that."""

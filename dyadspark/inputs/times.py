@@ -166,17 +166,23 @@ class Clock:
 
 def wall_clock(micros: str, zone: str) -> str:
     """SQL for the time that the zone's clocks show, as if that were UTC."""
-    return micros if zone == "UTC" else f"unix_micros(from_utc_timestamp(timestamp_micros({micros}), '{zone}'))"
+    return micros if zone == "UTC" else _within_calendar(micros, _in_zone("from", micros, zone))
 
 
 def day_start(micros: str, zone: str) -> str:
-    """SQL for the first instant of a time's day. A time far outside the calendar stays as it is."""
+    """SQL for the first instant of a time's day."""
     if zone == "UTC":
         return f"({micros} - pmod({micros}, {MICROS_PER_DAY}L))"
-    midnight = (
-        f"unix_micros(to_utc_timestamp(timestamp_micros({day_start(wall_clock(micros, zone), 'UTC')}), '{zone}'))"
-    )
-    return f"if({micros} > -{_LAST}L AND {micros} < {_LAST}L, {midnight}, {micros})"
+    return _within_calendar(micros, _in_zone("to", day_start(_in_zone("from", micros, zone), "UTC"), zone))
+
+
+def _in_zone(way: str, micros: str, zone: str) -> str:
+    return f"unix_micros({way}_utc_timestamp(timestamp_micros({micros}), '{zone}'))"
+
+
+def _within_calendar(micros: str, converted: str) -> str:
+    """A time far outside it stays as it is."""
+    return f"if({micros} > -{_LAST}L AND {micros} < {_LAST}L, {converted}, {micros})"
 
 
 def index_among(micros: str, bounds: Sequence[int]) -> str:

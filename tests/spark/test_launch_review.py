@@ -140,6 +140,16 @@ def test_days_begin_at_the_zones_midnight_and_a_row_with_no_time_is_counted_as_n
     assert in_utc.diagnostics["null_values"] == {"d": 1, "n": 0}
 
 
+@pytest.mark.slow
+@pytest.mark.on_spark
+@pytest.mark.parametrize("window", [None, ds.Window(START - 200 * DAY, START + 200 * DAY)])
+def test_days_that_lie_far_apart_all_count(spark, window):
+    dyads = pd.DataFrame({"a": 1, "b": 2, "t": pd.date_range(START - 200 * DAY, periods=800, freq="12h")})
+    assert (
+        analyze(dyads, small()[1], metrics={"d": ds.Days()}, time="t", window=window).rows[0]["control_mean"] == 400 / 2
+    )
+
+
 THREE = ds.Design(control="old", split={"old": 1, "blue": 1, "green": 1})
 
 

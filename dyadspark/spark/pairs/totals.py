@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
-from dyadspark.inputs.times import day_start
+from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
 from dyadspark.moments.counts import Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.by_value import with_value
@@ -177,10 +177,14 @@ class PairSums:
         return self._sum(name, own)
 
     def _days(self, name: str, conditions: list[str]) -> str:
-        value = self._events.values[name]
+        """Each day is a bit, as sets of days would take many times the memory."""
+        value, words = self._events.values[name], -(-self._events.most_days // 64)
         picked = [f"{value.column} {'IS NOT NULL' if value.is_flag else '> 0'}"] * bool(value.column)
-        days = self._filtered(f"collect_set({day_start('time', self._events.zone)})", conditions + picked)
-        return f"CAST(greatest(size({days}), 0) AS DOUBLE)"
+        day = f"{day_start(wall_clock('time', self._events.zone), 'UTC')} DIV {MICROS_PER_DAY}L"
+        slot = f"CAST(pmod({day}, {64 * words}) AS INT)"
+        bits = (f"bit_or(if({slot} DIV 64 = {word}, shiftleft(1L, {slot} % 64), 0L))" for word in range(words))
+        counts = (f"bit_count(coalesce({self._filtered(each, conditions + picked)}, 0L))" for each in bits)
+        return f"CAST({' + '.join(counts)} AS DOUBLE)"
 
     def _sum(self, name: str | None, conditions: list[str]) -> str:
         """Of a tally's values, or with None of the rows."""
