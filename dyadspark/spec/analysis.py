@@ -5,26 +5,21 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from datetime import date, datetime, timedelta
 from functools import cached_property
 from typing import Any
 
-from dyadspark.errors import InputError, Problems, concerning, fault
-from dyadspark.python_names import either, set_to
+from dyadspark.errors import InputError, Problems, fault
+from dyadspark.python_names import set_to
 from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.diagnostics import LookFindings
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.spans import as_summed
-from dyadspark.spec.monitor import Look, Monitor, plan_looks
 from dyadspark.spec.options import (
     DYADS,
-    Assignments,
     EventTable,
     Gates,
-    ReadoutOptions,
     SegmentEnd,
     TimeUnit,
     longest_wait,
@@ -33,42 +28,22 @@ from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.tables import place_metrics
-from dyadspark.spec.window import (
-    DAY,
-    EPOCH,
-    Bound,
-    Span,
-    Window,
-    as_duration,
-    read_clock,
-    settle,
-    settle_bounds,
-    zone_of,
-)
+from dyadspark.spec.timing import Timing
 
-MAX_PERIODS = 100
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
 FIRST_USER_SEGMENT = 900_000
 FIRST_SEGMENT_BY = {"source": FIRST_USER_SEGMENT, "target": 910_000, "pair": 920_000}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Analysis:
+class Analysis(Timing):
     """It is judged as a whole, and summed in `parts` that each have one table."""
 
     tables: Mapping[str, EventTable]
-    assignments: Assignments
     design: Design
     metrics: Mapping[str, Metric]
-    readout: ReadoutOptions = field(default_factory=ReadoutOptions)
-    window: Window | None = None
-    pre_window: Window | None = None
-    monitor: Monitor | None = None
     strategy: Strategy = field(default_factory=Strategy)
     gates: Gates = field(default_factory=Gates)
-    as_of: date | None = None  # no look that ends on a later day is complete
-    # The clock is read once, so that all of a run's tables and steps have the same look.
-    now: datetime = field(default_factory=read_clock, compare=False)
     is_stored: bool = False  # so a later run can tell whether rows have come late
     is_rollout: bool = False  # so its rows are read as one user's events
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
@@ -191,126 +166,6 @@ class Analysis:
             readout=self.readout.but(explain=[], timeline=None),
             gates=Gates(),
         )
-
-    @cached_property
-    def looks(self) -> list[Look]:
-        """All that the monitor plans."""
-        if self.monitor is None:
-            return []
-        if self.window is None or self.window.start is None:
-            raise InputError(fault("monitor", " needs a window with a start, from which the looks are counted."))
-        start, until = (self._instant(bound) for bound in (self.window.start, self.monitor.until))
-        if until <= start:
-            raise InputError(
-                fault(
-                    "monitor.until",
-                    f" ({self.monitor.until}) must come after the window's start ({self.window.start}).",
-                )
-            )
-        if self.monitor.ship_from is not None and self._instant(self.monitor.ship_from) > until:
-            raise InputError(
-                fault(
-                    "monitor.ship_from", f" ({self.monitor.ship_from}) is after the last look, so nothing could ship."
-                )
-            )
-        with concerning("monitor"):
-            return plan_looks(Span(start, until, zone_of(self.window.timezone)), self.monitor.step, self.readout.alpha)
-
-    @cached_property
-    def look(self) -> Look | None:
-        """The latest that is complete: by the window's end, by the clock, and by the run's date."""
-        if not (self.looks and self.window):
-            return None
-        first, limits = self.looks[0], {"it is not yet that time": self._instant(self.now) - self.late}
-        if self.window.end is not None:
-            limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
-        if self.as_of:
-            limits[f"the run's date is before that ({self.as_of})"] = self._instant(self.as_of + DAY) - 1 - self.late
-        completed = [look for look in self.looks if (look.span.end or 0) <= min(limits.values())]
-        if not completed:
-            reason = min(limits, key=limits.__getitem__)
-            advice = f"Run the job then{either(', or give a later --date', '')}."
-            raise InputError(
-                fault(
-                    "monitor",
-                    f": the first look is at {first.end}{' plus late' * bool(self.late)}, and {reason}. {advice}",
-                )
-            )
-        return completed[-1]
-
-    def describe_look(self) -> LookFindings | None:
-        if not (self.look and self.monitor):
-            return None
-        span, last = self.look.span, self.looks[-1].span
-        assert span.end is not None and last.end is not None
-        described: LookFindings = {
-            "look": self.look.number,
-            "looks": self.look.count,
-            "look_alpha": self.look.alpha,
-            "end": self.look.end,
-            "days_left": (last.end - span.end) / 86_400e6,
-        }
-        if self.monitor.ship_from is not None and span.end < (ship_from := self._instant(self.monitor.ship_from)):
-            described["no_ship_before"] = span.text(ship_from)
-        return described
-
-    @cached_property
-    def periods(self) -> list[int]:
-        """The bounds of the timeline's periods."""
-        return self.cut_into_periods(self.span("window"))
-
-    def cut_into_periods(self, window: Span | None) -> list[int]:
-        if self.readout.timeline is None:
-            return []
-        step = as_duration(self.readout.timeline, "analysis.timeline")
-        if window is None or window.start is None or window.end is None:
-            raise InputError(fault("analysis.timeline", " needs a window with a start, and an end or a monitor."))
-        with concerning("analysis.timeline"):
-            return window.cut(step, MAX_PERIODS, "periods")
-
-    @property
-    def within(self) -> int | None:
-        """In microseconds."""
-        within = self.assignments.within
-        return None if within is None else as_duration(within, "assignments.within") // timedelta(microseconds=1)
-
-    @property
-    def level(self) -> float:
-        """The α of this run's intervals."""
-        return self.look.alpha if self.look else self.readout.alpha
-
-    def span(self, name: str) -> Span | None:
-        """`window` or `pre_window`, settled. A monitored window ends at its look."""
-        if name == "window" and self.look:
-            return self.look.span
-        return self.settled(name)
-
-    @property
-    def spans(self) -> list[Span]:
-        """The window and the pre-period, as far as they are given."""
-        return [span for name in ("window", "pre_window") if (span := self.span(name))]
-
-    def until_last_look(self) -> Analysis:
-        """With a window that ends no later than the monitor's plan does."""
-        if not (self.looks and self.window):
-            return self
-        is_shorter = self.window.end is not None and self._instant(self.window.end) < (self.looks[-1].span.end or 0)
-        return self if is_shorter else self.ending_at(self.looks[-1].span.end)
-
-    def ending_at(self, micros: int | None) -> Analysis:
-        assert self.window is not None and micros is not None
-        return replace(self, window=replace(self.window, end=EPOCH + timedelta(microseconds=micros)))
-
-    def _instant(self, bound: Bound) -> int:
-        assert self.window is not None
-        both = Window(self.window.start, bound, self.window.timezone)
-        return settle_bounds(both, self.epoch_unit, None)[1] or 0
-
-    def settled(self, name: str) -> Span | None:
-        """`window` or `pre_window` as it was given, whatever the look."""
-        window = getattr(self, name)
-        with concerning(name):
-            return window and settle(window, self.epoch_unit, self.window.timezone if self.window else None)
 
     def request(self, readouts: Sequence[Readout]) -> Request:
         comparators = any(readout.is_comparator for readout in readouts)
