@@ -14,6 +14,10 @@ from dyadspark.spec.monitor import Monitor
 from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Scalar, Section
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
+from dyadspark.storage.history import open_store
+
+if TYPE_CHECKING:
+    from dyadspark.storage.record import Store
 
 
 class TableKeys(EventTable, Source):
@@ -71,6 +75,9 @@ class Output(Section):
     def _has_one_place(self) -> Output:
         self.require_one("path", "table")
         return self
+
+    def open(self) -> Store:
+        return open_store(self.path, self.table)
 
 
 class JobKeys(Section):

@@ -14,8 +14,7 @@ from dyadspark.redact import for_storage
 from dyadspark.result import Result
 from dyadspark.spec.results import ResultData
 from dyadspark.spec.warnings import Notice, warning
-from dyadspark.storage.history import open_store
-from dyadspark.storage.record import Run, Store, last_run
+from dyadspark.storage.record import Run, last_run
 from dyadspark.storage.states import has_ended, latest_states, save_state, state_rows
 
 
@@ -26,7 +25,7 @@ def leave_alone_if_ended(run: BatchRun) -> None:
         return
     if not job.schedule.is_over(job.schedule.reached(None, job.analysis.now)):
         return
-    stored = last_run(_store(run.place), job.experiment)
+    stored = last_run(run.place.output.open(), job.experiment)
     if not (stored and has_ended(stored._found, stored._job, day := stored.rows[0]["run_date"])):
         return
     if job.is_final or run.run_date <= day:
@@ -42,7 +41,7 @@ def leave_alone_if_ended(run: BatchRun) -> None:
 def earlier_run(run: BatchRun) -> ResultData | None:
     """The last stored one, if it counted the same rows."""
     assert run.job is not None
-    if not (run.place and (stored := last_run(_store(run.place), run.experiment, run.run_date))):
+    if not (run.place and (stored := last_run(run.place.output.open(), run.experiment, run.run_date))):
         return None
     changed = run.job.changes_since(stored)
     if run.has_overrides and stored.rows[0]["run_date"] == run.run_date and (what := _what_changed(run.job, stored)):
@@ -58,7 +57,7 @@ def record(run: BatchRun) -> None:
         return
     run.is_recorded, before, store = True, [], None
     try:
-        store = _store(run.place)
+        store = run.place.output.open()
         if run.place.experiment is None:
             names = [row["experiment"] for row in latest_states(store) if row["job_file"] == run.file.name]
             run.place = replace(run.place, experiment=next(iter(names), None))
@@ -81,12 +80,8 @@ def record(run: BatchRun) -> None:
         run.error = run.error or error
 
 
-def _store(place: Stored) -> Store:
-    return open_store(place.output.path, place.output.table)
-
-
 def _report_place(place: Stored, run: Run) -> str | None:
-    return place.output.path and f"{place.output.path}/reports/{run.folder}/report.html"
+    return place.output.path and f"{place.output.path}/{run.report}"
 
 
 def _changes(job: Job, stored: ResultData) -> list[Notice]:

@@ -20,7 +20,6 @@ from dyadspark.job.session import needs_of_store
 from dyadspark.log import log, step
 from dyadspark.result import Result
 from dyadspark.spec.results import Row
-from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
 from dyadspark.storage.record import Run, Store, current_results, stored_runs
 from dyadspark.storage.states import latest_states
@@ -59,7 +58,7 @@ def with_store(stored: Stored, work: Callable[[Store], Done]) -> Done:
     """A local folder needs no session."""
 
     def read(_: object = None) -> Done:
-        return work(open_store(stored.output.path, stored.output.table))
+        return work(stored.output.open())
 
     return read() if stored.is_local else on_engine("spark", needs_of_store(stored), read)
 

@@ -27,7 +27,6 @@ from dyadspark.pipeline import Prepared
 from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.storage.clusters import ClusterFile
-from dyadspark.storage.history import open_store
 from dyadspark.storage.local import write_page
 from dyadspark.storage.record import save
 
@@ -85,7 +84,7 @@ def prepare_job(spark: SparkSession, job: Job) -> Prepared:
 def store_result(job: Job, result: Result, page: Path | None = None) -> Callable[[], str | None]:
     """Gives the step that writes its reports, and tells where. The results stand whatever becomes of that."""
     output = job.keys.output
-    store = open_store(output.path, output.table) if output else None
+    store = output.open() if output else None
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
     if store and output:
         step("Storing the results")
@@ -103,4 +102,4 @@ def _check_store(spark: SparkSession, job: Job) -> None:
         fix = "Give a URI or a table. Write a folder that is mounted there as file:///..."
         raise InputError(fault("output.path", f" would be inside the driver's container, and lost. {fix}"))
     if job.keys.output:
-        open_store(job.keys.output.path, job.keys.output.table).check()
+        job.keys.output.open().check()

@@ -67,7 +67,7 @@ class LocalStore:
         return pa.concat_tables(tables, promote_options="default").to_pandas()
 
     def write_report(self, run: Run, page: str) -> str:
-        path = self._root / "reports" / run.folder / "report.html"
+        path = self._root / run.report
         write_atomically(path, page.encode())
         return str(path)
 

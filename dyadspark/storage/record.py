@@ -57,6 +57,10 @@ class Run:
         name = re.sub(r"[^\w.\-\x80-\U0010ffff]", lambda match: f"%{ord(match[0]):02X}", self.experiment)
         return f"experiment={name}/run_date={self.run_date}"
 
+    @property
+    def report(self) -> str:
+        return f"reports/{self.folder}/report.html"
+
 
 class Store(Protocol):
     def check(self) -> None:

@@ -30,7 +30,7 @@ class UriStore:
         probe = f"{self._root}/_check/{secrets.token_hex(8)}"
         try:
             if self._has_hadoop:
-                files, path = self._hadoop(probe.replace("/_check/", "/_check-"))
+                files, path = hadoop_path(self._spark, probe.replace("/_check/", "/_check-"))
                 files.create(path, True).close()
                 files.delete(path, False)
             else:
@@ -51,8 +51,8 @@ class UriStore:
             return
         draft = f"{self._root}/{dataset}/{run.folder}/.{run.run_id}.tmp"
         self._write(draft, as_parquet(rows))
-        files, path = self._hadoop(draft)
-        if not files.rename(path, self._hadoop(f"{place}.parquet")[1]):
+        files, path = hadoop_path(self._spark, draft)
+        if not files.rename(path, hadoop_path(self._spark, f"{place}.parquet")[1]):
             raise DyadsparkError(f"cannot rename {draft}. Earlier runs were left as they are.")
 
     def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
@@ -61,12 +61,12 @@ class UriStore:
         spark: Any = self._spark
         stored = self._stored(dataset, run, "run_id", "_metadata.file_path")
         for uri in {row["file_path"] for row in stored if row["run_id"] in run_ids}:
-            files, path = self._hadoop(spark._jvm.java.net.URI(uri))
+            files, path = hadoop_path(self._spark, spark._jvm.java.net.URI(uri))
             files.delete(path, False)
 
     def has(self, dataset: str) -> bool:
         if self._has_hadoop:
-            files, path = self._hadoop(f"{self._root}/{dataset}")
+            files, path = hadoop_path(self._spark, f"{self._root}/{dataset}")
             return files.exists(path)
         return bool(self._rows_under(dataset, lambda frame: frame.take(1)))
 
@@ -84,8 +84,8 @@ class UriStore:
         if not self._has_hadoop:
             as_frame(self._spark, pa.table({"page": [page]})).write.mode("overwrite").text(folder)
             return f"{folder} (Spark names it part-*.txt; open it as .html)"
-        self._write(f"{folder}/report.html", page.encode())
-        return f"{folder}/report.html"
+        self._write(place := f"{self._root}/{run.report}", page.encode())
+        return place
 
     def _stored(self, dataset: str, run: Run, *columns: str) -> list[Any]:
         return self._rows_under(f"{dataset}/{run.folder}", lambda frame: frame.select(*columns).collect())
@@ -100,12 +100,9 @@ class UriStore:
             raise
 
     def _write(self, uri: str, content: bytes) -> None:
-        files, path = self._hadoop(uri)
+        files, path = hadoop_path(self._spark, uri)
         stream = files.create(path, True)
         try:
             stream.write(bytearray(content))
         finally:
             stream.close()
-
-    def _hadoop(self, uri: Any) -> tuple[Any, Any]:
-        return hadoop_path(self._spark, uri)
