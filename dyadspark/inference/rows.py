@@ -113,12 +113,14 @@ class Inference:
     ) -> list[Row]:
         """`members` has the number of users in each segment by user."""
         rows: list[Row] = []
+        # How many users are not yet mature is said once, with the whole.
+        rest = replace(self, maturity={name: users for name, users in self.maturity.items() if not users["mature"]})
         for name, moments in segments.items():
             users = (members or {}).get(name or "") if self.analysis.layout.has_members else None
-            inference = self._per_member(users / moments.units) if users else self
+            inference = rest._per_member(users / moments.units) if users else rest if name else self
             rows += [row | {"segment": name} for row in inference.rows(moments)]
-        rows += self._period_rows(periods) if periods else []
-        rows += self._rows_between_treatments(segments[None]) if self.analysis.readout.compare == "all" else []
+        rows += rest._period_rows(periods) if periods else []
+        rows += rest._rows_between_treatments(segments[None]) if self.analysis.readout.compare == "all" else []
         return rows
 
     def _rows_between_treatments(self, moments: Moments) -> Iterator[Row]:
@@ -290,7 +292,7 @@ class Inference:
             scale = self.analysis.launch_scale
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
         if (users := self.maturity.get(metric)) and (waiting := users["not_yet_mature"]):
-            notes.append(f"{waiting:,} of all {waiting + users['mature']:,} users are not yet mature, and do not count")
+            notes.append(f"{waiting:,} of {waiting + users['mature']:,} users are not yet mature, and do not count")
         return row | {"note": "; ".join(notes) or None}
 
 

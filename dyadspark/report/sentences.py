@@ -29,7 +29,7 @@ def headline(decision: Decision, look: LookFindings | None = None) -> str:
     name, leader, tied = decision["treatment"], decision.get("leader"), decision.get("tied", [])
     text = _HEADLINES[decision["decision"]].format(name)
     if name in tied:
-        return f"Ship {' or '.join(f'“{each}”' for each in tied)}: they cannot be told apart"
+        return f"{text}, or {' or '.join(f'“{each}”' for each in tied if each != name)}: they cannot be told apart"
     if best := leader or next(iter(tied), None):
         return f"{text}, the leader" if name == best else f"“{name}” could ship, but “{best}” does better"
     if decision["decision"] != "continue" or not (days := math.ceil(look.get("days_left", 0) if look else 0)):

@@ -100,7 +100,7 @@ def test_retention_is_among_those_who_have_had_the_time(spark):
     result = retention(end=20)
     back, days = result.rows
     assert (back["control_mean"], days["control_mean"]) == pytest.approx((0.3, 1.3))
-    assert "200 of all 400 users are not yet mature" in back["note"] and "per mature user" in str(result)
+    assert "200 of 400 users are not yet mature" in back["note"] and "per mature user" in str(result)
 
 
 @pytest.mark.slow
@@ -181,7 +181,7 @@ def test_a_fault_on_the_receiving_side_shows_under_the_receivers_platform(spark)
     clear = {(t["metric"], t["segment"]) for t in result.diagnostics["differences"] if t["pvalue_adjusted"] < 0.01}
     assert {metric for metric, _ in clear} == {"slow"} and {s[:4] for _, s in clear} == {"targ", "pair"}
     assert [each["code"] for each in result.decisions[0]["cautions"]] == ["segments_differ"]
-    assert result.to_html().count("from ↓ to →") == 2
+    assert result.to_html().count("from&nbsp;↓") == 2
     even = [test for test in result.diagnostics["differences"] if test["metric"] == "even"]
     alike = replace(result, diagnostics=result.diagnostics | {"differences": even})
     assert "do not differ beyond noise" in alike.to_html() and "do not differ beyond noise" in str(alike)
@@ -288,6 +288,8 @@ def test_the_new_rows_are_stored_and_shown_again_and_a_span_is_part_of_a_definit
         "Between the treatments" in printed[1]
         and cli("report", job, "--html", tmp_path / "again.html")[1] == printed[1]
     )
-    assert "left out for" not in (page := (tmp_path / "again.html").read_text(encoding="utf-8")) and "from ↓" in page
+    assert (
+        "left out for" not in (page := (tmp_path / "again.html").read_text(encoding="utf-8")) and "from&nbsp;↓" in page
+    )
     codes = ds.read_results(tmp_path / "out").groupby("metric")["definition"].first()
     assert codes["a"] == codes["b"] != codes["c"]
