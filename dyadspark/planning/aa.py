@@ -105,7 +105,8 @@ class _Repeats:
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
             of_pairs = (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products))
-            of_values = counts.enrolled_rows * sum(4 + len(nodes.nodes) * len(own) for own in part.layout.percentiles)
+            rows = counts.rows if part.rollout_metrics else counts.enrolled_rows  # one enrolled end is enough there
+            of_values = rows * sum(4 + len(nodes.nodes) * len(own) for own in part.layout.percentiles)
             sizes.append((of_pairs + of_values) * (3 if part.rollout_metrics else 1))
         return {
             "units": enrolment.enrolled.count,

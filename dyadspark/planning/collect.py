@@ -42,9 +42,8 @@ def collect_network(pairs: PairTotals, ids: pd.Index, layout: Layout) -> Network
 
 
 def collect_values(pairs: PairTotals, ids: pd.Index) -> ValueCounts:
-    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "value", "S0")).sort_values(
-        ["lo", "hi", "value"]
-    )
+    table = to_pandas(pairs.frame.where("dropped = 0").select("lo", "hi", "value", "S0"))
+    table = table.sort_values(["lo", "hi", "value"])
     lo, hi = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
     return ValueCounts(lo, hi, table["value"].to_numpy(np.int64), table["S0"].to_numpy(float))
 
