@@ -109,10 +109,11 @@ FAILS = {
     "in two variants": "conflicted_units",
     "differed before": "pre_period_imbalance exposure_imbalance pre_period_exposed",
     "changes over time": "effect_changes",
+    "between segments": "segments_differ",
     "beyond the pair": "spillover",
-    "A few users": "heavy_pairs few_clusters",
+    "A few users": "heavy_pairs few_clusters thin_percentile",
     "what you meant": "guardrail_unreachable counts_every_row engine_may_differ mde_too_large "
-    "inherited_setting filter_replaced fanned_out definition_changed",
+    "inherited_setting filter_replaced fanned_out definition_changed span_before_window",
     "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "
     "incomplete_data late_data id_mismatch placeholder_id skipped_files unassigned_rows of_a_later_release",
 }
@@ -130,7 +131,7 @@ def test_every_warning_and_gate_fails_its_own_check_and_no_other(result, code):
         ((check, (message,)),) = failed_checks(found).items()
         assert heading in check.if_failed and message.endswith("Words.")
         assert set(passed_checks(found)) == set(passed_checks(clean)) - {check}
-    assert len(passed_checks(clean)) == 7
+    assert len(passed_checks(clean)) == 8
 
 
 @pytest.mark.parametrize(
@@ -174,7 +175,11 @@ def test_a_segment_is_coloured_only_where_it_differs_from_the_whole():
         return dict.fromkeys(COLUMNS) | figures | {"segment": segment, "primary": True, "treatment": "", "per": "user"}
 
     rows = [row(None, 0.08, 0.12), row("clear", 0.06, 0.14), row("unclear", -0.1, 0.3), row("differs", -0.02, 0.02)]
-    entries = Effects(rows, {"units": {}}, 0.05).segments().entries
+    tests = [
+        {"metric": None, "treatment": "", "segment": segment, "pvalue": 0.001, "pvalue_adjusted": adjusted}
+        for segment, adjusted in (("clear", 0.011), ("differs", 0.009))
+    ]
+    entries = Effects(rows, {"units": {}, "differences": tests}, 0.05).segments().entries
     assert [entry.tone for entry in entries] == ["unclear", "unclear", "moved"]
 
 
