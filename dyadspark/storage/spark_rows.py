@@ -15,6 +15,8 @@ from dyadspark.storage.record import MAX_HISTORY_ROWS, SCHEMAS
 
 Found = TypeVar("Found")
 ATTEMPTS = 4
+# A file that goes while it is open fails in its store's own way: S3 says that it changed. So any failed task counts.
+_SIGNS_OF_REMOVAL = ("FileNotFound", "FILE_NOT_EXIST", "NoSuchFile", "not exist", "FAILED_READ_FILE", "stage failure")
 _SQL_TYPES = {pa.string(): "STRING", pa.bool_(): "BOOLEAN", pa.float64(): "DOUBLE", pa.int32(): "INT"}
 
 
@@ -37,11 +39,11 @@ def to_pandas(frame: DataFrame, dataset: str, experiment: str | None) -> pd.Data
 
 
 def despite_reruns(read: Callable[[], Found]) -> Found:
-    """Another run may remove a file between its listing and its reading."""
+    """Another run may remove a file after its listing, and even while it is read."""
     for _ in range(ATTEMPTS - 1):
         try:
             return read()
         except Exception as error:
-            if not any(sign in str(error) for sign in ("FileNotFound", "FILE_NOT_EXIST", "NoSuchFile", "not exist")):
+            if not any(sign in str(error) for sign in _SIGNS_OF_REMOVAL):
                 raise
     return read()

@@ -14,7 +14,7 @@ import dyadspark as ds
 from dyadspark.engines.spark import get_session
 from dyadspark.inputs.paths import for_spark
 from dyadspark.spec.results import COLUMNS
-from dyadspark.storage import record
+from dyadspark.storage import record, uri
 from dyadspark.storage.history import open_store
 from dyadspark.storage.spark_rows import as_frame, column_list
 from tests.support import write_job
@@ -163,6 +163,22 @@ def test_runs_in_separate_processes_lose_nothing(place, tmp_path):
     share_tables(place, tmp_path)
     store_run(place, *OVERLAPPING[0])
     assert_every_experiment_stands(place)
+
+
+def test_a_read_starts_again_where_a_file_goes_while_it_is_open(classic_spark, tmp_path, monkeypatch):
+    store_run(place := {"path": tmp_path.as_uri()}, 1.0)
+    (whole,) = tmp_path.glob("results/**/*.parquet")
+    (going := whole.with_name("going.parquet")).write_bytes(whole.read_bytes()[:100])
+    read = uri.to_pandas
+
+    def then_gone(*arguments):
+        try:
+            return read(*arguments)
+        finally:
+            going.unlink(missing_ok=True)
+
+    monkeypatch.setattr(uri, "to_pandas", then_gone)
+    assert stored(place) == {("exp", "2026-03-01"): 1.0}
 
 
 def test_check_really_writes_to_a_uri(classic_spark, tmp_path):
