@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -11,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
@@ -159,3 +161,9 @@ def _plain_type(kind: pa.DataType) -> pa.DataType:
     return (
         pa.binary() if "binary" in str(kind) else {pa.float16(): pa.float32(), pa.date64(): pa.date32()}.get(kind, kind)
     )
+
+
+def constant_frame(spark: SparkSession, rows: Sequence[Mapping[str, Any]], types: Mapping[str, str]) -> DataFrame:
+    """A few rows as one partition, made from a constant: Spark 3.5 would start Python on an executor to read a list."""
+    fields = ", ".join(f"`{name}`: {kind}" for name, kind in types.items())
+    return spark.range(0, 1, 1, 1).select(F.inline(F.from_json(F.lit(json.dumps(rows)), f"ARRAY<STRUCT<{fields}>>")))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.frames import constant_frame
 from dyadspark.storage.record import MAX_HISTORY_ROWS, SCHEMAS
 
 Found = TypeVar("Found")
@@ -25,10 +25,7 @@ def column_list(schema: pa.Schema) -> str:
 
 
 def as_frame(spark: SparkSession, rows: pa.Table) -> DataFrame:
-    """One partition, made from a constant: Spark 3.5 would start Python on an executor to read a list."""
-    text = F.lit(json.dumps(rows.to_pylist()))
-    parsed = F.from_json(text, f"ARRAY<STRUCT<{column_list(rows.schema).replace('` ', '`: ')}>>")
-    return spark.range(0, 1, 1, 1).select(F.inline(parsed))
+    return constant_frame(spark, rows.to_pylist(), {field.name: _SQL_TYPES[field.type] for field in rows.schema})
 
 
 def to_pandas(frame: DataFrame, dataset: str, experiment: str | None) -> pd.DataFrame:

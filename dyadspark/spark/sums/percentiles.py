@@ -5,7 +5,6 @@ One query gives each arm's histogram, which has at most 900 values for each powe
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.inputs.frames import constant_frame
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.percentiles import Cut, Histogram, Marking
 from dyadspark.moments.sums import Moments
@@ -82,6 +82,5 @@ def _with_cuts(frame: DataFrame, slice_name: str, cuts: Mapping[Slice, list[Cut]
         for key, own in cuts.items()
     ]
     types = dict.fromkeys(rows[0], "DOUBLE") | {"slice": "INT" if slice_name == "draw" else "STRING"}
-    schema = f"ARRAY<STRUCT<{', '.join(f'{name}: {kind}' for name, kind in types.items())}>>"
-    table = frame.sparkSession.range(0, 1, 1, 1).select(F.inline(F.from_json(F.lit(json.dumps(rows)), schema)))
+    table = constant_frame(frame.sparkSession, rows, types)
     return F.broadcast(table).join(frame, F.expr(f"slice = {slice_name}"), how="inner")
