@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from dyadspark.engines.catalog import table_details
+from dyadspark.engines.catalog import table_details, table_format
 from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import ENGINE_ERRORS, first_line
 from dyadspark.engines.submitted import is_on_databricks
@@ -66,10 +66,7 @@ class TableStore:
 
     def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
         table = self._tables[dataset]
-        deletes_rows = run_ids and table_details(self._spark, table).get("Provider", "").lower() not in (
-            *_FILE_FORMATS,
-            "hive",
-        )
+        deletes_rows = run_ids and table_format(self._spark, table) not in (*_FILE_FORMATS, "hive")
         for run_id in run_ids:
             statement = f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')"
             statement = f"DELETE FROM {table} WHERE run_id = '{run_id}'" if deletes_rows else statement
@@ -93,7 +90,7 @@ class TableStore:
     def _provider(self) -> str:
         """That of the results, or else the catalog's own format, or else the session's default."""
         if self.has("results"):
-            return table_details(self._spark, self._tables["results"]).get("Provider", "").lower()
+            return table_format(self._spark, self._tables["results"])
         first, *rest = (part.value for part in dotted_name(self._tables["results"]) or ())
         catalog = setting(self._spark, f"spark.sql.catalog.{first}", "") if rest else ""
         catalog = catalog or setting(self._spark, f"spark.sql.catalog.{self._spark.catalog.currentCatalog()}", "")

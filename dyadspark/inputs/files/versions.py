@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from dyadspark.engines.catalog import table_details
+from dyadspark.engines.catalog import table_format
 from dyadspark.engines.engine import Engine
 from dyadspark.inputs.sql_text import backticked, dotted_name
 
@@ -19,7 +19,7 @@ Load = Callable[[Mapping[str, str], str], DataFrame]
 def open_table(spark: SparkSession, name: str, options: Mapping[str, str]) -> tuple[DataFrame, str | None]:
     """With its version, as in `delta 7`, where it has one."""
     frame = spark.read.options(**options).table(name)
-    kind = table_details(spark, name).get("Provider", "").lower() if dotted_name(name) else ""
+    kind = table_format(spark, name) if dotted_name(name) else ""
     if kind not in ("delta", "iceberg"):
         return frame, None
     return _pinned(
