@@ -1,7 +1,8 @@
-"""A run's few rows into a Spark frame, and stored ones back out."""
+"""A run's few rows into a Spark frame, and stored ones back out, while other runs do the same."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,13 +11,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from dyadspark.engines.failures import ENGINE_ERRORS
 from dyadspark.inputs.frames import constant_frame
 from dyadspark.storage.record import MAX_HISTORY_ROWS, SCHEMAS
 
 Found = TypeVar("Found")
-ATTEMPTS = 4
+_ATTEMPTS = 4
 # A file that goes while it is open fails in its store's own way: S3 says that it changed. So any failed task counts.
-_SIGNS_OF_REMOVAL = ("FileNotFound", "FILE_NOT_EXIST", "NoSuchFile", "not exist", "FAILED_READ_FILE", "stage failure")
+_SIGNS_OF_REMOVAL = "FileNotFound|FILE_NOT_EXIST|NoSuchFile|not exist|FAILED_READ_FILE|stage failure"
+_SIGNS_OF_CONFLICT = r"Concurrent\w+Exception|(Metadata|Protocol)Changed|CommitFailed|ValidationException"
 _SQL_TYPES = {pa.string(): "STRING", pa.bool_(): "BOOLEAN", pa.float64(): "DOUBLE", pa.int32(): "INT"}
 
 
@@ -37,10 +40,19 @@ def to_pandas(frame: DataFrame, dataset: str, experiment: str | None) -> pd.Data
 
 def despite_reruns(read: Callable[[], Found]) -> Found:
     """Another run may remove a file after its listing, and even while it is read."""
-    for _ in range(ATTEMPTS - 1):
+    return _retried(read, (Exception,), _SIGNS_OF_REMOVAL)
+
+
+def despite_conflicts(commit: Callable[[], object]) -> None:
+    """A commit that lost to another writer's has changed nothing, and can be made again."""
+    _retried(commit, ENGINE_ERRORS, _SIGNS_OF_CONFLICT)
+
+
+def _retried(work: Callable[[], Found], errors: tuple[type[Exception], ...], signs: str) -> Found:
+    for _ in range(_ATTEMPTS - 1):
         try:
-            return read()
-        except Exception as error:
-            if not any(sign in str(error) for sign in _SIGNS_OF_REMOVAL):
+            return work()
+        except errors as error:
+            if not re.search(signs, str(error)):
                 raise
-    return read()
+    return work()

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 
@@ -19,7 +18,7 @@ from dyadspark.engines.submitted import is_on_databricks
 from dyadspark.errors import InputError, fault
 from dyadspark.inputs.sql_text import dotted_name
 from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
-from dyadspark.storage.spark_rows import ATTEMPTS, as_frame, column_list, despite_reruns, to_pandas
+from dyadspark.storage.spark_rows import as_frame, column_list, despite_conflicts, despite_reruns, to_pandas
 
 # Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
 _FILE_FORMATS = ("parquet", "orc")
@@ -59,7 +58,7 @@ class TableStore:
         details = table_details(self._spark, table)
         provider = details.get("Provider", "").lower()
         if provider not in _FILE_FORMATS:
-            _despite_conflicts(lambda: frame.select(*self._fresh(dataset).columns).write.insertInto(table))
+            despite_conflicts(lambda: frame.select(*self._fresh(dataset).columns).write.insertInto(table))
             return
         frame.drop("run_id").write.format(provider).save(f"{details['Location']}/run_id={run.run_id}")
         self._spark.sql(f"ALTER TABLE {table} ADD IF NOT EXISTS PARTITION (run_id = '{run.run_id}')").collect()
@@ -70,7 +69,7 @@ class TableStore:
         for run_id in run_ids:
             statement = f"ALTER TABLE {table} DROP IF EXISTS PARTITION (run_id = '{run_id}')"
             statement = f"DELETE FROM {table} WHERE run_id = '{run_id}'" if deletes_rows else statement
-            _despite_conflicts(partial(self._spark.sql, statement))
+            despite_conflicts(partial(self._spark.sql, statement))
 
     def has(self, dataset: str) -> bool:
         return self._spark.catalog.tableExists(self._tables[dataset])
@@ -150,17 +149,3 @@ class TableStore:
                     f"output.table: {self._tables[dataset]} needs the new columns {column_list(columns)}, and adding "
                     f"them failed. {first_line(error)} Have its owner add them."
                 ) from None
-
-
-def _despite_conflicts(commit: Callable[[], object]) -> None:
-    """A commit that lost to another writer's has changed nothing, and can be made again."""
-    for _ in range(ATTEMPTS - 1):
-        try:
-            commit()
-            return
-        except ENGINE_ERRORS as error:
-            if not re.search(
-                r"Concurrent\w+Exception|(Metadata|Protocol)Changed|CommitFailed|ValidationException", str(error)
-            ):
-                raise
-    commit()
