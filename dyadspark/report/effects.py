@@ -55,7 +55,7 @@ class Effects:
     def beyond_pair(self) -> Forest:
         sizes = (row for row in self.rows if row["part"] == "beyond_pair")
         entries = (
-            replace(self._entry(row, _leaves_out(row, 0)), figures=[formats.pvalue(row["pvalue"])]) for row in sizes
+            replace(self._entry(row, _leaves_out_zero(row)), figures=[formats.pvalue(row["pvalue"])]) for row in sizes
         )
         return self._forest(entries, "p")
 
@@ -136,6 +136,6 @@ class Effects:
         return replace(entry, tone=tone, margin=margin, tag=f"{tag} · {_OUTCOMES.get(outcome, outcome)}")
 
 
-def _leaves_out(row: Row, value: float | None) -> bool:
+def _leaves_out_zero(row: Row) -> bool:
     low, high = row["rel_effect_ci_lower"], row["rel_effect_ci_upper"]
-    return value is not None and low is not None and not low <= value <= high
+    return low is not None and not low <= 0 <= high
