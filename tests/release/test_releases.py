@@ -24,7 +24,7 @@ from tests.support import SMALL_MEANS, means, one_quick, small, some_in_ci, writ
 
 HERE = Path(__file__).parent
 
-each_release = pytest.mark.parametrize("release", ["first", "second", "third"])
+each_release = pytest.mark.parametrize("release", ["first", "second", "third", "fourth"])
 
 
 @pytest.mark.slow
@@ -37,14 +37,15 @@ def test_its_python_example(spark, tmp_path, monkeypatch, release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", some_in_ci(["third", "second"], 1))
+@pytest.mark.parametrize("release", some_in_ci(["fourth", "third", "second"], 1))
 def test_its_notebook(spark, tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
     assert runpy.run_path(str(HERE / release / "notebook.py"))["decision"] == "ship"
 
 
-def test_the_third_releases_folder_of_jobs():
-    runs = load_batch([HERE / "third" / "experiments"], "2026-03-08", (), None)
+@pytest.mark.parametrize("release", ["third", "fourth"])
+def test_its_folder_of_jobs(release):
+    runs = load_batch([HERE / release / "experiments"], "2026-03-08", (), None)
     assert [(run.experiment, run.error) for run in runs] == [("reactions", None), ("ringtones", None)]
 
 
@@ -82,7 +83,8 @@ def test_its_daily_job(spark, tmp_path, cli, release):
 
 
 @pytest.fixture(
-    params=[1, pytest.param(2, marks=[pytest.mark.slow, pytest.mark.exhaustive]), 3], ids="format {}".format
+    params=[1, *(pytest.param(k, marks=[pytest.mark.slow, pytest.mark.exhaustive]) for k in (2, 3)), 4],
+    ids="format {}".format,
 )
 def version(request):
     return request.param
@@ -97,7 +99,7 @@ def old_store(request, tmp_path, version):
     if request.param == "uri":
         return {"path": copy.as_uri()}
     table = f"results_{uuid.uuid4().hex}"
-    for suffix in ("", "_diagnostics"):
+    for suffix in (folder.name.removeprefix("results") for folder in copy.iterdir()):
         spark.catalog.createTable(table + suffix, path=str(copy / f"results{suffix}"), source="parquet")
         spark.catalog.recoverPartitions(table + suffix)
     return {"table": table}
@@ -105,7 +107,7 @@ def old_store(request, tmp_path, version):
 
 def test_what_it_stored_opens_whole(old_store, tmp_path):
     rows, (run,) = (read(**old_store).to_dict("records") for read in (ds.read_results, ds.read_diagnostics))
-    (plain,) = (row for row in rows if (row["metric"], row["estimator"]) == ("x", "ht"))
+    (plain,) = (row for row in rows if (row["metric"], row["estimator"]) == ("x", "ht") and pd.isna(row["segment"]))
     assert (plain["experiment"], plain["run_date"], means(plain)) == ("small", "2026-03-08", SMALL_MEANS)
     results, (details,) = (
         pq.ParquetFile(next((tmp_path / "stored").glob(f"{dataset}/**/*.parquet"))).read().to_pylist()
