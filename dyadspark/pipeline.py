@@ -14,7 +14,6 @@ from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units, unit_warnings
 from dyadspark.inference.gates import failed_gates
-from dyadspark.inference.percentiles import thin_percentiles
 from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.input import Given
@@ -163,7 +162,7 @@ class Prepared:
             **of_units,
             **of_tables,
             **self.enrolment.describe_inputs(),
-            "warnings": [*unit_warnings(of_units, analysis.design), *of_tables["warnings"], *thin_percentiles(rows)],
+            "warnings": [*unit_warnings(of_units, analysis.design), *of_tables["warnings"]],
             "engine": self.enrolment.describe_engine(),
             "failed_gates": [],
             "decisions": [],

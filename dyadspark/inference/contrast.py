@@ -41,6 +41,7 @@ class Contrast:
     null_variance: float = 0.0  # where it guards the other
     gradient: Floats | None = None  # of the treatment's value in the metric's columns, and its covariates'
     part_effect: float | None = None  # in place of the difference of the means
+    why_no_interval: str = "the variance is zero, or lost in rounding, so there is no interval or p-value"
 
     @classmethod
     def of_part(cls, primary: Contrast, effect: float, variance: float) -> Contrast:

@@ -88,12 +88,13 @@ def _of_percentile(
         both, slopes = [ArmPercentile.of(each, arm) for each in (sums, whole)], []
         for own, alone in zip(both, np.eye(2), strict=True):
             of_marks = arm_variance(fit, "guarded", alone, block)
-            if len(own.distribution.values) < 2 or not of_marks or own.is_too_thin(of_marks, fit.divisor, z):
+            if len(own.distribution.values) < 2 or not of_marks or own.is_too_thin:
                 raise Undefined(TOO_THIN)
-            slopes.append(own.standard_error(of_marks, fit.divisor, z) / math.sqrt(of_marks))
+            slopes.append(own.spread(of_marks, fit.divisor, z) / math.sqrt(of_marks))
         ratio, gradient = quotient([own.value for own in both])
         ratios.append(ratio)
         variance += arm_variance(fit, "guarded", np.multiply(gradient, slopes), block)
+        variance += sum(slope * slope * own.rounding_variance for slope, own in zip(gradient, both, strict=True))
     return ratios, variance
 
 

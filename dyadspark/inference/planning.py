@@ -72,7 +72,9 @@ class Planner:
     def _adjusted_error(self, matrix: Floats) -> float:
         if sums := self._percentile:
             z = critical_value(self.alpha)
-            return ArmPercentile.of(sums, 0).standard_error(float(matrix[0, 0]), self.history.units, z)
+            own = ArmPercentile.of(sums, 0)
+            # The marks' variance is that of both arms already, and each has its own rounding.
+            return math.sqrt(own.variance(float(matrix[0, 0]), self.history.units, z) + own.rounding_variance)
         metric = self._linearized
         if covariates := self.layout.covariates(self.metric):
             theta = cuped_theta([matrix], [metric.gradient], self._means[covariates])

@@ -275,7 +275,7 @@ class Inference:
             row["pvalue"] = two_sided(effect, se)
             row["sample_size_multiplier"] = (z * se / effect) ** 2 if abs(effect) > 1e-150 * se else None
         else:
-            notes.append("the variance is zero, or lost in rounding, so there is no interval or p-value")
+            notes.append(contrast.why_no_interval)
         if base:
             row["rel_effect"] = effect / base
             if has_spread and contrast.relative_variance > 0:

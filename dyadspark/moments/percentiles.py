@@ -1,6 +1,6 @@
 """The sums behind percentiles, and their NumPy producer. spark/sums/percentiles.py has the same as SQL. Ours.
 
-An arm's percentile comes from its rows' rounded values, and its error from their marks: 1 below the percentile and 0
+An arm's percentile comes from its rows' rounded values, and its error from their marks: 1 up to the percentile and 0
 above it, less the arm's mean mark. A pair's marks add up as any total does, so rows that share a pair or a user are
 allowed for.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 from dyadspark.moments.in_memory import moments_in_memory, row_weights
 from dyadspark.moments.network import Nodes, Pairing
-from dyadspark.moments.sums import Distribution, Floats, Ints, Moments, PercentileSums
+from dyadspark.moments.sums import SAME_SHARE, Distribution, Floats, Ints, Moments, PercentileSums
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.request import Request
@@ -34,23 +34,14 @@ def codes_of(values: Floats) -> Ints:
     return (np.sign(values) * codes * (size > SMALLEST)).astype(np.int64)
 
 
-def values_of(codes: Ints) -> Floats:
-    decade, digits = np.divmod(np.maximum(np.abs(codes), CODES_PER_DECADE * 90) - 100, CODES_PER_DECADE)
-    exponent = (decade - EXPONENT_OFFSET).astype(float)
-    return np.sign(codes) * (digits + 100) * 10 ** np.maximum(exponent, 0) / 10 ** np.clip(-exponent, 0, 308)
-
-
 class Cut(NamedTuple):
-    """The codes of the two values around a percentile, how far it lies from the first, and the arm's mean mark."""
+    """The code of the highest value that is marked, and the arm's mean mark."""
 
-    below: int = 0
-    above: int = 0
-    mix: float = 0.0
+    highest: int = 0
     mean: float = 0.0
 
     def marks(self, codes: Ints) -> Floats:
-        mixed = (1 - self.mix) * np.sign(self.below - codes) + self.mix * np.sign(self.above - codes)
-        return (mixed + 1) / 2 - self.mean
+        return (codes <= self.highest) - self.mean
 
 
 @dataclass(frozen=True)
@@ -59,18 +50,23 @@ class Histogram:
 
     codes: Ints
     weights: Floats
+    rows: float
 
     @cached_property
     def distribution(self) -> Distribution:
-        return Distribution(values_of(self.codes), self.weights)
+        decade, digits = np.divmod(np.maximum(np.abs(self.codes), CODES_PER_DECADE * 90) - 100, CODES_PER_DECADE)
+        exponent = (decade - EXPONENT_OFFSET).astype(float)
+        times, over = np.sign(self.codes) * 10 ** np.maximum(exponent, 0), 10 ** np.clip(-exponent, 0, 308)
+        return Distribution((digits + 100) * times / over, np.abs(times) / over, self.weights, self.rows)
 
     def cut(self, share: float) -> Cut:
-        if not len(self.codes):
+        """At the value, short of the largest, whose cumulative share is nearest. Of two, at the lower."""
+        if len(self.codes) < 2:
             return Cut()
-        shares = self.distribution.shares
-        index, mix = divmod(float(np.interp(share, shares, np.arange(len(shares)))), 1)
-        below, above = (int(code) for code in self.codes.take([int(index), int(index) + 1], mode="clip"))
-        return Cut(below, above, mix, float(np.clip(share, shares[0], shares[-1])))
+        shares = self.distribution.cumulative[:-1]
+        gaps = np.abs(shares - share)
+        index = int(np.argmax(gaps < gaps.min() + SAME_SHARE))
+        return Cut(int(self.codes[index]), float(shares[index]))
 
 
 @dataclass(frozen=True)
@@ -113,7 +109,8 @@ class ValueCounts:
             own = np.flatnonzero((arm_of[self.lo] == arm) & (arm_of[self.hi] == arm) & (self.counts > 0))
             weights = row_weights(self.lo[own], self.hi[own], nodes, arm_of, arm, request.lead_is_counted)
             codes, place = np.unique(self.codes[own], return_inverse=True)
-            histograms.append(Histogram(codes, np.bincount(place, weights * self.counts[own]).astype(float)))
+            rows = self.counts[own]
+            histograms.append(Histogram(codes, np.bincount(place, weights * rows).astype(float), rows.sum()))
         marks = np.column_stack([self.counts * cut.marks(self.codes) for cut in marking.cuts(histograms)])
         network = Pairing(self.lo, self.hi, nodes.count).network(marks)
         return marking.moments(histograms, moments_in_memory(network, nodes, arm_of, request.for_lead(marking.layout)))

@@ -20,6 +20,8 @@ Ints = npt.NDArray[np.int64]
 
 # A total below this share of its terms' sizes is what rounding leaves of zero.
 ROUNDING_SHARE = 1e-13
+# Two shares of an arm's weight that are this close differ only by the order in which they were summed.
+SAME_SHARE = 1e-11
 
 
 def outer(vectors: Floats, products: Sequence[Product]) -> Floats:
@@ -125,15 +127,28 @@ class Distribution:
     """One arm's rows in one slice: each distinct rounded value in rising order, with its weight."""
 
     values: Floats
+    steps: Floats  # each value's unit of rounding, and 0 for 0
     weights: Floats
+    rows: float
 
     @property
-    def shares(self) -> Floats:
-        """For each value, the weight below it plus half its own."""
-        return (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum()
+    def cumulative(self) -> Floats:
+        """For each value, the share of the weight at or below it."""
+        return np.cumsum(self.weights) / self.weights.sum()
 
     def quantile(self, share: float) -> float:
-        return float(np.interp(share, self.shares, self.values))
+        """It interpolates only between neighbouring values, so it is never a figure in a gap that no row has."""
+        points = self.cumulative - self.weights / self.weights.sum() / 2
+        above = int(np.searchsorted(points, share))
+        two = slice(above - 1, above + 1)
+        if 0 < above < len(points) and np.ptp(self.values[two]) < 1.5 * self.steps[two].min():
+            return float(np.interp(share, points[two], self.values[two]))
+        return float(self.values[min(np.searchsorted(self.cumulative, share - SAME_SHARE), len(points) - 1)])
+
+    def step_at(self, value: float) -> float:
+        """Between two neighbours, it is that of the one nearer zero."""
+        side = np.searchsorted(self.values, value, "right") - 1 if value > 0 else np.searchsorted(self.values, value)
+        return float(self.steps[side])
 
 
 @dataclass(frozen=True)

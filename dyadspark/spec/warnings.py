@@ -89,12 +89,6 @@ WARNINGS = {
         "A few {nodes} carry {metric!r}, so its interval may be too narrow. {remedy}, and run an A/A test.",
         about=["metric"],
     ),
-    "thin_percentile": WarningKind(
-        "spread",
-        "Too few rows lie beyond the percentile {metric!r}, so its interval for {treatment!r} may be too narrow. "
-        "Wait for more rows, or take a percentile nearer the middle.",
-        about=["metric", "treatment"],
-    ),
     "few_clusters": WarningKind(
         "spread", "A variant has only {count} clusters. Below {fewest}, intervals tend to be too narrow."
     ),

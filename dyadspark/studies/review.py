@@ -5,7 +5,7 @@ Each question gives, for each repeat, whether its 95% interval held the truth.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice, product
 from typing import Any
@@ -38,7 +38,10 @@ def review(settings: Settings) -> Study:
         named_logs(settings, "review"), (0.5, 0.2), (_percentiles, _retention, _rivals, _segments)
     ):
         held = pd.DataFrame(islice(ask(log, p, settings.rng()), settings.repeats or 500))
-        lines += [{"log": name, "p": p, "readout": question, "coverage": held[question].mean()} for question in held]
+        lines += [
+            {"log": name, "p": p, "readout": question, "coverage": own.mean(), "with_interval": own.notna().mean()}
+            for question, own in held.astype(float).items()
+        ]
     table = pd.DataFrame(lines)
     panels = [[Panel("p", "coverage", reference=0.95, only={"log": name})] for name in dict.fromkeys(table["log"])]
     return Study("Coverage of a launch review's questions, on real logs", table, panels)
@@ -46,17 +49,33 @@ def review(settings: Settings) -> Study:
 
 def _percentiles(log: Log, p: float, rng: np.random.Generator) -> Held:
     """A delay is a product of both users' own speeds and of chance. Treated pairs are a tenth slower."""
-    inference = _inference(p, metrics={"median": Percentile(50, "delay"), "95th percentile": Percentile(95, "delay")})
-    (request,), of_user = inference.request.by_value(), rng.normal(0, 0.5, log.nodes)
+    of_user = rng.normal(0, 0.5, log.nodes)
     delays = np.exp(5 + of_user[log.source] + of_user[log.target] + rng.normal(0, 0.5, len(log.source)))
-    before, after = codes_of(delays), codes_of(delays * (1 + LIFT))
-    counted = (np.unique(codes, return_counts=True) for codes in (after, before))
-    launched, unchanged = (Histogram(codes, rows.astype(float)).distribution for codes, rows in counted)
-    truth = {name: launched.quantile(share) - unchanged.quantile(share) for name, share in request.percentiles.items()}
+    middle, high = np.quantile(delays, [0.48, 0.95])
+    shapes: dict[str, Callable[[Floats], Floats]] = {
+        "": lambda values: values,
+        " with zeros": lambda values: np.where(values < middle, 0, values),
+        " with timeouts": lambda values: np.where(values > high, 30_000, values),
+        " of ratings": lambda values: np.ceil(np.minimum(5 * values / high, 5)),
+    }
+    metrics = {f"percentile {share}": Percentile(share, "delay") for share in (50, 95, 99)}
+    inference = _inference(p, metrics=metrics)
+    (request,), codes = inference.request.by_value(), dict[str, tuple[Ints, Ints, dict[str, float]]]()
+    for shape, form in shapes.items():
+        before, after = codes_of(form(delays)), codes_of(form(delays * (1 + LIFT)))
+        counted = (np.unique(own, return_counts=True) for own in (after, before))
+        launched, unchanged = (Histogram(own, rows.astype(float), len(delays)).distribution for own, rows in counted)
+        truth = {name: launched.quantile(q) - unchanged.quantile(q) for name, q in request.percentiles.items()}
+        codes[shape] = before, after, truth
     for nodes, arm_of in _draws(inference, log.nodes, rng):
-        codes = np.where(arm_of[log.source] & arm_of[log.target], after, before)
-        moments = ValueCounts(log.source, log.target, codes, np.ones(len(codes))).moments(nodes, arm_of, request)
-        yield {row["metric"]: _holds(row, truth[row["metric"]]) for row in inference.rows(moments)}
+        held = {}
+        for shape, (before, after, truth) in codes.items():
+            own = np.where(arm_of[log.source] & arm_of[log.target], after, before)
+            moments = ValueCounts(log.source, log.target, own, np.ones(len(own))).moments(nodes, arm_of, request)
+            # A row with no interval decides nothing, so it cannot mislead.
+            judged = (row for row in inference.rows(moments) if row["pvalue"] is not None)
+            held |= {row["metric"] + shape: _holds(row, truth[row["metric"]]) for row in judged}
+        yield held
 
 
 def _retention(log: Log, p: float, rng: np.random.Generator) -> Held:

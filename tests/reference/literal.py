@@ -7,7 +7,7 @@ Times are in ticks, of which a day has four.
 from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Context, Decimal
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 from unittest.mock import ANY
 
 import numpy as np
@@ -107,7 +107,7 @@ def segments_of(rows, units, job):
 
 
 def percentile_in_arm(totals, nodes, metric, rows, readout, arm, alpha, widening=1):
-    """The percentile, its standard error, and the matrix by which it varies; None with no value in the arm."""
+    """The percentile, its standard error, the matrix by which it varies, and its rounding's variance."""
     keys, (estimator, variance) = totals.job["metrics"][metric], readout.split("/")
     estimator, rows = "conditional" if nodes.complete else estimator, totals.in_span(metric, rows)
     rows = rows[rows[keys["of"]].notna()]
@@ -122,17 +122,30 @@ def percentile_in_arm(totals, nodes, metric, rows, readout, arm, alpha, widening
     weights = pd.Series(np.where(a == b, w[a], w_ij[a, b]) * scale)[(nodes.arm[a] == arm) & (nodes.arm[b] == arm)]
     if weights.empty:
         return None
+    is_thin = len(weights) * min(keys["percentile"], 100 - keys["percentile"]) < 1000
     weights = weights.groupby(values[weights.index]).sum()
-    distinct, points = weights.index.to_numpy(), ((weights.cumsum() - weights / 2) / weights.sum()).to_numpy()
+    distinct, cumulative = weights.index.to_numpy(), (weights.cumsum() / weights.sum()).to_numpy()
+    points = cumulative - (weights / 2 / weights.sum()).to_numpy()
     q, z = keys["percentile"] / 100, stats.norm.isf(alpha / 2)
-    marks = np.array([np.interp(q, points, (v < distinct) + (v == distinct) / 2) for v in values])
+
+    def step(value):
+        return 10.0 ** (Decimal(repr(float(value))).adjusted() - 2) if value else 0
+
+    def quantile(u):
+        for (low, a), (high, b) in pairwise(zip(distinct, points, strict=True)):
+            if a <= u <= b and high - low < 1.5 * min(step(low), step(high)):
+                return low + (high - low) * (u - a) / (b - a)
+        return next((v for v, share in zip(distinct, cumulative, strict=True) if share >= u - 1e-12), distinct[-1])
+
+    value = quantile(q)
+    if is_thin or len(distinct) == 1:
+        return value, None if is_thin else step(value) / 12**0.5, None, 0
+    marks = values <= distinct[np.argmin(np.abs(cumulative[:-1] - q).round(12))]
     marked, count = (nodes.in_arm(estimator, arm, total(each))[0] for each in (marks, 1))
     residual = (total(marks) - marked / count * total(1)) / count
     s = (widening * arm_term(nodes.in_arm(estimator, arm, residual)[1], variance)) ** 0.5
-    value, low, high = np.interp([q, q - z * s, q + z * s], points, distinct)
-    se = (high - low) / (2 * z)
-    can_be_tested = len(distinct) > 1 and s > 1e-9 and 0 < q - z * s < q + z * s < 1
-    return value, se, residual * se / s if can_be_tested else None
+    spread, rounding = max(quantile(q + z * s) - value, value - quantile(q - z * s)) / z, step(value) ** 2 / 12
+    return value, (spread**2 + rounding) ** 0.5, residual * spread / s if s > 1e-9 else None, rounding
 
 
 def arm_term(terms, variance):
@@ -147,7 +160,9 @@ def percentile_row(totals, nodes, metric, rows, readout, arms, alpha, widening=1
     treatment = percentile_in_arm(totals, nodes, metric, rows, readout, arms[1], alpha)
     if control is None or treatment is None:
         return {"effect": None}
-    (mu0, se0, _), (mu1, se1, _) = control, treatment
+    (mu0, se0, *_), (mu1, se1, *_) = control, treatment
+    if None in (se0, se1):
+        return figures(mu0, mu1, 0, alpha)
     row = figures(mu0, mu1, se0**2 + se1**2, alpha)
     return row | (fieller(mu0, mu1, se0**2, se1**2, 0, alpha) if row.get("rel_effect_ci_lower") is not None else {})
 
@@ -163,14 +178,15 @@ def expected_differences(events, listings, job):
     def linearized(metric, part, segment, arm):
         if "percentile" in job["metrics"][metric]:
             own = percentile_in_arm(totals, nodes, metric, part[part["now"]], f"{estimator}/guarded", arm, level(job))
-            return own[::2] if own and own[2] is not None else None
+            return (own[0], own[2], own[3]) if own and own[2] is not None else None
         y = totals.columns(metric, part, segment, "now")
-        means = [(nodes.in_arm(estimator, arm, column)[0], column) for column in y]
+        means = [(nodes.in_arm(estimator, arm, column)[0], column, 0) for column in y]
         return quotient(*means) if y[1:] else means[0]
 
     def quotient(top, bottom):
         if top and bottom and abs(bottom[0]) > 1e-12:
-            return top[0] / bottom[0], (top[1] - top[0] / bottom[0] * bottom[1]) / bottom[0]
+            ratio = top[0] / bottom[0]
+            return ratio, (top[1] - ratio * bottom[1]) / bottom[0], (top[2] + ratio**2 * bottom[2]) / bottom[0] ** 2
 
     for (segment, part), (metric, keys) in product([*segments_of(rows, units, job).items()][1:], asked(job).items()):
         arms = range(len(nodes.variants))
@@ -180,6 +196,7 @@ def expected_differences(events, listings, job):
             gross, deduction = sum(term["linearized"] for term in terms)
             variance = max(gross if gross < deduction else gross - deduction, sum(term["null"] for term in terms))
             variance = sum(arm_term(term, "guarded") for term in terms) if "percentile" in keys else variance
+            variance += ratios[0][2] + ratios[arm][2]
             if pvalue := figures(ratios[0][0], ratios[arm][0], variance, 0.05)["pvalue"]:
                 found[metric, nodes.variants[arm], segment] = pvalue
     return found

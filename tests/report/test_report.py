@@ -111,7 +111,7 @@ FAILS = {
     "changes over time": "effect_changes",
     "between segments": "segments_differ",
     "beyond the pair": "spillover",
-    "A few users": "heavy_pairs few_clusters thin_percentile",
+    "A few users": "heavy_pairs few_clusters",
     "what you meant": "guardrail_unreachable counts_every_row engine_may_differ mde_too_large "
     "inherited_setting filter_replaced fanned_out definition_changed span_before_window",
     "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "

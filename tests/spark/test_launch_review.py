@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dyadspark as ds
-from dyadspark.moments.percentiles import codes_of, values_of
+from dyadspark.moments.percentiles import Histogram, codes_of
 from dyadspark.spark.pairs.by_value import with_value
 from tests.support import EVEN, analysis_of, analyze, planned_scan, random_experiment, small, write_job
 
@@ -27,6 +27,28 @@ def crowd(seed=0, users=2000, rows=30_000, arms=("old", "new")):
 
 def of_ends(dyads, units, column):
     return (units[column].to_numpy()[dyads[end]] for end in "ab")
+
+
+def values_of(codes):
+    return Histogram(codes, np.ones(len(codes)), len(codes)).distribution.values
+
+
+@pytest.mark.parametrize(
+    "values, share, expected",
+    [
+        ([0] * 6 + [500] * 4, 0.5, 0),
+        ([0] * 6 + [500] * 4, 0.61, 500),
+        ([120] * 94 + [30_000] * 6, 0.95, 30_000),
+        ([100, 101], 0.5, 100.5),
+        ([999, 1000], 0.5, 999.5),
+        ([100, 102], 0.5, 100),
+        ([-101, -100], 0.5, -100.5),
+        ([1, 2], 1.2, 2),
+    ],
+)
+def test_a_percentile_lies_between_two_values_only_if_they_are_neighbours(values, share, expected):
+    codes, rows = np.unique(codes_of(np.array(values, float)), return_counts=True)
+    assert Histogram(codes, rows.astype(float), len(values)).distribution.quantile(share) == pytest.approx(expected)
 
 
 def test_a_value_is_rounded_as_decimals_are_on_any_engine(spark):
@@ -54,12 +76,12 @@ def test_a_percentile_is_numpys_of_the_rows_inside_each_variant_and_can_stop_a_t
 
 
 @pytest.mark.slow
-def test_a_percentile_with_too_few_rows_beyond_it_is_a_caution_and_no_segment_differs_by_it(spark):
-    dyads, units = crowd(users=100, rows=400)
+def test_a_percentile_with_too_few_rows_beyond_it_has_no_interval_and_no_segment_differs_by_it(spark):
+    dyads, units = crowd(users=100, rows=800)
     metrics = {"median": ds.Percentile(50, "x", goal="increase"), "top": ds.Percentile(99.9, "x", goal="increase")}
     result = analyze(dyads, units, metrics=metrics, unit_segments=["os"], **GUARDED)
-    assert [each["metric"] for each in result.diagnostics["warnings"] if each["code"] == "thin_percentile"] == ["top"]
-    assert "thin_percentile" in [each["code"] for each in result.decisions[0]["cautions"]]
+    assert [row["metric"] for row in result.rows if row["pvalue"] and not row["segment"]] == ["median"]
+    assert "top cannot be judged: a variant has under 10 rows" in result.decisions[0]["reasons"][1]
     assert {test["metric"] for test in result.diagnostics["differences"]} == {"median"}
 
 

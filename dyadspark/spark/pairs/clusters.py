@@ -30,4 +30,4 @@ def scale_to_launch(pairs: PairTotals, traffic: float) -> PairTotals:
         name: F.expr(f"if(dropped = 0 AND lo != hi, {name} / {double(traffic)}, {name})")
         for name in map(str, pairs.totals)
     }
-    return replace(pairs, frame=pairs.frame.withColumns(scaled), is_scaled=True)
+    return replace(pairs, frame=pairs.frame.withColumns(scaled), traffic=traffic)

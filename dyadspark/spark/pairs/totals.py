@@ -51,7 +51,7 @@ class PairTotals:
     has_mixed: bool
     has_loops: bool
     caps: dict[str, Bounds] = field(default_factory=dict)  # the bounds applied, by metric
-    is_scaled: bool = False  # to a launch
+    traffic: float | None = None  # where the totals between two nodes have been divided by it
     is_kept: bool = False  # so reading it again scans no table
 
     @property

@@ -41,7 +41,7 @@ def percentiles_by_slice(
     def histograms(key: Slice) -> list[Histogram]:
         own = found.in_slice(key)
         by_arm = (own.where(own["arm"] == arm) for arm in range(chances.arms))
-        return [Histogram(each.whole("value"), each["weight"]) for each in by_arm]
+        return [Histogram(each.whole("value"), each["weight"], each["rows"].sum()) for each in by_arm]
 
     keys: Sequence[Slice] = range(len(counts_by_draw)) if "draw" in slices else sorted({"", *found.segments})
     marked = _marked(pairs, slices, {key: marking.cuts(histograms(key)) for key in keys}, marking)
@@ -53,8 +53,11 @@ def percentiles_by_slice(
 def _weights_by_value(pairs: PairTotals, weights: Weights, arms: int) -> Collected:
     inside = to_ends(pairs.frame, pairs.attributes, both=False).where(f"cell % {arms} = far_cell % {arms}")
     weight = f"sum(S0 * if(is_loop, {weights.node()}, {weights.pair()})) AS weight"
-    summed = aggregate(inside.selectExpr("*", f"cell % {arms} AS arm"), [*pairs.slices, "arm"], [weight])
-    found = Collected.fetch(summed, [*pairs.slices, "arm", "weight"])
+    rows = f"S0 * if(is_loop, 1D, {double(pairs.traffic or 1)})"  # as they were before any scaling to a launch
+    summed = aggregate(
+        inside.selectExpr("*", f"cell % {arms} AS arm"), [*pairs.slices, "arm"], [weight, f"sum({rows}) AS rows"]
+    )
+    found = Collected.fetch(summed, [*pairs.slices, "arm", "weight", "rows"])
     return found.where(np.argsort(found["value"]))
 
 
@@ -66,10 +69,7 @@ def _marked(pairs: PairTotals, slices: list[str], cuts: Mapping[Slice, list[Cut]
         terms = [[f"{field}{k}" for field in Cut._fields] for k in columns]
     else:
         terms = [list(map(double, cut)) for cut in cuts[""]]
-    marks = [
-        f"at_value * (((1 - {mix}) * sign({below} - value) + {mix} * sign({above} - value) + 1) / 2 - {mean})"
-        for below, above, mix, mean in terms
-    ]
+    marks = [f"at_value * (if(value <= {highest}, 1D, 0D) - {mean})" for highest, mean in terms]
     totals = {PairField("S", k): marks[k % len(marks)] for k in range(marking.layout.width)}
     frame = project(frame, ["*"], {str(name): sql for name, sql in totals.items()})
     return replace(pairs, frame=frame, slices=slices, totals=list(totals), counters=[], is_kept=False).merged()

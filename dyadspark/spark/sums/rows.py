@@ -26,7 +26,7 @@ class ScanCountsQuery:
             self._counters[PairField("arm_pre_rows")] = query.over_pairs(Term.of("pre_rows"), *query.same_arm)
         for k, tally in enumerate(layout.tallies.values()):
             is_count = (tally.counts_rows and tally.takes != "mature") or tally.takes == "values"
-            if is_count and tally.adds_up and tally.cap is None and not query.pairs.is_scaled:
+            if is_count and tally.adds_up and tally.cap is None and not query.pairs.traffic:
                 self._counters[PairField("S", k)] = query.over_pairs(query.S(k), *query.same_arm)
 
     def window_rows(self, cells: Collected) -> int:
