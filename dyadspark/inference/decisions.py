@@ -47,10 +47,10 @@ def decide(rows: Sequence[Row], analysis: Analysis, diagnostics: RunDiagnostics)
         rails = {
             name: _guardrail(row, changes[name], margin, tests.get((name, treatment)), alpha)
             for name, row in own.items()
-            if (margin := metrics[name].guardrail)
+            if (margin := metrics[name].margin)
         }
         for name, at_launch in rails.items():
-            margin = metrics[name].guardrail or 0
+            margin = metrics[name].margin or 0
             if is_breached(rollout_tests.get((name, treatment)), margin, alpha):
                 rails[name] = _breached_now(change(rollout_rows[name, treatment]), margin, at_launch)
         decision: Verdict = "invalid" if faults else _decision([*goals.values()], [*rails.values()], remaining)
@@ -146,6 +146,6 @@ def _guardrail(row: Row, change: str, margin: float, test: GuardrailTest | None,
     if row["pvalue"] is not None and row["pvalue"] < alpha and (row["effect"] > 0) != (margin > 0):
         reason += (
             f" It clearly moved the other way. If a {'fall' if margin > 0 else 'rise'} is the harm, "
-            f"the guardrail's sign is wrong, and it should be {-margin:g}."
+            f"the guardrail's sign is wrong, and it should be {-100 * margin:g}%."
         )
     return _Judgement("holds", reason)

@@ -224,9 +224,6 @@ def unit_warnings(found: UnitFindings, design: Design) -> Iterator[Notice]:
     yield from (warning("empty_arm", variant=name) for name, count in found["units"].items() if not count)
     if found["clusters"] and (fewest := min(found["clusters"].values())) < FEWEST_CLUSTERS:
         yield warning("few_clusters", count=fewest, fewest=FEWEST_CLUSTERS)
-    for name, aim in found["aims"].items():
-        if (margin := aim.get("guardrail", 0)) <= -1:
-            yield warning("guardrail_unreachable", metric=name, fall=-margin, meant=margin / 100)
 
 
 def _dropped(counts: ScanCounts) -> dict[str, int]:

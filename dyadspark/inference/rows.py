@@ -148,9 +148,9 @@ class Inference:
         """How far each guardrail's metric is beyond its margin. That can be told even with a control mean of zero."""
         for (name, metric), comparison in product(self.analysis.metrics.items(), self.comparisons):
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
-                if metric.guardrail:
+                if metric.margin:
                     contrast = self._contrast(moments, name, self.primary(name), comparison, {})
-                    excess, variance = contrast.beyond(metric.guardrail)
+                    excess, variance = contrast.beyond(metric.margin)
                     if (CONSTANT_BELOW * contrast.control_mean) ** 2 < variance < math.inf:
                         pvalue = two_sided(excess, math.sqrt(variance))
                         yield {

@@ -31,7 +31,9 @@ class AssignmentsKeys(Assignments, Source):
 class _EveryMetricsKeys(Section):
     table: Scalar | None = Field(None, alias="from", description="The table that it reads; dyads unless given.")
     goal: Goal | None = Field(None, description="The way that it should move.")
-    guardrail: float | None = Field(None, description="The relative change that is harm: 0.02 a rise, -0.02 a fall.")
+    guardrail: float | str | None = Field(
+        None, union_mode="left_to_right", description="The relative change that is harm: 2% or 0.02 a rise, -2% a fall."
+    )
     between: list[Scalar] | None = Field(
         None, description="Only the rows of this span after the clock starts: [7d, 14d]."
     )

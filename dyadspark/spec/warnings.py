@@ -92,12 +92,6 @@ WARNINGS = {
     "few_clusters": WarningKind(
         "spread", "A variant has only {count} clusters. Below {fewest}, intervals tend to be too narrow."
     ),
-    "guardrail_unreachable": WarningKind(
-        "job",
-        "The guardrail on {metric!r} allows a fall of {fall:.0%}, which a count or a positive sum can never exceed. "
-        "A margin is a fraction: for {fall:g}%, write {meant:g}.",
-        about=["metric"],
-    ),
     "counts_every_row": WarningKind(
         "job",
         "{metric!r} counts every row in which {column} is not null, also where it is 0 or no. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -11,6 +12,7 @@ from typing import Any, ClassVar, Literal
 from typing_extensions import Self
 
 from dyadspark.errors import InputError, check_choice
+from dyadspark.python_names import set_to
 from dyadspark.spec.design import is_between
 from dyadspark.spec.diagnostics import Aim
 from dyadspark.spec.metrics.tally import Cap, Quantile, Tally, checked_cap
@@ -38,7 +40,7 @@ class Metric:
     sql_key: ClassVar[str | None] = None  # the job key with its expression, where that is not `kind`
 
     goal: Goal | None = None
-    guardrail: float | None = None
+    guardrail: float | str | None = None
     table: str | None = None
     between: Sequence[str | timedelta] | None = None
 
@@ -47,14 +49,14 @@ class Metric:
             check_choice("goal", self.goal, Goal)
         if self.goal and self.guardrail is not None:
             raise InputError("a metric is a goal or a guardrail, and not both. To have both, define it twice.")
-        if self.guardrail is not None and not (is_between(self.guardrail, -math.inf, math.inf) and self.guardrail):
-            raise InputError(
-                f"guardrail is {self.guardrail!r}; give a margin other than zero, whose sign says which way is harm: "
-                "0.02 for a rise of over 2%, -0.02 for such a fall."
-            )
-
+        _ = self.margin
         if self.span:
             object.__setattr__(self, "between", tuple(self.between or ()))
+
+    @property
+    def margin(self) -> float | None:
+        """The guardrail as a fraction."""
+        return None if self.guardrail is None else _as_margin(self.guardrail)
 
     @property
     def span(self) -> tuple[int, int] | None:
@@ -64,7 +66,7 @@ class Metric:
     @property
     def aim(self) -> Aim:
         """Empty for a metric that plays no part in the decision."""
-        return {"goal": self.goal} if self.goal else {"guardrail": float(self.guardrail)} if self.guardrail else {}
+        return {"goal": self.goal} if self.goal else {"guardrail": self.margin} if self.margin else {}
 
     def tallies(self, name: str) -> dict[str, Tally]:
         """The sums that the scan must take for it, by their names. `name` is the metric's own."""
@@ -130,6 +132,20 @@ class Total(Metric):
     def as_keys(self) -> dict[str, Any]:
         keys = super().as_keys() | ({"cap": {"quantile": self.cap.level}} if isinstance(self.cap, Quantile) else {})
         return {self.kind: keys.pop("expression")} | keys
+
+
+def _as_margin(given: float | str) -> float:
+    percent = re.fullmatch(r"([+-]?\d*\.?\d+) ?%", given.strip()) if isinstance(given, str) else None
+    margin: Any = float(f"{percent[1]}e-2") if percent else given
+    if not (is_between(margin, -math.inf, math.inf) and margin):
+        raise InputError(
+            f"guardrail is {given!r}; give a margin other than zero, whose sign says which way is harm: "
+            "2% or 0.02 for a rise of over 2%, -2% for such a fall."
+        )
+    if abs(margin) >= 1 and not percent:
+        small, large = (set_to("guardrail", f"{share:g}%") for share in (margin, 100 * margin))
+        raise InputError(f"guardrail is {margin:g}, which as a fraction is {margin:.0%}. Write {small}, or {large}.")
+    return float(margin)
 
 
 def check_expression(text: object) -> None:

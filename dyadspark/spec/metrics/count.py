@@ -16,7 +16,7 @@ class Count(Total):
         expression: `"*"` for every row, a condition, or a column whose rows count where it is not null.
         cap: The most that one pair may add: a number, `Quantile(0.999)`, or two bounds such as `(-200, 200)`.
         goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
-        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        guardrail: In place of a goal, the relative change that is harm: "2%" or 0.02 for such a rise, "-2%" for a fall.
         table: Which of `tables` it reads, if not the dyads.
         between: Such as `("7d", "14d")`: only the rows of that span after a pair's or user's clock starts.
     """

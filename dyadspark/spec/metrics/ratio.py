@@ -21,7 +21,7 @@ class Ratio(Metric):
         numerator: The name of a sum or a count among the metrics.
         denominator: The same, from the same table.
         goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
-        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        guardrail: In place of a goal, the relative change that is harm: "2%" or 0.02 for such a rise, "-2%" for a fall.
         between: Such as `("7d", "14d")`, for both parts in place of their own.
     """
 

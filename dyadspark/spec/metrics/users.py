@@ -15,7 +15,7 @@ class Users(Pairs):
         expression: Which rows count, as for `Count`.
         at_least: How many such rows a user needs.
         goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
-        guardrail: In place of a goal, the relative change that is harm: 0.02 for a rise of over 2%, -0.02 for a fall.
+        guardrail: In place of a goal, the relative change that is harm: "2%" or 0.02 for such a rise, "-2%" for a fall.
         table: Which of `tables` it reads, if not the dyads.
         between: Such as `("7d", "14d")`: only the rows of that span after a pair's or user's clock starts.
     """
