@@ -10,6 +10,7 @@ from dyadspark.result import Result
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.days import Days
+from dyadspark.spec.metrics.mean import Mean
 from dyadspark.spec.metrics.pairs import Pairs
 from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
@@ -28,6 +29,7 @@ __all__ = [
     "Design",
     "DyadsparkError",
     "InputError",
+    "Mean",
     "Monitor",
     "Pairs",
     "Percentile",

@@ -43,7 +43,7 @@ def analyze(
         unit: The assignments' column with the user.
         variant: The assignments' column with the variant.
         design: How the users were randomized.
-        metrics: A `Count`, `Sum`, `Pairs`, `Users`, `Days`, `Ratio` or `Percentile` for each name.
+        metrics: A `Count`, `Sum`, `Mean`, `Pairs`, `Users`, `Days`, `Ratio` or `Percentile` for each name.
         time: The dyads' time column, which windows need.
         time_unit: `s`, `ms`, `us` or `ns`, where times are epoch numbers.
         window: The rows to analyse.

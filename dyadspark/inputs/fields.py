@@ -128,7 +128,7 @@ def resolve(frame: DataFrame, text: str, role: str) -> Field:
 def _not_of_one_row(role: str, text: str, what: str) -> InputError:
     advice = "Write what one row gives, such as duration."
     if role.startswith("metrics."):
-        advice += " dyadspark does the summing itself, and a mean is the ratio of a sum and a count."
+        advice += " dyadspark does the summing itself, and an average is a metric of the kind mean."
     return InputError(fault(role, f": {text!r} has {what} in it, so it is not the value of one row. {advice}"))
 
 

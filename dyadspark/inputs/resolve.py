@@ -68,7 +68,7 @@ def resolve_columns(rows: DataFrame, units: DataFrame, analysis: Analysis) -> tu
     by_user = _segments(listed.segments, "assignments.segments", assignments, dyads, advice, problems)
     for name, tally in tallies.items():
         with problems.gather():
-            events.values.append(_tally_field(dyads, name, tally))
+            events.values.append(_tally_field(dyads, analysis.layout.owners[name], tally))
     problems.raise_any()
     return _one_recipient_a_row(events, table.target_separator), Resolved(units, of_units, by_user)
 

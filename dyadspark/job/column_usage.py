@@ -11,7 +11,7 @@ from dyadspark.spec.options import EventTable, table_key
 
 
 def table_usage(name: str, table: EventTable, tallies: Mapping[str, Tally]) -> Usage:
-    """`tallies` are those that read it."""
+    """`tallies` are those that read it, by their metrics' names."""
     key = table_key(name)
     labels = _given({key: table}, key, *(["user"] if table.user else ["source", "target"]), "time", "event_id")
     labels |= {f"segments.{index}": column for index, column in enumerate(table.segments)}

@@ -248,10 +248,10 @@ def _inputs(
     for name, table in tables.items():
         is_default = name == DYADS or len(tables) == 1
         tallies = {
-            key: tally
+            own_name: tally
             for own_name, metric in metrics.items()
             if metric.table == name or (is_default and metric.table is None)
-            for key, tally in metric.tallies(own_name).items()
+            for tally in metric.tallies(own_name).values()
         }
         if tallies or len(tables) == 1:
             inputs[name] = table, table_usage(name, table, tallies)

@@ -11,7 +11,7 @@ from dyadspark.errors import InputError, about, under
 Location = Sequence[int | str]
 _MAPPINGS = {
     "metrics": '{calls: {count: "*"}}',
-    "metrics.NAME": '{count: "*"}, {sum: column} or {ratio: [metric, metric]}',
+    "metrics.NAME": '{count: "*"}, {sum: column} or {mean: column}',
     "design.split": "{old: 1, new: 1}",
     "window": "{start: 2026-03-01, end: 2026-03-08}",
     "pre_window": "{start: 2026-02-15, end: 2026-03-01}",

@@ -46,6 +46,11 @@ class Layout:
         }
 
     @cached_property
+    def owners(self) -> dict[str, str]:
+        """By tally, the metric that asks for it."""
+        return {tally: name for name, metric in self.metrics.items() for tally in metric.tallies(name)}
+
+    @cached_property
     def checked(self) -> dict[str, int]:
         """The tallies that the checks are run on, each with its column."""
         return {name: column for column, (name, tally) in enumerate(self.tallies.items()) if tally.is_outcome}
@@ -151,7 +156,6 @@ class Layout:
         """Layouts of a few metrics each, which together have every column and product. A tally may be in several."""
         if self._most_products <= most_products:
             return [self]
-        owner = {tally: name for name, metric in self.metrics.items() for tally in metric.tallies(name)}
         place, batches, covered = {name: k for k, name in enumerate(self.metrics)}, list[Layout](), set[str]()
 
         def layout(names: Iterable[str], has_early_rows: bool) -> Layout:
@@ -162,7 +166,7 @@ class Layout:
         for name in sorted(self.metrics, key=lambda name: self.metrics[name].is_total):
             if name in covered:
                 continue
-            names = [name, *(owner[tally] for tally in self.metrics[name].reads(name))]
+            names = [name, *(self.owners[tally] for tally in self.metrics[name].reads(name))]
             wider = layout([*batches[-1].metrics, *names], batches[-1].has_early_rows) if batches else None
             if wider and wider._most_products <= most_products:
                 batches[-1] = wider

@@ -9,6 +9,7 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.days import Days
+from dyadspark.spec.metrics.mean import Mean
 from dyadspark.spec.metrics.pairs import Pairs
 from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
@@ -16,7 +17,7 @@ from dyadspark.spec.metrics.sum import Sum
 from dyadspark.spec.metrics.users import Users
 
 MAX_METRICS = 1_000
-KINDS: dict[str, type[Metric]] = {each.kind: each for each in (Count, Sum, Pairs, Users, Days, Ratio, Percentile)}
+KINDS: dict[str, type[Metric]] = {each.kind: each for each in (Count, Sum, Mean, Pairs, Users, Days, Ratio, Percentile)}
 
 
 def kind_with(keys: Mapping[str, Any]) -> type[Metric] | None:

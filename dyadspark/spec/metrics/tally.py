@@ -32,8 +32,8 @@ class Tally:
     cap: Cap = None
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
-    # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, which
-    # stands for a percentile; or 1 for each of the `mature` users, idle ones too.
+    # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, for
+    # a mean or a percentile; or 1 for each of the `mature` users, idle ones too.
     takes: Literal["total", "days", "values", "mature"] = "total"
     # In microseconds from the clock of a pair or user: the rows that count, and how long the clock must have run.
     between: tuple[int, int] | None = None
