@@ -29,6 +29,7 @@ from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
+from dyadspark.spark.units.pre_period import exposed_pre_period
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definitions, with_definitions
 from dyadspark.spec.diagnostics import EngineFindings, InputFindings, RunDiagnostics, ScanFindings
@@ -59,6 +60,9 @@ class Enrolment:
         enrolled = limit_segments(
             enrol(rows, design, chances, analysis.spans), "pair" in analysis.assignments.segments_by
         )
+        if notice := exposed_pre_period(enrolled, analysis.spans):
+            analysis = analysis.without_pre_period()
+            tables, warnings = standardize(given, analysis)[0], [notice, *warnings]
         return cls(analysis, given, tables, enrolled, warnings, Snapshot.of(given, enrolled))
 
     def inference(self, table: str) -> Inference:
@@ -128,7 +132,7 @@ class Prepared:
             )
         enrolment = Enrolment.of(given, analysis)
         enrolled = enrolment.enrolled
-        for name in analysis.parts:
+        for name in enrolment.tables:
             check_counts(
                 enrolment.inference(name), enrolled.node_counts, enrolled.strata, enrolled.assignment_counts.left_out
             )
@@ -157,6 +161,8 @@ class Prepared:
             found = diagnose_table(inference, sums.segments, sums.counts, rollout, by_segment)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
+        if enrolled.has_founders:
+            rows += inference.cluster_size_rows(enrolled.node_counts)
         of_tables = corrected_across_tables(self.enrolment.joined(scanned))
         diagnostics: RunDiagnostics = {
             **of_units,

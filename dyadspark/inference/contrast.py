@@ -19,6 +19,7 @@ from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import as_it_is
 from dyadspark.spec.metrics.ratio import quotient
+from dyadspark.spec.metrics.spans import Quotient
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
@@ -71,7 +72,8 @@ def dyadic_contrast(
     With a segment's `share` of all users, each arm's total is divided by its own number of them, and scaled back.
     """
     outcomes, covariates, read = layout.outcomes(metric), layout.covariates(metric), layout.metrics[metric].value
-    if share and (members := layout.members(metric)):
+    members, summed = layout.members(metric), layout.metrics[metric]
+    if share and (members or (isinstance(summed, Quotient) and summed.is_per_user)):
         outcomes, covariates, read = (
             outcomes + members,
             covariates and covariates + members,

@@ -11,8 +11,6 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import Times
 from dyadspark.spec.warnings import Notice, warning
 
-# A few testers who had the variant early do CUPED no harm.
-MOST_EARLY_EXPOSED = 0.01
 MOST_FANNED_OUT = 0.1
 MANY_CONFLICTS = 0.02  # as a share of the enrolled units
 
@@ -34,8 +32,6 @@ def assignment_warnings(counts: AssignmentCounts, units: int, rows_since_start: 
         yield warning("conflicted_units", count=conflicted, hint=hint)
     if counts.null_id:
         yield warning("null_unit", count=counts.null_id)
-    if (early := counts.exposed_in_pre_window or 0) > MOST_EARLY_EXPOSED * units:
-        yield warning("pre_period_exposed", count=early, units=units)
 
 
 def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:

@@ -14,12 +14,14 @@ import numpy as np
 
 from dyadspark.errors import Undefined
 from dyadspark.inference.beyond_pair import difference
+from dyadspark.inference.cluster_sizes import size_contrast
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
 from dyadspark.inference.estimators import Fit, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.inference.percentiles import percentile_contrast
 from dyadspark.inference.relative import fieller
 from dyadspark.inference.roles import role_contrast
+from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.analysis import Analysis
@@ -32,6 +34,7 @@ from dyadspark.spec.results import COLUMNS, Row
 
 # Beside its mean, a standard error this small is what rounding leaves of a constant.
 CONSTANT_BELOW = 1e-15
+CLUSTER_SIZE = "users in a cluster"
 UNBOUNDED = "the control mean is too uncertain to bound the relative effect, so see the absolute interval"
 
 
@@ -50,7 +53,11 @@ def corrected(rows: Sequence[Row], analysis: Analysis, variants: Sequence[str]) 
     """The rows of all tables, in the order of the metrics, with one correction over the primary ones."""
     order = {name: index for index, name in enumerate(analysis.metrics)}
     rows = sorted(
-        rows, key=lambda row: (order[row["metric"]], *map(variants.index, (row["control"], row["treatment"])))
+        rows,
+        key=lambda row: (
+            order.get(row["metric"], len(order)),
+            *map(variants.index, (row["control"], row["treatment"])),
+        ),
     )
     if analysis.readout.correction != "none":
         family = [row for row in rows if row["primary"] and row["pvalue"] is not None]
@@ -97,6 +104,15 @@ class Inference:
         marks = {"part": "rollout", "level": "user", "primary": False}
         rows = self.for_rollout.rows(sums.with_twins())
         return [row | marks for row in rows if row["metric"] in self.analysis.rollout_metrics]
+
+    def cluster_size_rows(self, counts: NodeCounts) -> list[Row]:
+        """For clusters that users join over time."""
+        readout = Readout("hajek", "linearized")
+        return [
+            self._row(CLUSTER_SIZE, each, readout, partial(size_contrast, counts, each), "cluster_size")
+            | {"level": "user"}
+            for each in self.comparisons
+        ]
 
     @property
     def comparisons(self) -> list[Comparison]:
@@ -185,7 +201,7 @@ class Inference:
                 return role_contrast(moments, layout, metric, comparison, part, whole(), guarded)
 
             yield from (self._row(metric, comparison, readout, partial(role, part), part) for part in ROLES)
-        if (beyond := moments.beyond) and metric not in layout.horizons:  # that test must not go by the clocks
+        if (beyond := moments.beyond) and not self.analysis.metrics[metric].span:  # that test must not go by the clocks
 
             def size() -> Contrast:
                 return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], comparison))
@@ -216,9 +232,10 @@ class Inference:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 found = contrast()
-            return row | self._figures(found, metric, readout) | ({"treatment_mean": None} if part else {})
+            figures = self._figures(found, metric, readout)
+            return row | figures | ({} if found.part_effect is None else {"treatment_mean": None})
         except Undefined as reason:
-            return row | {"note": str(reason)}
+            return row | {"note": "; ".join([str(reason), *self._waiting(metric)])}
 
     def _contrast(
         self,
@@ -288,12 +305,15 @@ class Inference:
         else:
             notes.append("the control mean is zero, so there is no relative effect")
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
-        if traffic and not readout.is_comparator and self.analysis.layout.metrics[metric].is_total:
+        summed = self.analysis.layout.metrics.get(metric)
+        if traffic and not readout.is_comparator and summed and summed.is_total:
             scale = self.analysis.launch_scale
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
-        if (users := self.maturity.get(metric)) and (waiting := users["not_yet_mature"]):
-            notes.append(f"{waiting:,} of {waiting + users['mature']:,} users are not yet mature, and do not count")
-        return row | {"note": "; ".join(notes) or None}
+        return row | {"note": "; ".join([*notes, *self._waiting(metric)]) or None}
+
+    def _waiting(self, metric: str) -> Iterator[str]:
+        if (users := self.maturity.get(metric)) and users["mature"] and (waiting := users["not_yet_mature"]):
+            yield f"{waiting:,} of {waiting + users['mature']:,} users are not yet mature, and do not count"
 
 
 def _inverted(contrast: Contrast, z: float) -> tuple[float, float] | tuple[None, None]:

@@ -53,6 +53,7 @@ class Events:
     is_irregular: Column  # it may lack an id, a time or a value, which is counted even if it is not enrolled
 
     values: Mapping[str, Value]  # by tally
+    window: Span  # with no end of its own, it ends now
     segments: Sequence[str] = ()  # the row's key in each segment
     slices: Sequence[str] = ()  # every column with a key under which the row counts once more: those, and its period
     spans: Sequence[Span] = ()  # the window, then any pre-period
@@ -133,6 +134,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         in_windows,
         any_of(faults),
         values,
+        analysis.window_so_far,
         zone=clock.zone,
         has_time="time" in columns,
         has_pre="pre" in columns,

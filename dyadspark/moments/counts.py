@@ -54,6 +54,7 @@ class NodeCounts:
     weighted_size: Floats  # Σ size_i/π_i over the arm's nodes
     weighted_size_squares: Floats  # Σ (size_i/π_i)² over the arm's nodes
     null_weight: Floats  # Σ size_i²/π_i over the stratum's nodes
+    weight_sums: Sequence[Floats]  # Σ 1/π_i, Σ 1/π_i² and Σ size_i/π_i², over the arm's nodes
 
 
 @dataclass(frozen=True)

@@ -88,8 +88,9 @@ def _apart(scan: Scan, counts: ScanCounts) -> dict[str, dict[str, Any]]:
     """For each metric with a rollout read-out, a Planner's `history` and `layout` for that."""
     if not (analysis := scan.inputs.analysis).rollout_metrics:
         return {}
-    # In history all users are mature together, so nothing is divided by their number.
-    request = history_request(replace(analysis.for_rollout(), is_rollout=False).layout, self_loops=True)
+    # In history all users are mature together, so only with clusters is anything divided by their number.
+    layout = replace(analysis.for_rollout(), is_rollout=bool(analysis.design.cluster)).layout
+    request = history_request(layout, self_loops=True)
     history = RolloutPass(scan, request, counts.bounds).sums().moments
     return dict.fromkeys(analysis.rollout_metrics, {"history": history, "layout": request.layout})
 

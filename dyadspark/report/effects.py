@@ -37,6 +37,8 @@ class Effects:
         rollout, entries = {(r["metric"], r["treatment"]): r for r in self.rows if r["part"] == "rollout"}, []
         for key, row in self._whole.items():
             entries += [self._judged(row), *([self._during_rollout(rollout[key])] if key in rollout else [])]
+        for row in (row for row in self.rows if row["part"] == "cluster_size"):
+            entries.append(self._with_means(row, direction(row, self.alpha) != "unclear"))
         return self._forest(entries, "control", "treatment", "")
 
     def compact(self) -> list[Entry]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from dyadspark.inference.rows import CLUSTER_SIZE
 from dyadspark.report import formats, sentences
 from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects
@@ -76,7 +77,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
     found, alpha = result._found, alpha_of(result)
-    rows, featured = shown_rows(result), featured_metrics(result)
+    rows, featured = shown_rows(result), [*featured_metrics(result), CLUSTER_SIZE]
     whole = [row for row in rows if row["segment"] is None and row["period"] is None]
     leading = [row for row in rows if row["metric"] in featured]
     periods = [row for row in leading if row["period"]]

@@ -18,7 +18,7 @@ def alpha_of(result: ResultData) -> float:
 
 def featured_metrics(result: ResultData) -> list[str]:
     """Those that get a plot and charts. Of many, they are the goals and guardrails, or failing those the first few."""
-    names = list(dict.fromkeys(row["metric"] for row in _by_aim(result)))
+    names = list(dict.fromkeys(row["metric"] for row in _by_aim(result) if row["primary"]))
     return names if len(names) <= MOST_FEATURED else names[: len(result._found["aims"]) or MOST_FEATURED]
 
 
@@ -60,10 +60,13 @@ def _as_decided(row: Row, found: RunDiagnostics) -> Row:
 
 def _rescaled(row: Row, result: ResultData) -> Row:
     """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
+    if row["part"] == "cluster_size":
+        return row | {"per": "per cluster"}
     keys = result._job.get("metrics", {}).get(row["metric"], {})
     if (kind := kind_with(keys)) and not kind.is_total:
         return row | {"per": kind.per(keys)}
-    if keys.get("between") and row["level"] == "user":
+    waits = keys.get("between") or (row["metric"] in result._found["maturity"] and row["part"] != "rollout")
+    if waits and row["level"] == "user":
         return row | {"per": "per mature user"}
     scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale

@@ -13,6 +13,7 @@ from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, 
 from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
 from dyadspark.report.text_table import VERSUS, Cell, Summary, cell, signed, summary_of, table_of, titler
 from dyadspark.spec.diagnostics import CapFindings, RunDiagnostics, each_table
+from dyadspark.spec.explain import ROLES
 from dyadspark.spec.results import ResultData, Row
 
 # Where a row went, if not into a variant.
@@ -53,7 +54,8 @@ def _effects(result: ResultData) -> Summary:
         "adjusted p": cell("pvalue_adjusted", pvalue),
     }
     primary = [row for row in rows if row["primary"]]
-    parts = [row for row in rows if row["part"] not in (None, "rollout", "compare")]
+    parts = [row for row in rows if row["part"] in (*ROLES, "beyond_pair")]
+    sizes = [row for row in rows if row["part"] == "cluster_size"]
     rollout = [row for row in rows if row["part"] == "rollout"]
     compared = [row for row in rows if row["part"] == "compare"]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
@@ -63,6 +65,7 @@ def _effects(result: ResultData) -> Summary:
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
         table_of("During the rollout, with partners who lack the treatment", rollout, {}, means | figures),
+        table_of("The clusters' sizes", sizes, {}, means | figures),
         table_of("Between the treatments", compared, VERSUS, figures),
         table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures),
         table_of("The timeline", periods, {"from": cell("period_start", str)}, by_period, is_aside=True),

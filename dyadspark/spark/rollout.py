@@ -23,7 +23,7 @@ from dyadspark.spark.lookup.attach import look_up
 from dyadspark.spark.lookup.sieve import IS_SOURCE, for_each_end
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.by_value import with_value
-from dyadspark.spark.pairs.caps import within
+from dyadspark.spark.pairs.caps import capped_totals
 from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.pairs.members import member_columns
 from dyadspark.spark.pairs.totals import PairField, PairSums, PairTotals
@@ -81,11 +81,7 @@ class RolloutPass:
         summed = aggregate(rows, ["lo", *keys, *["hi"] * needs_pairs], aliased(sums.aggregates))
         summed = project(summed, ["lo", *keys], totals)
         if needs_pairs:
-            capped = {
-                f"S{k}": within(bounds).format(f"S{k}")
-                for name, bounds in self.caps.items()
-                for k in (*layout.numbers("window", name), *layout.numbers("pre", name))
-            }
+            capped = {f"S{k}": sql for k, sql in capped_totals(layout, self.caps).items()}
             summed = aggregate(summed, ["lo", *keys], [f"sum({capped.get(x, x)}) AS {x}" for x in totals])
         found = self._looked_up(summed, "lo").where("lo_cell >= 0").withColumnRenamed("partner", "hi")
         if layout.counts_mature:
@@ -133,7 +129,8 @@ class RolloutPass:
         if events.has_event_id:
             rows = dropping.mark_repeats(rows, events, ["is_source"]).where("dropped = 0")
         if enrolled.times:
-            rows = rows.withColumns({f"hi_{name}": F.col(f"lo_{name}") for name in enrolled.times})
+            own = [*enrolled.times, *["founder"] * self.request.founders_only]
+            rows = rows.withColumns({f"hi_{name}": F.col(f"lo_{name}") for name in own})
             rows = dropping.mark_uncounted(rows, events, enrolled.times, self.request.within).where("uncounted = 0")
         rows = Clocks(events, enrolled.times).with_ages(rows) if self.request.layout.horizons else rows
         return rows.withColumn("partner", F.expr("hi_node" if has_clusters else "if(hi_cell < 0, NULL, hi)"))

@@ -109,7 +109,9 @@ class Analysis(Timing):
     def layout(self) -> Layout:
         has_early_rows = bool(self.assignments.time and self.assignments.variant)
         has_members = bool(self.table.user and self.assignments.segments)
-        metrics = as_summed(self.metrics, per_user=bool(self.table.user) or self.is_rollout)
+        # Harm during the rollout must show at once, so there `within` waits for nobody.
+        per_user, within = bool(self.table.user) or self.is_rollout, None if self.is_rollout else self.within
+        metrics = as_summed(self.metrics, per_user, bool(self.design.cluster), within)
         has_pre, has_halves = self.pre_window is not None, bool(self.readout.timeline)
         return Layout(metrics, has_pre, has_halves, has_early_rows, has_members, bool(self.segment_names))
 
@@ -167,6 +169,12 @@ class Analysis(Timing):
             gates=Gates(),
         )
 
+    def without_pre_period(self) -> Analysis:
+        """And without what needs one."""
+        readout = self.readout.but(explain=[what for what in self.readout.explain if what != "beyond_pair"])
+        gates = self.gates.but(pre_period_imbalance=False, spillover=False)
+        return replace(self, pre_window=None, readout=readout, gates=gates)
+
     def request(self, readouts: Sequence[Readout]) -> Request:
         comparators = any(readout.is_comparator for readout in readouts)
         complete = self.design.kind == "complete"
@@ -184,6 +192,7 @@ class Analysis(Timing):
             has_clocks=self.has_clocks,
             lead_is_counted=uses_counted_weights(lead_readout(readouts, self.design).estimator, self.design),
             within=self.within,
+            founders_only=bool(self.design.cluster and self.assignments.since),
             replies_by_user=bool(self.assignments.segments)
             and any(tally.both_ways for tally in self.layout.tallies.values()),
         )
@@ -215,9 +224,11 @@ class Analysis(Timing):
         readouts = choose_readouts(self.readout.readouts, self.design, chances_vary)
         given = self.metrics if isinstance(self.metrics, Mapping) else {}
         metrics = {name: metric for name, metric in given.items() if isinstance(metric, Metric)}
+        divides_all = self.design.cluster or self.assignments.within
+        divided = [name for name, metric in metrics.items() if self.table.user and (metric.span or divides_all)]
         for name, metric in metrics.items():
-            if metric.span and self.table.user and not any(readout.is_ours for readout in readouts):
-                why = " is divided by the mature users. Add a read-out with the variance guarded, linearized or bound."
+            if name in divided and not any(readout.is_ours for readout in readouts):
+                why = " is a ratio to the users. Add a read-out with the variance guarded, linearized or bound."
                 raise InputError(fault(f"metrics.{name}", why))
             if not any(readout.applies_to(metric) for readout in readouts):
                 why = (
@@ -232,6 +243,6 @@ class Analysis(Timing):
             raise InputError(explain_fault("roles", "needs a sum or a count. A count of pairs has no direction."))
         if self.table.user:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
-            primary |= {lead_readout(readouts, self.design) for metric in metrics.values() if metric.span}
+            primary |= {lead_readout(readouts, self.design) for _ in divided}
             return [readout for readout in readouts if readout in primary]
         return readouts

@@ -92,7 +92,7 @@ def _check_times_of_metrics(analysis: Analysis, problems: Problems) -> None:
             problems.add(fault(f"metrics.{name}", f" counts days, which needs a time column: set {time}."))
     window = analysis.window
     is_closed = window and window.start is not None and (window.end is not None or analysis.monitor)
-    for name, horizon in analysis.layout.horizons.items():
+    for name, horizon in ((name, metric.span[1]) for name, metric in analysis.metrics.items() if metric.span):
         problems.require(
             is_closed, fault(f"metrics.{name}", ": between needs a window with a start, and an end or a monitor.")
         )

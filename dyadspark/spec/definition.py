@@ -57,7 +57,8 @@ def definitions(
 
 
 def with_definitions(result: Result, found: Mapping[str, Definition]) -> Result:
-    rows = [row | {"definition": found[row["metric"]].code} for row in result.rows]
+    codes = {name: each.code for name, each in found.items()}
+    rows = [row | {"definition": codes.get(row["metric"])} for row in result.rows]
     earlier = {name: each.earlier for name, each in found.items() if each.earlier != each.code}
     return replace(result, rows=rows, diagnostics=result.diagnostics | {"earlier_definitions": earlier})
 

@@ -97,7 +97,9 @@ class Layout:
         columns += [EARLY_ROWS] * self.has_early_rows + [MEMBERS] * self.has_members
         for name, tally in self.tallies.items():
             columns += [Column("later", name)] * (self.has_halves and tally.adds_up and tally.is_outcome)
-            columns += [Column("uncapped", name)] * ((self.has_halves or self.has_segments) and tally.cap is not None)
+            columns += [Column("uncapped", name)] * (
+                (self.has_halves or self.has_segments) and bool(self.caps_on(name))
+            )
         return {column: number for number, column in enumerate(columns)}
 
     @property
@@ -122,6 +124,10 @@ class Layout:
         """The tally in the window's later half and in all of it, with no cap. Empty where it has no such test."""
         later = self.numbers("later", tally)
         return later and [*later, self.uncapped(tally)]
+
+    def caps_on(self, tally: str) -> list[str]:
+        """The tallies whose caps may cut this one."""
+        return [name for name in (tally, self.tallies[tally].cut_with) if name and self.tallies[name].cap is not None]
 
     def uncapped(self, tally: str) -> int:
         return (self.numbers("uncapped", tally) or self.numbers("window", tally))[0]

@@ -24,6 +24,7 @@ class Request:
     segments: bool = False  # mixed pairs too decide which of them exist
     segments_by: Sequence[SegmentEnd] = ("source",)
     within: int | None = None  # in microseconds, how long a pair's rows count
+    founders_only: bool = False  # the covariates take only the users who were there when their cluster entered
     has_clocks: bool = False  # a pair's rows count from a time of its own
     replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
     lead_is_counted: bool = False  # the weights of the one read-out that percentiles and tests of segments take

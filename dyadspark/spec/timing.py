@@ -82,7 +82,7 @@ class Timing(ABC):
         """The latest that is complete: by the window's end, by the clock, and by the run's date."""
         if not (self.looks and self.window):
             return None
-        first, limits = self.looks[0], {"it is not yet that time": self._instant(self.now) - self.late}
+        first, limits = self.looks[0], {"it is not yet that time": self._clock - self.late}
         if self.window.end is not None:
             limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
         if self.as_of:
@@ -150,6 +150,16 @@ class Timing(ABC):
     def spans(self) -> list[Span]:
         """The window and the pre-period, as far as they are given."""
         return [span for name in ("window", "pre_window") if (span := self.span(name))]
+
+    @property
+    def window_so_far(self) -> Span:
+        """It ends by the clock, at the latest."""
+        window, now = self.span("window") or Span(None, None, zone_of(None)), self._clock
+        return replace(window, end=now if window.end is None else min(window.end, now))
+
+    @property
+    def _clock(self) -> int:
+        return (self.now - EPOCH) // timedelta(microseconds=1)
 
     def until_last_look(self) -> Self:
         """With a window that ends no later than the monitor's plan does."""

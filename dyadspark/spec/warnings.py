@@ -62,7 +62,8 @@ WARNINGS = {
     "pre_period_exposed": WarningKind(
         "balance",
         "{count:,} of {units:,} users were exposed before the pre-period ended. Their pre-period already has the "
-        "effect in it, so CUPED subtracts some or all of it. Move pre_window to before the first exposures.",
+        "effect in it, which CUPED would subtract, so CUPED is left out. "
+        "Move it to before the exposures: {fix}",
     ),
     "effect_changes": WarningKind(
         "steady",

@@ -22,7 +22,8 @@ ROLES = {"sender": [[-1, 0], [1, 0]], "receiver": [[-1, 1], [0, 0]], "both": [[1
 
 def expected_rows(events, listings, job):
     """Each row's figures, by metric, treatment, segment, read-out, and part, period or the treatment compared with."""
-    units, job = enrol(listings, job), with_spans(job)
+    units, as_given = enrolled(listings, job)
+    job = with_spans(as_given)
     rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals, lead = Totals(rows, units, job), lead_readout(job)
     others = list(combinations(range(1, len(nodes.variants)), 2)) * (job["analysis"].get("compare") == "all")
@@ -61,27 +62,67 @@ def expected_rows(events, listings, job):
                 for name in ROLES if "roles" in explain and not undirected_kind else ():
                     adjusted = y[0] - sum(t * column for t, column in zip(theta, x, strict=True))
                     found[(*key, readout, name)] = nodes.role(name, adjusted, arm)
-                if "beyond_pair" in explain and not keys["horizon"]:
+                if "beyond_pair" in explain and "between" not in keys:
                     partners = totals.matrix(rows[rows["before"]], 1)
-                    size = nodes.beyond(totals.directed(metric, rows, None, "unclocked"), x[0], partners, arm)
+                    whole = (
+                        totals.without_spans.directed(metric, rows, None, when) for when in ("unclocked", "before")
+                    )
+                    size = nodes.beyond(*whole, partners, arm)
                     found[(*key, f"{estimator}/randomization", "beyond_pair")] = size
-    found |= during_rollout(events, totals, nodes, job) if job["analysis"].get("rollout") == "all" else {}
+    if job["analysis"].get("rollout") == "all":
+        found |= during_rollout(events, totals, nodes, with_spans(as_given, waits_for_within=False))
     is_early = {name: not totals.mature(name).any() for name in asked(job)}
-    return {key: {"effect": None} if is_early[key[0]] else row for key, row in found.items()}
+    found = {key: {"effect": None} if is_early[key[0]] and key[-1] != "rollout" else row for key, row in found.items()}
+    return found | (cluster_sizes(nodes, job) if "cluster" in job["design"] and "since" in job["assignments"] else {})
 
 
-def with_spans(job):
+def cluster_sizes(nodes, job):
+    means, variances = [], []
+    for arm, chances in enumerate(nodes.chances):
+        w, size = 1 / chances[nodes.arm == arm], nodes.size[nodes.arm == arm]
+        means.append(np.average(size, weights=w))
+        variances.append(((w * (size - means[-1])) ** 2).sum() / w.sum() ** 2 * len(w) / (len(w) - 1))
+    return {
+        ("users in a cluster", name, None, "hajek/linearized", "cluster_size"): {
+            "effect": means[arm] - means[0],
+            "effect_se": (variances[0] + variances[arm]) ** 0.5 or None,
+        }
+        for arm, name in enumerate(nodes.variants)
+        if arm
+    }
+
+
+def enrolled(listings, job):
+    """The units, and the job without its pre-period if over 1% of them were exposed before that ended."""
+    units = enrol(listings, job)
+    if (
+        "pre_window" in job
+        and "time" in job["assignments"]
+        and (units["exposure"] < job["pre_window"]["end"]).mean() > 0.01
+    ):
+        analysis = job["analysis"] | {"explain": set(job["analysis"]["explain"]) - {"beyond_pair"}}
+        job = {key: value for key, value in job.items() if key != "pre_window"} | {"analysis": analysis}
+    return units, job
+
+
+def with_spans(job, waits_for_within=True):
     """Each metric with its `span` and `horizon`. A ratio gets copies of its parts, which wait for each other."""
     metrics = {}
     for name, keys in job["metrics"].items():
         span = [int(bound[:-1]) for bound in keys["between"]] if "between" in keys else None
+        if waits_for_within and not span and "ratio" not in keys and "within" in job["assignments"]:
+            span = [0, int(job["assignments"]["within"][:-1])]
         metrics[name] = keys | {"span": span, "horizon": span[1] if span else 0}
     for name, keys in [(name, keys) for name, keys in metrics.items() if "ratio" in keys]:
         parts = [metrics[part] for part in keys["ratio"]]
         keys["horizon"] = keys["horizon"] or max(part["horizon"] for part in parts)
         keys["ratio"] = [(name, index) for index in range(2)]
         for copy, part in zip(keys["ratio"], parts, strict=True):
-            metrics[copy] = part | {"span": keys["span"] or part["span"], "horizon": keys["horizon"]}
+            metrics[copy] = part | {
+                "span": keys["span"] or part["span"],
+                "horizon": keys["horizon"],
+                "cut_by": keys["ratio"],
+            }
     return job | {"metrics": metrics}
 
 
@@ -169,7 +210,7 @@ def percentile_row(totals, nodes, metric, rows, readout, arms, alpha, widening=1
 
 def expected_differences(events, listings, job):
     """The p-value for the ratio of a segment's metric to the whole's, by metric, treatment and segment."""
-    units, job = enrol(listings, job), with_spans(job)
+    units, job = enrolled(listings, with_spans(job))
     job |= {"metrics": {name: {k: v for k, v in keys.items() if k != "cap"} for name, keys in job["metrics"].items()}}
     rows, nodes, found = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
@@ -205,11 +246,14 @@ def expected_differences(events, listings, job):
 def during_rollout(events, totals, nodes, job):
     """User by user, with the rows whose other end is in the control or not enrolled."""
     units, design, own, counted, twins = totals.units, job["design"], {}, 0, 0
-    as_own_events = []
+    as_own_events, caps, totals = [], totals.caps, Totals(totals.rows, totals.units, job)
+    totals.caps = caps
     anyone = pd.concat([events["a"], events["b"]]).unique()
     pair_job = job | {"dyads": job["dyads"] | {"self_loops": "drop"}}
     for index, (user, unit) in enumerate(units.iterrows()):
-        clocks = pd.DataFrame({"start": unit["start"], "exposure": unit["exposure"]}, index=anyone)
+        clocks = pd.DataFrame(
+            {"start": unit["start"], "exposure": unit["exposure"], "founder": unit["founder"]}, index=anyone
+        )
         rows = place_rows(events[(events["a"] == user) | (events["b"] == user)], clocks, pair_job)
         partner = rows["a"] + rows["b"] - user
         arm, is_inside = partner.map(units["arm"]), "cluster" in design and partner.map(units["team"]) == unit["team"]
@@ -228,8 +272,12 @@ def during_rollout(events, totals, nodes, job):
                 totals, nodes, metric, pd.concat(as_own_events), readout, (0, arm), level(job), widening
             )
         else:
-            mature = [np.diag(totals.mature(metric))] * bool(keys["horizon"] and "ratio" not in keys)
-            y, x = ([own[name, when] for name in keys.get("ratio", [metric])] + mature for when in WHEN)
+            is_divided = (keys["horizon"] or "cluster" in design) and "ratio" not in keys
+            y, x = (
+                [own[name, when] for name in keys.get("ratio", [metric])]
+                + [totals.users(metric, when)] * bool(is_divided)
+                for when in WHEN
+            )
             row = nodes.row(readout, y, x if "pre_window" in job else [], y[0], arm, level(job), widening)[0]
         found[metric, nodes.variants[arm], None, readout, "rollout"] = row
     return found
@@ -237,7 +285,7 @@ def during_rollout(events, totals, nodes, job):
 
 def expected_tests(events, listings, job):
     """The p-values of the checks, by their key in the diagnostics, the metric and the treatment."""
-    units, job = enrol(listings, job), with_spans(job)
+    units, job = enrolled(listings, with_spans(job))
     rows, nodes, columns = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
     if "time" in job["assignments"]:
@@ -294,7 +342,11 @@ def enrol(listings, job):
         else:
             rows = rows[~late | late.groupby(rows["id"]).transform("all")]
     rows = rows[rows.groupby("id")["arm"].transform("nunique") == 1]
-    return rows.sort_values("exposure").drop_duplicates("id").set_index("id")
+    units = rows.sort_values("exposure").drop_duplicates("id").set_index("id")
+    start = units["start"].clip(lower=job.get("window", {}).get("start"))
+    return units.assign(
+        founder="cluster" not in job["design"] or start == start.groupby(units["team"]).transform("min")
+    )
 
 
 def place_rows(events, units, job):
@@ -312,6 +364,7 @@ def place_rows(events, units, job):
         rows = rows[rows["a"] != rows["b"]]
     a, b = (units.loc[rows[end], ["start", "exposure"]].set_axis(rows.index) for end in "ab")
     since, exposure = np.maximum(a["start"], b["start"]), np.minimum(a["exposure"], b["exposure"])
+    rows = rows.assign(before=rows["before"] & rows["a"].map(units["founder"]) & rows["b"].map(units["founder"]))
     unclocked, clock = rows["now"] & (rows["t"] >= since), np.maximum(since, exposure)
     now = unclocked & (rows["t"] >= exposure)
     clock = clock.replace(-np.inf, job.get("window", {}).get("start", 0))
@@ -355,6 +408,17 @@ class Totals:
         horizon = self.job["metrics"][name]["horizon"]
         return (clock + horizon <= window_end(self.job)).to_numpy(float) if horizon else np.ones(len(clock))
 
+    def users(self, name, when, inside=1):
+        """Those by whom a total of one user's events is divided."""
+        return np.diag(inside * self.mature(name) * (self.units["founder"].to_numpy() | (when == "now")))
+
+    @cached_property
+    def without_spans(self):
+        metrics = {name: keys | {"span": None, "horizon": 0} for name, keys in self.job["metrics"].items()}
+        totals = Totals(self.rows, self.units, self.job | {"metrics": metrics})
+        totals.caps = self.caps
+        return totals
+
     def columns(self, metric, rows, segment, when):
         """The metric's one, or the two of which it is the ratio."""
         keys = self.job["metrics"][metric]
@@ -366,8 +430,10 @@ class Totals:
             column, _, value = segment.removeprefix("source.").partition("=")
             inside = (self.units[column].fillna("null") == value).to_numpy(float)
         if keys["horizon"]:
-            return [y[0], np.diag(inside * self.mature(metric))]
-        return [y[0] * (inside.mean() if when == "now" else 1), np.diag(inside)] if by_user else y
+            return [y[0], self.users(metric, when, inside)]
+        if by_user or "cluster" in self.job["design"]:
+            return [y[0] * (inside.mean() if when == "now" else 1), self.users(metric, when, inside)]
+        return y
 
     def directed(self, name, rows, segment, when):
         return self.capped(name, rows, segment, when) * self.launch
@@ -378,10 +444,18 @@ class Totals:
             column, _, value = segment.partition(".")[2].partition("=")
             inside = [(self.units[column].fillna("null") == own).to_numpy() for own in value.split(">")]
             counts = np.outer(*inside) if inside[1:] else np.outer(inside[0], np.ones(len(self.units), bool))
-            return self.uncapped(name, self.rows[self.rows[when]]) * (counts | counts.T)
-        y = self.uncapped(name, rows[rows[when]])
-        s = undirected(y)
-        return y * np.divide(s.clip(*self.caps[name]), s, out=np.ones_like(s), where=s != 0)
+            y = self.uncapped(name, self.rows[self.rows[when]]) * (counts | counts.T)
+        else:
+            y = self.uncapped(name, rows[rows[when]])
+        return y * self.share_kept(name, lambda part: undirected(self.uncapped(part, rows[rows[when]])))
+
+    def share_kept(self, name, totals_of):
+        """capped/total, for each pair. A ratio's parts both take the smaller."""
+        totals = {part: 1.0 * totals_of(part) for part in self.job["metrics"][name].get("cut_by", [name])}
+        shares = [
+            np.divide(s.clip(*self.caps[part]), s, out=np.ones_like(s), where=s != 0) for part, s in totals.items()
+        ]
+        return np.min(shares, axis=0)
 
     @cached_property
     def caps(self):
@@ -395,15 +469,21 @@ class Totals:
 
     def with_partners(self, name, rows, user):
         """One user's total over their pairs."""
-        keys, rows = self.job["metrics"][name], self.in_span(name, rows)
+        return self.by_partner(name, rows, user) @ self.share_kept(name, lambda part: self.by_partner(part, rows, user))
+
+    def by_partner(self, name, rows, user):
+        partner, everyone = pd.factorize(rows["partner"])
+        keys, rows = self.job["metrics"][name], self.in_span(name, rows.assign(partner=partner))
         if "days" in keys:
-            return len(one_a_day(rows, keys["days"]))
-        text, partner = keys.get("sum") or keys.get("count") or keys["pairs"], pd.factorize(rows["partner"])[0]
+            return np.bincount(rows["partner"][one_a_day(rows, keys["days"]).index], minlength=len(everyone))
+        text = keys.get("sum") or keys.get("count") or keys["pairs"]
         values = 1 if text == "*" else rows.eval(text).fillna(0).to_numpy(float)
-        sent, received = (np.bincount(partner, values * (rows[end] == user).to_numpy(float)) for end in "ab")
+        sent, received = (
+            np.bincount(rows["partner"], values * (rows[end] == user).to_numpy(float), len(everyone)) for end in "ab"
+        )
         if "pairs" in keys:
-            return ((np.minimum(sent, received) if keys["both_ways"] else sent + received) >= keys["at_least"]).sum()
-        return (sent + received).clip(*self.caps[name]).sum()
+            return (np.minimum(sent, received) if keys["both_ways"] else sent + received) >= keys["at_least"]
+        return sent + received
 
     def uncapped(self, name, rows):
         keys, rows = self.job["metrics"][name], self.in_span(name, rows)

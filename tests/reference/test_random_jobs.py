@@ -11,7 +11,14 @@ from pydantic import TypeAdapter
 
 from dyadspark.spec.diagnostics import RunDiagnostics
 from tests.conftest import ON_SAIL
-from tests.reference.literal import TICKS_A_DAY, expected_differences, expected_rows, expected_tests, window_end
+from tests.reference.literal import (
+    TICKS_A_DAY,
+    enrolled,
+    expected_differences,
+    expected_rows,
+    expected_tests,
+    window_end,
+)
 from tests.support import in_small_batches
 
 QUICK_JOBS = 2
@@ -150,7 +157,7 @@ def random_tables(dice, job):
         regional_chance=0.4 + team // 6 % 2 / 8,
         joined=rng.choice([np.nan, 100, 125, 190], USERS, p=[0.3, 0.3, 0.3, 0.1]),
         os=rng.choice(["ios", "web", None], USERS),
-        seen=np.where(rng.random(USERS) < 0.1, np.nan, 90 + rng.exponential(25, USERS).round()),
+        seen=np.where(rng.random(USERS) < 0.1, np.nan, dice.pick(90, 100, 100) + rng.exponential(25, USERS).round()),
     )
     again = units[:10].assign(seen=units["seen"] + 30)
     conflicted = units[10:12].assign(arm=variants[0], seen=dice.pick(120, 500))
@@ -247,5 +254,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     }
     wanted = {key: pvalue for table in tables for key, pvalue in expected_differences(*table).items()}
     assert differences == pytest.approx(wanted, rel=1e-6)
-    in_windows = events["t"].between(10 if "pre_window" in job else 100, window_end(job), inclusive="left")
+    in_windows = events["t"].between(
+        10 if "pre_window" in enrolled(listings, job)[1] else 100, window_end(job), inclusive="left"
+    )
     assert sum(checks["rows"].values()) == (in_windows.sum() if "window" in job else len(events))

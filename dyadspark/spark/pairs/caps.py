@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from pyspark.sql import functions as F
@@ -13,11 +14,12 @@ from dyadspark.moments.counts import Bounds
 from dyadspark.python_names import either
 from dyadspark.spark.pairs.totals import PairField, PairTotals
 from dyadspark.spark.sql import aggregate, double, pick
-from dyadspark.spec.layout import Layout
+from dyadspark.spec.layout import Layout, Rows
 from dyadspark.spec.metrics.tally import Quantile
 
 # Totals within one part in this many share a bin. Unlike a sketch, bins do not depend on the rows' order.
 BINS_PER_E_FOLD = 10_000
+_CAPPED_ROWS: tuple[Rows, ...] = ("window", "pre")
 
 
 def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
@@ -25,9 +27,21 @@ def cap_pairs(pairs: PairTotals, layout: Layout) -> PairTotals:
     return _apply_caps(pairs, layout, caps) if caps else pairs
 
 
-def within(bounds: Bounds) -> str:
-    """SQL with a place for the total."""
-    least, below_most = bounds[0], f"least({{}}, {double(bounds[1])})"
+def capped_totals(layout: Layout, caps: Mapping[str, Bounds], field: str = "S") -> dict[int, str]:
+    """As SQL, each of a pair's totals that a cap may cut, by its column."""
+    found = {}
+    for name, rows in product(layout.tallies, _CAPPED_ROWS):
+        cutting = [other for other in layout.caps_on(name) if other in caps]
+        for column in layout.numbers(rows, name) if cutting else ():
+            total, totals = f"{field}{column}", {other: f"{field}{layout.numbers(rows, other)[0]}" for other in cutting}
+            bounded = {own: _within(own, caps[other]) for other, own in totals.items()}
+            shares = ", ".join(f"if({own} != {cut}, {cut} / {own}, 1D)" for own, cut in bounded.items())
+            found[column] = bounded[total] if cutting == [name] else f"({total} * least({shares}, 1D))"
+    return found
+
+
+def _within(total: str, bounds: Bounds) -> str:
+    least, below_most = bounds[0], f"least({total}, {double(bounds[1])})"
     return below_most if least is None else f"greatest({below_most}, {double(least)})"
 
 
@@ -58,16 +72,16 @@ def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
 def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> PairTotals:
     changes: dict[str, str] = {}
     counters: dict[PairField, str] = {}
+    for column, capped in capped_totals(layout, caps).items():
+        total, forward = f"S{column}", f"forward{column}"
+        changes[total] = capped
+        if PairField("forward", column) in pairs.totals:  # both directions shrink alike
+            changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
+    if PairField("unclocked", 0) in pairs.totals:
+        changes |= {f"unclocked{k}": capped for k, capped in capped_totals(layout, caps, "unclocked").items()}
     for name, (least, most) in caps.items():
-        k, bounded = layout.numbers("window", name)[0], within((least, most))
-        for column in (k, *layout.numbers("pre", name)):
-            total, forward = f"S{column}", f"forward{column}"
-            capped = changes[total] = bounded.format(total)
-            if PairField("forward", column) in pairs.totals:  # both directions shrink alike
-                changes[forward] = f"if({total} != {capped}, {forward} * {capped} / {total}, {forward})"
-        if PairField("unclocked", k) in pairs.totals:
-            changes[f"unclocked{k}"] = bounded.format(f"unclocked{k}")
-        tests = {"active": f"S{k} != 0", "capped": f"S{k} != {changes[f'S{k}']}"}
+        k = layout.numbers("window", name)[0]
+        tests = {"active": f"S{k} != 0", "capped": f"S{k} != {_within(f'S{k}', (least, most))}"}
         tests |= {"far_below": f"S{k} < -{double(most)}"} if least is None else {}
         counters |= {PairField(which, k): f"if(dropped = 0 AND {test}, 1D, 0D)" for which, test in tests.items()}
     frame = pairs.frame.withColumns({str(name): F.expr(sql) for name, sql in (*changes.items(), *counters.items())})

@@ -35,7 +35,7 @@ class Clocks:
         if "exposed_at" in self.times:
             both = f"if({self.exposure} IS NULL, NULL, greatest({self.enrolment}, {self.exposure}))"
             return both if "since" in self.times else self.exposure
-        window = f"({self.events.spans[0].start}L)"
+        window = f"({self.events.window.start}L)"
         return f"if({self.enrolment} <= {FROM_THE_START}L, {window}, {self.enrolment})" if self.times else window
 
     @property
@@ -49,7 +49,7 @@ class Clocks:
 
     @property
     def age_at_end(self) -> str:
-        return self.age_at(f"({self.events.spans[0].end}L)")
+        return self.age_at(f"({self.events.window.end}L)")
 
     def with_ages(self, rows: DataFrame) -> DataFrame:
         """Adds how long the clock had run at the row's time, as `age`, and at the window's end."""

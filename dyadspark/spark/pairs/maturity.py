@@ -15,12 +15,13 @@ from dyadspark.spec.layout import Layout
 def count_mature(enrolled: EnrolledUnits, events: Events, layout: Layout) -> dict[str, Maturity]:
     if not layout.horizons:
         return {}
-    clocks, window, sums = Clocks(events, enrolled.times, ("", "")), events.spans[0], Named("users")
+    clocks, window, sums = Clocks(events, enrolled.times, ("", "")), events.window, Named("users")
     first, asked = sums(f"min({clocks.start})"), {}
     for name, horizon in layout.horizons.items():
         spans = (layout.tallies[tally].between for tally in layout.metrics[name].reads(name))
         is_mature = f"{clocks.age_at_end} >= {horizon}L"
         has_begun = f"{clocks.age_at(f'({window.start}L)')} > {min(span[0] for span in spans if span)}L"
+        has_begun = "false" if window.start is None else has_begun
         asked[name] = sums(f"count_if({is_mature})"), sums(f"count_if({is_mature} AND {has_begun})")
     (found,) = enrolled.units.selectExpr(*aliased(sums.table)).collect()
 

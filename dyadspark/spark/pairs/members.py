@@ -40,6 +40,9 @@ def member_columns(enrolled: EnrolledUnits, events: Events, layout: Layout, sums
         if column == MEMBERS:
             columns[f"S{k}"] = "1D"
         elif column.tally and (tally := layout.tallies[column.tally]).takes == "mature":
-            columns[f"S{k}"] = f"if({clocks.age_at_end} >= {tally.horizon}L, 1D, 0D)"
+            tests = [f"{clocks.age_at_end} >= {tally.horizon}L" if tally.horizon else "true"]
+            if column.rows == "pre" and enrolled.has_founders:
+                tests.append("founder")
+            columns[f"S{k}"] = f"if({' AND '.join(tests)}, 1D, 0D)"
     # Sail refuses to group a union whose columns it first took for never null, and then does not.
     return {name: f"if(id IS NULL, NULL, {sql})" for name, sql in columns.items()}

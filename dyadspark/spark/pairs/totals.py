@@ -37,7 +37,7 @@ class PairTotals:
     lo, hi, lo_cell, hi_cell   the two ends, and each one's stratum × arms + arm
     dropped                    0, or why these rows go to no arm; the ends then mean nothing
     S0, S1, ...                S_ij, for each column of the layout
-    unclocked0, ...            S_ij whatever the exposures (only where beyond_pair needs that)
+    unclocked0, ...            S_ij whatever the exposures and spans (only where beyond_pair needs that)
     forward0, ...              the part of S_ij that went from `lo` to `hi` (only where direction matters)
     link                       1 if the pair has a row in the window
     """
@@ -122,7 +122,7 @@ class PairSums:
         conditions: dict[Rows, list[str]] = {
             "window": in_window + counted,
             "uncapped": in_window + counted,
-            "pre": ["pre"],
+            "pre": ["pre", "lo_founder", "hi_founder"] if request.founders_only else ["pre"],
             "members": ["false"],  # they come with rows of their own
             "early": [f"uncounted = {Uncounted.before_exposure.value}"],
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
@@ -133,9 +133,11 @@ class PairSums:
             totals[PairField("S", k)] = self._sum(name, own) if is_probe or name is None else self._total(name, picked)
             if k < request.directed_columns:
                 totals[PairField("forward", k)] = self._sum(name, [*own, "forward"])
-            if request.beyond_pair and counted and rows == "window" and name is not None:
-                enrolled = f"uncounted != {Uncounted.before_enrolment.value}"
-                totals[PairField("unclocked", k)] = self._total(name, [*in_window, enrolled])
+            if request.beyond_pair and counted and name is not None and not is_probe:
+                enrolled = [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"]
+                totals[PairField("unclocked", k)] = self._total(
+                    name, enrolled if rows == "window" else conditions[rows]
+                )
         return totals
 
     def _in_span(self, name: str, rows: Rows) -> list[str]:

@@ -24,7 +24,7 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial
     # A treated user brings partners in sooner. Counting from the exposures would make that look like a spillover.
     whole = pairs.whole
     if PairField("unclocked", 0) in pairs.totals:
-        whole = whole.withColumns({f"S{k}": F.col(f"unclocked{k}") for k in columns})
+        whole = whole.withColumns({f"S{k}": F.col(f"unclocked{k}") for k in range(2 * outcomes)})
     ends = to_ends(_residuals(whole, arms, outcomes))
     totals = sum_to_nodes(ends, [], {"all_rows": "sum(L)", **{f"a{k}": f"sum(e{k})" for k in columns}}, partial_sums)
     partners = totals.drop("cell").join(ends.where("L > 0"), "node", how="inner")

@@ -63,6 +63,9 @@ class NodeCountsQuery:
                 "size": f"sum({size} / {{0}})",
                 "size_squares": f"sum({size} / {{0}} * {size} / {{0}})",
                 "null": f"sum({size} / {{0}} * {size})",
+                "weight": "sum(1D / {0})",
+                "weight_squares": "sum(1D / {0} / {0})",
+                "size_by_squares": f"sum({size} / {{0}} / {{0}})",
             }.items()
         }
 
@@ -87,4 +90,8 @@ class NodeCountsQuery:
             weighted_size=own_arm("size") / constant,
             weighted_size_squares=own_arm("size_squares") / constant**2,
             null_weight=whole_stratum("null") / constant,
+            weight_sums=[
+                own_arm("weight") / constant,
+                *(own_arm(name) / constant**2 for name in ("weight_squares", "size_by_squares")),
+            ],
         )

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.errors import InputError, NobodyExposed, fault
-from dyadspark.inputs.assignments import AssignmentRows, Standing
+from dyadspark.inputs.assignments import FROM_THE_START, AssignmentRows, Standing
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts, causes_of_conflicts
 from dyadspark.python_names import named
 from dyadspark.spark.sql import Collected, aggregate, aliased, project
@@ -63,6 +63,11 @@ class EnrolledUnits:
         return range(int(self.id_range[0]), int(self.id_range[1]) + 1)
 
     @property
+    def has_founders(self) -> bool:
+        """Whether the units have the column `founder`."""
+        return "node" in self.attributes and "since" in self.times
+
+    @property
     def row_attributes(self) -> list[str]:
         """What each row must know of its ends, before it is summed."""
         return self.times + self.segments
@@ -107,6 +112,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         query = NodeCountsQuery(chances, len(listed.strata), "size")
         nodes, by_node = _clusters(units, listed, design, chances, query)
         units = nodes.select("node", "size").join(units, "node", how="inner")
+        units = _with_founders(units, spans) if "since" in timed else units
     return EnrolledUnits(
         units,
         details + ["size"] * bool(design.cluster),
@@ -122,6 +128,13 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         id_range=(float(enrolled["low"].min()), float(enrolled["high"].max())) if listed.long_ids else None,
         id_bytes=8 if listed.long_ids else float(enrolled["high"].max()),
     )
+
+
+def _with_founders(units: DataFrame, spans: Sequence[Span]) -> DataFrame:
+    """A `founder` was there when their cluster entered. Who joins later may depend on the treatment."""
+    start = spans[0].start if spans and spans[0].start is not None else FROM_THE_START
+    entries = aggregate(units, ["node"], [f"greatest(min(since), {start}L) AS entry"])
+    return entries.join(units, "node", how="inner").withColumn("founder", F.expr("since <= entry")).drop("entry")
 
 
 def _closed_variant(groups: Collected, variants: Sequence[str]) -> str | None:

@@ -30,6 +30,7 @@ class Tally:
     expression: str
     counts_rows: bool = False  # those that `expression` picks. Otherwise its values are added up
     cap: Cap = None
+    cut_with: str | None = None  # the other part of its ratio. Where a cap cuts either, both shrink alike
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
     # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, for
