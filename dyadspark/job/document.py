@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from dyadspark.errors import InputError, key_of
-from dyadspark.job.inheritance import surprises
+from dyadspark.job.inheritance import surprises, unwrap_replacements
 from dyadspark.job.placeholders import fill_before_parsing, fill_environment, fill_experiment, fill_inherited
 from dyadspark.job.yaml_text import MAX_DEPTH, YamlReader
 from dyadspark.spec.metrics import KINDS
-from dyadspark.spec.warnings import Notice
 
 Key = tuple[str, ...]
 # By the start of a key: choices of which a section has one. To give one drops those that were inherited.
@@ -39,11 +38,11 @@ class Document:
     keys: dict[str, Any] = field(default_factory=dict)
     extended: list[Path] = field(default_factory=list)
     _origins: dict[str, Path] = field(default_factory=dict)  # by dotted key, the last file that gave it
-    _surprises: dict[str, Notice] = field(default_factory=dict)  # by dotted key
+    _surprises: dict[str, str] = field(default_factory=dict)  # by dotted key
 
     @property
-    def warnings(self) -> list[Notice]:
-        """About metrics and inputs that the job still has."""
+    def ambiguities(self) -> list[str]:
+        """What the merge left unclear, about metrics and inputs that the job still has."""
         sections = {key.rpartition(".")[0] for key, _ in _flattened(self.keys)}
         return [each for key, each in self._surprises.items() if key.rpartition(".")[0] in sections]
 
@@ -96,20 +95,26 @@ class Document:
                 raise InputError(f"{path}: extends must be a file's path, or a list of them.")
             self.extended.append(file := path.parent / os.path.expanduser(parent))
             self._add_file(file, run_date, reader, [*children, path])
-        with self._noting_surprises(path, {key for key, _ in _flattened(own)}):
+        with self._noting_surprises(path, own):
             self.keys = self._merged(self.keys, own, path, ())
 
     @contextmanager
-    def _noting_surprises(self, file: Path, given: set[str]) -> Iterator[None]:
-        """Around a change to the keys. To give a key of a metric, even as it was, settles a doubt about it."""
+    def _noting_surprises(self, file: Path, own: dict[str, Any]) -> Iterator[None]:
+        """Around a change to the keys. A doubt is settled by writing out a metric's key, by null, or by `replace`."""
         before, origins = self.keys, {key: origin for key, origin in self._origins.items() if origin != file}
+        settled = {
+            key.removesuffix(".replace")
+            for key, value in _flattened(own)
+            if key.startswith("metrics.") or key.endswith(".replace") or value is None
+        }
         yield
+        unwrap_replacements(self.keys)
         present = {key for key, _ in _flattened(self.keys)}
         self._surprises = {
             key: each
             for key, each in self._surprises.items()
-            if not (key.startswith("metrics.") and (key in given or key not in present))
-        } | dict(surprises(before, self.keys, given.__contains__, origins.get))
+            if key not in settled and (key in present or not key.startswith("metrics."))
+        } | dict(surprises(before, self.keys, settled.__contains__, origins.get))
 
     def _merged(self, base: Any, own: Any, file: Path, key: Key) -> Any:
         """Mappings merge, `own` wins, and its null removes what was inherited."""
@@ -142,7 +147,7 @@ class Document:
         )
         value = fill_inherited(value, dict(_flattened(self.keys)).get(key), key, "--set")
         parsed = reader.parse(value, f"--set {key}") if is_yaml else value
-        with self._noting_surprises(self.path, {name for name, _ in _flattened({key: parsed})}):
+        with self._noting_surprises(self.path, {key: parsed}):
             self.keys = _with(self.keys, key, parsed)
         self._origins |= {name: self.path for name in (key, *self._origins) if f"{name}.".startswith(f"{key}.")}
 

@@ -1,4 +1,4 @@
-"""What a merge of job files keeps or loses that their writer may not have meant."""
+"""What a merge of job files would keep or lose that their writer may not have meant. Such a job is refused."""
 
 from __future__ import annotations
 
@@ -6,14 +6,22 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from dyadspark.errors import fault
 from dyadspark.job.placeholders import as_written, names_experiment
 from dyadspark.redact import redact
 from dyadspark.spec.metrics import KINDS
 from dyadspark.spec.options import DYADS
-from dyadspark.spec.warnings import Notice, warning
 
 _WHAT_IT_IS = {*KINDS, *(kind.sql_key for kind in KINDS.values() if kind.sql_key)}
 _HOW_IT_IS_JUDGED = ("goal", "guardrail")
+
+
+def unwrap_replacements(job: Mapping[str, Any]) -> None:
+    """`where: {replace: condition}` is that condition, and so for `sql`."""
+    for keys in _inputs(job).values():
+        for key in ("where", "sql"):
+            if isinstance(keys.get(key), dict) and list(keys[key]) == ["replace"]:
+                keys[key] = keys[key]["replace"]
 
 
 def surprises(
@@ -21,29 +29,30 @@ def surprises(
     after: Mapping[str, Any],
     given: Callable[[str], bool],
     origin: Callable[[str], Path | None],
-) -> Iterator[tuple[str, Notice]]:
-    """Each under its dotted key. `given` tells which keys the later file has, and `origin` where one was before."""
+) -> Iterator[tuple[str, str]]:
+    """Each under its dotted key. `given` tells which keys the later file settles, and `origin` where one was before."""
     for name, keys in _sections(after.get("metrics")).items():
         earlier = _sections(before.get("metrics")).get(name, {})
         if any(keys[kind] != earlier.get(kind) for kind in keys.keys() & _WHAT_IT_IS):
             for setting in sorted(keys.keys() - {*_WHAT_IT_IS, *_HOW_IT_IS_JUDGED}):
                 if not given(key := f"metrics.{name}.{setting}") and (file := origin(key)):
-                    yield (
-                        key,
-                        warning(
-                            "inherited_setting", metric=name, key=key, setting=setting, value=keys[setting], file=file
-                        ),
-                    )
+                    kept = redact(as_written(keys[setting])).replace("'", "")
+                    fix = f"To drop it, add {setting}: null to the metric. To keep it, add {setting}: {kept}."
+                    yield key, fault(f"metrics.{name}", f" is redefined, but would keep {key} from {file}. {fix}")
     for name, keys in _inputs(after).items():
         earlier = _inputs(before).get(name, {})
         if keys.get("where") and (lost := earlier.get("where")) and str(lost) not in str(keys["where"]):
-            key, fix = f"{name}.where", "Write it as ${inherited} and (your condition) to keep both."
+            key, own = f"{name}.where", redact(as_written(keys["where"]))
+            fix = (
+                f'To keep both, write where: ${{inherited}} and ({own}). To drop it, write where: {{replace: "{own}"}}.'
+            )
         elif names_experiment(lost := earlier.get("sql")) and not names_experiment(keys):
-            key, fix = f"{name}.sql", "Pick this experiment's rows again, with ${experiment}."
+            key = f"{name}.sql"
+            fix = "Pick this experiment's rows with ${experiment}. To drop it, write sql: {replace: ...}, or sql: null."
         else:
             continue
-        if file := origin(key):
-            yield key, warning("filter_replaced", key=key, lost=redact(as_written(lost)), file=file, fix=fix)
+        if not given(key) and (file := origin(key)):
+            yield key, fault(name, f": the job would lose {key} of {file}, which is {redact(as_written(lost))}. {fix}")
 
 
 def _sections(value: Any) -> dict[str, dict[str, Any]]:

@@ -183,6 +183,7 @@ def _checked(
     document: Document, day: date, is_dated: bool, now: datetime, output: str | None, command: str, checks_files: bool
 ) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
     problems, experiment = Problems(), document.experiment
+    problems.found += document.ambiguities
     planned = {"design": asdict(EVEN_SPLIT)} if command in _PLANNING else {}
     sections = valid_sections(planned | document.keys, problems)
     for name in sections.keys() & {DYADS, "assignments"}:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -40,8 +39,7 @@ def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
         with problems.gather(), concerning(usage.section):
             given[name] = read_source(spark, source, usage, is_needed if scans else None)
     problems.raise_any()
-    listed = given["assignments"]
-    return given | {"assignments": replace(listed, warnings=[*job.document.warnings, *listed.warnings])}
+    return given
 
 
 def plan_job(engine: str, job: Job, work: Callable[[Given, Analysis], Result]) -> Result:

@@ -105,15 +105,6 @@ WARNINGS = {
         "missed, and the metric reads too low. Start the window earlier, or give those users a later since.",
         about=["metric"],
     ),
-    "inherited_setting": WarningKind(
-        "job",
-        "{metric!r} is redefined, but keeps {key} ({value}) from {file}. To drop that, add {setting}: null to the "
-        "metric. To keep it, write it out there.",
-        about=["metric"],
-    ),
-    "filter_replaced": WarningKind(
-        "job", "The job replaces {key} from {file}, so this no longer picks the rows: {lost}. {fix}"
-    ),
     "fanned_out": WarningKind(
         "job",
         "About {share:.0%} of the rows {how}, as a group post's do. A post does not depend on one pair alone, so "

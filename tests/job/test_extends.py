@@ -75,7 +75,7 @@ def test_a_fault_names_its_file(tmp_path, team, own, message):
 
 
 @pytest.mark.parametrize(
-    "keys, flags, warned",
+    "keys, flags, refused",
     [
         ({"metrics": {"x": {"sum": "abs(x)"}}}, [], "metrics.x.cap"),
         ({"metrics": {"x": {"count": "*"}}}, [], "metrics.x.cap"),
@@ -87,12 +87,19 @@ def test_a_fault_names_its_file(tmp_path, team, own, message):
         ({}, ["dyads.where=x < 9"], "dyads.where"),
         ({"dyads": {"where": "${inherited} and x < 9"}}, [], None),
         ({"dyads": {"where": None}}, [], None),
+        ({"dyads": {"where": {"replace": "x < 9"}}}, [], None),
+        ({"dyads": {"where": "x < 9"}}, ["dyads.where.replace=x < 9"], None),
+        ({}, ['dyads.where={replace: "x < 9"}'], None),
     ],
 )
-def test_what_a_merge_keeps_or_loses_unasked_is_warned_of(tmp_path, keys, flags, warned):
+def test_what_a_merge_would_keep_or_lose_unasked_is_refused(tmp_path, keys, flags, refused):
     write_job(tmp_path, metrics={"x": {"sum": "x", "cap": 5}}, dyads={"where": "x > 2 or a = 1"})
-    messages = [each["message"] for each in load_job(child(tmp_path, **keys), None, flags).document.warnings]
-    assert [warned in message and "job.yaml" in message for message in messages] == [True] * bool(warned)
+    if refused:
+        with pytest.raises(ds.InputError, match=rf"{refused} \w+ \S+job.yaml.*(cap: null|replace: .x < 9)"):
+            load_job(child(tmp_path, **keys), None, flags)
+    else:
+        where = load_job(child(tmp_path, **keys), None, flags).keys.dyads.where
+        assert (where == "x < 9") == ("replace" in str((keys, flags)))
 
 
 def test_the_inherited_filter_stays_whole_and_check_shows_where_each_key_is_from(spark, tmp_path, cli):
