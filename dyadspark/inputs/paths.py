@@ -13,6 +13,11 @@ def is_uri(path: str) -> bool:
     return re.match(r"[a-zA-Z][\w+.-]+:/", path) is not None
 
 
+def without_scheme(path: str) -> str:
+    """Spark writes file:///a as file:/a."""
+    return re.sub(r"^[a-zA-Z][\w+.-]+:(//[^/]*)?", "", path)
+
+
 def literal_path(path: str) -> str:
     """A path whose glob characters Spark takes as they are."""
     return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)

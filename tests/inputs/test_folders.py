@@ -11,7 +11,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.engines.failures import data_faults
-from dyadspark.inputs.files.listing import group_by_trait
+from dyadspark.inputs.files.file_systems import SparkFiles
 from dyadspark.job.load import load_job
 from dyadspark.job.run import read_inputs
 from tests.support import SMALL_MEANS, means, one_quick, small, write_job
@@ -199,10 +199,20 @@ def test_a_path_in_sql_is_relative_to_the_job_file(spark, tmp_path):
     assert read(spark, tmp_path, {"a.parquet": 1}, path=None, sql="SELECT * FROM parquet.`in`")[0] == [1]
 
 
-def test_few_probes_find_where_a_schema_changes():
-    probed = []
-    groups = group_by_trait(range(1000), lambda file: probed.append(file) or file >= 637, most_probes=5)
-    assert groups == {False: list(range(637)), True: list(range(637, 1000))} and len(probed) < 15
+@pytest.mark.parametrize("kind, has_jvm", one_quick([("parquet", True), ("parquet", False), ("csv", True)]))
+def test_under_a_uri_each_files_columns_are_checked(classic_spark, tmp_path, cli, monkeypatch, kind, has_jvm):
+    if not has_jvm:
+        monkeypatch.setattr("dyadspark.inputs.files.read.HadoopFiles", SparkFiles)
+    (folder := tmp_path / "day one").mkdir()
+    for index in range(40):
+        rows = small()[0].rename(columns={"x": "renamed"} if index == 13 else {})
+        getattr(rows, f"to_{kind}")(folder / f"{index:02}.{kind}", index=False)
+    job = write_job(tmp_path, dyads={"path": f"file://{folder}"})
+    code, _, err = cli("run", job)
+    assert code == 2 and f"13.{kind} has rows for this job, but not the column 'x'" in err
+    (folder / f"13.{kind}").write_bytes(b"")
+    code, _, err = cli("check", job)
+    assert (code, "13.parquet has no bytes" in err) == ((2, True) if kind == "parquet" else (0, False))
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from dyadspark.inputs.fields import quoted
 from dyadspark.inputs.files.batches import Batch
-from dyadspark.inputs.files.file_systems import File, SparkFiles
+from dyadspark.inputs.files.file_systems import File
 from dyadspark.inputs.files.headers import parquet_footer
 from dyadspark.inputs.files.listing import group_by_trait
 from dyadspark.inputs.files.parquet_types import Stored, needs_care, stored_columns
@@ -25,7 +25,7 @@ LARGEST_FETCHED_BYTES = 2**29
 
 def columnar_batches(reading: Reading) -> list[Batch]:
     listed, file_system = reading.listed, reading.file_system
-    has_footers = listed.format == "parquet" and not is_uri(listed.root)
+    has_footers = listed.format == "parquet" and file_system.reads_ranges
 
     def trait(file: File) -> Hashable:
         if not has_footers:
@@ -33,7 +33,7 @@ def columnar_batches(reading: Reading) -> list[Batch]:
         schema = parquet_footer(file, file_system).schema
         return str(schema).partition("\n")[2], tuple(schema.to_arrow_schema().types)
 
-    groups = group_by_trait(listed.files, trait, file_system.most_probes if has_footers else SparkFiles.most_probes)
+    groups = group_by_trait(listed.files, trait)
     batches = []
     for files in groups.values():
         columns = _columns(reading, min(files, key=lambda file: file.size), is_final=True)

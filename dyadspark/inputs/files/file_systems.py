@@ -6,12 +6,14 @@ import glob
 import os
 import re
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
+from urllib.parse import unquote
 
 from dyadspark.engines.hadoop import hadoop_path
 from dyadspark.errors import InputError
-from dyadspark.inputs.paths import is_uri, literal_path
+from dyadspark.inputs.paths import is_uri, literal_path, without_scheme
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -52,7 +54,6 @@ class File:
 
 
 class FileSystem(Protocol):
-    most_probes: int  # how many files are opened to learn their columns, before the rest are taken to be like them
     reads_ranges: bool  # so a footer can be had without the whole file
 
     def files(self, path: str) -> Iterator[File]:
@@ -67,7 +68,6 @@ class FileSystem(Protocol):
 
 
 class LocalFiles:
-    most_probes = 20_000
     reads_ranges = True
 
     def files(self, path: str) -> Iterator[File]:
@@ -123,17 +123,19 @@ def open_decompressed(file: File) -> pa.NativeFile:
 
 
 class SparkFiles:
-    most_probes = 12
     reads_ranges = False
 
     def __init__(self, spark: SparkSession, options: dict[str, str]) -> None:
         self._spark, self._options = spark, options
 
     def files(self, path: str) -> Iterator[File]:
-        """Spark lists neither hidden nor empty files."""
-        listed = self._binary(path, recursiveFileLookup="true").select("path", "length").limit(MOST_FILES + 1)
+        """Spark lists no hidden file, and gives no row for an empty one."""
+        frame = self._binary(path, recursiveFileLookup="true")
+        listed = frame.select("path", "length").limit(MOST_FILES + 1).collect()
+        with_bytes = {without_scheme(name) for name, _ in listed}
+        empty = [(name, 0) for name in map(unquote, frame.inputFiles()) if without_scheme(name) not in with_bytes]
         origin = re.sub(r"^(\w+:(//[^/]*)?).*", r"\1", path)
-        for name, size in sorted(listed.collect()):
+        for name, size in sorted([*listed, *empty]):
             yield File(name if is_uri(name) else f"{origin}/{name}", size)
 
     def table_kind(self, folder: str) -> str | None:
@@ -180,16 +182,22 @@ class HadoopFiles(SparkFiles):
             )
         return (File(name, int(size)) for name, size in sorted(found))
 
+    def head(self, file: File, size: int = HEAD_BYTES) -> bytes:
+        if not file.path.lower().endswith((".csv", ".tsv", ".txt")):  # Spark may have to decompress it
+            return super().head(file, size)
+        with self._opened(file) as stream:
+            return bytes(stream.readNBytes(size))
+
     def parquet_footer(self, file: File) -> pa.parquet.FileMetaData:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        files, path = hadoop_path(self._spark, file.path, self._options)
-        stream = files.open(path)
-        try:
+        with self._opened(file) as stream:
             stream.seek(max(file.size - 8, 0))
             length = min(int.from_bytes(bytes(stream.readNBytes(4)), "little") + 12, file.size)
             stream.seek(file.size - length)
             return pq.read_metadata(pa.BufferReader(bytes(stream.readNBytes(length))))
-        finally:
-            stream.close()
+
+    def _opened(self, file: File) -> closing[Any]:
+        files, path = hadoop_path(self._spark, file.path, self._options)
+        return closing(files.open(path))

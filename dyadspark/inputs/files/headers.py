@@ -54,7 +54,7 @@ def text_forms(
         forms[file] = form if file in in_full else replace(form, sample=form.sample[:5])
         return tuple(form.names), form.delimiter, form.encoding
 
-    groups = group_by_trait(listed.files, trait, file_system.most_probes)
+    groups = group_by_trait(listed.files, trait)
     sets = [([forms[f] for f in files if f in forms], files) for key, files in groups.items() if key is not None]
     if not sets:
         raise InputError(f"{source.path} is empty.")
@@ -90,7 +90,6 @@ def _column_names(listed: FileList, source: Source, usage: Usage) -> list[str]:
     names = group_by_trait(
         listed.files,
         lambda f: tuple(parquet_footer(f, LocalFiles()).schema.to_arrow_schema().names),
-        LocalFiles.most_probes,
     )
     return [name for each in names for name in each]
 

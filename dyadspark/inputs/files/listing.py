@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
 from urllib.parse import unquote
@@ -14,10 +15,11 @@ from urllib.parse import unquote
 from dyadspark.errors import InputError, examples
 from dyadspark.inputs.files.file_systems import MOST_FILES, File, FileSystem
 from dyadspark.inputs.files.source import Source
-from dyadspark.inputs.paths import is_uri
+from dyadspark.inputs.paths import is_uri, without_scheme
 
 Trait = TypeVar("Trait", bound=Hashable)
 
+REMOTE_READERS = 16
 FORMATS = ("csv", "json", "parquet", "orc", "avro", "workbook")
 _ALIASES = {"tsv": "csv", "txt": "csv", "jsonl": "json", "ndjson": "json", "pq": "parquet"}
 _ALIASES |= dict.fromkeys(["xlsx", "xlsm", "xlsb", "xls", "ods"], "workbook")
@@ -34,7 +36,7 @@ class FileList:
     is_whole_folder: bool = False  # reading the root, Spark would take just these files
 
     def below_root(self, file: File) -> list[str]:
-        return _plain(file.path).removeprefix(_plain(self.root)).strip("/").split("/")
+        return without_scheme(file.path).removeprefix(without_scheme(self.root)).strip("/").split("/")
 
 
 def list_files(source: Source, file_system: FileSystem) -> FileList:
@@ -60,6 +62,9 @@ def list_files(source: Source, file_system: FileSystem) -> FileList:
     if not listed.files:
         raise InputError(_why_nothing(path, listed))
     _refuse_twins(listed.files)
+    for file in listed.skipped.get("empty", ()):
+        if file.compression or _named_format(file.path) in ("parquet", "orc", "avro"):  # even no rows take some bytes
+            raise InputError(f"{file.path} has no bytes, so its write failed. Write it again, or remove it.")
     is_whole = not is_glob and not listed.skipped.keys() - {"hidden"} and _has_no_links(root)
     kind = given or _common_format(listed.files, file_system)
     return FileList(
@@ -79,23 +84,12 @@ def partition_values(listed: FileList, file: File) -> dict[str, str | None]:
     }
 
 
-def group_by_trait(files: Sequence[File], trait: Callable[[File], Trait], most_probes: int) -> dict[Trait, list[File]]:
-    """Past `most_probes` files, only a sample is opened. Where two neighbours in it differ, the change is sought."""
-    last = len(files) - 1
-    probed = sorted({round(step * last / max(most_probes - 1, 1)) for step in range(most_probes)})
-    known = {index: trait(files[index]) for index in probed}
-    gaps = list(zip(probed, probed[1:], strict=False))
-    while gaps:
-        low, high = gaps.pop()
-        if high - low > 1 and known[low] != known[high]:
-            middle = (low + high) // 2
-            known[middle] = trait(files[middle])
-            gaps += [(low, middle), (middle, high)]
+def group_by_trait(files: Sequence[File], trait: Callable[[File], Trait]) -> dict[Trait, list[File]]:
+    """Every file is opened, as any one may have lost a column."""
     groups: dict[Trait, list[File]] = {}
-    current = known[0]
-    for index, file in enumerate(files):
-        current = known.get(index, current)
-        groups.setdefault(current, []).append(file)
+    with ThreadPoolExecutor(REMOTE_READERS) as threads:
+        for file, own in zip(files, (threads.map if is_uri(files[0].path) else map)(trait, files), strict=True):
+            groups.setdefault(own, []).append(file)
     return groups
 
 
@@ -121,7 +115,7 @@ def _refuse_inner_tables(found: Sequence[File], listed: FileList, file_system: F
             _table_format(inner[1], True, listed.format, file_system)
     if is_uri(listed.root):  # Spark lists no hidden folder, so a few files' own folders are looked at
         for folder in {file.path.rpartition("/")[0] for file in (*found[:1], *found[-1:])}:
-            if len(_plain(folder)) > len(_plain(listed.root)):
+            if len(without_scheme(folder)) > len(without_scheme(listed.root)):
                 _table_format(folder, True, listed.format, file_system)
 
 
@@ -195,8 +189,3 @@ def _content_format(head: bytes) -> str:
     if head.startswith(b"ORC") and not head[3:4].isalnum():
         return "orc"
     return "json" if re.match(rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{", head) else "csv"
-
-
-def _plain(path: str) -> str:
-    """Spark writes file:///a as file:/a."""
-    return re.sub(r"^[a-zA-Z][\w+.-]+:(//[^/]*)?", "", path)
