@@ -52,8 +52,10 @@ def analyze(
         self_loops: `drop` or `include` the rows from a user to themself.
         target_separator: The mark between several ids in a text `target`. An array needs none.
         event_id: The dyads' column by which rows with the same two users count once.
+        keep: `first` or `last`: which of those rows counts, by time, where they differ.
         exposure: The assignments' column with the time at which each user was first exposed.
         unexposed: `drop` or `keep` the users who never were. Only `keep`, with everyone listed, is unbiased.
+        conflicts: `drop` the users who are in two variants, or keep each in the `first` by exposure.
         since: The assignments' column with the planned time from which each user has their variant, as in a ramp.
         within: Counts only each pair's first so long, such as `"72h"`, from its exposure or its `since`.
         timeline: A period such as `"1d"`. Each one then gets rows of its own.

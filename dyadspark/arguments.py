@@ -21,9 +21,11 @@ from dyadspark.spec.options import (
     DYADS,
     Assignments,
     Compare,
+    Conflicts,
     Correction,
     EventTable,
     Explanation,
+    Keep,
     ReadoutOptions,
     Rollout,
     Section,
@@ -50,6 +52,7 @@ class TableOptions(TypedDict, total=False):
     self_loops: SelfLoops
     target_separator: str | None
     event_id: str | None
+    keep: Keep | None
     segments: Sequence[str]
 
 
@@ -61,6 +64,7 @@ class Options(TableOptions, total=False):
     pre_window: Window | None
     exposure: str | None
     unexposed: Unexposed
+    conflicts: Conflicts
     since: str | None
     within: str | timedelta | None
     timeline: str | timedelta | None

@@ -42,8 +42,6 @@ def row_warnings(analysis: Analysis, counts: ScanCounts) -> Iterator[Notice]:
         "duplicates_differ": counts.differing_copies,
     }
     yield from (warning(code, count=count) for code, count in faulty_rows.items() if count)
-    for name in counts.flag_counts:
-        yield warning("counts_every_row", metric=name, column=analysis.layout.tallies[name].expression)
     if (share := (counts.extra_recipients or 0) / max(counts.rows, 1)) > MOST_FANNED_OUT:
         yield warning("fanned_out", share=share, how="go to the further recipients of a list")
     elif counts.sent_at_once > MOST_FANNED_OUT:

@@ -54,6 +54,7 @@ class AssignmentRows:
     segments: Sequence[str] = ()  # the columns with the unit's key in each segment by user
     # In microseconds, as the job has them: `since`, and `exposed_at`, which is null if not before the window's end.
     times: Sequence[str] = ()
+    keeps_first: bool = False  # a unit in two variants has that of its earliest exposure
 
 
 def list_assignments(resolved: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> AssignmentRows:
@@ -80,7 +81,8 @@ def list_assignments(resolved: Resolved, analysis: Analysis, ids: IdForm, clock:
     if times:
         has_no_place = f"standing = {Standing.fallback.value} AND (arm = {UNKNOWN_ARM} OR stratum IS NULL)"
         rows = rows.withColumn("standing", F.expr(f"if({has_no_place}, {Standing.not_yet.value}, standing)"))
-    return AssignmentRows(rows, variants, strata, ids.as_long, [*details], [*segments], [*times])
+    keeps_first = analysis.assignments.conflicts == "first" and "exposed_at" in times
+    return AssignmentRows(rows, variants, strata, ids.as_long, [*details], [*segments], [*times], keeps_first)
 
 
 def distinct_values(frame: DataFrame, column: Column, most: int) -> list[str | None]:

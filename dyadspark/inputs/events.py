@@ -61,6 +61,7 @@ class Events:
     has_time: bool = False  # `time`, in microseconds since the epoch
     has_pre: bool = False  # `pre`: the row is in the pre-period
     has_event_id: bool = False  # `event_id`, null where the row has none
+    keeps_last: bool = False  # of an event's copies, and not the first
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
     zone: str = "UTC"  # whose days count
     most_days: int = 0  # that one window's rows can be spread over, where a metric counts days
@@ -143,6 +144,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         spans=spans,
         periods=analysis.periods,
         has_event_id="event_id" in columns,
+        keeps_last=analysis.table.keep == "last",
         has_recipients="extra_recipient" in columns,
     )
 

@@ -20,6 +20,7 @@ def causes_of_conflicts() -> str:
 
 
 MOST_DAYS = 3_660  # of a window, that are counted apart
+LONGEST_RETRY = 3_600_000_000  # in microseconds. A copy of an event from later than this is `distant`
 Bounds = tuple[float | None, float]  # of a cap: the least and the most
 
 
@@ -63,6 +64,8 @@ class AssignmentCounts:
     repeated: int
     null_id: int
     conflicted_units: int
+    conflicted_by_arm: Sequence[int] = ()  # each of those counts in both its variants
+    kept_in_first: int | None = None  # units in two variants that were not left out
     # With exposure times: the units that had none by the window's end, and how many of them were left out.
     unexposed_units: int | None = None
     unexposed_left_out: int | None = None
@@ -110,6 +113,8 @@ class ScanCounts:
     extents: Sequence[Extent] = ()  # the window's, then any pre-period's
     arm_days: Sequence[Mapping[int, int]] = ()  # for a run that is stored: the window's days, inside each arm
     differing_copies: int = 0  # rows whose values are not those that count for their event id
+    tied_copies: int = 0  # of those, the ones with the very time of the row that counts
+    distant_copies: int = 0
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
     sent_at_once: float = 0  # of a sample: the share of rows that have the source and time of another, beyond chance

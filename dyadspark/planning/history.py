@@ -32,7 +32,7 @@ def as_history(analysis: Analysis, until_last_look: bool = True) -> Analysis:
         design=replace(analysis.design, stratum=None, traffic=None, kind="bernoulli"),
         monitor=None,
         readout=analysis.readout.but(alpha=alpha, readouts=None),
-        assignments=analysis.assignments.but(time=None, unexposed="drop", since=None, within=None),
+        assignments=analysis.assignments.but(time=None, unexposed="drop", conflicts="drop", since=None, within=None),
     )
 
 

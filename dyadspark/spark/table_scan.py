@@ -11,6 +11,7 @@ from dyadspark.inputs.events import Events
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
+from dyadspark.spark.ambiguities import refuse_ambiguities
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
@@ -105,6 +106,7 @@ class Scan:
         """With the rows that the plan left out."""
         arm_days = count_days_by_arm(self.events, self.enrolled, self.plan.lookup) if self.counts_days_by_arm else ()
         counts = complete_counts(counts, self.events, self.plan.subtracted)
+        refuse_ambiguities(self.inputs.analysis, counts, self.events, self.enrolled, self.plan.lookup)
         return replace(counts, sent_at_once=self.sent_at_once, arm_days=arm_days)
 
     @property

@@ -62,6 +62,16 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
         assignments.time or assignments.unexposed != "keep",
         about("assignments.unexposed", f"{set_to('unexposed', 'keep')} needs exposure times: set {exposure}."),
     )
+    problems.require(
+        assignments.time or assignments.conflicts == "drop" or not assignments.variant,
+        about("assignments.conflicts", f"{set_to('conflicts', 'first')} needs exposure times: set {exposure}."),
+    )
+    problems.require(
+        not table.keep or (table.event_id and table.time),
+        fault(
+            f"{table_key(analysis.table_name)}.keep", " picks among an event's copies by time. Set event_id and time."
+        ),
+    )
     with problems.gather():
         problems.require(
             not analysis.within

@@ -88,6 +88,10 @@ def _code(job: Mapping[str, Any], name: str, table: str) -> str:
         "assignments": [job["assignments"].get(key) for key in _OF_ASSIGNMENTS],
         "metric": _metric(job, name),
     }
+    if events.get("keep") == "last":
+        meaning["keep"] = "last"
+    if job["assignments"].get("conflicts") == "first":
+        meaning["conflicts"] = "first"
     if job.get("monitor"):  # without one, the window may slide
         meaning["start"] = job["window"]["start"]
     return hashlib.sha256(json.dumps(meaning, sort_keys=True, default=str).encode()).hexdigest()[:12]

@@ -14,6 +14,8 @@ from dyadspark.spec.window import as_duration
 TimeUnit = Literal["s", "ms", "us", "ns"]
 SelfLoops = Literal["drop", "include"]
 Unexposed = Literal["drop", "keep"]
+Keep = Literal["first", "last"]
+Conflicts = Literal["drop", "first"]
 Correction = Literal["none", "holm", "bh"]
 Explanation = Literal["roles", "beyond_pair"]
 Rollout = Literal["guardrails", "all", "none"]
@@ -73,6 +75,7 @@ class EventTable(Section):
     self_loops: SelfLoops = Field("drop", description="Whether rows from a user to themself count.")
     target_separator: str | None = Field(None, min_length=1, description="The mark between several ids in target.")
     event_id: str | None = Field(None, description="Rows with the same id, source and target count once.")
+    keep: Keep | None = Field(None, description="Which of an event's copies counts, by time, where they differ.")
     segments: Names = Field([], description="Columns of this table, each value of which gets results of its own.")
 
     @model_validator(mode="before")
@@ -101,6 +104,7 @@ class Assignments(Section):
     variant: str | None = Field(None, description="The column with the variant; aa and power need none.")
     time: str | None = Field(None, description="The column with the time of exposure.")
     unexposed: Unexposed = Field("drop", description="keep enrols everyone listed, and is unbiased.")
+    conflicts: Conflicts = Field("drop", description="first keeps a user in two variants in the earlier. Needs time.")
     since: str | None = Field(None, description="The column with the planned time from which a user has their variant.")
     within: str | timedelta | None = Field(None, description="Counts only a pair's first so long, such as 72h.")
     segments: Names = Field([], description="Columns of the assignments, each value of which gets results of its own.")

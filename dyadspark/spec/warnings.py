@@ -93,12 +93,6 @@ WARNINGS = {
     "few_clusters": WarningKind(
         "spread", "A variant has only {count} clusters. Below {fewest}, intervals tend to be too narrow."
     ),
-    "counts_every_row": WarningKind(
-        "job",
-        "{metric!r} counts every row in which {column} is not null, also where it is 0 or no. "
-        "To count where it is set, write a condition such as {column} = 1.",
-        about=["metric"],
-    ),
     "span_before_window": WarningKind(
         "job",
         "For {count:,} users the span of {metric!r} began before the window, so some or all of their rows in it are "

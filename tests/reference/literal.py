@@ -341,6 +341,8 @@ def enrol(listings, job):
             rows = rows[rows["exposure"] < np.inf]
         else:
             rows = rows[~late | late.groupby(rows["id"]).transform("all")]
+    if keys.get("conflicts") == "first":
+        rows = rows[rows["exposure"] == rows.groupby("id")["exposure"].transform("min")]
     rows = rows[rows.groupby("id")["arm"].transform("nunique") == 1]
     units = rows.sort_values("exposure").drop_duplicates("id").set_index("id")
     start = units["start"].clip(lower=job.get("window", {}).get("start"))
@@ -358,7 +360,7 @@ def place_rows(events, units, job):
         rows["before"] = rows["t"].between(*job["pre_window"].values(), inclusive="left")
     rows = rows[rows["now"] | rows["before"]]
     if event := job["dyads"].get("event_id"):
-        rows = rows.sort_values("t")
+        rows = rows.sort_values("t", ascending=job["dyads"]["keep"] == "first")
         rows = rows[rows[event].isna() | ~rows.duplicated([event, "a", "b"])]
     if job["dyads"]["self_loops"] == "drop":
         rows = rows[rows["a"] != rows["b"]]

@@ -78,12 +78,12 @@ def random_job(dice):
     job = {"dyads": dyads, "assignments": assignments, "design": design, "metrics": random_metrics(dice)}
     job["segments"] = dice.some(["kind"], 0.25)
     if dice.chance(0.3):
-        dyads["event_id"] = "event"
+        dyads |= {"event_id": "event", "keep": dice.pick("first", "last")}
     if dice.chance(0.8):
         job["window"] = {"start": 100, "end": dice.pick(185, 200)}
         job |= dict(dice.some([("pre_window", {"start": 10, "end": 100}), ("monitor", {"until": 200, "every": "20s"})]))
     if dice.chance(0.4) and design["kind"] != "complete":
-        assignments |= {"time": "seen", "unexposed": dice.pick("drop", "keep")}
+        assignments |= {"time": "seen", "unexposed": dice.pick("drop", "keep"), "conflicts": dice.pick("drop", "first")}
     if dice.chance(0.3) and design["kind"] != "complete":
         assignments["since"] = "joined"
     if "window" in job and assignments.keys() & {"time", "since"} and dice.chance():

@@ -47,22 +47,29 @@ def mark(frame: DataFrame, reason: Dropped, condition: str) -> DataFrame:
 
 
 def mark_repeats(rows: DataFrame, events: Events, more_keys: Sequence[str] = ()) -> DataFrame:
-    """Of rows with the same event id and ends, the earliest counts. Adds `differs`, for a copy with other values.
+    """Of rows with the same event id and ends, the earliest or the latest counts.
 
-    Where several are the earliest, each metric takes its own least value among them, so no metric sways another.
+    Where several have that time, each metric takes its own least value among them, so no metric sways another.
+    Adds `differs` for a copy with other values, and `apart`, the microseconds between it and the one that counts.
     """
     copies = f"PARTITION BY {', '.join(['event_id', 'source', 'target', *more_keys])}"
     is_copy = "dropped = 0 AND event_id IS NOT NULL"
-    time = f"coalesce(time, {2**63 - 1}L)" if events.has_time else "0"
-    order = ", ".join(["dropped", *[time] * events.has_time])
+    time = f"coalesce({'-time' if events.keeps_last else 'time'}, {2**63 - 1}L)" if events.has_time else "0"
+    order = ", ".join(["dropped", time] if events.has_time else ["dropped"])
     counted = {
         name: f"min(struct(dropped, {time} AS at, {name} IS NULL AS is_null, {name})) OVER ({copies}).{name}"
         for name in (*events.value_columns, *events.slices)
     }
     windows = {f"counted_{name}": sql for name, sql in counted.items()}
     windows["copy"] = f"row_number() OVER ({copies} ORDER BY {order})"
-    differs = any_of([f"NOT ({name} <=> counted_{name})" for name in counted])
-    rows = rows.selectExpr("*", *aliased(windows)).withColumn("differs", F.expr(f"{is_copy} AND ({differs})"))
+    windows["counted_at"] = f"min(struct(dropped, {time} AS at)) OVER ({copies}).at"
+    # A copy that was sent again may fall in another period of the timeline.
+    differs = any_of([f"NOT ({name} <=> counted_{name})" for name in counted if name != "period"])
+    marks = {
+        "differs": f"{is_copy} AND ({differs})",
+        "apart": f"if({is_copy}, CAST({time} AS DOUBLE) - counted_at, 0D)",
+    }
+    rows = project(rows.selectExpr("*", *aliased(windows)), ["*"], marks)
     rows = (
         rows.withColumns({name: F.expr(f"if({is_copy}, counted_{name}, {name})") for name in counted})
         if counted

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
-from dyadspark.moments.counts import Bounds, Dropped, Uncounted
+from dyadspark.moments.counts import LONGEST_RETRY, Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.by_value import with_value
 from dyadspark.spark.pairs.key import PairKey
@@ -163,6 +163,8 @@ class PairSums:
             counters[PairField("pre_rows")] = self.rows(["pre", *self._own])
         if events.has_event_id:
             counters[PairField("differing")] = self.rows(["differs"])
+            counters[PairField("tied")] = self.rows(["differs", "apart = 0"])
+            counters[PairField("distant")] = self.rows([f"apart > {LONGEST_RETRY}L"])
         return counters
 
     def _total(self, name: str, conditions: list[str]) -> str:

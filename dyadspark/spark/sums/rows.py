@@ -68,6 +68,8 @@ class ScanCountsQuery:
             },
             partners=partners,
             differing_copies=self._count(cells, "differing"),
+            tied_copies=self._count(cells, "tied"),
+            distant_copies=self._count(cells, "distant"),
             flag_counts=[
                 name
                 for name, k in column.items()

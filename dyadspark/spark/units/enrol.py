@@ -81,7 +81,8 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
     seen = _summarize(listed, "id", chances.arms, faults, start)
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extra = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
-    extra += [f"count_if(arm = {k} OR top_arm = {k}) AS in_arm{k}" for k in range(chances.arms) if chances.arms > 2]
+    extra += [f"count_if(arm = {k} OR top_arm = {k}) AS in_arm{k}" for k in range(chances.arms)]
+    extra += ["count_if(was_moved) AS moved"] if listed.keeps_first else []
     groups = _count(seen, query, extra + aliased(_time_sums(timed, start, spans)), design)
     refuse_faults(groups, seen, listed, "id", faults)
     enrolled = groups.where(groups["status"] == ENROLLED)
@@ -90,6 +91,10 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         repeated=int((enrolled["listed_rows"] - enrolled["members"]).sum()),
         null_id=int(groups["listed_rows"][groups["status"] == NULL_ID].sum()),
         conflicted_units=int(groups["members"][groups["status"] == CONFLICTED].sum()),
+        conflicted_by_arm=[
+            int(groups[f"in_arm{k}"][groups["status"] == CONFLICTED].sum()) for k in range(chances.arms)
+        ],
+        kept_in_first=int(enrolled["moved"].sum()) if listed.keeps_first else None,
         closed_variant=_closed_variant(groups, listed.variants) if chances.arms > 2 else None,
     )
     if timed:
@@ -197,6 +202,12 @@ def _summarize(listed: AssignmentRows, key: str, arms: int, faults: list[Fault],
     sums = {"listed_rows": "count(1)"} | {name: over_rows("min", name) for name in listed.times}
     for name in ("arm", "stratum", *listed.details):
         sums |= {name: over_rows("min", name), f"top_{name}": over_rows("max", name)}
+    if listed.keeps_first:
+        sums["was_moved"] = f"{sums['arm']} != {sums['top_arm']}"
+        at = f"coalesce(exposed_at, {2**63 - 1}L)"
+        for name in ("arm", "stratum", *listed.details):
+            sums[name] = f"min(struct(standing, {at} AS at, {name})).{name}"
+            sums[f"top_{name}"] = f"max(struct(-standing AS rank, -{at} AS at, {name})).{name}"
     sums |= {f"missing_{name}": over_rows("max", f"if({name} IS NULL, 1, 0)") for name in listed.details}
     # A segment has its first value, as a later one may be an effect of the treatment.
     order = ", ".join(["standing", *(f"coalesce({name}, {2**63 - 1}L) AS {name}" for name in listed.times)])
