@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from importlib import metadata
+from weakref import WeakKeyDictionary
 
 from pyspark.sql import SparkSession
 
@@ -12,6 +12,7 @@ ENGINE_KEY, FALLBACK_KEY = "spark.dyadspark.engine", "spark.dyadspark.fallback"
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16
 MOST_BROADCAST_BYTES = 2**30
+_sail_versions: WeakKeyDictionary[SparkSession, str | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Engine:
     broadcasts_arrays: bool  # a join can read a broadcast array without copying it for each row
     drops_useless_partial_sums: bool  # so asking for a sum before a shuffle costs nothing
     reorders_filters: bool  # a later filter may run first, and meet rows that an earlier one removes
+    wraps_integers: bool  # around, where ANSI mode would refuse the overflow
     broadcast_bytes: float
     keeps_by_checkpoint: bool  # and takes no notice of persist()
     resends_frames: bool  # one made in memory goes along with every request, unless it is a view
@@ -39,17 +41,18 @@ class Engine:
 
     @classmethod
     def of(cls, spark: SparkSession) -> Engine:
-        is_sail = setting(spark, ENGINE_KEY, "spark") == "sail"
+        sail_version, is_ours = _sail_version(spark), setting(spark, ENGINE_KEY, "spark") == "sail"
+        is_sail = sail_version is not None
         version = tuple(map(int, re.findall(r"\d+", spark.version)[:2]))
         has_jvm = "connect" not in type(spark).__module__
         return cls(
             name="sail" if is_sail else "spark",
-            version=metadata.version("pysail") if is_sail else spark.version,
+            version=sail_version or spark.version,
             has_spark_behind=is_sail and setting(spark, FALLBACK_KEY, "") == "spark",
             has_jvm=has_jvm,
-            is_local=is_sail or (has_jvm and setting(spark, "spark.master", "").startswith("local")),
-            keeps_by_checkpoint=is_sail,
-            resends_frames=is_sail,
+            is_local=is_ours or (has_jvm and setting(spark, "spark.master", "").startswith("local")),
+            keeps_by_checkpoint=is_ours,
+            resends_frames=is_ours,
             reads_zstd=is_sail or version >= (4, 1),
             reads_arrow_types=is_sail,
             reads_any_text=not is_sail,
@@ -59,6 +62,7 @@ class Engine:
             passes_time_travel=version >= (4, 0),
             escapes_globs=not is_sail,
             names_files=not is_sail,
+            wraps_integers=is_sail or setting(spark, "spark.sql.ansi.enabled", "false").lower() != "true",
             broadcasts_arrays=not is_sail,
             drops_useless_partial_sums=is_sail,
             reorders_filters=is_sail,
@@ -68,7 +72,15 @@ class Engine:
 
 def leaks_by_expression(spark: SparkSession) -> bool:
     """Sail 0.7 never frees about 40 kB for each text of SQL that it parses, however short. This is quick to ask."""
-    return setting(spark, ENGINE_KEY, "spark") == "sail"
+    return _sail_version(spark) is not None
+
+
+def _sail_version(spark: SparkSession) -> str | None:
+    """A Sail server gives a Spark version as its own, but `version()` tells: Spark's has a revision after it."""
+    if spark not in _sail_versions:
+        said = spark.sql("SELECT version()").collect()[0][0] if "connect" in type(spark).__module__ else spark.version
+        _sail_versions[spark] = None if " " in said or said == spark.version else said
+    return _sail_versions[spark]
 
 
 def _broadcast_bytes(spark: SparkSession) -> float:

@@ -89,6 +89,11 @@ def refuse(before: str, value: Column, after: str, most: int = 80) -> Column:
     return F.raise_error(F.concat(F.lit(f"{_OPEN}{before} '"), shown, F.lit(f"'{after}{_CLOSE}")))
 
 
+def refusal_as_sql(message: str) -> str:
+    """For a message of our own, with no quote in it."""
+    return f"raise_error('{_OPEN}{message}{_CLOSE}')"
+
+
 def first_line(error: Exception) -> str:
     """Spark's message without the query plan or stack that follows it."""
     lines = without_secrets(str(error)).strip().splitlines() or [type(error).__name__]

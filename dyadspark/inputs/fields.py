@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
@@ -95,7 +97,32 @@ class Resolver:
         description = f"{named(role)} ({text})"
         if is_column:
             return Field(F.col(sql), kind, description, is_padded)
-        return Field(F.expr(sql), kind, description, is_padded, Expression(description, sql, self._schema))
+        exact, kind = self._exact(sql, kind)
+        return Field(F.expr(exact), kind, description, is_padded, Expression(description, sql, self._schema))
+
+    def _exact(self, sql: str, kind: T.DataType) -> tuple[str, T.DataType]:
+        """With no integer that wraps around, and the type that it then has."""
+        from dyadspark.inputs.integers import without_wrapping
+
+        if (widened := without_wrapping(sql, self._type_of, self._wraps)) == sql:
+            return sql, kind
+        if (wider := self._type_of(widened)) is not None:
+            return widened, wider
+        # A function such as date_add takes no long, so there an overflow is refused.
+        return without_wrapping(sql, self._type_of, self._wraps, widens=False), kind
+
+    @cached_property
+    def _wraps(self) -> bool:
+        return Engine.of(self._frame.sparkSession).wraps_integers
+
+    def _type_of(self, sql: str) -> T.DataType | None:
+        if sql.isdigit():
+            return T.IntegerType() if int(sql) < 2**31 else T.LongType()
+        if sql in self.names and sql.isidentifier():
+            return self._schema[sql].dataType
+        with suppress(PySparkException, ValueError):
+            return (self._types.get(sql) or self._ask([sql])[sql]).dataType
+        return None
 
     def _as_sql(self, text: str, as_written: bool = False) -> str:
         if (name := find_name(text, self.names)) is None:

@@ -1,7 +1,7 @@
 """The forms of expression that give the same values on Sail as on Spark.
 
-Sail takes most of Spark SQL, but its integers wrap around, its decimals round otherwise, and its dates follow other
-rules. So a form is trusted only if it is listed here. tests/inputs/test_portable.py runs each on both engines.
+Sail takes most of Spark SQL, but its decimals round otherwise, and its dates follow other rules.
+So a form is trusted only if it is listed here. tests/inputs/test_portable.py runs each on both engines.
 """
 
 from __future__ import annotations
@@ -111,7 +111,9 @@ def _comparison(node: exp.Expr, of: Of) -> Kind:
 
 
 def _arithmetic(node: exp.Expr, of: Of) -> Kind:
-    return _require(_common(list(node.iter_expressions()), of, (WHOLE, FRACTION)) == DOUBLE, DOUBLE)
+    """On integers too, as integers.py keeps them from wrapping around."""
+    kind = _common(list(node.iter_expressions()), of, (WHOLE, FRACTION))
+    return _require(kind in (WHOLE, DOUBLE), kind)
 
 
 def _division(node: exp.Div, of: Of) -> Kind:
@@ -120,7 +122,7 @@ def _division(node: exp.Div, of: Of) -> Kind:
 
 
 def _sign(node: exp.Neg | exp.Abs, of: Of) -> Kind:
-    return _require(of(node.this) == DOUBLE or node.this.is_number, of(node.this))
+    return _require(of(node.this) in (WHOLE, DOUBLE) or node.this.is_number, of(node.this))
 
 
 def _choice(node: exp.If | exp.Case, of: Of) -> Kind:

@@ -8,11 +8,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from sqlglot import exp
 
+MOST_UNPLACED_TOKENS = 24  # brackets and keywords before a part's first name or constant, or after its last
 FILE_FORMATS = ("parquet", "orc", "csv", "json", "avro", "text", "delta")
 _EQUALITY = ("EQ", "NEQ", "NULLSAFE_EQ")
 _ENDS_OF_AN_OPERAND = ("", "AND", "OR", "R_PAREN", "COMMA", "THEN")
@@ -71,6 +73,30 @@ def parsed(text: str) -> exp.Expr | None:
         return sqlglot.parse_one(f"({text}\n)", dialect="spark")
     except (sqlglot.errors.SqlglotError, RecursionError):
         return None
+
+
+def place_of(node: exp.Expr, text: str) -> tuple[int, int] | None:
+    """Where a part of `parsed(text)` starts and ends. The tree has places only for names and constants, so the
+    stretch around those is widened until it parses to the same part.
+    """
+    found, known = tokens(text), [each.meta for each in node.walk() if "start" in each.meta]
+    if not known:
+        return None
+    low, high = min(meta["start"] for meta in known) - 1, max(meta["end"] for meta in known)
+    inside = [index for index, token in enumerate(found) if token.start >= low and token.end <= high]
+    for before, after in sorted(product(range(MOST_UNPLACED_TOKENS), repeat=2), key=sum) if inside else ():
+        if (first := inside[0] - before) < 0 or (last := inside[-1] + after) >= len(found):
+            continue
+        kinds, start, end = [token.kind for token in found[first : last + 1]], found[first].start, found[last].end
+        is_balanced = kinds.count("L_PAREN") == kinds.count("R_PAREN")
+        if is_balanced and (tree := parsed(text[start:end])) and tree.this == node:
+            return start, end
+    return None
+
+
+def text_of(node: exp.Expr, text: str) -> str:
+    """As the user wrote it, where that can be found."""
+    return text[slice(*place)] if (place := place_of(node, text)) else node.sql(dialect="spark")
 
 
 def references(text: str) -> Iterator[Reference]:

@@ -88,13 +88,15 @@ IN_THE_MANUAL = [
 EVALUATE = """
 import json, sys
 from dyadspark.engines.start import Needs, on_engine
+from dyadspark.inputs.fields import Resolver
 
 def evaluate(spark):
     frame, texts, found = spark.read.parquet(sys.argv[2]), json.load(sys.stdin), {}
     for start in range(0, len(texts), 40):
         batch = texts[start : start + 40]
-        columns = [f"{text} AS c{index}" for index, text in enumerate(batch)]
-        table = frame.selectExpr("row", *columns).toArrow().sort_by("row")
+        resolver = Resolver(frame, batch)
+        columns = [resolver.resolve(text, "it").column.alias(f"c{index}") for index, text in enumerate(batch)]
+        table = frame.select("row", *columns).toArrow().sort_by("row")
         found |= {text: table[f"c{index}"].to_pylist() for index, text in enumerate(batch)}
     return found
 
@@ -106,6 +108,8 @@ def listed():
     texts = [form.format(term) for form, term in product(UNARY, TERMS)]
     # Each constant meets each column, on either side, and each column meets each.
     texts += [form.format(a, b) for form, a, b in product(BINARY, TERMS, TERMS) if {a, b} & set(COLUMNS)]
+    # The longs are the largest there are, so arithmetic on them is refused. test_integers.py has that.
+    texts = [text for text in texts if not (re.search(r"\bl\b", text) and re.search(r"^-|abs| [-+*] ", text))]
     return [text for text in texts + IN_THE_MANUAL if is_portable(text, SCHEMA)]
 
 
@@ -121,7 +125,6 @@ def test_each_listed_form_is_tried_and_the_manuals_are_listed():
     "text",
     [
         "weekday(day) < 5",
-        "i * 8",
         "l / 86400.0",
         "to_timestamp(l)",
         "m * 2",

@@ -209,7 +209,12 @@ def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | N
             raise InputError(problem)
         log.warning("%s", problem)
     if source.sql:
-        return spark.sql(source.sql), None
+        from dyadspark.inputs.integers import without_wrapping
+
+        query = source.sql.rstrip().rstrip(";")
+        return spark.sql(
+            without_wrapping(query, lambda _: None, True) if Engine.of(spark).wraps_integers else query
+        ), None
     return (
         open_table(spark, source.table, source.options)
         if source.table
