@@ -69,6 +69,7 @@ def analyze(
         readouts: Such as `"conditional/guarded"`. The first is the primary one.
         alpha: The rate of false positives to allow: 0.05 gives 95% intervals.
         correction: `holm`, `bh` or `none`: how p-values allow for the number of primary rows.
+        accept: The codes of faults that are known, and must not withhold the decision.
         strategy: Overrides for the Spark plan.
         experiment: A name for the rows and the report.
         engine: `spark`, `sail`, or `auto`: Sail where it is installed and nothing calls for Spark.
@@ -76,7 +77,7 @@ def analyze(
     Raises:
         InputError: The arguments or the data are wrong. It lists every fault found.
     """
-    analysis = build_analysis(design, metrics, options, dyads is not None)
+    analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.pipeline import run_analysis
 
     return _run(
@@ -103,7 +104,7 @@ def aa(
     The other arguments are those of `analyze`. The real variants and the segments play no part, and exposure
     times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
     """
-    analysis = build_analysis(design, metrics, options, dyads is not None)
+    analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.planning.aa import run_aa
 
     work = partial(run_aa, analysis=analysis, repeats=repeats, seed=seed)
@@ -131,7 +132,7 @@ def power(
     `dyads` and `units` are history for all users. With `days`, such as `[7, 14]`, it plans for each length of test,
     from the window's start. The other arguments are those of `analyze`.
     """
-    analysis = build_analysis(design, metrics, options, dyads is not None)
+    analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.planning.power import run_power
 
     work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power, days=days)
@@ -160,7 +161,7 @@ def cluster(
         Each `unit` with its `cluster`, in the kind of frame that `units` is. Unless `quiet`, it also prints what
         they gain, and whether to use them.
     """
-    analysis = build_analysis(design, metrics, options, dyads is not None)
+    analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.inputs.frames import like, with_tables
     from dyadspark.planning.cluster import run_cluster
 

@@ -25,6 +25,7 @@ from dyadspark.spec.options import (
     Correction,
     EventTable,
     Explanation,
+    FaultCode,
     Keep,
     ReadoutOptions,
     Rollout,
@@ -77,6 +78,7 @@ class Options(TableOptions, total=False):
     readouts: Sequence[str] | None
     alpha: float
     correction: Correction
+    accept: Sequence[FaultCode]
     strategy: Strategy
 
 
@@ -90,7 +92,7 @@ def _argument(section: str, key: str) -> str:
 
 def spelled_out(function: Function) -> Function:
     """Makes `help` and a notebook's completion show each of the Options, with its default, in place of `**options`."""
-    defaults: dict[str, Any] = dict.fromkeys([*_CLASSES, "tables"]) | {"strategy": Strategy()}
+    defaults: dict[str, Any] = dict.fromkeys([*_CLASSES, "tables"]) | {"strategy": Strategy(), "accept": ()}
     for section, model in _SECTIONS.items():
         for key, field in model.model_fields.items():
             defaults[_argument(section, key)] = None if field.is_required() else field.default
@@ -125,9 +127,10 @@ def frames_of(dyads: Any, assignments: Any, analysis: Analysis, options: Mapping
 
 
 def build_analysis(
-    design: Design, metrics: Mapping[str, Metric], options: Mapping[str, Any], has_dyads: bool = True
+    design: Design, metrics: Mapping[str, Metric], options: Mapping[str, Any], dyads: Any = True
 ) -> Analysis:
     _refuse_unknown(options, Options.__annotations__)
+    has_dyads = dyads is not None
     problems, parts = Problems(), {name: value for name, value in options.items() if name in _CLASSES}
     for name, value in (parts | {"design": design}).items():
         fits = isinstance(value, _CLASSES[name]) or (value is None and _CLASSES[name] in (Window, Monitor))
@@ -145,6 +148,8 @@ def build_analysis(
             parts[section] = _section(section, options)
     problems.raise_any()
     tables = ({DYADS: parts.pop(DYADS)} if has_dyads else {}) | {name: each._keys for name, each in others.items()}
+    parts["sources"] = {DYADS: id(dyads)} | {name: id(each._frame) for name, each in others.items()}
+    parts["accept"] = options.get("accept", ())
     return Analysis(design=design, metrics=metrics, tables=tables, readout=parts.pop("analysis"), **parts)
 
 

@@ -42,6 +42,9 @@ class EngineRefusal(InputError):
     """The engine would not take an input or an expression, which another engine might."""
 
 
+TOO_LARGE = "the values are too large to square; rescale the metric"
+
+
 class Undefined(Exception):
     """A row has no estimate. The message becomes its note."""
 

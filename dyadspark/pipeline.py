@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.errors import InputError, fault, under
+from dyadspark.errors import InputError, NobodyExposed, fault, under
 from dyadspark.inference.across_tables import Findings, corrected_across_tables, merge_tables
-from dyadspark.inference.data_warnings import assignment_warnings
-from dyadspark.inference.days import late_data
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
-from dyadspark.inference.diagnostics import describe_assignments, diagnose_table, diagnose_units, unit_warnings
-from dyadspark.inference.gates import failed_gates
+from dyadspark.inference.diagnostics import (
+    describe_assignments,
+    diagnose_nobody,
+    diagnose_table,
+    diagnose_units,
+    unit_warnings,
+)
+from dyadspark.inference.faults import CHECKS, Checked, run_checks
+from dyadspark.inference.faults.check import Evidence, Table
+from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.inference.rows import Inference, corrected
+from dyadspark.inference.wording import describe_change
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import Inputs, standardize
@@ -32,11 +39,21 @@ from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spark.units.pre_period import exposed_pre_period
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import definitions, with_definitions
-from dyadspark.spec.diagnostics import EngineFindings, InputFindings, RunDiagnostics, ScanFindings
+from dyadspark.spec.design import planned_shares
+from dyadspark.spec.diagnostics import (
+    EngineFindings,
+    GuardrailTest,
+    InputFindings,
+    RunDiagnostics,
+    ScanFindings,
+    as_run,
+)
 from dyadspark.spec.options import table_key
 from dyadspark.spec.request import Request
-from dyadspark.spec.results import ResultData, Row
-from dyadspark.spec.warnings import Notice
+from dyadspark.spec.results import Row
+from dyadspark.spec.warnings import Notice, warning
+
+Scanned = Sequence[tuple[Scan, ScanCounts, Findings]]
 
 
 @dataclass(frozen=True)
@@ -71,26 +88,54 @@ class Enrolment:
     def scan(self, table: str, request: Request | None = None) -> Scan:
         return Scan.of(self.tables[table], self.enrolled, request or self.inference(table).request)
 
-    def joined(self, scanned: Sequence[tuple[Scan, ScanCounts, Findings]]) -> Findings:
-        """What the tables showed, with the warnings of reading and enrolling. Tables that are all empty are refused."""
+    def joined(self, scanned: Scanned[Findings]) -> Findings:
+        """What the tables showed, with the warnings of reading and enrolling."""
         self.snapshot.verify()
+        merged = merge_tables({scan.inputs.analysis.table_name: found for scan, _, found in scanned})
+        null_ids = self.enrolled.assignment_counts.null_id
+        merged["warnings"] += [warning("null_unit", count=null_ids)] if null_ids else []
+        merged["warnings"] += [
+            each for scan, _, _ in scanned for each in scan.sampled.warnings if each["code"] not in CHECKS
+        ]
+        merged["warnings"] += self.warnings
+        return merged
+
+    def joined_and_checked(self, scanned: Scanned[Findings]) -> Findings:
+        """For a plan or an A/A test, which has no decision to withhold."""
+        merged = self.joined(scanned)
+        merged["warnings"][:0] = run_checks(self.evidence(scanned, as_run(merged))).warnings
+        return merged
+
+    def evidence(self, scanned: Scanned[Findings], found: RunDiagnostics) -> Evidence:
+        """Tables that are all empty are refused, unless users are still to come."""
         first, counts = scanned[0][0].inputs, self.enrolled.assignment_counts
-        has_rows = any(own.enrolled_rows or _has_rollout_rows(found) for _, own, found in scanned)
-        if not (self.analysis.gates.no_data or has_rows):
-            raise InputError(*(_why_empty(scan, own, len(scanned)) for scan, own, _ in scanned))
-        for scan, own, found in scanned:
-            for each in (each for each in found["warnings"] if each["code"] == "no_data"):
-                cause = scan.why_empty(own)
-                stored_cause = for_storage(cause)
-                each["message"] += f" The cause: {stored_cause}"
-                if stored_cause != cause:
-                    log.warning("no_data: %s", cause)
-            found["warnings"][:0] = scan.id_warnings
-        merged, where = merge_tables({scan.inputs.analysis.table_name: found for scan, _, found in scanned}), None
+        causes = {
+            scan.inputs.analysis.table_name: scan.why_empty(own) for scan, own, _ in scanned if not own.enrolled_rows
+        }
+        is_filling = self.analysis.has_clocks and self.analysis.assignments.variant and self.analysis.is_running
+        is_early = is_filling and any(own.rows and not scan.sampled.misspelt for scan, own, _ in scanned)
+        has_rows = len(causes) < len(scanned) or any(_has_rollout_rows(own) for _, _, own in scanned)
+        if not (has_rows or is_early or self.analysis.gates.no_data):
+            raise InputError(*(under(table_key(name), why) if scanned[1:] else why for name, why in causes.items()))
+        tables = []
+        for scan, own, _ in scanned:
+            cause = causes.get(scan.inputs.analysis.table_name)
+            if cause and for_storage(cause) != cause:
+                log.warning("no_data: %s", cause)
+            tables.append(
+                Table(
+                    scan.inputs.analysis,
+                    own,
+                    scan.sampled.warnings,
+                    scan.sampled.misspelt,
+                    cause and for_storage(cause),
+                )
+            )
+        where = None
         if 2 * (counts.conflicted_before_window or 0) > counts.conflicted_units:
             where = rows_since_start(first.assignments, self.analysis, first.units_clock)
-        merged["warnings"] += [*assignment_warnings(counts, self.enrolled.count, where), *self.warnings]
-        return merged
+        units = self.enrolled.node_counts.units.sum(axis=1).tolist()
+        return Evidence(self.analysis, self.enrolled.variants, units, counts, tables, found, where)
 
     def describe_inputs(self) -> InputFindings:
         files = {name: dict(each.files) for name, each in self.given.items() if each.files}
@@ -109,11 +154,6 @@ class Enrolment:
 def _has_rollout_rows(found: ScanFindings) -> bool:
     """A small canary may have no pair yet, and must still be stopped if it does harm."""
     return any(found.get("rollout_rows", {}).values())
-
-
-def _why_empty(scan: Scan, counts: ScanCounts, tables: int) -> str:
-    why = scan.why_empty(counts)
-    return under(table_key(scan.inputs.analysis.table_name), why) if tables > 1 else why
 
 
 @dataclass(frozen=True)
@@ -136,11 +176,11 @@ class Prepared:
             check_counts(
                 enrolment.inference(name), enrolled.node_counts, enrolled.strata, enrolled.assignment_counts.left_out
             )
-        return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
+        return cls(enrolment, {name: replace(enrolment.scan(name), audits=True) for name in analysis.parts})
 
     @data_faults()
-    def run(self, shared: Mapping[str, Scan] | None = None, earlier: ResultData | None = None) -> Result:
-        """`shared` has scans that read what a shared pass has kept. `earlier` is the job's last stored run."""
+    def run(self, shared: Mapping[str, Scan] | None = None, past: Past = NO_PAST) -> Result:
+        """`shared` has scans that read what a shared pass has kept."""
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
@@ -152,9 +192,7 @@ class Prepared:
             rows += inference.all_rows(sums.segments, sums.periods, of_units["segment_units"])
             rollout = None
             if inference.analysis.rollout_metrics:
-                rollout = RolloutPass(
-                    replace(reading, plan=scan.plan), inference.rollout_request, sums.counts.bounds
-                ).sums()
+                rollout = RolloutPass(reading, inference.rollout_request, sums.counts.bounds).sums()
                 rows += inference.rollout_rows(rollout)
             if rollout or inference.analysis.layout.percentiles:
                 verify_row_count(reading, sums.counts.rows)
@@ -168,26 +206,62 @@ class Prepared:
             **of_units,
             **of_tables,
             **self.enrolment.describe_inputs(),
-            "warnings": [*unit_warnings(of_units, analysis.design), *of_tables["warnings"]],
+            "warnings": [*unit_warnings(of_units), *of_tables["warnings"]],
             "engine": self.enrolment.describe_engine(),
             "failed_gates": [],
+            "faults": [],
+            "deciding_alpha": analysis.deciding_alpha,
             "decisions": [],
             "earlier_definitions": {},
             "is_final": False,  # only a job can tell
         }
-        if earlier:
-            diagnostics["warnings"] += late_data(diagnostics, earlier._found, earlier.rows[0]["run_date"])
-        return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis)
+        evidence = replace(self.enrolment.evidence(scanned, diagnostics), rows=rows, earlier=past.earlier)
+        checked = run_checks(replace(evidence, on_pairs=list(self._guardrails_on_pairs())))
+        return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis, checked, past)
+
+    def _guardrails_on_pairs(self) -> Iterator[tuple[GuardrailTest, str]]:
+        """For those on one user's events that are rows between two: each one's test there, and its change in words."""
+        given = self.enrolment.given
+        for name in self.scans:
+            if analysis := self.enrolment.analysis.on_pairs(name):
+                enrolment = Enrolment.of({key: given[key] for key in (name, "assignments")}, analysis)
+                inference, whole = enrolment.inference(name), sum_table(enrolment.scan(name)).segments[None]
+                rows = {(row["metric"], row["treatment"]): row for row in inference.rows(whole) if row["primary"]}
+                for test in inference.guardrail_tests(whole):
+                    yield test, describe_change(rows[test["metric"], test["treatment"]], analysis)
 
 
 def run_analysis(given: Given, analysis: Analysis) -> Result:
-    return Prepared.of(given, analysis).run()
+    try:
+        return Prepared.of(given, analysis).run()
+    except NobodyExposed as error:
+        return before_any_exposure(error, analysis)
 
 
-def judge(rows: list[Row], diagnostics: RunDiagnostics, analysis: Analysis) -> Result:
-    failures = diagnostics["failed_gates"]
-    failures += [{"gate": gate, "message": why} for gate, why in failed_gates(analysis.gates, diagnostics)]
-    diagnostics["decisions"] = decide(rows, analysis, diagnostics)
+def before_any_exposure(error: NobodyExposed, analysis: Analysis) -> Result:
+    """A slow start is no fault while looks remain."""
+    if not analysis.is_running:
+        raise error
+    variants = list(planned_shares(analysis.design)) or [analysis.design.control, "treatment"]
+    rows = [
+        row
+        for part in analysis.parts.values()
+        for row in Inference.of(part, variants).blank_rows("nobody has entered the experiment yet")
+    ]
+    found = diagnose_nobody(analysis, variants)
+    checked = Checked([warning("nobody_exposed", cause=for_storage(str(error)))])
+    return judge(corrected(rows, analysis, variants), found, analysis, checked)
+
+
+def judge(
+    rows: list[Row], diagnostics: RunDiagnostics, analysis: Analysis, checked: Checked, past: Past = NO_PAST
+) -> Result:
+    failures = diagnostics["failed_gates"] = checked.failed_gates
+    diagnostics["warnings"][:0] = checked.warnings
+    diagnostics["faults"] = list(
+        dict.fromkeys(each.check.code for each in checked.faults if each.check.code not in analysis.accept)
+    )
+    diagnostics["decisions"] = decide(rows, analysis, diagnostics, checked.faults, past)
     mark = {"failed_gates": ",".join(failure["gate"] for failure in failures) or None}
     job = analysis.describe()
     monitored = (analysis.window, analysis.epoch_unit) if analysis.monitor and analysis.window else None

@@ -150,7 +150,7 @@ class InMemory:
 
     def decisions(self, network, nodes, arm_of, **found):
         tests = list(self.inference.guardrail_tests(self.moments(network, nodes, arm_of)))
-        found = as_run({"alpha": 0.05, "warnings": [], "guardrails": tests} | found)
+        found = as_run({"units": dict.fromkeys(self.variants, 0), "warnings": [], "guardrails": tests} | found)
         return decide(self.rows(network, nodes, arm_of), self.analysis, found)
 
     def rows_of_frames(self, *frames):

@@ -84,20 +84,28 @@ def show_runs(runs: Sequence[BatchRun], form: Format) -> None:
 
 
 def show_states(states: Sequence[Row], form: Format) -> None:
+    from dyadspark.report.sentences import withholding
     from dyadspark.report.terminal import plain_table
 
     rows = [{name: value for name, value in row.items() if name != "notified"} for row in states]
     clear_progress()
     if form == "json":
         listed: list[Row] = [
-            row | {key: row[key].split(",") if row[key] else [] for key in ("cautions", "failed_gates")} for row in rows
+            row | {key: row[key].split(",") if row[key] else [] for key in ("cautions", "failed_gates", "withheld")}
+            for row in rows
         ]
         print(json.dumps({"experiments": listed}, allow_nan=False, indent=2))
     elif form == "csv":
         print(as_csv(rows).rstrip("\n"))
     else:
         names = ["experiment", "run_date", "state", "treatment", "decision", "cautions", "failed_gates", "error"]
-        print(plain_table(names, [[textwrap.shorten(row[name] or "", 100) for name in names] for row in rows], ()))
+        withheld = [row for row in rows if row["would_be"]]
+        for row in withheld:
+            print(printable(f"{row['experiment']}: {withholding(row['treatment'], row['would_be'])}. {row['fault']}"))
+        print(
+            "\n" * bool(withheld)
+            + plain_table(names, [[textwrap.shorten(row[name] or "", 100) for name in names] for row in rows], ())
+        )
 
 
 def _as_json(run: BatchRun) -> dict[str, Any]:
@@ -123,7 +131,7 @@ def _outcome(run: BatchRun) -> list[str]:
 
 def finish_runs(runs: Sequence[BatchRun], decisions: Collection[str], names_runs: bool) -> None:
     """Logs each one's failures, and exits with the worst code. A job that had ended before adds none."""
-    from dyadspark.inference.gates import describe_failure
+    from dyadspark.inference.faults import describe_failure
     from dyadspark.report.sentences import briefly
 
     codes = set()

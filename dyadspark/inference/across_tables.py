@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, TypeVar, cast
 
-from dyadspark.inference.balance import balance_warnings
-from dyadspark.inference.beyond_pair import spillover_warnings
+from dyadspark.inference.balance import change_warnings
 from dyadspark.inference.differences import difference_warnings
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.spec.diagnostics import ScanFindings, TableCounts, TableFindings
@@ -49,8 +48,7 @@ def corrected_across_tables(merged: TableFindings) -> TableFindings:
     return {
         **found,
         "warnings": [
-            *balance_warnings(found),
-            *spillover_warnings(found["spillover"]),
+            *change_warnings(found["change"]),
             *difference_warnings(found["differences"]),
             *found["warnings"],
         ],

@@ -12,23 +12,36 @@ from dyadspark.errors import Undefined
 from dyadspark.inference.contrast import column_contrast, two_sided
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.rows import CONSTANT_BELOW, Inference
+from dyadspark.inference.shares import compare_ratios
+from dyadspark.moments.audit import Audit
 from dyadspark.moments.sums import Moments
-from dyadspark.python_names import set_to
 from dyadspark.spec.diagnostics import BalanceTest, BalanceTests
 from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 
-IMBALANCE_THRESHOLD = 0.01
+CHANGE_THRESHOLD = 0.01
 
 
-def balance_tests(inference: Inference, moments: Moments) -> BalanceTests:
+def balance_tests(inference: Inference, moments: Moments, audit: Audit) -> BalanceTests:
     layout = inference.analysis.layout
-    early = {"rows": layout.numbers("early", None)}
     return {
         "pre_period": list(_tests(inference, moments, {name: layout.numbers("pre", name) for name in layout.checked})),
-        "before_exposure": list(_tests(inference, moments, early)),
+        "before_exposure": list(_before_exposure(inference, audit)),
         "change": list(_tests(inference, moments, {name: layout.halves(name) for name in layout.checked})),
     }
+
+
+def _before_exposure(inference: Inference, audit: Audit) -> Iterator[BalanceTest]:
+    """A user's own variant cannot have touched their rows before their own exposure, whoever the partner."""
+    for comparison in inference.comparisons:
+        if audit.before_exposure and (gap := compare_ratios(audit.before_exposure, comparison)):
+            yield {
+                "metric": "rows",
+                "treatment": inference.variants[comparison.treatment],
+                "effect": gap.treatment - gap.control,
+                "pvalue": gap.pvalue,
+                "pvalue_adjusted": gap.pvalue,
+            }
 
 
 def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[BalanceTest]:
@@ -53,18 +66,9 @@ def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[in
                     }
 
 
-def balance_warnings(tests: BalanceTests) -> Iterator[Notice]:
-    for test in _failed(tests["pre_period"])[:1]:
-        yield _warning("pre_period_imbalance", test, "higher", "lower", keep=set_to("unexposed", "keep"))
-    yield from (_warning("exposure_imbalance", test, "more", "fewer") for test in _failed(tests["before_exposure"]))
-    yield from (_warning("effect_changes", test, "higher", "lower") for test in _failed(tests["change"]))
-
-
-def _failed(tests: Sequence[BalanceTest]) -> list[BalanceTest]:
-    """The worst first."""
-    return sorted((test for test in tests if test["pvalue_adjusted"] < IMBALANCE_THRESHOLD), key=lambda t: t["pvalue"])
-
-
-def _warning(code: str, test: BalanceTest, up: str, down: str, **values: str) -> Notice:
-    way, pvalue = up if test["effect"] > 0 else down, test["pvalue_adjusted"]
-    return warning(code, metric=test["metric"], treatment=test["treatment"], way=way, pvalue=pvalue, **values)
+def change_warnings(tests: Sequence[BalanceTest]) -> Iterator[Notice]:
+    """The clearest first."""
+    for test in sorted(tests, key=lambda test: test["pvalue"]):
+        if (pvalue := test["pvalue_adjusted"]) < CHANGE_THRESHOLD:
+            way = "higher" if test["effect"] > 0 else "lower"
+            yield warning("effect_changes", metric=test["metric"], treatment=test["treatment"], way=way, pvalue=pvalue)

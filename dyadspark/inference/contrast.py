@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dyadspark.errors import Undefined
+from dyadspark.errors import TOO_LARGE, Undefined
 from dyadspark.inference import variances
 from dyadspark.inference.estimators import Fit, rounding_error
 from dyadspark.inference.gradients import Linearization, Reader, adjust, cuped_theta, linearize
@@ -189,7 +189,7 @@ def combine(
         deduction += factor * float(g @ term.deduction[block] @ g)
         magnitude += factor * float(np.abs(g) @ (np.abs(term.gross) + np.abs(term.deduction))[block] @ np.abs(g))
     if not np.isfinite(magnitude):
-        raise Undefined("the values are too large to square; rescale the metric")
+        raise Undefined(TOO_LARGE)
     noise = VARIANCE_NOISE * magnitude
     negative = gross - deduction < -noise
     variance = gross if negative else gross - deduction

@@ -5,28 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dyadspark.errors import Undefined, examples
 from dyadspark.inference import variances
 from dyadspark.inference.balance import balance_tests
-from dyadspark.inference.beyond_pair import spillover_tests
-from dyadspark.inference.data_warnings import describe_extents, row_warnings
-from dyadspark.inference.days import describe_days
 from dyadspark.inference.differences import difference_tests
 from dyadspark.inference.estimators import fit
+from dyadspark.inference.faults.days import describe_days
 from dyadspark.inference.multiplicity import with_holm
 from dyadspark.inference.rows import Inference, critical_value
+from dyadspark.inference.spillover import spillover_tests
 from dyadspark.inference.wording import FEW_ROWS
-from dyadspark.moments.counts import AssignmentCounts, Cap, NodeCounts, ScanCounts
+from dyadspark.moments.counts import AssignmentCounts, Cap, Extent, NodeCounts, ScanCounts
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design
-from dyadspark.spec.diagnostics import CapFindings, ScanFindings, SegmentTest, Sensitivity, TableFindings, UnitFindings
+from dyadspark.spec.diagnostics import (
+    CapFindings,
+    JobFindings,
+    RunDiagnostics,
+    ScanFindings,
+    SegmentTest,
+    Sensitivity,
+    TableFindings,
+    Times,
+    UnitFindings,
+    as_run,
+)
 from dyadspark.spec.warnings import Notice, warning
 
 SRM_THRESHOLD = 0.001
@@ -52,6 +62,34 @@ def diagnose_units(
             for end in ["source", *["target"] * ("target" in analysis.assignments.segments_by)]
             for name, own in by_segment.items()
         },
+        **_describe_job(analysis),
+    }
+
+
+def diagnose_nobody(analysis: Analysis, variants: Sequence[str]) -> RunDiagnostics:
+    """Of a run before the first exposure, which scans no table."""
+    blanks = (
+        "rows",
+        "assignments",
+        "null_values",
+        "caps",
+        "effective_nodes",
+        "degrees",
+        "partners",
+        "strategy",
+        "files",
+        "versions",
+    )
+    found: dict[str, Any] = {name: {} for name in blanks} | {
+        name: [] for name in ("warnings", "guardrails", "sensitivity", "segment_srm")
+    }
+    found |= dict.fromkeys(["clusters", "pre_window_rows", "extra_recipient_rows", "engine"]) | _describe_job(analysis)
+    found |= {"units": dict.fromkeys(variants, 0), "srm_pvalue": 1.0, "other_time_unit_rows": 0, "differing_copies": 0}
+    return as_run(found | {"is_final": False})
+
+
+def _describe_job(analysis: Analysis) -> JobFindings:
+    return {
         "alpha": analysis.readout.alpha,
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
@@ -68,7 +106,7 @@ def diagnose_table(
 ) -> TableFindings:
     """What one table's scan shows. `by_user` names the segments by user."""
     analysis, variants, moments = inference.analysis, inference.variants, segments[None]
-    arms, tests = moments.planned or moments.counted, balance_tests(inference, moments)
+    arms, tests = moments.planned or moments.counted, balance_tests(inference, moments, counts.audit)
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
     found: TableFindings = {
@@ -82,22 +120,19 @@ def diagnose_table(
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
         "effective_nodes": {name: effective_nodes(moments, k) for name, k in analysis.layout.measured.items()},
-        "days": describe_days(counts, variants),
+        "days": describe_days(counts, variants, analysis.is_stored),
         "few_rows": _few_rows(analysis, variants, counts),
         "launch_scale": dict.fromkeys(analysis.layout.measured, analysis.launch_scale),
         "maturity": dict(inference.maturity),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
         "rollout": list(inference.for_rollout.guardrail_tests(rollout.with_twins())) if rollout else [],
-        "spillover": spillover_tests(moments.beyond, analysis.layout, variants),
+        "spillover": list(spillover_tests(inference, moments)),
         "differences": list(difference_tests(inference, segments, by_user)),
     }
     if rollout:
         found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])
     found["warnings"] += concentration_warnings(found["effective_nodes"], analysis, counts.caps)
-    for name, users in inference.maturity.items():
-        if count := users["began_before_window"]:
-            found["warnings"].append(warning("span_before_window", metric=name, count=count))
     return found
 
 
@@ -119,15 +154,22 @@ def describe_scan(analysis: Analysis, counts: ScanCounts) -> ScanFindings:
     """The part that needs no variants, which is all that an A/A test or a plan has."""
     return {
         "rows": {"used": sum(counts.arm_rows), **_dropped(counts)},
-        "times": describe_extents(counts.extents),
+        "times": dict(zip(("window", "pre_window"), map(_describe_extent, counts.extents), strict=False)),
         "pre_window_rows": counts.pre_window_rows,
         "other_time_unit_rows": counts.dropped_rows["other_unit"],
         "extra_recipient_rows": counts.extra_recipients,
         "differing_copies": counts.differing_copies,
         "null_values": {name: counts.null_values[name] for name in analysis.layout.measured},
         "caps": {name: _describe_cap(cap) for name, cap in counts.caps.items()},
-        "warnings": list(row_warnings(analysis, counts)),
+        "warnings": [warning("empty_pre_window")] if counts.pre_window_rows == 0 else [],
     }
+
+
+def _describe_extent(extent: Extent) -> Times:
+    """The first and the last row's time in a window, with its own bounds."""
+    span, instants = extent.span, (extent.span.start, extent.span.end, extent.first, extent.last)
+    start, end, first, last = (None if micros is None else span.text(micros) for micros in instants)
+    return {"start": start, "end": end, "first_row": first, "last_row": last, "timezone": span.zone.key}
 
 
 def _describe_cap(cap: Cap) -> CapFindings:
@@ -143,9 +185,9 @@ def concentration_warnings(
         if (cap := caps.get(name)) and cap.far_below:
             bounds = f"cap{either(': ', '=')}[{-cap.most:g}, {cap.most:g}]"
             return f"Its cap leaves large negative totals as they are. Set {bounds}"
-        if analysis.layout.tallies[name].takes != "total":
-            return "Leave out such accounts by a rule that was fixed beforehand"
-        return "Lower its cap" if cap else "Cap the metric"
+        can_cap = analysis.layout.tallies[name].takes == "total" and analysis.layout.tallies[name].adds_up
+        capping = ("Lower its cap if single pairs are large, or" if cap else "Cap the metric, or") if can_cap else "So"
+        return f'{capping} leave such accounts out by their pre-period, as in the recipe "Accounts with many partners"'
 
     noun = "clusters" if analysis.design.cluster else "users"
     return [
@@ -213,12 +255,7 @@ def _sensitivity(inference: Inference, moments: Moments) -> Iterator[Sensitivity
             }
 
 
-def unit_warnings(found: UnitFindings, design: Design) -> Iterator[Notice]:
-    if found["srm_pvalue"] < SRM_THRESHOLD:
-        counts = ", ".join(f"{name} {count:,}" for name, count in (found["clusters"] or found["units"]).items())
-        noun = "clusters" if design.cluster else "users"
-        hint = " If the split was changed in a ramp, give each phase its own." if design.stratum else ""
-        yield warning("srm", nodes=noun, counts=counts, pvalue=found["srm_pvalue"], hint=hint)
+def unit_warnings(found: UnitFindings) -> Iterator[Notice]:
     if uneven := [test["segment"] for test in found["segment_srm"] if test["pvalue_adjusted"] < SRM_THRESHOLD]:
         yield warning("segment_srm", segments=examples(uneven))
     yield from (warning("empty_arm", variant=name) for name, count in found["units"].items() if not count)

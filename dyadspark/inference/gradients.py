@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadspark.errors import Undefined
+from dyadspark.errors import TOO_LARGE, Undefined
 from dyadspark.moments.sums import Floats
 
 # A covariate whose variance is this small beside its squared mean is constant but for rounding.
@@ -36,7 +36,7 @@ def cuped_theta(covariances: Sequence[Floats], gradients: Sequence[Floats], targ
     xx = np.sum([matrix[width:, width:] for matrix in covariances], axis=0)
     xy = np.sum([matrix[width:, :width] @ g for matrix, g in zip(covariances, gradients, strict=True)], axis=0)
     if not np.isfinite(xx).all():
-        raise Undefined("the values are too large to square; rescale the metric")
+        raise Undefined(TOO_LARGE)
     # On the correlation scale, columns in very different units do not look collinear.
     spread = np.diag(xx)
     varies = spread > CONSTANT * target**2

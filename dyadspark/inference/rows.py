@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dyadspark.errors import Undefined
+from dyadspark.errors import TOO_LARGE, Undefined
 from dyadspark.inference.beyond_pair import difference
 from dyadspark.inference.cluster_sizes import size_contrast
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
@@ -101,9 +101,18 @@ class Inference:
         return replace(self.for_rollout.request, self_loops=True)
 
     def rollout_rows(self, sums: RolloutSums) -> list[Row]:
+        if not sums.rows.any():  # as where all rows are inside clusters
+            return []
         marks = {"part": "rollout", "level": "user", "primary": False}
         rows = self.for_rollout.rows(sums.with_twins())
         return [row | marks for row in rows if row["metric"] in self.analysis.rollout_metrics]
+
+    def blank_rows(self, why: str) -> list[Row]:
+        def undefined() -> Contrast:
+            raise Undefined(why)
+
+        both = product(self.analysis.metrics, self.comparisons)
+        return [self._row(name, each, self.primary(name), undefined) | {"primary": True} for name, each in both]
 
     def cluster_size_rows(self, counts: NodeCounts) -> list[Row]:
         """For clusters that users join over time."""
@@ -173,6 +182,7 @@ class Inference:
                             "metric": name,
                             "treatment": self.variants[comparison.treatment],
                             "excess": excess,
+                            "se": math.sqrt(variance),
                             "pvalue": pvalue,
                         }
 
@@ -201,10 +211,13 @@ class Inference:
                 return role_contrast(moments, layout, metric, comparison, part, whole(), guarded)
 
             yield from (self._row(metric, comparison, readout, partial(role, part), part) for part in ROLES)
-        if (beyond := moments.beyond) and not self.analysis.metrics[metric].span:  # that test must not go by the clocks
+        is_asked = "beyond_pair" in self.analysis.readout.explain and metric in self.analysis.tested_beyond
+        if (beyond := moments.beyond) and is_asked:
 
             def size() -> Contrast:
-                return Contrast.of_part(whole(), *difference(beyond.size, layout.outcomes(metric)[0], comparison))
+                return Contrast.of_part(
+                    whole(), *difference(beyond.size, layout.outcomes(metric)[0], comparison, len(self.variants))
+                )
 
             row = self._row(metric, comparison, Readout(primary.estimator, "randomization"), size, "beyond_pair")
             yield row | {"launch_effect": None, "launch_effect_se": None}  # it grows with traffic in another way
@@ -275,7 +288,7 @@ class Inference:
     def _figures(self, contrast: Contrast, metric: str, readout: Readout) -> Row:
         base, effect = abs(contrast.control_mean), contrast.effect
         if not math.isfinite(effect + contrast.variance):
-            raise Undefined("the values are too large to square; rescale the metric")
+            raise Undefined(TOO_LARGE)
         z, notes = self.z, list(contrast.notes)
         se = math.sqrt(contrast.variance)
         row: Row = {

@@ -77,6 +77,11 @@ def id_warnings(sampled: Collection[str], enrolled: Collection[str], table: str)
         yield warning("placeholder_id", by_filter=by_filter())
 
 
+def share_misspelt(sampled: Collection[str], enrolled: set[str]) -> float:
+    missed = sum(1 for _ in _near_misses(sampled, enrolled))
+    return missed / max(missed + len(enrolled.intersection(sampled)), 1)
+
+
 def _near_misses(sampled: Collection[str], enrolled: set[str]) -> Iterator[_NearMiss]:
     by_form = {loose(unit): unit for unit in sorted(enrolled)}
     # If two enrolled ids differ in one of these ways alone, then that way does tell users apart.

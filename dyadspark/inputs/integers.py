@@ -21,7 +21,7 @@ from dyadspark.inputs.sql_text import depends_on_reading, parsed, place_of, text
 TypeOf = Callable[[str], T.DataType | None]  # of an operand. None where it cannot be told, as in a query or a lambda
 _SIGNS: dict[type, str] = {exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
 _ARITHMETIC = (*_SIGNS, exp.Neg, exp.Abs, exp.Paren)
-_BITS = {T.ByteType(): 7, T.ShortType(): 15, T.IntegerType(): 31, T.LongType(): 63}
+_BITS: dict[T.DataType, int] = {T.ByteType(): 7, T.ShortType(): 15, T.IntegerType(): 31, T.LongType(): 63}
 _OVERFLOW = "integer arithmetic in an expression of the job overflows. Write its operands as CAST(... AS DOUBLE)."
 
 
@@ -74,7 +74,7 @@ class _Source:
         # In a query, some places take only a plain constant.
         in_query = node.find_ancestor(exp.Select) and not isinstance(parent, exp.Predicate)
         is_constant = node.is_number or (in_query and not node.find(exp.Column))
-        is_inner = isinstance(parent, _ARITHMETIC) and self._bits(parent) is not None
+        is_inner = parent is not None and isinstance(parent, _ARITHMETIC) and self._bits(parent) is not None
         return not is_constant and not is_inner and self._bits(node) is not None
 
     def _bits(self, node: exp.Expr) -> float | None:

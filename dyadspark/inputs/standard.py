@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, Row
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
@@ -131,5 +130,4 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
 
 def _first_rows(events: Events, rows: DataFrame) -> list[Row]:
     """`take` reads splits only until it has enough. A limit inside a query would read from every one."""
-    time = F.col("time") if events.has_time else F.lit(None).cast("long").alias("time")
-    return events.only(()).of_rows(rows).select("source", "target", time, *events.segments).take(SAMPLED_ROWS)
+    return events.only(()).of_rows(rows).select("source", "target", *events.segments).take(SAMPLED_ROWS)

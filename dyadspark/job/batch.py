@@ -31,6 +31,7 @@ class BatchRun:
     error: Exception | None = None
     place: Stored | None = None  # where its state goes. Even a faulty job may have one
     may_be_left_alone: bool = False  # if it has ended
+    starts_afresh: bool = False  # whatever earlier runs decided
     is_left_alone: bool = False  # so its result is the stored one
     is_backfill: bool = False  # the command also has a later date
     has_overrides: bool = False
@@ -87,6 +88,7 @@ def load_batch(
     for run in runs:
         is_scheduled = run.file.resolve() not in named
         run.may_be_left_alone = is_scheduled and not reruns
+        run.starts_afresh = reruns and run.run_date == days[0]
         with suppress(InputError):  # it stores nothing, or is too faulty to tell
             run.place = locate_stored(
                 run.file, run.run_date, overrides, {"output": output, "table": None, "experiment": None}

@@ -10,10 +10,11 @@ from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import EventTable, table_key
 
 
-def table_usage(name: str, table: EventTable, tallies: Mapping[str, Tally]) -> Usage:
-    """`tallies` are those that read it, by their metrics' names."""
+def table_usage(name: str, table: EventTable, tallies: Mapping[str, Tally], as_pairs: EventTable | None) -> Usage:
+    """`tallies` are those that read it, by their metrics' names. A guardrail may also read it `as_pairs`."""
     key = table_key(name)
     labels = _given({key: table}, key, *(["user"] if table.user else ["source", "target"]), "time", "event_id")
+    labels |= _given({key: as_pairs}, key, "source", "target")
     labels |= {f"segments.{index}": column for index, column in enumerate(table.segments)}
     values = _given({key: table}, key, "where")
     values |= {f"metrics.{name}": tally.expression for name, tally in tallies.items() if not tally.takes_every_row}

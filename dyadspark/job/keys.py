@@ -11,7 +11,7 @@ from dyadspark.spec.design import Design
 from dyadspark.spec.metrics import KINDS
 from dyadspark.spec.metrics.base import Goal, Metric
 from dyadspark.spec.monitor import Monitor
-from dyadspark.spec.options import Assignments, EventTable, Gates, Names, ReadoutOptions, Scalar, Section
+from dyadspark.spec.options import Assignments, EventTable, FaultCode, Gates, Names, ReadoutOptions, Scalar, Section
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.window import Window
 from dyadspark.storage.history import open_store
@@ -99,6 +99,7 @@ class JobKeys(Section):
     analysis: ReadoutOptions = ReadoutOptions()
     strategy: Strategy = Strategy()
     gates: Gates = Gates()
+    accept: list[FaultCode] = Field([], description="Faults that are known, and must not withhold the decision.")
     output: Output | None = None
     notify: list[str] = Field([], description="Apprise URLs, which are told of a new decision, caution or failure.")
     spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from dyadspark.engines.failures import first_line
 from dyadspark.errors import examples, explain
+from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.job.batch import BatchRun
 from dyadspark.job.load import Job, Stored
 from dyadspark.job.notify import tell
+from dyadspark.job.stops import StopCheck, stored_stops
 from dyadspark.log import log
 from dyadspark.redact import for_storage
 from dyadspark.result import Result
+from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.results import ResultData
 from dyadspark.spec.warnings import Notice, warning
+from dyadspark.spec.window import DAY
 from dyadspark.storage.record import Run, last_run
 from dyadspark.storage.states import has_ended, latest_states, save_state, state_rows
 
@@ -38,17 +43,22 @@ def leave_alone_if_ended(run: BatchRun) -> None:
         run.report = _report_place(run.place, Run(job.experiment, day, ""))
 
 
-def earlier_run(run: BatchRun) -> ResultData | None:
-    """The last stored one, if it counted the same rows."""
-    assert run.job is not None
-    if not (run.place and (stored := last_run(run.place.output.open(), run.experiment, run.run_date))):
-        return None
-    changed = run.job.changes_since(stored)
-    if run.has_overrides and stored.rows[0]["run_date"] == run.run_date and (what := _what_changed(run.job, stored)):
-        log.warning(
-            "This replaces the stored run of %s. %s since. For a what-if run, use --no-store.", run.run_date, what
-        )
-    return None if len(changed) == len(run.job.definitions) else stored
+def past_of(run: BatchRun, compute: Callable[[Analysis], Result]) -> Past:
+    """What the stored runs mean for this one, as far as they counted the same rows."""
+    job = run.job
+    assert job is not None
+    if not (run.place and (stored := last_run(store := run.place.output.open(), run.experiment, run.run_date))):
+        return NO_PAST
+    stops = {} if run.starts_afresh else stored_stops(job, stored)
+    if stored.rows[0]["run_date"] == run.run_date:
+        if run.has_overrides and (what := _what_changed(job, stored)):
+            log.warning(
+                "This replaces the stored run of %s. %s since. For a what-if run, use --no-store.", run.run_date, what
+            )
+        # Or to run a date again would hide the rows that came late before it.
+        stored = last_run(store, run.experiment, (job.run_date - DAY).isoformat()) or stored
+    is_alike = len(job.changes_since(stored)) < len(job.definitions)
+    return Past(stored if is_alike else None, stops, StopCheck(job.analysis, compute))
 
 
 def record(run: BatchRun) -> None:

@@ -30,6 +30,7 @@ from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
 from dyadspark.spec.results import ResultData
+from dyadspark.spec.tables import as_pairs
 from dyadspark.spec.window import DAY, read_clock
 
 _PLANNING = ("power", "cluster")
@@ -148,7 +149,14 @@ def load_job(
         )
     with document.naming_files():
         keys, analysis, inputs = _checked(
-            document, as_of, bool(run_date), now, output, command, not (is_upcoming or is_scheduled)
+            document,
+            as_of,
+            bool(run_date),
+            now,
+            output,
+            command,
+            not (is_upcoming or is_scheduled),
+            schedule.ends_with_date or schedule.has_no_end,
         )
     is_final = (
         command == "run"
@@ -180,7 +188,14 @@ def _definitions(undated: dict[str, Any], analysis: Analysis) -> dict[str, Defin
 
 
 def _checked(
-    document: Document, day: date, is_dated: bool, now: datetime, output: str | None, command: str, checks_files: bool
+    document: Document,
+    day: date,
+    is_dated: bool,
+    now: datetime,
+    output: str | None,
+    command: str,
+    checks_files: bool,
+    end_moves: bool,
 ) -> tuple[JobKeys, Analysis, dict[str, tuple[Source, Usage]]]:
     problems, experiment = Problems(), document.experiment
     problems.found += document.ambiguities
@@ -209,7 +224,7 @@ def _checked(
     )
     if (sections.get("monitor") or is_dated) and sections.get("window") and sections["window"].end is None:
         sections["window"] = replace(sections["window"], end=day.isoformat())
-    analysis = _analysis(sections, metrics, day if is_dated else None, now, problems)
+    analysis = _analysis(sections, metrics, day if is_dated else None, now, end_moves, problems)
     problems.raise_any()
     assert analysis is not None
     if command not in _PLANNING:
@@ -242,6 +257,10 @@ def _event_tables(sections: Mapping[str, Any]) -> dict[str, TableKeys]:
     }
 
 
+def _sources(tables: Mapping[str, TableKeys]) -> dict[str, str]:
+    return {name: table.model_dump_json(include={"path", "table", "sql", "options"}) for name, table in tables.items()}
+
+
 def _inputs(
     sections: Mapping[str, Any], metrics: Mapping[str, Metric], has_variants: bool
 ) -> dict[str, tuple[Source, Usage]]:
@@ -255,7 +274,7 @@ def _inputs(
             for tally in metric.tallies(own_name).values()
         }
         if tallies or len(tables) == 1:
-            inputs[name] = table, table_usage(name, table, tallies)
+            inputs[name] = table, table_usage(name, table, tallies, as_pairs(name, tables, _sources(tables)))
     if "assignments" in sections:
         inputs["assignments"] = sections["assignments"], assignments_usage(sections, has_variants)
     return inputs
@@ -292,7 +311,12 @@ def _output(keys: Output | None, flag: str | None, base: Path, problems: Problem
 
 
 def _analysis(
-    sections: dict[str, Any], metrics: Mapping[str, Metric], as_of: date | None, now: datetime, problems: Problems
+    sections: dict[str, Any],
+    metrics: Mapping[str, Metric],
+    as_of: date | None,
+    now: datetime,
+    end_moves: bool,
+    problems: Problems,
 ) -> Analysis | None:
     """Stand-ins take the place of faulty parts, so that the checks across parts still run."""
     tables: dict[str, EventTable] = dict(_event_tables(sections))
@@ -307,10 +331,12 @@ def _analysis(
             design=sections.get("design", EVEN_SPLIT),
             metrics=metrics if "metrics" in sections else {"faulty": Count()},
             as_of=as_of,
+            end_moves=end_moves,
+            sources=_sources(_event_tables(sections)),
             now=now,
             is_stored=bool(sections["output"]),
             readout=sections.get("analysis") or ReadoutOptions(),
-            **{name: sections[name] for name in ("strategy", "gates", *of_time) if name in sections},
+            **{name: sections[name] for name in ("strategy", "gates", "accept", *of_time) if name in sections},
         )
     return None
 

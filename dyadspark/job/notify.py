@@ -9,15 +9,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from dyadspark.errors import DyadsparkError
-from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.faults import describe_failure
 from dyadspark.job.batch import BatchRun
 from dyadspark.log import log
 from dyadspark.redact import redact
 from dyadspark.report.formats import printable
-from dyadspark.report.sentences import headline, unsaid
+from dyadspark.report.sentences import afterword, headline, unsaid
 from dyadspark.spec.results import Row
 
 MOST_CHARACTERS = 400  # of each line
+MOST_REASONS = 4  # of a withheld decision
 # Look-alikes, which no chat takes for markup or a mention.
 _PLAIN = str.maketrans("<>[]*`~|@#&", "‹›⟦⟧∗ˋ∼∣＠＃＆")
 
@@ -57,7 +58,12 @@ def _known(rows: Sequence[Row], otherwise: Known) -> Known:
     codes = {
         code for row in rows for key in ("cautions", "failed_gates") for code in (row[key] or "").split(",") if code
     }
-    decisions = {row["treatment"]: row["decision"] for row in rows if row["decision"]}
+    # Harm that shows while a decision is withheld is news too.
+    decisions = {
+        row["treatment"]: row["decision"] + (", stop" if row["would_be"] == "stop" else "")
+        for row in rows
+        if row["decision"]
+    }
     return {"decisions": decisions, "cautions": sorted(codes), "has_failed": False}
 
 
@@ -66,11 +72,18 @@ def _news(run: BatchRun, known: Known, now: Known, error: str | None) -> list[st
         return [f"The run failed: {error}"] * (now["has_failed"] and not known["has_failed"])
     found, lines = run.result._found, []
     for decision in found["decisions"]:
-        if decision["decision"] != known["decisions"].get(decision["treatment"], "continue"):
+        name, would_be = decision["treatment"], decision.get("would_be")
+        if now["decisions"][name] == known["decisions"].get(name, "continue"):
+            continue
+        if would_be:
+            lines += [f"{headline(decision)}.", *decision["reasons"][:MOST_REASONS]]
+        else:
             decisive = {"stop": ("loses", "breached"), "ship": ("wins",)}.get(decision["decision"], ())
             outcomes = zip(decision["reasons"], decision["metrics"].values(), strict=False)
             reasons = [reason for reason, outcome in outcomes if outcome in decisive] or decision["reasons"]
+            reasons = decision["reasons"] if "stopped" in decision else reasons
             lines.append(f"{headline(decision, found['monitor'])}. {reasons[0]}")
+            lines += afterword(decision)
     messages = {each["code"]: each["message"] for each in reversed(found["warnings"])}
     messages |= {each["gate"]: describe_failure(each) for each in found["failed_gates"]}
     new = unsaid((messages[code] for code in now["cautions"] if code not in known["cautions"]), lines)

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from dyadspark.engines.engine import setting
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, Problems, concerning, fault
+from dyadspark.inputs.doubts import questions_about_nulls
 from dyadspark.inputs.events import in_any_window
 from dyadspark.inputs.files.read import read_source
 from dyadspark.inputs.input import Given
@@ -61,15 +62,18 @@ def cluster_job(spark: SparkSession, job: Job, traffic: float | None, file: Clus
 
 
 def check_job(spark: SparkSession, job: Job) -> None:
-    """Resolves every column and expression, and scans neither input."""
+    """Resolves every column and expression, and reads at most the first rows of a table."""
     _check_store(spark, job)
     check_channels(job.keys.notify)
     with data_faults():
         given = read_inputs(spark, job, scans=False)
-        for warning in check_columns(given, job.analysis)[1]:
+        resolved, warnings = check_columns(given, job.analysis)
+        for warning in warnings:
             log.warning("%s", warning["message"])
         for name, part in job.analysis.parts.items():
             in_any_window(given[name].frame, part)
+            for question in questions_about_nulls(resolved[name][0], part, given[name].origin):
+                log.warning("%s", question)
 
 
 def prepare_job(spark: SparkSession, job: Job) -> Prepared:

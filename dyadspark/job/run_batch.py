@@ -16,18 +16,19 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line
 from dyadspark.engines.spark import HIVE
 from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
-from dyadspark.errors import InputChanged
+from dyadspark.errors import InputChanged, NobodyExposed
+from dyadspark.inference.past import Past
 from dyadspark.job.batch import BatchRun
-from dyadspark.job.ledger import earlier_run, leave_alone_if_ended, record
+from dyadspark.job.ledger import leave_alone_if_ended, past_of, record
 from dyadspark.job.load import Job
 from dyadspark.job.run import prepare_job, store_result
 from dyadspark.job.session import needs_of, needs_of_store
 from dyadspark.log import log
-from dyadspark.pipeline import Prepared
+from dyadspark.pipeline import Prepared, before_any_exposure
 from dyadspark.result import Result
 from dyadspark.spark.shared_pass import shared_passes
 from dyadspark.spark.table_scan import Scan
-from dyadspark.spec.results import ResultData
+from dyadspark.spec.analysis import Analysis
 
 
 def run_batch(engine: str, runs: Sequence[BatchRun], page: Path | None = None) -> None:
@@ -71,16 +72,17 @@ def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | Non
         with _failing_alone(spark, run, "Preparing" * bool(runs[1:]), refusals) as job:
             if run.place and not run.place.is_local:
                 leave_alone_if_ended(run)
-            prepared += [(run, prepare_job(spark, job))] if run.is_pending else []
+            try:
+                prepared += [(run, prepare_job(spark, job))] if run.is_pending else []
+            except NobodyExposed as error:
+                _finish(run, job, before_any_exposure(error, job.analysis), page)
     with shared_passes([scan for _, each in prepared for scan in each.scans.values()]) as scans:
         remaining = iter(scans)
         for run, alone in prepared:
             shared = {name: next(remaining) for name in alone.scans}
             with _failing_alone(spark, run, "Running" * bool(runs[1:]), refusals) as job:
-                result = job.stamp(_result(spark, job, alone, shared, earlier_run(run)))
-                report = store_result(job, result, page)
-                run.result = result
-                run.report = report()
+                past = past_of(run, partial(_at_another_look, spark, job))
+                _finish(run, job, _result(spark, job, alone, shared, past), page)
             if not run.is_pending:
                 record(run)
     if refusals:
@@ -89,18 +91,27 @@ def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | Non
         record(run)
 
 
-def _result(
-    spark: SparkSession, job: Job, prepared: Prepared, shared: Mapping[str, Scan], earlier: ResultData | None
-) -> Result:
+def _finish(run: BatchRun, job: Job, result: Result, page: Path | None) -> None:
+    result = job.stamp(result)
+    report = store_result(job, result, page)
+    run.result = result
+    run.report = report()
+
+
+def _at_another_look(spark: SparkSession, job: Job, analysis: Analysis) -> Result:
+    return prepare_job(spark, replace(job, analysis=analysis)).run()
+
+
+def _result(spark: SparkSession, job: Job, prepared: Prepared, shared: Mapping[str, Scan], past: Past) -> Result:
     try:
-        return prepared.run(shared, earlier)
+        return prepared.run(shared, past)
     except InputChanged as error:
         log.warning("The run starts again, as %s", error)
     except Exception as error:  # its own scan then decides, and words any error
         if all(scan is prepared.scans[name] for name, scan in shared.items()):
             raise
         log.warning("The run failed on the shared pass's rows, so it reads the table by itself: %s", first_line(error))
-    return prepare_job(spark, job).run(earlier=earlier)
+    return prepare_job(spark, job).run(past=past)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dyadspark.moments.network import Network
+from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.sums import BeyondSums, Floats, Ints, Scatter, sum_by
 
 
@@ -29,8 +29,12 @@ def partners_elsewhere(network: Network, arm_of: Ints, arms: int) -> tuple[Float
     return size, test
 
 
-def beyond_sums(network: Network, arm_of: Ints, arms: int) -> BeyondSums:
-    def by_arm(b: Floats) -> Scatter:
-        return Scatter(np.ones(len(b)), b, np.zeros_like(b), [(k, k) for k in range(b.shape[1])]).pooled(arm_of, arms)
+def beyond_sums(network: Network, nodes: Nodes, arm_of: Ints) -> BeyondSums:
+    arms = len(nodes.chances)
 
-    return BeyondSums(*map(by_arm, partners_elsewhere(network, arm_of, arms)))
+    def by_cell(b: Floats) -> Scatter:
+        return Scatter(np.ones(len(b)), b, np.zeros_like(b), [(k, k) for k in range(b.shape[1])]).pooled(
+            nodes.stratum * arms + arm_of, nodes.strata * arms
+        )
+
+    return BeyondSums(*map(by_cell, partners_elsewhere(network, arm_of, arms)))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+from dyadspark.moments.audit import Audit
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.python_names import either
 from dyadspark.spec.window import Span
@@ -111,13 +112,12 @@ class ScanCounts:
     # For each arm, how many nodes have 0, 1, 2–3, 4–7, ... partners in that arm.
     partners: Sequence[Sequence[int]]
     extents: Sequence[Extent] = ()  # the window's, then any pre-period's
-    arm_days: Sequence[Mapping[int, int]] = ()  # for a run that is stored: the window's days, inside each arm
+    audit: Audit = Audit()
     differing_copies: int = 0  # rows whose values are not those that count for their event id
     tied_copies: int = 0  # of those, the ones with the very time of the row that counts
     distant_copies: int = 0
     flag_counts: Sequence[str] = ()  # the metrics that count a column's non-null rows, though it holds only flags
     extra_recipients: int | None = None  # rows beyond the first that came from lists of recipients
-    sent_at_once: float = 0  # of a sample: the share of rows that have the source and time of another, beyond chance
 
     @property
     def bounds(self) -> dict[str, Bounds]:

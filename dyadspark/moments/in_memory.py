@@ -50,7 +50,7 @@ def moments_in_memory(network: Network, nodes: Nodes, arm_of: Ints, request: Req
         grand_total=network.totals.sum(axis=0) + network.loops.sum(axis=0) if request.null else None,
         comparators=_comparators(network, nodes, arm_of) if request.comparators else {},
         roles=role_sums(network, nodes, arm_of, counts, request.layout.products) if request.roles else None,
-        beyond=beyond_sums(network, arm_of, len(arms)) if request.beyond_pair else None,
+        beyond=beyond_sums(network, nodes, arm_of) if request.beyond_pair else None,
     )
 
 

@@ -49,7 +49,7 @@ class Joining:
             return parts[0]
         first, comparators = parts[0], [part.comparators for part in parts if part.comparators]
         totals = [part.grand_total for part in parts if part.grand_total is not None]
-        roles, beyond = [part.roles for part in parts if part.roles], [part.beyond for part in parts if part.beyond]
+        roles, beyond = [part.roles for part in parts if part.roles], [part.beyond for part in parts]
         beside_whole = [part.beside_whole for part in parts if part.beside_whole]
         return replace(
             first,
@@ -62,7 +62,7 @@ class Joining:
                 for name in first.comparators or ()
             },
             roles={key: self.core._role([each[key] for each in roles]) for key in roles[0]} if roles else None,
-            beyond=self._beyond(beyond) if beyond else None,
+            beyond=self._beyond(beyond) if any(beyond) else None,
         )
 
     def rollout(self, parts: Sequence[RolloutSums]) -> RolloutSums:
@@ -108,12 +108,22 @@ class Joining:
             null=self._by_product(part.null for part in parts),
         )
 
-    def _beyond(self, parts: Sequence[BeyondSums]) -> BeyondSums:
-        def by_tally(own: Sequence[Scatter]) -> Scatter:
-            mean, squares = self._by_tally(each.mean for each in own), self._by_tally(each.squares for each in own)
-            return Scatter(own[0].weight, mean, squares, self._layout.products[: len(self._layout.tallies)])
+    def _beyond(self, parts: Sequence[BeyondSums | None]) -> BeyondSums:
+        """A batch with nothing to test has zeros."""
+        weight = next(part.size.weight for part in parts if part)
+        blanks = [np.zeros((len(weight), len(batch.tallies))) for batch in self._batches]
 
-        return BeyondSums(by_tally([part.size for part in parts]), by_tally([part.test for part in parts]))
+        def by_tally(own: Sequence[Scatter | None]) -> Scatter:
+            both = [
+                (each.mean, each.squares) if each else (blank, blank) for each, blank in zip(own, blanks, strict=True)
+            ]
+            mean, squares = map(self._by_tally, zip(*both, strict=True))
+            return Scatter(weight, mean, squares, self._layout.products[: len(self._layout.tallies)])
+
+        return BeyondSums(
+            by_tally([part.size if part else None for part in parts]),
+            by_tally([part.test if part else None for part in parts]),
+        )
 
     def _scatter(self, parts: Sequence[Scatter]) -> Scatter:
         mean, squares = self._by_column(part.mean for part in parts), self._by_product(part.squares for part in parts)

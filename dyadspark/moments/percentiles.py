@@ -41,7 +41,7 @@ class Cut(NamedTuple):
     mean: float = 0.0
 
     def marks(self, codes: Ints) -> Floats:
-        return (codes <= self.highest) - self.mean
+        return (codes <= self.highest).astype(float) - self.mean
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ class RoleSums:
 
 @dataclass(frozen=True)
 class BeyondSums:
-    """b_k, what k's partners did with other people. Each Scatter has one row for each arm, and no covariates."""
+    """b_k, what k's partners did with other people. Each Scatter has one row for each cell, and no covariates."""
 
     size: Scatter  # u_ik = 1
     test: Scatter  # u_ik = L_ik/Σ_l L_il
@@ -143,7 +143,7 @@ class Distribution:
         two = slice(above - 1, above + 1)
         if 0 < above < len(points) and np.ptp(self.values[two]) < 1.5 * self.steps[two].min():
             return float(np.interp(share, points[two], self.values[two]))
-        return float(self.values[min(np.searchsorted(self.cumulative, share - SAME_SHARE), len(points) - 1)])
+        return float(self.values[min(int(np.searchsorted(self.cumulative, share - SAME_SHARE)), len(points) - 1)])
 
     def step_at(self, value: float) -> float:
         """Between two neighbours, it is that of the one nearer zero."""

@@ -110,7 +110,7 @@ class _Repeats:
             sizes.append((of_pairs + of_values) * (3 if part.rollout_metrics else 1))
         return {
             "units": enrolment.enrolled.count,
-            **enrolment.joined(scanned),
+            **enrolment.joined_and_checked(scanned),
             **enrolment.describe_inputs(),
             "scan_engine": enrolment.describe_engine(),
             "repeats": self.repeats,

@@ -57,7 +57,7 @@ def describe_plan(
         "units": enrolment.enrolled.count,
         "alpha": enrolment.analysis.readout.alpha,
         "power": power,
-        **enrolment.joined(scanned),
+        **enrolment.joined_and_checked(scanned),
         **enrolment.describe_inputs(),
         "engine": enrolment.describe_engine(),
     }

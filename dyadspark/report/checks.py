@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.faults import describe_failure, topic_of
 from dyadspark.report.formats import counts, pvalue
 from dyadspark.spec.diagnostics import Corrected, RunDiagnostics, each_table
-from dyadspark.spec.warnings import CheckName, kind_of
+from dyadspark.spec.warnings import CheckName
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ CHECKS: dict[CheckName, Check] = {
         "Look at the segments before you launch to all. If they are another experiment's variants, the two interfere.",
     ),
     "spillover": Check(
-        "No sign that the effect reaches beyond the pair",
+        "Any effect on the partners' other ties is smaller than the effect itself",
         "The effect reaches beyond the pair, so the estimate misses some of it",
         "Expect a launch to differ from the estimate. Randomizing clusters would take in more of the effect.",
     ),
@@ -71,7 +71,7 @@ def failed_checks(found: RunDiagnostics) -> dict[Check, list[str]]:
     """Each with its messages."""
     faults = [(gate["gate"], describe_failure(gate)) for gate in found["failed_gates"]]
     faults += [(warning["code"], warning["message"]) for warning in found["warnings"]]
-    messages = {name: [text for code, text in faults if kind_of(code).check == name] for name in CHECKS}
+    messages = {name: [text for code, text in faults if topic_of(code) == name] for name in CHECKS}
     return {CHECKS[name]: own for name, own in messages.items() if own}
 
 
@@ -86,11 +86,18 @@ def passed_checks(found: RunDiagnostics) -> dict[Check, str]:
         "balance": _least_pvalue([*found["pre_period"], *found["before_exposure"]]),
         "steady": _least_pvalue(found["change"]),
         "alike": _least_pvalue(found["differences"]),
-        "spillover": _least_pvalue(found["spillover"]),
+        "spillover": _least_pvalue(found["spillover"]) if rules_out_spillover(found) else None,
         "spread": f"as if at least {fewest:,.0f} {noun} had equal parts in it; under 10 would fail" if fewest else None,
         "data": f"all {rows:,} rows are accounted for",
     }
+    if not any(found["units"].values()):
+        return {}
     return {CHECKS[name]: text for name, text in figures.items() if text and CHECKS[name] not in failed}
+
+
+def rules_out_spillover(found: RunDiagnostics) -> bool:
+    """A test that could not have seen one as large as the effect is no comfort."""
+    return bool(found["spillover"]) and all(test.get("has_power") for test in found["spillover"])
 
 
 def _least_pvalue(tests: Sequence[Corrected]) -> str | None:

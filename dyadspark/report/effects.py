@@ -119,7 +119,8 @@ class Effects:
     def _during_rollout(self, row: Row) -> Entry:
         entry = self._with_means(row, direction(row, self.alpha) != "unclear", "during the rollout")
         margin, decisions = self.found["aims"].get(row["metric"], {}).get("guardrail"), self.found["decisions"]
-        if margin and breaches(row, self.found, self.alpha) and decisions[0]["decision"] != "invalid":
+        is_valid = any(each["treatment"] == row["treatment"] and each["decision"] != "invalid" for each in decisions)
+        if margin and breaches(row, self.found, self.alpha) and is_valid:
             return replace(entry, tone="bad", margin=margin, tag="guardrail breached")
         return replace(entry, margin=margin)
 

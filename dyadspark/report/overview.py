@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.faults import describe_failure
 from dyadspark.report.page import render, templates
 from dyadspark.report.sentences import goal_changes, headline, unsaid
 from dyadspark.spec.results import ResultData, Row
@@ -68,6 +68,7 @@ def _line(state: Row, linked: tuple[ResultData, str] | None, newest: str) -> Lin
     if state["state"] != "ended" and day < newest:
         return Line(name, "stale", f"run of {day}", [("stale", "No run since, unlike the others"), *then], link)
     cautions = list(map(describe_failure, found["failed_gates"]))
+    cautions = unsaid((each["reasons"][0] for each in found["decisions"] if "withheld" in each), cautions) + cautions
     for warnings in [each.get("cautions", found["warnings"]) for each in found["decisions"]] or [found["warnings"]]:
         cautions += unsaid((each["message"] for each in warnings), cautions)
     kind = (

@@ -94,7 +94,9 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         "effects": Effects(leading, found, alpha, unit_segments),
         "rest": Effects([row for row in rows if row["metric"] not in featured], found, alpha, unit_segments),
         "findings": [
-            (row["metric"], finding(row, alpha)) for row in whole if row["primary"] or row["part"] == "rollout"
+            (row["metric"], finding(row, alpha, bool(found["clusters"])))
+            for row in whole
+            if row["primary"] or row["part"] == "rollout"
         ],
         "has_rollout": any(row["part"] == "rollout" for row in whole),
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 from dyadspark.errors import examples
-from dyadspark.inference.decisions import is_breached
+from dyadspark.inference.guardrails import is_breached
 from dyadspark.report.formats import change, level, number, percent
 from dyadspark.report.shown import alpha_of, shown_rows
 from dyadspark.spec.diagnostics import Decision, LookFindings, RunDiagnostics
@@ -27,6 +27,10 @@ _HEADLINES = {
 
 def headline(decision: Decision, look: LookFindings | None = None) -> str:
     name, leader, tied = decision["treatment"], decision.get("leader"), decision.get("tied", [])
+    if would_be := decision.get("would_be"):
+        return withholding(name, would_be)
+    if stop := decision.get("stopped"):
+        return f"Stop “{name}”, as decided on {stop['run_date']}"
     text = _HEADLINES[decision["decision"]].format(name)
     if name in tied:
         return f"{text}, or {' or '.join(f'“{each}”' for each in tied if each != name)}: they cannot be told apart"
@@ -37,10 +41,28 @@ def headline(decision: Decision, look: LookFindings | None = None) -> str:
     return f"{text}: {days:,} {'day remains' if days == 1 else 'days remain'}"
 
 
+def withholding(treatment: str, would_be: str) -> str:
+    harm = ", but the figures show harm and would say stop" if would_be == "stop" else ""
+    return f"Invalid for “{treatment}”: a fault withholds the decision{harm}"
+
+
+def afterword(decision: Decision) -> list[str]:
+    """What a decision takes for granted."""
+    accepted = [
+        f"The job accepts {code}, which would otherwise withhold this decision."
+        for code in decision.get("accepted", ())
+    ]
+    return [*accepted, *filter(None, [decision.get("assumes")])]
+
+
 def distinct_decisions(found: RunDiagnostics) -> list[Decision]:
-    """What makes one treatment invalid makes them all so, and is said once."""
+    """Before format 5, what made one treatment invalid made them all so, and it is said once."""
     decisions = found["decisions"]
-    return decisions[:1] if decisions and decisions[0]["decision"] == "invalid" else decisions
+    return (
+        decisions[:1]
+        if decisions and decisions[0]["decision"] == "invalid" and "withheld" not in decisions[0]
+        else decisions
+    )
 
 
 def cautions(decision: Decision) -> list[str]:
@@ -100,13 +122,13 @@ def breaches(row: Row, found: RunDiagnostics, alpha: float) -> bool:
     test = next((t for t in tests if (t["metric"], t["treatment"]) == (row["metric"], row["treatment"])), None)
     if not (row["part"] or tests):  # 0.2 stored no tests, and its decision went by this row
         return True
-    return is_breached(test, found["aims"][row["metric"]].get("guardrail", 0), alpha)
+    return is_breached(test, found["aims"][row["metric"]].get("guardrail", 0), found.get("deciding_alpha", alpha))
 
 
 def main_reasons(decision: Decision) -> list[str]:
     """Where many guardrails hold, one line stands for them all. The reasons come in the order of the metrics."""
     outcomes = list(decision["metrics"].values())
-    if outcomes.count("holds") <= 3 or decision["decision"] == "invalid":
+    if outcomes.count("holds") <= 3 or decision["decision"] == "invalid" or "stopped" in decision:
         return decision["reasons"]
     others = [reason for reason, outcome in zip_longest(decision["reasons"], outcomes) if outcome != "holds"]
     return [*others, f"{outcomes.count('holds')} guardrails hold."]
@@ -120,7 +142,7 @@ def direction(row: Row, alpha: float) -> str:
     return "up" if row["effect"] > 0 else "down"
 
 
-def finding(row: Row, alpha: float) -> str:
+def finding(row: Row, alpha: float, has_clusters: bool = False) -> str:
     treatment, way = f"“{row['treatment']}”", direction(row, alpha)
     if row["effect"] is None:
         return f"There is no estimate for {treatment}: {row['note']}."
@@ -132,6 +154,8 @@ def finding(row: Row, alpha: float) -> str:
         subject = (
             f"This read-out compares users, and does not estimate a launch. It puts the change with {treatment} at"
         )
+    elif row["level"] == "user" and has_clusters:
+        subject = f"Giving a user's whole cluster {treatment} changes it by an estimated"
     elif row["level"] == "user":
         subject = f"Giving a user {treatment}, while the others keep their variants, changes it by an estimated"
     else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD
+from dyadspark.inference.faults.check import WARNS_BELOW
 from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.metrics import kind_with
 from dyadspark.spec.results import ResultData, Row
@@ -37,7 +37,7 @@ def shown_rows(result: ResultData) -> list[Row]:
     warned = {
         (test["metric"], test["treatment"]): test["pvalue_adjusted"]
         for test in tests
-        if test["pvalue_adjusted"] < SPILLOVER_THRESHOLD
+        if test["pvalue_adjusted"] < WARNS_BELOW
     }
     rows, control = [], next(row["control"] for row in result.rows if row["primary"])
     for row in _by_aim(result):

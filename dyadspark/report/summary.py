@@ -7,7 +7,8 @@ from dataclasses import replace
 from datetime import date, timedelta
 
 from dyadspark.inference.differences import differing
-from dyadspark.inference.gates import describe_failure
+from dyadspark.inference.faults import describe_failure
+from dyadspark.report.checks import rules_out_spillover
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
 from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
@@ -110,30 +111,28 @@ def _facts(result: ResultData) -> Iterator[str]:
         yield f"The pre-period (CUPED) changed the width of the intervals: {said}"
     if found["differences"] and not differing(found["differences"]):
         yield "The segments do not differ beyond noise."
-    if found["spillover"] and "spillover" not in (warning["code"] for warning in found["warnings"]):
-        yield "No sign that the effect reaches beyond the pair, though that test can miss it."
+    if rules_out_spillover(found) and "spillover" not in (warning["code"] for warning in found["warnings"]):
+        yield "Any effect on the partners' other ties is smaller than the effect. No test sees a queue or a ranking."
     yield from map(describe_failure, () if found["decisions"] else found["failed_gates"])
 
 
 def scope_sentences(result: ResultData) -> Iterator[str]:
     """What the means and the effects are."""
     traffic, rows = result._job.get("design", {}).get("traffic"), result.rows
-    if has_pairs := any(row["level"] != "user" for row in rows):
+    if any(row["level"] != "user" for row in rows):
         is_scaled = traffic and traffic < 1 and any(row["launch_effect"] is not None for row in rows)
         scope = (
             f"all users had that variant, scaled up from the {100 * traffic:g}% who are enrolled" if is_scaled else ""
         )
         yield f"The means are as if {scope or 'all enrolled users had that variant'}."
     if names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user" and not row["part"]):
-        yield (
-            f"From one user's events ({', '.join(names)}): this is the effect on a user who gets the treatment while "
-            "the others keep their variants. A launch changes the others too, so its effect can differ."
+        whose = (
+            "whose whole cluster gets the treatment. That is a launch's effect, as far as clusters keep to themselves."
+            if result._found["clusters"]
+            else "who gets the treatment while the others keep their variants. A launch changes the others too, so its "
+            "effect can differ."
         )
-    if has_pairs and result._found["clusters"] and not traffic:
-        yield (
-            "With clusters and no design.traffic, this assumes that everyone is enrolled. If only a share is, "
-            "give that share, or the estimate leans to the ties inside clusters."
-        )
+        yield f"From one user's events ({', '.join(names)}): this is the effect on a user {whose}"
 
 
 def cap_sentence(metric: str, cap: CapFindings) -> str:

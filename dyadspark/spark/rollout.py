@@ -58,7 +58,9 @@ class RolloutPass:
             loops = batch.as_self_loops(batch.end_totals(), needs_merging=needs_merging)
             with kept(loops.frame, self.scan.inputs.engine) if batch.request.percentiles else nullcontext() as frame:
                 loops = replace(loops, frame=frame or loops.frame)
-                parts += collect_rollout(loops, [enrolled.node_counts], enrolled.chances, batch.request, self.scan.plan)
+                parts += collect_rollout(
+                    loops, [enrolled.node_counts], enrolled.chances, batch.request, self.scan.table_plan
+                )
         return self.joining.rollout(parts)
 
     def end_totals(self, by_partner: bool = False) -> DataFrame:
@@ -77,7 +79,7 @@ class RolloutPass:
         ] * sums.by_value
         needs_pairs = layout.has_caps or not all(tally.adds_up for tally in layout.tallies.values())
         rows = with_value(self._rows(), self._events) if sums.by_value else self._rows()
-        rows = rows if self.scan.plan.partial_sums else rows.repartition("lo")
+        rows = rows if self.scan.table_plan.partial_sums else rows.repartition("lo")
         summed = aggregate(rows, ["lo", *keys, *["hi"] * needs_pairs], aliased(sums.aggregates))
         summed = project(summed, ["lo", *keys], totals)
         if needs_pairs:
@@ -113,7 +115,7 @@ class RolloutPass:
 
         After a sieve, a few of those ends may turn out not to be enrolled.
         """
-        events, enrolled, sieve = self._events, self.scan.enrolled, self.scan.plan.sieve
+        events, enrolled, sieve = self._events, self.scan.enrolled, self.scan.table_plan.sieve
         split = partial(sieve.sift_each_end, ends=events.ends, units=enrolled.units) if sieve else for_each_end
         rows = dropping.order_ends(events.of_rows(events.all_rows, split)).where("dropped = 0 AND source != target")
         rows = rows.withColumns(
@@ -136,4 +138,4 @@ class RolloutPass:
         return rows.withColumn("partner", F.expr("hi_node" if has_clusters else "if(hi_cell < 0, NULL, hi)"))
 
     def _looked_up(self, frame: DataFrame, end: str) -> DataFrame:
-        return look_up(frame, end, self.scan.enrolled, self.scan.plan.lookup)
+        return look_up(frame, end, self.scan.enrolled, self.scan.table_plan.lookup)

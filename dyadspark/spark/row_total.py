@@ -1,4 +1,4 @@
-"""Narrow passes over a table, which only count: all its rows by day, and those inside each arm."""
+"""A narrow pass over a table, which only counts its rows by day."""
 
 from __future__ import annotations
 
@@ -11,10 +11,7 @@ from dyadspark.errors import InputChanged
 from dyadspark.inputs.events import Events
 from dyadspark.inputs.times import MICROS_PER_DAY, day_start
 from dyadspark.moments.counts import MOST_DAYS, Dropped, Extent, ScanCounts
-from dyadspark.spark.lookup.attach import ENDS, look_up
-from dyadspark.spark.pairs.dropping import order_ends
 from dyadspark.spark.sql import aggregate, aliased, project
-from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.window import Span
 
 
@@ -27,7 +24,7 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     if events.spans:
         sums |= {"first": "min(time)", "last": "max(time)"}
         keys = {"span": f"CASE WHEN undated OR other_unit THEN -1{' WHEN pre THEN 1' * events.has_pre} ELSE 0 END"}
-        days = [_day(span) for span in events.spans]
+        days = [day_of(span) for span in events.spans]
         keys["day"] = f"if(pre, {days[1]}, {days[0]})" if events.has_pre else days[0]
     found = aggregate(project(rows, ["*"], keys), list(keys), aliased(sums)).collect()
     total = sum(row["total"] for row in found)
@@ -49,22 +46,7 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     )
 
 
-def count_days_by_arm(events: Events, enrolled: EnrolledUnits, lookup: str) -> list[dict[int, int]]:
-    """For each arm, the window's rows that have both ends in it, by the start of their day."""
-    rows = order_ends(events.only(()).of_rows(events.candidates)).where("dropped = 0" + " AND NOT pre" * events.has_pre)
-    for end in ENDS:
-        rows = look_up(rows, end, enrolled, lookup).where(f"{end}_cell >= 0")
-    arms = enrolled.chances.arms
-    inside = project(
-        rows.where(f"lo_cell % {arms} = hi_cell % {arms}"),
-        [],
-        {"arm": f"lo_cell % {arms}", "day": _day(events.spans[0])},
-    )
-    found = aggregate(inside.where("day IS NOT NULL"), ["arm", "day"], ["count(1) AS total"]).collect()
-    return [{day: total for own, day, total in found if own == arm} for arm in range(arms)]
-
-
-def _day(span: Span) -> str:
+def day_of(span: Span) -> str:
     first = span.start if span.start is not None else (span.end or 0) - MOST_DAYS * MICROS_PER_DAY
     is_near = f"time >= {first}L AND time < {first + MOST_DAYS * MICROS_PER_DAY}L"
     return f"if({is_near}, {day_start('time', span.zone.key)}, NULL)"

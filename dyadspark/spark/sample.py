@@ -3,39 +3,25 @@
 from __future__ import annotations
 
 import json
-import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from dyadspark.inputs.id_mismatch import LOOSE_SQL, id_warnings, loose_forms
+from dyadspark.inputs.id_mismatch import LOOSE_SQL, id_warnings, loose_forms, share_misspelt
 from dyadspark.spec.warnings import Notice
 
 MOST_MATCHES = 200_000
-MICROS_PER_MINUTE = 60_000_000
 
 
 @dataclass(frozen=True)
 class SampleFindings:
     surviving: float  # the share of rows with two enrolled ends
     warnings: list[Notice]
-
-
-def share_sent_at_once(sample: Sequence[Row]) -> float:
-    """Of rows that add a target to one source and time, less the share that would by chance, as a moment later.
-
-    Where times go by the minute or coarser, that cannot be told from a busy user.
-    """
-    rows = {(source, time, target) for source, target, time, *_ in sample if None not in (source, target, time)}
-    targets = Counter((source, time) for source, time, _ in rows)
-    times = [time for _, time in targets]
-    if not 0 < (step := math.gcd(*(time - times[0] for time in times))) < MICROS_PER_MINUTE:
-        return 0.0
-    by_chance = sum((source, time + step) in targets for source, time in targets)
-    return max(len(rows) - len(targets) - by_chance, 0) / len(sample)
+    misspelt: float = (
+        0  # the sampled ids that miss an enrolled one only by their spelling, as a share of all that are meant
+    )
 
 
 def examine_sample(
@@ -55,4 +41,6 @@ def examine_sample(
     ((found,),) = matches.limit(MOST_MATCHES).selectExpr("collect_list(id)").collect()
     enrolled = set(found or ())
     surviving = sum(row[0] in enrolled and row[1] in enrolled for row in sample) / len(sample)
-    return SampleFindings(surviving, [] if long_ids else list(id_warnings(ids, enrolled, table)))
+    if long_ids:
+        return SampleFindings(surviving, [])
+    return SampleFindings(surviving, list(id_warnings(ids, enrolled, table)), share_misspelt(ids, enrolled))

@@ -125,7 +125,7 @@ def _choose_sieve(scans: Sequence[Scan]) -> Sieve | None:
     # Where experiments have to share a lane, a row also passes with one end in each.
     power = 1 if scans[0].inputs.analysis.table.user else 2
     lanes = [experiments[lane :: sieve.lanes] for lane in range(sieve.lanes)]
-    surviving = math.fsum(sum(scan.surviving ** (1 / power) for scan in lane) ** power for lane in lanes)
+    surviving = math.fsum(sum(scan.sampled.surviving ** (1 / power) for scan in lane) ** power for lane in lanes)
     return sieve if surviving < MOST_SURVIVING else None
 
 

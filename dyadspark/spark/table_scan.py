@@ -12,6 +12,8 @@ from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.spark.ambiguities import refuse_ambiguities
+from dyadspark.spark.audit.activity import count_activity
+from dyadspark.spark.audit.shares import count_shares
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
@@ -19,15 +21,14 @@ from dyadspark.spark.pairs.maturity import count_mature
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
-from dyadspark.spark.row_total import complete_counts, count_days_by_arm
-from dyadspark.spark.sample import examine_sample, share_sent_at_once
+from dyadspark.spark.row_total import complete_counts
+from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.diagnostics import Maturity
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
-from dyadspark.spec.warnings import Notice
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,23 @@ class Scan:
     enrolled: EnrolledUnits
     request: Request
     plan: Plan
-    surviving: float  # the share of sampled rows with two enrolled ends
-    id_warnings: list[Notice]
+    sampled: SampleFindings
     has_many_values: bool  # in a segment column, by the sample
-    sent_at_once: float  # the share of sampled rows that seem to be one event, fanned out
+    table_plan: Plan  # as it was before any rows were kept, for a pass that needs others
+    audits: bool = False  # the data, as a run does
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
         step("Sampling the %s", inputs.analysis.table_name)
         events = inputs.events()
         sample, engine = inputs.sample(events), inputs.engine
-        values = most_values(key for row in sample for key in row[3:] if key)
+        values = most_values(key for row in sample for key in row[2:] if key)
         is_small, by_row = len(sample) < FEWEST_SAMPLED_ROWS, events.has_event_id or bool(enrolled.row_attributes)
         found = examine_sample(sample, enrolled.units, inputs.ids.as_long, is_small, inputs.analysis.table_name)
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_quick_to_count, inputs.can_be_sifted, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        at_once = 0.0 if inputs.analysis.table.user or events.has_recipients else share_sent_at_once(sample)
-        has_many_values = values > 10 * MAX_VALUES
-        return cls(inputs, events, enrolled, request, plan, found.surviving, found.warnings, has_many_values, at_once)
+        return cls(inputs, events, enrolled, request, plan, found, values > 10 * MAX_VALUES, plan)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
@@ -84,7 +83,11 @@ class Scan:
 
     def narrowed(self, layout: Layout) -> Scan:
         """For some of the metrics."""
-        return replace(self, events=self.events.only(layout.tallies), request=replace(self.request, layout=layout))
+        tests_beyond = self.request.beyond_pair and not layout.tallies.keys().isdisjoint(
+            self.inputs.analysis.tested_beyond
+        )
+        request = replace(self.request, layout=layout, beyond_pair=tests_beyond, keeps_mixed=self.request.mixed_pairs)
+        return replace(self, events=self.events.only(layout.tallies), request=request)
 
     def by_value(self) -> list[Scan]:
         """One for each expression that has percentiles."""
@@ -103,15 +106,17 @@ class Scan:
         return count_mature(self.enrolled, self.events, self.request.layout)
 
     def completed(self, counts: ScanCounts) -> ScanCounts:
-        """With the rows that the plan left out."""
-        arm_days = count_days_by_arm(self.events, self.enrolled, self.plan.lookup) if self.counts_days_by_arm else ()
-        counts = complete_counts(counts, self.events, self.plan.subtracted)
-        refuse_ambiguities(self.inputs.analysis, counts, self.events, self.enrolled, self.plan.lookup)
-        return replace(counts, sent_at_once=self.sent_at_once, arm_days=arm_days)
-
-    @property
-    def counts_days_by_arm(self) -> bool:
-        return self.inputs.analysis.is_stored and bool(self.events.spans)
+        """With the rows that the plan left out, and the audit."""
+        analysis, counts = self.inputs.analysis, complete_counts(counts, self.events, self.plan.subtracted)
+        refuse_ambiguities(analysis, counts, self.events, self.enrolled, self.plan.lookup)
+        if not self.audits:
+            return counts
+        step("Checking the %s", analysis.table_name)
+        audit = count_shares(self.inputs, self.events, self.enrolled, self.table_plan, counts)
+        if self.events.spans or analysis.deciding_tallies:
+            activity = count_activity(self.events, self.enrolled, self.table_plan, counts, analysis.deciding_tallies)
+            audit = replace(audit, activity=activity)
+        return replace(counts, audit=audit)
 
     @property
     def is_worth_keeping(self) -> bool:
@@ -120,8 +125,9 @@ class Scan:
             return True
         # Beside many values, the loop over all rows would be too long for Java to compile.
         has_many_values = len(self.events.value_columns) > MOST_VALUES_BESIDE_SIEVE
-        is_read_again = self.counts_days_by_arm or bool(self.request.layout.percentiles)
-        return self.plan.sieve is not None and (has_many_values or is_read_again)
+        return self.plan.sieve is not None and (has_many_values or bool(self.request.layout.percentiles))
 
     def why_empty(self, counts: ScanCounts) -> str:
-        return why_no_rows(counts, self.inputs, self.enrolled.units, [each["message"] for each in self.id_warnings])
+        return why_no_rows(
+            counts, self.inputs, self.enrolled.units, [each["message"] for each in self.sampled.warnings]
+        )

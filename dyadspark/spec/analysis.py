@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from dyadspark.spec.metrics.spans import as_summed
 from dyadspark.spec.options import (
     DYADS,
     EventTable,
+    FaultCode,
     Gates,
     SegmentEnd,
     TimeUnit,
@@ -27,7 +28,7 @@ from dyadspark.spec.options import (
 from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses_counted_weights
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.tables import place_metrics
+from dyadspark.spec.tables import as_pairs, place_metrics
 from dyadspark.spec.timing import Timing
 
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
@@ -44,6 +45,8 @@ class Analysis(Timing):
     metrics: Mapping[str, Metric]
     strategy: Strategy = field(default_factory=Strategy)
     gates: Gates = field(default_factory=Gates)
+    accept: Sequence[FaultCode] = ()
+    sources: Mapping[str, Hashable] = field(default_factory=dict)  # by table: the same for two that read the same rows
     is_stored: bool = False  # so a later run can tell whether rows have come late
     is_rollout: bool = False  # so its rows are read as one user's events
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
@@ -107,13 +110,12 @@ class Analysis(Timing):
 
     @cached_property
     def layout(self) -> Layout:
-        has_early_rows = bool(self.assignments.time and self.assignments.variant)
         has_members = bool(self.table.user and self.assignments.segments)
         # Harm during the rollout must show at once, so there `within` waits for nobody.
         per_user, within = bool(self.table.user) or self.is_rollout, None if self.is_rollout else self.within
         metrics = as_summed(self.metrics, per_user, bool(self.design.cluster), within)
         has_pre, has_halves = self.pre_window is not None, bool(self.readout.timeline)
-        return Layout(metrics, has_pre, has_halves, has_early_rows, has_members, bool(self.segment_names))
+        return Layout(metrics, has_pre, has_halves, has_members, bool(self.segment_names))
 
     @property
     def has_clocks(self) -> bool:
@@ -146,6 +148,41 @@ class Analysis(Timing):
     def segments_by(self) -> Sequence[SegmentEnd]:
         """One user's events have only the one end."""
         return ["source"] if self.table.user else self.assignments.segments_by
+
+    @cached_property
+    def deciding_tallies(self) -> list[str]:
+        """Of a part: those that its goals and guardrails name, and not a ratio's copies of them."""
+        deciding = (name for name, metric in self.metrics.items() if metric.aim)
+        return list(dict.fromkeys(tally for name in deciding for tally in self.metrics[name].reads(name)))
+
+    @cached_property
+    def tested_beyond(self) -> list[str]:
+        """Of a part: the tallies that are tested for spillover. Unasked, those are the ones that decide."""
+        can_test = self.pre_window and self.assignments.variant and not (self.table.user or self.design.probability)
+        names = self.deciding_tallies if can_test else []
+        names = list(self.layout.tallies) if "beyond_pair" in self.readout.explain else names
+        # A span goes by the clocks, and the test must not.
+        own = {tally for name, metric in self.metrics.items() if not metric.span for tally in metric.tallies(name)}
+        return [name for name in names if name in own and name in self.layout.checked]
+
+    def on_pairs(self, table: str) -> Analysis | None:
+        """The guardrails on one user's events, read on the pairs that the same rows are between."""
+        twin = as_pairs(table, self.tables, self.sources)
+        part = self.parts[table]
+        guarded = [name for name, metric in part.metrics.items() if metric.guardrail]
+        if not (twin and guarded):
+            return None
+        needed = {part.layout.owners.get(tally, tally) for name in guarded for tally in part.metrics[name].reads(name)}
+        metrics = {name: metric.on_pairs() for name, metric in part.metrics.items() if name in {*guarded, *needed}}
+        plain = part.for_planning()
+        readout = plain.readout.but(readouts=None, rollout="none")
+        return replace(
+            plain,
+            tables={table: twin},
+            metrics=metrics,
+            readout=readout,
+            assignments=self.assignments.but(segments=[], segments_by=["source"]),
+        )
 
     @cached_property
     def rollout_metrics(self) -> list[str]:
@@ -186,7 +223,7 @@ class Analysis(Timing):
             comparators=comparators,
             self_loops=self.keeps_loops,
             roles="roles" in self.readout.explain,
-            beyond_pair="beyond_pair" in self.readout.explain,
+            beyond_pair="beyond_pair" in self.readout.explain or bool(self.tested_beyond),
             segments=bool(self.segment_names),
             segments_by=self.segments_by,
             has_clocks=self.has_clocks,
@@ -207,6 +244,7 @@ class Analysis(Timing):
         for name in ("design", "window", "pre_window", "monitor", "strategy"):
             if section := getattr(self, name):
                 described[name] = {key: value for key, value in asdict(section).items() if value is not None}
+        described |= {"accept": list(self.accept)} if self.accept else {}
         described["metrics"] = {name: metric.as_keys() for name, metric in self.metrics.items()}
         return json.loads(json.dumps(described, default=str))
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dyadspark.errors import InputError, Problems, about, concerning, fault
+from dyadspark.errors import InputError, Problems, about, check_choice, concerning, fault
 from dyadspark.python_names import named, set_to
 from dyadspark.spec.metrics import check_metrics
-from dyadspark.spec.options import DYADS, longest_wait, table_key
+from dyadspark.spec.options import DYADS, FaultCode, longest_wait, table_key
 from dyadspark.spec.window import settle
 
 if TYPE_CHECKING:
@@ -38,8 +38,13 @@ def check_analysis(analysis: Analysis) -> None:
         problems.add(fault("gates.pre_period_imbalance", " needs a pre_window, or it could never fail."))
     if analysis.gates.incomplete_data and not analysis.window:
         problems.add(fault("gates.incomplete_data", " needs a window, or it could never fail."))
-    if analysis.gates.spillover and "beyond_pair" not in analysis.readout.explain:
-        problems.add(fault("gates.spillover", " needs analysis.explain: [beyond_pair], or it could never fail."))
+    if analysis.gates.spillover and not analysis.pre_window:
+        problems.add(fault("gates.spillover", " needs a pre_window, or it could never fail."))
+    if isinstance(analysis.accept, str):
+        raise InputError(fault("accept", f" is {analysis.accept!r}; give a list, such as [{analysis.accept!r}]."))
+    for code in analysis.accept:
+        with problems.gather():
+            check_choice("accept", code, FaultCode)
     problems.raise_any()
 
 

@@ -38,6 +38,10 @@ class BalanceTest(MetricTest):
 
 class SpilloverTest(MetricTest):
     direction: Literal["up", "down"]  # up where a launch is likely to give more than the estimate
+    # The interval of what the estimate misses at a launch, as a share of the treatment's mean, and whether
+    # it rules out a size as large as the effect's.
+    missed: NotRequired[list[float] | None]
+    has_power: NotRequired[bool]
 
 
 class DifferenceTest(MetricTest):
@@ -48,6 +52,7 @@ class GuardrailTest(TypedDict):
     metric: str
     treatment: str
     excess: float
+    se: NotRequired[float]
     pvalue: float
 
 
@@ -81,6 +86,15 @@ class GateFailure(TypedDict):
     message: str
 
 
+class Stop(TypedDict):
+    """A look that said stop, which stands at later ones."""
+
+    run_date: str
+    end: str  # of its window
+    metrics: list[str]
+    reasons: list[str]
+
+
 class Decision(TypedDict):
     treatment: str
     decision: Verdict
@@ -90,6 +104,12 @@ class Decision(TypedDict):
     # Where several treatments ship and are compared: the best, or else those that cannot be told apart from it.
     leader: NotRequired[str | None]
     tied: NotRequired[list[str]]
+    # Where it is invalid: the codes of the faults, and what the figures would have decided.
+    withheld: NotRequired[list[str]]
+    would_be: NotRequired[Verdict]
+    accepted: NotRequired[list[str]]  # the faults that the job has overruled
+    assumes: NotRequired[str]  # of a ship
+    stopped: NotRequired[Stop]
 
 
 class CapFindings(TypedDict):
@@ -107,6 +127,7 @@ class Maturity(TypedDict):
     not_yet_mature: int
     first_mature_at: str
     began_before_window: int  # of the mature, those whose span did
+    share_begun: NotRequired[float]  # those, as a share of the units of the arm that has most
 
 
 class Times(TypedDict):
@@ -120,6 +141,9 @@ class Times(TypedDict):
 class DayCounts(TypedDict):
     rows: int
     inside: dict[str, int]  # by variant, in a run that is stored
+    buckets: NotRequired[
+        dict[str, str]
+    ]  # the same for the last days: what each bucket of users sent, with spaces between
 
 
 class DegreeFindings(TypedDict):
@@ -173,7 +197,14 @@ class TableFindings(ScanFindings, BalanceTests):
     differences: list[DifferenceTest]
 
 
-class UnitFindings(TypedDict):
+class JobFindings(TypedDict):
+    alpha: float
+    correction: str
+    aims: dict[str, Aim]
+    monitor: LookFindings | None
+
+
+class UnitFindings(JobFindings):
     """What the assignments and the job alone show."""
 
     units: dict[str, int]
@@ -181,10 +212,6 @@ class UnitFindings(TypedDict):
     srm_pvalue: float
     segment_srm: list[SegmentTest]
     segment_units: dict[str, int]
-    alpha: float
-    correction: str
-    aims: dict[str, Aim]
-    monitor: LookFindings | None
 
 
 class EngineFindings(TypedDict):
@@ -201,6 +228,8 @@ class InputFindings(TypedDict):
 class RunDiagnostics(UnitFindings, TableFindings, InputFindings):
     engine: EngineFindings
     failed_gates: list[GateFailure]
+    faults: list[str]  # the codes of the warnings that may withhold a decision, and are not accepted
+    deciding_alpha: NotRequired[float]
     decisions: list[Decision]
     earlier_definitions: dict[str, str]
     is_final: NotRequired[bool]  # of a job: its window is over, and any late rows are in
@@ -234,6 +263,7 @@ def as_run(diagnostics: Mapping[str, Any]) -> RunDiagnostics:
     """With blanks for what an earlier release did not store, and what a plan or an A/A test does not have."""
     lists = (
         "failed_gates",
+        "faults",
         "decisions",
         "pre_period",
         "before_exposure",

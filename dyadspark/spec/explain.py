@@ -37,11 +37,9 @@ def check_explain(explain: Sequence[str], design: Design, primary: Readout, tabl
             "kept self-loops, which are from a user to themself": table.self_loops == "include" and not table.user,
         }
         if name == "beyond_pair":
-            same_chance = "as its test takes every user to have had the same chances"
-            obstacles |= {
-                f"strata, {same_chance}": design.stratum,
-                f"a probability column, {same_chance}": design.probability,
-            }
+            obstacles["a probability column, as its test takes a stratum's users to have the same chances"] = (
+                design.probability
+            )
             problems.require(
                 has_pre, explain_fault(name, "needs a pre_window, which tells it who each user's partners are.")
             )

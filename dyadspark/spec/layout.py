@@ -13,15 +13,14 @@ from dyadspark.spec.metrics.spans import tallies_in_span
 from dyadspark.spec.metrics.tally import Quantile, Tally
 
 Product = tuple[int, int]
-Rows = Literal["window", "pre", "early", "later", "uncapped", "members"]
+Rows = Literal["window", "pre", "later", "uncapped", "members"]
 
 
 class Column(NamedTuple):
     rows: Rows
-    tally: str | None  # None counts the rows
+    tally: str | None  # None for the members
 
 
-EARLY_ROWS = Column("early", None)
 MEMBERS = Column("members", None)  # 1 for each user of a segment by user, idle ones too
 
 
@@ -29,13 +28,12 @@ MEMBERS = Column("members", None)  # 1 for each user of a segment by user, idle 
 class Layout:
     """Numbers the columns of a pair's totals: each tally, the same over the pre-period, then the probes.
 
-    A probe serves a check alone. Its rows are before the pair's exposure, in the window's later half, or not capped.
+    A probe serves a check alone. Its rows are those of the window's later half, or are not capped.
     """
 
     metrics: Mapping[str, Metric]
     has_covariates: bool = False
     has_halves: bool = False  # to test whether an effect changes
-    has_early_rows: bool = False  # to test the rows before the exposures
     has_members: bool = False  # to read one user's events per user of a segment
     has_segments: bool = False  # to test whether each one's effect differs from the whole's
 
@@ -94,7 +92,7 @@ class Layout:
         """Each with its number."""
         columns = [Column("window", name) for name in self.tallies]
         columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
-        columns += [EARLY_ROWS] * self.has_early_rows + [MEMBERS] * self.has_members
+        columns += [MEMBERS] if self.has_members else []
         for name, tally in self.tallies.items():
             columns += [Column("later", name)] * (self.has_halves and tally.adds_up and tally.is_outcome)
             columns += [Column("uncapped", name)] * (
@@ -164,20 +162,20 @@ class Layout:
             return [self]
         place, batches, covered = {name: k for k, name in enumerate(self.metrics)}, list[Layout](), set[str]()
 
-        def layout(names: Iterable[str], has_early_rows: bool) -> Layout:
+        def layout(names: Iterable[str]) -> Layout:
             metrics = {name: self.metrics[name] for name in sorted(set(names), key=place.__getitem__)}
-            return replace(self, metrics=metrics, has_early_rows=has_early_rows)
+            return replace(self, metrics=metrics)
 
         # Ratios come first, and bring their parts along.
         for name in sorted(self.metrics, key=lambda name: self.metrics[name].is_total):
             if name in covered:
                 continue
             names = [name, *(self.owners[tally] for tally in self.metrics[name].reads(name))]
-            wider = layout([*batches[-1].metrics, *names], batches[-1].has_early_rows) if batches else None
+            wider = layout([*batches[-1].metrics, *names]) if batches else None
             if wider and wider._most_products <= most_products:
                 batches[-1] = wider
             else:
-                batches.append(layout(names, self.has_early_rows and not batches))
+                batches.append(layout(names))
             covered.update(names)
         return batches
 

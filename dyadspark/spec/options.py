@@ -21,6 +21,28 @@ Explanation = Literal["roles", "beyond_pair"]
 Rollout = Literal["guardrails", "all", "none"]
 Compare = Literal["control", "all"]
 SegmentEnd = Literal["source", "target", "pair"]
+FaultCode = Literal[
+    "srm",
+    "conflicted_units",
+    "pre_period_imbalance",
+    "exposure_imbalance",
+    "span_before_window",
+    "spillover",
+    "harm_on_pairs",
+    "fanned_out",
+    "null_id",
+    "null_time",
+    "time_unit",
+    "null_values",
+    "lost_values",
+    "id_mismatch",
+    "duplicates_differ",
+    "no_values",
+    "overflow",
+    "incomplete_data",
+    "late_data",
+    "repeated_rows",
+]
 EngineChoice = Literal["auto", "spark", "sail"]
 DYADS = "dyads"  # the table that a metric reads unless it names another
 _PAIR_KEYS = ("source", "target", "self_loops", "target_separator")

@@ -25,6 +25,7 @@ class Request:
     segments_by: Sequence[SegmentEnd] = ("source",)
     within: int | None = None  # in microseconds, how long a pair's rows count
     founders_only: bool = False  # the covariates take only the users who were there when their cluster entered
+    keeps_mixed: bool = False  # as another batch of the same scan needs them
     has_clocks: bool = False  # a pair's rows count from a time of its own
     replies_by_user: bool = False  # a pair that counts both ways is in both its ends' segments by user
     lead_is_counted: bool = False  # the weights of the one read-out that percentiles and tests of segments take
@@ -58,4 +59,4 @@ class Request:
     @property
     def mixed_pairs(self) -> bool:
         reasons = (self.null, self.comparators, self.roles, self.beyond_pair, self.segments, self.has_clocks)
-        return any(reasons) or self.layout.has_caps
+        return any(reasons) or self.keeps_mixed or self.layout.has_caps

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 from dyadspark.errors import Problems, examples, fault, suggest
 from dyadspark.python_names import either
@@ -41,3 +41,14 @@ def place_metrics(metrics: Mapping[str, Metric], tables: Mapping[str, EventTable
         )
     problems.raise_any()
     return placed
+
+
+def as_pairs(name: str, tables: Mapping[str, EventTable], sources: Mapping[str, Hashable]) -> EventTable | None:
+    """One user's events as rows between two, where a table of pairs reads the same rows with that user as an end."""
+    own = tables[name]
+    for other, pairs in tables.items():
+        is_same = name in sources and sources[name] == sources.get(other)
+        if is_same and not pairs.user and own.user in (pairs.source, pairs.target):
+            ends = {key: getattr(pairs, key) for key in ("source", "target", "target_separator")}
+            return own.but(**ends, user=None, self_loops="drop", segments=[])
+    return None

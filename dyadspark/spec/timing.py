@@ -32,6 +32,7 @@ from dyadspark.spec.window import (
 )
 
 MAX_PERIODS = 100
+OPEN_ENDED_ALPHA = 0.001
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,7 @@ class Timing(ABC):
     pre_window: Window | None = None
     monitor: Monitor | None = None
     as_of: date | None = None  # no look that ends on a later day is complete
+    end_moves: bool = False  # the window ends with the run's date
     # The clock is read once, so that all of a run's tables and steps have the same look.
     now: datetime = field(default_factory=read_clock, compare=False)
 
@@ -139,6 +141,23 @@ class Timing(ABC):
     def level(self) -> float:
         """The α of this run's intervals."""
         return self.look.alpha if self.look else self.readout.alpha
+
+    @property
+    def has_no_last_look(self) -> bool:
+        """With no monitor, a window that is not over, or that grows with each run, may be read any number of times."""
+        window = None if self.monitor else self.settled("window")
+        if window is None or window.start is None:
+            return False
+        return self.end_moves or window.end is None or window.end + self.late > self._clock
+
+    @property
+    def is_running(self) -> bool:
+        """Whether a later run will see more."""
+        return self.has_no_last_look or self.look not in (None, *self.looks[-1:])
+
+    @property
+    def deciding_alpha(self) -> float:
+        return min(self.level, OPEN_ENDED_ALPHA) if self.has_no_last_look else self.level
 
     def span(self, name: str) -> Span | None:
         """`window` or `pre_window`, settled. A monitored window ends at its look."""

@@ -1,4 +1,7 @@
-"""Every warning: its code, its words, the check that it fails, and whether it is a caution beside a decision."""
+"""The warnings that never withhold a decision: each one's code, words and topic, and whether it is a caution.
+
+Those that may are in inference/faults/.
+"""
 
 from __future__ import annotations
 
@@ -31,34 +34,14 @@ class WarningKind:
 
 
 WARNINGS = {
-    "srm": WarningKind(
-        "split",
-        "The numbers of {nodes} ({counts}) do not fit the planned split (p = {pvalue:.2g}). "
-        "Check the split and the logging before you trust these results.{hint}",
-    ),
     "segment_srm": WarningKind(
         "split",
         "The counts do not fit the planned split within {segments}. Treatment may change that column, "
         "or who is logged there. Use its value from before the experiment.",
         is_caution=False,
     ),
+    "nobody_exposed": WarningKind("split", "There is nothing to judge yet: {cause}"),
     "empty_arm": WarningKind("split", "No user is in the variant {variant!r}."),
-    "conflicted_units": WarningKind(
-        "one_variant", "{count:,} users are in two variants. They were left out, with their rows.{hint}"
-    ),
-    "pre_period_imbalance": WarningKind(
-        "balance",
-        "Before the experiment, {metric!r} was already {way} with {treatment!r} (p = {pvalue:.2g}). If the assignments "
-        "are an exposure log, treated users may have pulled their partners in: list everyone in the buckets, with "
-        "{keep}. Otherwise check the randomization.",
-    ),
-    "exposure_imbalance": WarningKind(
-        "balance",
-        "Pairs with {treatment!r} have {way} rows before their exposure than control pairs (p = {pvalue:.2g}), though "
-        "treatment cannot touch those rows. The variants seem to log exposure at different moments, which biases the "
-        "effect. Log it at the same point in both, or leave out the exposure times.",
-        about=["treatment"],
-    ),
     "pre_period_exposed": WarningKind(
         "balance",
         "{count:,} of {units:,} users were exposed before the pre-period ended. Their pre-period already has the "
@@ -78,32 +61,13 @@ WARNINGS = {
         "(p = {pvalue:.2g}). The overall figure is an average, and may not hold for each.",
         about=["metric", "treatment"],
     ),
-    "spillover": WarningKind(
-        "spillover",
-        "When a user has {treatment!r}, their partners have {amount} of {metric!r} with other people "
-        "(p = {pvalue:.2g}). The estimate misses this, so a launch is likely to come out {way} than it says. "
-        "The part beyond_pair says roughly how much.",
-        about=["metric", "treatment"],
-    ),
     "heavy_pairs": WarningKind(
         "spread",
-        "A few {nodes} carry {metric!r}, so its interval may be too narrow. {remedy}, and run an A/A test.",
+        "A few {nodes} carry {metric!r}, so its interval may be too narrow. {remedy}. Then run an A/A test.",
         about=["metric"],
     ),
     "few_clusters": WarningKind(
         "spread", "A variant has only {count} clusters. Below {fewest}, intervals tend to be too narrow."
-    ),
-    "span_before_window": WarningKind(
-        "job",
-        "For {count:,} users the span of {metric!r} began before the window, so some or all of their rows in it are "
-        "missed, and the metric reads too low. Start the window earlier, or give those users a later since.",
-        about=["metric"],
-    ),
-    "fanned_out": WarningKind(
-        "job",
-        "About {share:.0%} of the rows {how}, as a group post's do. A post does not depend on one pair alone, so "
-        "a launch can change far more than this says. Count each post once, as one user's event, or randomize the "
-        'groups: see the recipe "Group posts".',
     ),
     "engine_may_differ": WarningKind(
         "job",
@@ -111,32 +75,8 @@ WARNINGS = {
     ),
     "mde_too_large": WarningKind("job", "An mde of {mde:g} is a change of {mde:.0%}. For {mde:g}%, write {meant:g}."),
     "null_unit": WarningKind("data", "{count:,} rows of the assignments have no user id. They were left out."),
-    "null_id": WarningKind("data", "{count:,} rows have an id missing. They were left out."),
-    "null_time": WarningKind("data", "{count:,} rows have no time. They were left out."),
-    "time_unit": WarningKind(
-        "data",
-        "{count:,} rows have a time that is outside the windows, but would be inside in another unit than time_unit. "
-        "They were left out. Give time as an expression that brings all to one unit, "
-        "such as if(ts > 1e11, ts / 1000, ts).",
-    ),
-    "duplicates_differ": WarningKind(
-        "data",
-        "Rows that share an event_id with an earlier row, but have other values: {count:,}. Only the earliest "
-        "counts. If these are events of their own, such as refunds, add what tells them apart to event_id.",
-    ),
-    "no_data": WarningKind("data", "No row in the window is between enrolled users."),
     "empty_pre_window": WarningKind(
         "data", "No row falls in the pre-period, so CUPED changes nothing.", is_caution=False
-    ),
-    "incomplete_data": WarningKind(
-        "data",
-        "Data seems to be missing: {gaps}. The table usually has {daily_rows:,.0f} rows a day. "
-        "Check that it has loaded and that the window is over, or move the window.",
-    ),
-    "late_data": WarningKind(
-        "data",
-        "Rows have come late: {days} gained {rows:,} since the run of {earlier}, which is {share:.0%} of what is there "
-        "now. {arms} Set {key}: {wait}d, so that a look waits for them.",
     ),
     "definition_changed": WarningKind(
         "job", "The job has ended, and this is its stored run. {what} since. To compute it again, use --rerun."
@@ -165,5 +105,5 @@ def warning(code: str, **values: Any) -> Notice:
 
 
 def kind_of(code: str) -> WarningKind:
-    """A gate fails the check of its warning. One that has none, and a later release's code, go under the data."""
-    return WARNINGS.get(code) or WarningKind("data", "")
+    """Any other code, such as a fault's or an earlier release's, is a caution."""
+    return WARNINGS.get(code) or WarningKind("job", "")

@@ -25,9 +25,21 @@ from dyadspark.log import log
 from dyadspark.spec.results import COLUMNS, PANDAS_TYPES, ResultData, plain_rows
 from dyadspark.version import VERSION
 
-SCHEMA_VERSION = 4
-# By formats 2 and 3. They are null in the rows of an earlier one.
-ADDED_COLUMNS = ("part", "look", "looks", "look_alpha", "level", "period", "period_start", "definition")
+SCHEMA_VERSION = 5
+# By formats 2, 3 and 5. They are null in the rows of an earlier one.
+ADDED_COLUMNS = (
+    "part",
+    "look",
+    "looks",
+    "look_alpha",
+    "level",
+    "period",
+    "period_start",
+    "definition",
+    "withheld",
+    "would_be",
+    "fault",
+)
 MAX_HISTORY_ROWS = 2_000_000
 KEYS = ["experiment", "run_date"]
 # What is still unfinished after this long was left by a run that was killed.
@@ -35,7 +47,9 @@ LONGEST_SAVE = timedelta(days=1)
 _ID_TIME = "%Y%m%dT%H%M%S%f"
 _TYPES = {str: pa.string(), bool: pa.bool_(), float: pa.float64(), int: pa.int32()}
 _STAMP = [("run_id", pa.string()), ("schema_version", pa.int32()), ("package_version", pa.string())]
-_OF_A_RUN = "experiment run_date treatment state decision cautions failed_gates error job_file notified"
+_OF_A_RUN = (
+    "experiment run_date treatment state decision cautions failed_gates error job_file notified withheld would_be fault"
+)
 SCHEMAS = {
     "results": pa.schema([*((name, _TYPES[kind]) for name, kind in COLUMNS.items()), *_STAMP]),
     "diagnostics": pa.schema([*((name, pa.string()) for name in (*KEYS, "diagnostics", "job")), *_STAMP]),

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from dyadspark.inference.faults import CHECKS
 from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import kind_of
@@ -29,6 +30,9 @@ def state_rows(found: RunDiagnostics | None) -> list[Row]:
             "decision": each.get("decision"),
             "cautions": ",".join(dict.fromkeys(caution["code"] for caution in each.get("cautions", warnings))) or None,
             "failed_gates": gates,
+            "withheld": ",".join(each.get("withheld", ())) or None,
+            "would_be": each.get("would_be"),
+            "fault": each["reasons"][0] if each.get("decision") == "invalid" else None,
         }
         for each in decisions
     ]
@@ -36,7 +40,13 @@ def state_rows(found: RunDiagnostics | None) -> list[Row]:
 
 def has_ended(found: RunDiagnostics, job: Mapping[str, Any], run_date: str) -> bool:
     """A stored run is final unless its data had not loaded. Before format 4, only its looks or dates tell."""
-    if any(each["gate"] in ("incomplete_data", "no_data") for each in found["failed_gates"]):
+    codes = [each["gate"] for each in found["failed_gates"]]
+    codes += (
+        [code for each in found["decisions"] for code in each.get("withheld", ())]
+        if found["decisions"]
+        else found["faults"]
+    )
+    if any(code in CHECKS and CHECKS[code].passes_with_time for code in codes):
         return False
     if "is_final" in found:
         return found["is_final"]

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dyadspark.inference.beyond_pair import SPILLOVER_THRESHOLD, spillover_tests
-from dyadspark.moments.beyond_pair import beyond_sums
+from dyadspark.inference.faults.check import WARNS_BELOW
+from dyadspark.inference.spillover import spillover_tests
 from dyadspark.moments.network import Pairing
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.spec.explain import ROLES
@@ -59,9 +59,8 @@ def false_alarms(settings: Settings) -> Study:
             for _ in range(settings.repeats or 1000):
                 treated, totals = experiment.draw(log.nodes, rng), network.totals.copy()
                 totals[:, 0] *= 1 + lift * treated[network.lo] * treated[network.hi]
-                tests = spillover_tests(
-                    beyond_sums(replace(network, totals=totals), treated, 2), experiment.layout, "ab"
-                )
+                moments = experiment.moments(replace(network, totals=totals), experiment.nodes(log.nodes), treated)
+                tests = list(spillover_tests(experiment.inference, moments))
                 pvalue = tests[0]["pvalue"] if tests else 1
                 found.append(
                     {
@@ -69,7 +68,7 @@ def false_alarms(settings: Settings) -> Study:
                         "lift": lift,
                         "readout": "spillover test",
                         "below_5_percent": pvalue < 0.05,
-                        "warned": pvalue < SPILLOVER_THRESHOLD,
+                        "warned": pvalue < WARNS_BELOW,
                     }
                 )
     return _by_log("The spillover test's false alarms on real logs", found, "lift", "below_5_percent", 0.05)
@@ -89,12 +88,12 @@ def beyond_pair(settings: Settings) -> Study:
                 )
                 (primary, size), (test,) = (
                     experiment.rows(moments),
-                    spillover_tests(moments.beyond, experiment.layout, "ab"),
+                    spillover_tests(experiment.inference, moments),
                 )
                 found.append({
                     "users": users, "readout": model, "truth": launch / base - 1, "estimate": primary["rel_effect"],
                     "size": size["rel_effect"], "size_se": size["rel_effect_se"],
-                    "warned": test["pvalue"] < SPILLOVER_THRESHOLD,
+                    "warned": test["pvalue"] < WARNS_BELOW,
                 })  # fmt: skip
     table = pd.DataFrame(found).groupby(["users", "readout"], sort=False).mean().reset_index()
     table["size_bias"] = table["size"] - (table["truth"] - table["estimate"])

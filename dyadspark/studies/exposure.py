@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dyadspark.inference.balance import IMBALANCE_THRESHOLD
 from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.diagnostics import SRM_THRESHOLD
+from dyadspark.inference.faults.check import WARNS_BELOW
 from dyadspark.moments.network import Pairing
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.studies.simulate import Experiment, Panel, Settings, Study
@@ -85,6 +85,6 @@ def _analyse(
     return {
         "estimate": during["rel_effect"],
         "significant": during["pvalue"] < 0.05,
-        "imbalance_warned": before["pvalue"] < IMBALANCE_THRESHOLD,
+        "imbalance_warned": before["pvalue"] < WARNS_BELOW,
         "srm_warned": two_sided(treated[enrolled].sum() - count / 2, count**0.5 / 2) < SRM_THRESHOLD,
     }

@@ -68,7 +68,7 @@ def _percentiles(log: Log, p: float, rng: np.random.Generator) -> Held:
         truth = {name: launched.quantile(q) - unchanged.quantile(q) for name, q in request.percentiles.items()}
         codes[shape] = before, after, truth
     for nodes, arm_of in _draws(inference, log.nodes, rng):
-        held = {}
+        held = dict[str, bool]()
         for shape, (before, after, truth) in codes.items():
             own = np.where(arm_of[log.source] & arm_of[log.target], after, before)
             moments = ValueCounts(log.source, log.target, own, np.ones(len(own))).moments(nodes, arm_of, request)

@@ -76,8 +76,8 @@ class Experiment:
             readout=ReadoutOptions(readouts=list(readouts), explain=list(explain)),
         )
         self.analysis, self.layout = analysis, analysis.layout
-        self._inference = Inference.of(analysis, ["control", "treatment"])
-        self.request = self._inference.request
+        self.inference = Inference.of(analysis, ["control", "treatment"])
+        self.request = self.inference.request
 
     def nodes(self, count: int) -> Nodes:
         return Nodes.alike(count, [1 - self.p, self.p])
@@ -86,7 +86,7 @@ class Experiment:
         return moments_in_memory(network, nodes, arm_of, self.request)
 
     def rows(self, moments: Moments) -> list[Row]:
-        return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self._inference.rows(moments)]
+        return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self.inference.rows(moments)]
 
     def observe(self, population: Population, treated: Ints) -> Moments:
         network = population.pairing.network(population.outcomes(treated)[:, None])

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dyadspark as ds
-from dyadspark.inference.beyond_pair import spillover_tests, spillover_warnings
+from dyadspark.inference.spillover import spillover_tests
 from dyadspark.moments.beyond_pair import partners_elsewhere
 from dyadspark.moments.network import Nodes
 from dyadspark.spec.explain import ROLES

@@ -124,7 +124,6 @@ class PairSums:
             "uncapped": in_window + counted,
             "pre": ["pre", "lo_founder", "hi_founder"] if request.founders_only else ["pre"],
             "members": ["false"],  # they come with rows of their own
-            "early": [f"uncounted = {Uncounted.before_exposure.value}"],
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }
         for (rows, name), k in self._layout.columns.items():

@@ -19,10 +19,9 @@ from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 
 
 def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial_sums: bool) -> BeyondSums:
-    """There are no strata here, so a cell is an arm."""
     arms, columns = len(counts.nodes), range(outcomes)
     # A treated user brings partners in sooner. Counting from the exposures would make that look like a spillover.
-    whole = pairs.whole
+    whole = pairs.whole.where("lo != hi")
     if PairField("unclocked", 0) in pairs.totals:
         whole = whole.withColumns({f"S{k}": F.col(f"unclocked{k}") for k in range(2 * outcomes)})
     ends = to_ends(_residuals(whole, arms, outcomes))
@@ -36,18 +35,21 @@ def collect_beyond(pairs: PairTotals, counts: NodeCounts, outcomes: int, partial
     sums = {"nodes": "count(1)"} | {f"{how}_{name}": f"{how}({name})" for name in terms for how in ("avg", "var_pop")}
     cells = Collected.fetch(sum_to_cells(b, [], sums), ["cell", *sums])
 
-    def by_arm(kind: str) -> Scatter:
-        arm, active = cells.whole("cell"), cells["nodes"]
+    def by_cell(kind: str) -> Scatter:
+        cell, active = cells.whole("cell"), cells["nodes"]
         mean, variance = (cells[[f"{how}_{kind}{k}" for k in columns]] for how in ("avg", "var_pop"))
         rows = Scatter(active, mean, variance * active[:, None], [(k, k) for k in columns])
-        return with_idle(rows, arm, counts.nodes[:, 0].astype(float) - np.bincount(arm, active, arms))
+        return with_idle(
+            rows, cell, counts.nodes.T.ravel().astype(float) - np.bincount(cell, active, counts.nodes.size)
+        )
 
-    return BeyondSums(by_arm("size"), by_arm("test"))
+    return BeyondSums(by_cell("size"), by_cell("test"))
 
 
 def _residuals(pairs: DataFrame, arms: int, outcomes: int) -> DataFrame:
     """Each pair with `L`, and e_ij = S_ij − ρ x_ij as `e0`, `e1`, ..."""
-    pairs = pairs.selectExpr("*", f"least(lo_cell, hi_cell) * {arms} + greatest(lo_cell, hi_cell) AS variants")
+    both = f"lo_cell % {arms}, hi_cell % {arms}"
+    pairs = pairs.selectExpr("*", f"least({both}) * {arms} + greatest({both}) AS variants")
     names = [f"S{k}" for k in range(2 * outcomes)]
     totals = Collected.fetch(
         aggregate(pairs, ["variants"], [f"sum({name}) AS {name}" for name in names]), ["variants", *names]

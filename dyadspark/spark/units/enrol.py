@@ -100,7 +100,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
     if timed:
         counts = _with_times(counts, groups)
     if not enrolled.values.size:
-        raise InputError(
+        raise (NobodyExposed if timed and not counts.rows else InputError)(
             f"the assignments enrol nobody: they have {counts.rows:,} rows, {counts.null_id:,} of them with "
             f"no id, and {counts.conflicted_units:,} users in two variants. "
             + (causes_of_conflicts() if counts.conflicted_units else "Check the table and its filter.")

@@ -85,6 +85,10 @@ class Metric:
         """For a percentile, whose value comes from its rows' values and not from means."""
         return None
 
+    def on_pairs(self) -> Metric:
+        """Its counterpart where one user's events are read as rows between two."""
+        return self
+
     def check_beside(self, metrics: Mapping[str, Metric]) -> None:
         """Raises InputError if it does not fit the job's other metrics."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dyadspark.errors import InputError
 from dyadspark.spec.metrics.base import Total
+from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.tally import Tally
 
 
@@ -33,3 +34,6 @@ class Days(Total):
 
     def tallies(self, name: str) -> dict[str, Tally]:
         return {name: Tally(self.expression, counts_rows=True, takes="days")}
+
+    def on_pairs(self) -> Count:
+        return Count(self.expression, guardrail=self.guardrail, table=self.table, between=self.between)

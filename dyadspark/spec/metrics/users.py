@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.pairs import Pairs
 
 
@@ -35,3 +36,6 @@ class Users(Pairs):
             f"counts users, but the rows of {table!r} are between two. Count pairs, "
             "or list that table again under tables, with user in place of source and target."
         )
+
+    def on_pairs(self) -> Count:
+        return Count(self.expression, guardrail=self.guardrail, table=self.table, between=self.between)
