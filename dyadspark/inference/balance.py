@@ -16,7 +16,6 @@ from dyadspark.inference.shares import compare_ratios
 from dyadspark.moments.audit import Audit
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.diagnostics import BalanceTest, BalanceTests
-from dyadspark.spec.readouts import Readout
 from dyadspark.spec.warnings import Notice, warning
 
 CHANGE_THRESHOLD = 0.01
@@ -46,9 +45,7 @@ def _before_exposure(inference: Inference, audit: Audit) -> Iterator[BalanceTest
 
 def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[BalanceTest]:
     """The primary read-out, unadjusted, on one column or on the ratio of two."""
-    analysis, readout = inference.analysis, inference.readouts[0]
-    if not readout.is_ours:  # the degree variances and the comparators have no sums for these columns
-        readout = Readout("hajek" if readout.is_comparator else readout.estimator, "plugin")
+    analysis, readout = inference.analysis, inference.for_checks
     for name, own in columns.items():
         for comparison in inference.comparisons if own else ():
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):

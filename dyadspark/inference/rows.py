@@ -97,6 +97,12 @@ class Inference:
         return replace(self, analysis=self.analysis.for_rollout(), readouts=[lead])
 
     @property
+    def for_checks(self) -> Readout:
+        """The first read-out, or the nearest that has sums for any column: degree variances and comparators do not."""
+        first = self.readouts[0]
+        return first if first.is_ours else Readout("hajek" if first.is_comparator else first.estimator, "plugin")
+
+    @property
     def rollout_request(self) -> Request:
         return replace(self.for_rollout.request, self_loops=True)
 

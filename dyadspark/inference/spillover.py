@@ -15,12 +15,11 @@ from dyadspark.inference.contrast import two_sided
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.diagnostics import SpilloverTest
-from dyadspark.spec.readouts import lead_readout
 
 
 def spillover_tests(inference: Inference, moments: Moments) -> Iterator[SpilloverTest]:
     analysis, beyond, arms = inference.analysis, moments.beyond, len(inference.variants)
-    readout = lead_readout(inference.readouts, analysis.design)
+    readout = inference.for_checks
     for name, comparison in product(analysis.tested_beyond, inference.comparisons):
         with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
             assert beyond is not None

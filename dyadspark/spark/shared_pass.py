@@ -17,7 +17,6 @@ from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.engines.keep import kept
 from dyadspark.inputs.fields import any_of, quoted
 from dyadspark.inputs.frames import union_all
-from dyadspark.inputs.ids import as_id
 from dyadspark.inputs.input import Given, Input
 from dyadspark.log import log, step
 from dyadspark.moments.counts import Dropped
@@ -137,7 +136,10 @@ def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     if sieve is None:
         return rows.select(*map(quoted, used))
     exempt = any_of([_within_filter(scan, scan.events.is_irregular) for scan in widest])
-    units = [_listed_ids(scan, index % sieve.lanes) for index, scan in enumerate(_experiments(scans).values())]
+    units = [
+        scan.inputs.listed_ids().withColumn("lane", F.lit(index % sieve.lanes))
+        for index, scan in enumerate(_experiments(scans).values())
+    ]
     rows = sieve.sift(rows, scans[0].events.ends, exempt, union_all(units))
     return rows.select(*map(quoted, used), *[LANES] * (sieve.lanes > 1))
 
@@ -174,13 +176,6 @@ def _widest(scans: Sequence[Scan]) -> list[Scan]:
 def _within_filter(scan: Scan, column: Column) -> Column:
     condition = scan.inputs.given.origin.condition
     return column if condition is None else condition & column
-
-
-def _listed_ids(scan: Scan, lane: int) -> DataFrame:
-    """Everyone who is listed, which is quicker to tell than who is enrolled."""
-    listed = scan.inputs.assignments
-    ids = listed.frame.select(as_id(listed.fields["unit"], scan.inputs.ids).alias("id"), F.lit(lane).alias("lane"))
-    return ids.where("id IS NOT NULL")
 
 
 def _reading(scan: Scan, rows: DataFrame, is_sifted: bool) -> Scan:

@@ -17,7 +17,7 @@ from dyadspark.inputs.standard import Inputs
 from dyadspark.moments.audit import Audit, Loss, RatioSums
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.python_names import either
-from dyadspark.spark.lookup.attach import look_up
+from dyadspark.spark.lookup.attach import join_units, look_up
 from dyadspark.spark.lookup.sieve import IS_SOURCE, for_each_end
 from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.plan import Plan
@@ -75,7 +75,11 @@ def count_shares(inputs: Inputs, events: Events, enrolled: EnrolledUnits, plan: 
     outside = query.ratio(f"{is_own} AND hi IS NOT NULL AND hi_cell < 0", is_own) if seeks_outside else None
     if of_filter:
         events = replace(events, all_rows=inputs.given.origin.frame.where(of_filter.among))
-    found = query.collect(_rows(events, doubts, enrolled, plan, seeks_outside))
+    rows = _rows(events, doubts, enrolled, plan)
+    if seeks_outside:  # a partner who is listed, but not yet exposed or enrolled, is not outside
+        listed = inputs.listed_ids().distinct().selectExpr("id", "0 AS cell")
+        rows = join_units(rows, "hi", listed, broadcast=False)
+    found = query.collect(rows)
     if outside and (sums := query.read(found, outside)).x.sum() > MOST_OUTSIDE * sums.y.sum():
         raise _traffic_missing(sums.x.sum() / sums.y.sum())
     losses = [
@@ -93,16 +97,14 @@ def _traffic_missing(share: float) -> InputError:
     return InputError(
         fault(
             "design.traffic",
-            f" is missing, and {share:.0%} of the enrolled users' rows have a partner who is not enrolled. With "
+            f" is missing, and {share:.1%} of the enrolled users' rows have a partner who is not enrolled. With "
             "clusters the estimate would then lean to the ties inside them. Give the share of the clusters that is "
             f"enrolled, as in traffic{either(': ', '=')}0.1, or 1 if that is all of them.",
         )
     )
 
 
-def _rows(
-    events: Events, doubts: Sequence[Doubt], enrolled: EnrolledUnits, plan: Plan, with_partners: bool
-) -> DataFrame:
+def _rows(events: Events, doubts: Sequence[Doubt], enrolled: EnrolledUnits, plan: Plan) -> DataFrame:
     """Each row of the window once for each enrolled end `lo`."""
     columns = {"is_source": F.col(IS_SOURCE)}
     for k, doubt in enumerate(doubts):
@@ -112,8 +114,7 @@ def _rows(
     split = partial(plan.sieve.sift_each_end, ends=events.ends, units=enrolled.units) if plan.sieve else for_each_end
     rows = events.of_rows(events.all_rows, split).where("NOT pre" if events.has_pre else "true")
     rows = rows.selectExpr("*", "if(is_source, source, target) AS lo", "if(is_source, target, source) AS hi")
-    rows = look_up(rows, "lo", enrolled, plan.lookup).where("lo_cell >= 0")
-    return look_up(rows, "hi", enrolled, plan.lookup) if with_partners else rows
+    return look_up(rows, "lo", enrolled, plan.lookup).where("lo_cell >= 0")
 
 
 class _Query:
