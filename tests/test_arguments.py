@@ -67,6 +67,18 @@ def test_help_explains_every_argument(kind):
 def test_advice_leaves_a_column_that_looks_like_a_key(spark):
     dyads, units = small()
     dyads["analysis"] = [{"flag": row % 2} for row in range(len(dyads))]
-    found = analyze(dyads, units, metrics={"n": ds.Count("analysis.flag")}).diagnostics["warnings"]
-    (advice,) = (each["message"] for each in found if each["code"] == "counts_every_row")
-    assert advice.endswith("such as analysis.flag = 1.")
+    with pytest.raises(ds.InputError, match="Write a condition: analysis.flag = 1 "):
+        analyze(dyads, units, metrics={"n": ds.Count("analysis.flag")})
+
+
+@pytest.mark.parametrize("given, margin", [("2%", 0.02), ("-0.7 %", -0.007), ("+200%", 2), (0.99, 0.99), (-0.5, -0.5)])
+def test_a_guardrail_is_a_percentage_or_a_fraction(given, margin):
+    assert ds.Count(guardrail=given).aim == {"guardrail": margin}
+
+
+@pytest.mark.parametrize(
+    "given, fix", [(2, 'guardrail="2%"|guardrail: 2%'), (-1, "-100%"), ("0%", "other than zero"), ("two", "2%")]
+)
+def test_a_margin_that_may_be_meant_otherwise_is_refused(given, fix):
+    with pytest.raises(ds.InputError, match=fix):
+        ds.Count(guardrail=given)

@@ -75,7 +75,7 @@ def test_the_fast_b_is_the_literal_sum_over_triads(seed):
     assert np.ravel(found) == pytest.approx([*size, *test])
 
 
-def test_attention_that_only_moves_is_warned_of_as_a_launch_that_comes_out_lower(monkeypatch):
+def test_attention_that_only_moves_is_found_as_a_launch_that_comes_out_lower(monkeypatch):
     monkeypatch.setattr("dyadspark.studies.explanations.ATTRACTION", 1)
     rng, analysis = np.random.default_rng(0), InMemory(["conditional/guarded"], cuped=True, explain=["beyond_pair"])
     (edges, before, outcomes), treated = dict(_worlds(5000, rng))["fixed budget"], rng.integers(0, 2, 5000)
@@ -83,5 +83,7 @@ def test_attention_that_only_moves_is_warned_of_as_a_launch_that_comes_out_lower
     moments = analysis.moments(replace(network, pre_rows=network.totals[:, 1]), Nodes.alike(5000, [0.5, 0.5]), treated)
     assert outcomes(0 * treated + 1).sum() == pytest.approx(outcomes(0 * treated).sum())
     assert analysis.inference.rows(moments)[0]["rel_effect_ci_lower"] > 0.1
-    (found,) = spillover_warnings(spillover_tests(moments.beyond, analysis.analysis.layout, ["old", "new"]))
-    assert found["code"] == "spillover" and "come out lower" in found["message"]
+    (found,) = spillover_tests(analysis.inference, moments)
+    assert found["pvalue"] < 0.001 and found["direction"] == "down"
+    # A launch changes nothing, so the estimate's own rise is what it misses.
+    assert found["missed"][0] < 1 / (1 + analysis.inference.rows(moments)[0]["rel_effect"]) - 1 < found["missed"][1]

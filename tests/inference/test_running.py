@@ -2,19 +2,25 @@
 
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
+from typing import get_args
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
+from scipy.stats import norm
 
 import dyadspark as ds
 from dyadspark.inference.decisions import decide
+from dyadspark.inference.faults import CHECKS
+from dyadspark.inference.faults.check import Fault
+from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.inference.relative import fieller
 from dyadspark.moments.network import Nodes, Pairing
 from dyadspark.report.sentences import direction, finding
 from dyadspark.spec.diagnostics import as_run
+from dyadspark.spec.options import FaultCode
 from dyadspark.spec.results import COLUMNS
 from dyadspark.studies.exposure import RULES, Messages, exposure
 from dyadspark.studies.simulate import Settings
@@ -120,20 +126,36 @@ def test_with_everyone_listed_partners_who_are_pulled_in_bring_no_bias():
     assert abs(errors[RULES[0]]) < 2.5 and errors[RULES[1]] > 5 and errors[RULES[2]] > 5
 
 
-WINS, LOSES, FLAT = ({"effect": effect, "pvalue": p} for effect, p in ((1, 0.001), (-1, 0.001), (1, 0.3)))
-SAFE, UNSURE, HARM = ({"excess": excess, "pvalue": p} for excess, p in ((-1, 0.001), (-1, 0.3), (1, 0.001)))
-EARLY = {"look": 3, "looks": 14, "look_alpha": 0.0007}
+def goal_row(effect, pvalue):
+    return {"effect": effect, "pvalue": pvalue, "effect_se": 1 / norm.isf(pvalue / 2), "treatment_mean": 10 + effect}
 
 
-def decided(goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=FLAT, **found):
+WINS, LOSES, FLAT = goal_row(1, 0.002), goal_row(-1, 0.002), goal_row(1, 0.3)
+SAFE, UNSURE, HARM = (
+    {"excess": excess, "pvalue": p, "se": 1 / norm.isf(p / 2)} for excess, p in ((-1, 0.002), (-1, 0.3), (1, 0.002))
+)
+
+
+def watched(day, ship_from=None, every="1d"):
+    return {"window": ds.Window("2026-03-01", day), "monitor": ds.Monitor("2026-03-15", every, ship_from)}
+
+
+def fault(code, *factors, **about):
+    return Fault(CHECKS[code], {"code": code, "message": f"About {code}."} | about, factors)
+
+
+def decided(
+    goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=FLAT, job=None, faults=(), past=NO_PAST, **found
+):
     base = dict.fromkeys(COLUMNS) | {"primary": True, "note": "why", "effect_ci_lower": -1, "effect_ci_upper": 2}
     given = {name: row for name, row in (("g", goal), ("r", None if guardrail is None else moved)) if row}
     rows = [base | row | {"metric": name, "treatment": t} for name, row in given.items() for t in treatments]
     rows += [row | LOSES | other for row in rows for other in ({"segment": "os=x"}, {"primary": False})]
     metrics = {"g": ds.Count(goal="increase"), "r": ds.Count(guardrail=margin), "other": ds.Count()}
     tests = [guardrail | {"metric": "r", "treatment": t} for t in treatments if guardrail]
-    found = as_run({"alpha": 0.05, "warnings": [], "guardrails": tests, **found})
-    return decide(rows, analysis_of(metrics=metrics), found)[0]
+    analysis = analysis_of(metrics=metrics, time="t", **job or {})
+    known = {"units": dict.fromkeys(["old", *treatments]), "monitor": analysis.describe_look(), "warnings": []}
+    return decide(rows, analysis, as_run({**known, "guardrails": tests, **found}), faults, past)[0]
 
 
 @pytest.mark.parametrize(
@@ -148,18 +170,56 @@ def decided(goal=None, guardrail=None, margin=0.02, treatments=("new",), moved=F
         ({"goal": WINS, "guardrail": UNSURE}, "inconclusive"),
         ({"goal": WINS, "guardrail": {}}, "inconclusive"),
         ({"goal": FLAT, "guardrail": SAFE}, "inconclusive"),
-        ({"goal": WINS | {"pvalue": 0.03}}, "ship"),
-        ({"goal": WINS | {"pvalue": 0.03}, "treatments": "ab"}, "inconclusive"),
-        ({"goal": WINS, "monitor": EARLY}, "continue"),
-        ({"goal": FLAT, "monitor": EARLY | {"look": 14}}, "inconclusive"),
-        ({"goal": WINS, "monitor": EARLY | {"look_alpha": 0.01, "no_ship_before": "2026-03-08"}}, "continue"),
-        ({"goal": LOSES, "monitor": EARLY | {"look_alpha": 0.01, "no_ship_before": "2026-03-08"}}, "stop"),
-        ({"goal": WINS, "warnings": [{"code": "srm", "message": ""}]}, "invalid"),
+        ({"goal": goal_row(1, 0.03)}, "ship"),
+        ({"goal": goal_row(1, 0.03), "treatments": "ab"}, "inconclusive"),
+        ({"goal": WINS, "job": watched("2026-03-04")}, "continue"),
+        ({"goal": FLAT, "job": watched("2026-03-15")}, "inconclusive"),
+        ({"goal": WINS, "job": watched("2026-03-08", every="7d")}, "ship"),
+        ({"goal": WINS, "job": watched("2026-03-08", "2026-03-09", "7d")}, "continue"),
+        ({"goal": LOSES, "job": watched("2026-03-08", "2026-03-09", "7d")}, "stop"),
+        ({"goal": goal_row(1, 1e-9), "job": {"window": ds.Window("2026-03-01")}}, "continue"),
+        ({"goal": goal_row(1, 1e-9), "job": {"window": ds.Window("2026-03-01", "2199-01-01")}}, "continue"),
+        ({"goal": LOSES, "job": {"window": ds.Window("2026-03-01")}}, "continue"),
+        ({"goal": goal_row(-1, 0.0009), "job": {"window": ds.Window("2026-03-01")}}, "stop"),
+        ({"goal": WINS, "faults": [fault("srm")]}, "invalid"),
+        ({"goal": WINS, "faults": [fault("srm")], "job": {"accept": ["srm"]}}, "ship"),
+        # The treatment's mean is 11, with an effect of 1 ± 0.63.
+        ({"goal": WINS, "faults": [fault("null_id", 1.02, 1 / 1.02)]}, "ship"),
+        ({"goal": WINS, "faults": [fault("null_id", 1.05, 1 / 1.05)]}, "invalid"),
+        ({"guardrail": SAFE, "faults": [fault("null_id", 1.05, 1 / 1.05)]}, "invalid"),
+        ({"goal": WINS, "faults": [fault("spillover", 1.5, metric="g")]}, "ship"),
+        ({"goal": WINS, "faults": [fault("no_values", metric="other")]}, "ship"),
+        ({"goal": WINS, "faults": [fault("late_data", treatment="b")], "treatments": "ab"}, "ship"),
+        ({"goal": WINS, "faults": [fault("harm_on_pairs")]}, "invalid"),
+        ({"goal": LOSES, "faults": [fault("harm_on_pairs")]}, "stop"),
         ({"goal": LOSES, "failed_gates": [{"gate": "no_data", "message": ""}]}, "invalid"),
     ],
 )
 def test_the_first_decision_that_applies(arguments, expected):
     assert decided(**arguments)["decision"] == expected
+
+
+def test_a_withheld_decision_leads_with_its_fault_and_hides_no_harm():
+    decision = decided(LOSES, faults=[fault("incomplete_data"), fault("srm")], job={"accept": ["srm"]})
+    assert (decision["withheld"], decision["would_be"], decision["accepted"]) == (["incomplete_data"], "stop", ["srm"])
+    assert decision["reasons"][0] == "About incomplete_data." and "would have decided stop" in decision["reasons"][1]
+    assert "but the goal is to increase it" in decision["reasons"][2]
+
+
+def test_the_faults_that_a_job_may_accept_are_the_checks_that_withhold():
+    assert set(get_args(FaultCode)) == CHECKS.keys() - {"unassigned_rows", "no_data"}
+    with pytest.raises(ds.InputError, match="Did you mean 'late_data'"):
+        analysis_of(accept=["latedata"])
+
+
+def test_a_stop_that_stands_outlasts_a_fault_unless_its_rows_change():
+    stop = {"run_date": "2026-03-03", "end": "2026-03-03", "metrics": ["g"], "reasons": ["It fell."]}
+    past = Past(stops={"new": stop})
+    assert decided(WINS, past=past)["decision"] == "stop" and "2026-03-03" in decided(WINS, past=past)["reasons"][0]
+    withheld = decided(WINS, past=past, faults=[fault("srm")])
+    assert (withheld["would_be"], withheld["stopped"]) == ("stop", stop)
+    lifted = decided(WINS, past=replace(past, still_stops=lambda *_: False))
+    assert lifted["decision"] == "ship" and "stopped" not in lifted and "is lifted" in lifted["reasons"][-1]
 
 
 def test_a_guardrail_that_holds_says_so_if_its_metric_moved_clearly_the_other_way():

@@ -18,7 +18,7 @@ def test_few_rows_are_counted_first(spark):
 
 
 def test_an_unclear_change_is_called_neither_a_rise_nor_a_fall(spark):
-    result = analyze(*random_experiment(), metrics={"n": ds.Count(guardrail=9)}, **GUARDED)
+    result = analyze(*random_experiment(), metrics={"n": ds.Count(guardrail="900%")}, **GUARDED)
     page = result.to_html()
     assert "n shows no clear change" in page and "beyond chance" not in page and "n fell" not in page
 

@@ -48,7 +48,7 @@ def read(spark, folder, files, select="x", uri=False, path="in", sections=None, 
 @pytest.mark.on_spark
 def test_files_at_any_depth_are_read_once(spark, tmp_path, kind, uri):
     files = {f"a.{kind}": 1, f"old/b.{kind}": 2, f"2026/03/01/c.{kind}": 3, f"day=1/late/d.{kind}": 4}
-    assert read(spark, tmp_path, files | {"_SUCCESS": b"", f"empty.{kind}": b""}, uri=uri)[0] == [1, 2, 3, 4]
+    assert read(spark, tmp_path, files | {"_SUCCESS": b"", "empty.csv": b""}, uri=uri)[0] == [1, 2, 3, 4]
 
 
 def test_what_is_skipped_is_counted_and_named(spark, tmp_path):

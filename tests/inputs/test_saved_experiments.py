@@ -9,11 +9,12 @@ import pytest
 from tests.support import one_quick
 
 READ = (
-    "clean column-added compact-dates dated-folders empty-file ids-with-point-zero json-nested-numbers nanoseconds "
+    "clean column-added compact-dates dated-folders ids-with-point-zero json-nested-numbers nanoseconds "
     "parquet-uuid recipient-array recipient-text resent-events subfolders text-partitions wider-type workbook zstd"
 )
 REFUSED = {
     "column-renamed": r"2026-03-0[1-3].parquet has rows for this job, but not the column 'secs'",
+    "empty-file": "part-0.parquet has no bytes",
     "hudi-folder": "is a Hudi table",
     "json-one-line": r"2026-03-0\d.json: line \d+ is not one JSON object",
 }

@@ -28,7 +28,7 @@ def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path,
     (stored,) = ds.read_results(tmp_path / "out").to_dict("records")
     assert (stored["experiment"], stored["schema_version"], stored["package_version"]) == (
         "=cmd()",
-        4,
+        5,
         ds.__version__,
     )
     assert means(stored) == SMALL_MEANS
@@ -43,7 +43,7 @@ def test_failed_gates_exit_3_with_the_results_marked_and_stored(spark, tmp_path,
     gates = {"srm": 0.9, "conflicted_units": 0.16, "unassigned_rows": 0.28, "no_data": True}
     code, out, err = cli("run", write_job(tmp_path, gates=gates), "--output", tmp_path / "out")
     assert code == 3
-    assert "16.67% of users" in err and "28.57% of rows" in err and "The gate srm failed" in out
+    assert "16.67%, and the gate allows 16.00%" in err and "28.57%" in err and "The gate srm failed" in out
     assert list(ds.read_results(tmp_path / "out")["failed_gates"]) == ["srm,conflicted_units,unassigned_rows"]
     gates = {"srm": 0.5, "conflicted_units": 0.17, "unassigned_rows": 0.29}
     assert cli("run", write_job(tmp_path, gates=gates))[0] == 0

@@ -23,6 +23,67 @@ def run(spark, shared, cli):
 
 
 @pytest.mark.parametrize(
+    "name, words",
+    [
+        ("flag-zero-one", ["is_spam = 1", "is_spam IS NOT NULL"]),
+        ("refund-same-id", ["differ", "keep: first"]),
+        ("late-override", ["cap: null"]),
+        ("shared-where", ["${inherited}", "replace"]),
+        ("bare-margin", ["2%", "200%"]),
+        ("zero-event-id", ["event_id"]),
+    ],
+)
+def test_what_is_ambiguous_is_refused(spark, shared, cli, name, words):
+    code, _, err = cli("run", shared / "situations" / name / "job.yaml")
+    assert code == 2 and all(each in err for each in words), err
+
+
+@pytest.mark.parametrize(
+    "name, flags, code, words",
+    [
+        ("stale-log", ["--date", "2026-03-15"], "incomplete_data", "its last row is from 2026-03-04"),
+        ("exposure-race", [], "exposure_imbalance", "before their own exposure"),
+        ("hole", [], "incomplete_data", "no row from 2026-03-0"),
+        ("hole", ["--set", "dyads.path=first_hour.csv"], "incomplete_data", "rows on 2026-03-14"),
+        ("null-average", [], "null_values", "mean"),
+        ("not-equal-null", [], "null_values", "IS NULL"),
+        ("lost-targets", [], "null_id", "that users with 'new' sent"),
+        ("event-renamed", [], "incomplete_data", "has no row in any variant"),
+        ("one-arm-gap", [], "incomplete_data", "the users with 'new' sent no row"),
+        ("doubled-day", [], "repeated_rows", "On 2026-03-"),
+        ("old-clock", [], "span_before_window", "began before the window"),
+        ("opted-in", [], "conflicted_units", "in two variants"),
+        ("fixed-budget", [], "spillover", "with other people"),
+        ("users-reached", [], "harm_on_pairs", "pairs who both have it"),
+    ],
+)
+def test_a_fault_withholds_the_decision(run, name, flags, code, words):
+    decision = run(name, *flags)[2]
+    assert decision["decision"] == "invalid" and code in decision["withheld"]
+    assert words in " ".join(decision["reasons"][: len(decision["withheld"])])
+    accepted = run(name, *flags, "--set", f"accept={decision['withheld']}")[2]
+    assert (accepted["decision"], accepted["accepted"]) == (decision["would_be"], decision["withheld"])
+
+
+@pytest.mark.parametrize(
+    "name, job, flags, verdict",
+    [
+        ("fixed-delay", "job.yaml", [], "stop"),
+        ("thin-tail", "job.yaml", [], "inconclusive"),
+        ("overflow", "job.yaml", [], "stop"),
+        ("bare-margin", "fixed.yaml", [], "stop"),
+        ("null-average", "fixed.yaml", [], "stop"),
+        ("late-override", "job.yaml", ["--set", "metrics.spend.cap=null"], "stop"),
+        ("zero-control-guardrail", "job.yaml", ["--date", "2026-03-08"], "stop"),
+        ("sooner-not-more", "job.yaml", ["--date", "2026-03-04"], "continue"),
+        ("slow-start", "job.yaml", ["--date", "2026-03-02"], "continue"),
+    ],
+)
+def test_the_decision_follows_the_truth(run, name, job, flags, verdict):
+    assert run(name, *flags, job=job)[2]["decision"] == verdict
+
+
+@pytest.mark.parametrize(
     "name, flags",
     [
         ("flag-also-segment", []),
@@ -36,13 +97,8 @@ def test_a_flag_counts_where_it_is_set(run, name, flags):
     assert decision["decision"] == "stop"
 
 
-def test_a_count_of_zeros_and_ones(run):
-    assert "is_spam = 1" in run("flag-zero-one")[1]["counts_every_row"]
-
-
 def test_a_refund_with_its_payments_id(run):
-    rows, warnings, _ = run("refund-same-id")
-    assert rows[0]["rel_effect"] == pytest.approx(0.0906, abs=5e-5) and "duplicates_differ" in warnings
+    assert run("refund-same-id", "--set", "dyads.keep=first")[0][0]["rel_effect"] == pytest.approx(0.0906, abs=5e-5)
 
 
 def test_which_segments_exist(run):
@@ -60,20 +116,11 @@ def test_a_chargeback(run):
     )
 
 
-@pytest.mark.parametrize(
-    "name, flags, code",
-    [
-        ("stale-log", ["--date", "2026-03-15"], "incomplete_data"),
-        ("moved-start", [], "pre_period_exposed"),
-        ("exposure-race", [], "exposure_imbalance"),
-    ],
-)
-def test_a_decision_on_doubtful_data_has_its_caution(run, name, flags, code):
-    assert code in [caution["code"] for caution in run(name, *flags)[2]["cautions"]]
-
-
-def test_harm_that_only_the_treatment_has(run):
-    assert run("zero-control-guardrail", "--date", "2026-03-08")[2]["decision"] == "stop"
+def test_a_pre_period_that_was_exposed(run):
+    rows, warnings, _ = run("moved-start")
+    assert not rows[0]["cuped"] and "2026-03-01" in warnings["pre_period_exposed"]
+    rows, _, decision = run("moved-start", "--set", "pre_window={start: 2026-02-22, end: 2026-03-01}")
+    assert rows[0]["cuped"] and rows[0]["rel_ci_low"] < 0.4 < rows[0]["rel_ci_high"] and decision["decision"] == "ship"
 
 
 @pytest.mark.skipif(date.today() < date(2026, 12, 21), reason="its third look is still to come")
@@ -114,10 +161,6 @@ def test_marketplace(spark, shared, cli):
     assert "ids of two kinds of user overlap" in err
 
 
-def cautions(decision):
-    return {caution["code"]: caution["message"] for caution in decision["cautions"]}
-
-
 def test_a_fault_between_old_and_new_clients(run, shared, cli):
     assert run("rollout-fault", "--set", "analysis.rollout=none")[2]["decision"] == "ship"
     printed = json.loads(cli("run", shared / "situations/rollout-fault/job.yaml", "--format=json")[1])
@@ -126,14 +169,7 @@ def test_a_fault_between_old_and_new_clients(run, shared, cli):
     assert decision["decision"] == "stop" and "during the rollout" in decision["reasons"][1]
 
 
-def test_a_redefined_metric_that_keeps_the_teams_cap(run):
-    assert "cap: null" in cautions(run("late-override")[2])["inherited_setting"]
-    _, warnings, decision = run("late-override", "--set", "metrics.spend.cap=null")
-    assert decision["decision"] == "stop" and "inherited_setting" not in warnings
-
-
-def test_a_filter_that_replaces_the_teams(run):
-    assert "team.yaml" in cautions(run("shared-where")[2])["filter_replaced"]
+def test_a_filter_that_keeps_the_teams(run):
     rows, warnings, _ = run("shared-where", job="fixed.yaml")
     assert rows[0]["pvalue"] > 0.05 and not warnings
 
@@ -167,18 +203,56 @@ def test_a_backfill_of_a_window_with_no_end(run):
     assert run("backfill-open", "--date", "2026-03-05")[0][0]["control_mean"] == pytest.approx(0.636282, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "file, words", [("events.csv", "no row from 2026-03-0"), ("first_hour.csv", "rows on 2026-03-14")]
-)
-def test_a_hole_and_a_thin_day(run, file, words):
-    assert words in cautions(run("hole", "--set", f"dyads.path={file}")[2])["incomplete_data"]
-
-
 def test_one_variants_late_uploads(run, tmp_path):
-    run("late-data", "--date", "2026-03-05", "--output", tmp_path)
-    message = run("late-data", "--date", "2026-03-07", "--output", tmp_path, "--set", "dyads.path=later.csv")[1][
-        "late_data"
-    ]
-    assert "The arms differ" in message and "dyads.late: 2d" in message
+    assert run("late-data", "--date", "2026-03-05", "--output", tmp_path)[2]["withheld"] == ["incomplete_data"]
+    _, warnings, decision = run("late-data", "--date=2026-03-07", "--output", tmp_path, "--set=dyads.path=later.csv")
+    assert "late_data" in decision["withheld"] and "dyads.late: 2d" in warnings["late_data"]
     rows, _, decision = run("late-data", "--date", "2026-03-05", "--set", "dyads.late=2d")
-    assert rows[0]["look"] == 2 and decision["decision"] != "stop"
+    assert (rows[0]["look"], decision["decision"]) == (2, "continue")
+
+
+def test_percentiles_among_zeros_and_timeouts(run):
+    assert [(row["control_mean"], row["treatment_mean"]) for row in run("median-zeros")[0]] == [(0, 0), (30000, 30000)]
+
+
+def test_bits_beyond_32(run):
+    (row,) = run("overflow")[0]
+    assert row["rel_ci_low"] < 0.7 < row["rel_ci_high"]
+
+
+def test_a_price_whose_revenue_is_capped(run):
+    rows, _, decision = run("capped-part")
+    assert abs(rows[-1]["rel_effect"]) < 0.02 and decision["metrics"] == {"per_payment": "holds"}
+
+
+def test_workspaces_that_gain_members(spark, shared, cli):
+    rows = json.loads(cli("run", shared / "situations/more-seats/job.yaml", "--format=json")[1])["results"]
+    (added,) = (row for row in rows if row["part"] == "cluster_size")
+    assert added["rel_ci_low"] < 0.2 < added["rel_ci_high"] and added["pvalue"] < 0.01
+    assert [row["pvalue"] > 0.05 for row in rows if row["primary"] and not row["part"]] == [True, True]
+
+
+def test_a_stop_is_not_forgotten(run, tmp_path):
+    assert run("forgotten-stop", "--date", "2026-03-15")[2]["decision"] == "ship"
+    days = ("2026-03-03", "2026-03-15")
+    assert [run("forgotten-stop", "--date", day, "--output", tmp_path)[2]["decision"] for day in days] == ["stop"] * 2
+
+
+def test_a_half_loaded_table_does_not_end_its_job(spark, shared, cli, tmp_path):
+    folder = shutil.copytree(shared / "situations/half-loaded", tmp_path / "jobs", copy_function=shutil.copyfile)
+    flags = ("run", folder, "--output", tmp_path / "out", "--format=json")
+    (found,) = json.loads(cli(*flags, "--date", "2026-03-15")[1])["runs"]
+    assert found["diagnostics"]["decisions"][0]["withheld"] == ["incomplete_data"]
+    shutil.copyfile(folder / "all.csv", folder / "events.csv")
+    (found,) = json.loads(cli(*flags, "--date", "2026-03-16")[1])["runs"]
+    assert found["state"] != "ended" and found["results"][0]["rel_effect"] < 0
+
+
+def test_quiet_weekends(run):
+    _, warnings, decision = run("quiet-weekends")
+    assert not warnings and decision["decision"] != "invalid"
+
+
+def test_a_ship_says_what_it_assumes(spark, shared, cli):
+    out = cli("run", shared / "situations/queue/job.yaml")[1]
+    assert "such as a queue" in " ".join(out[: out.index("control")].split()) and "No sign" not in out

@@ -49,7 +49,11 @@ def test_one_users_events_agree_with_tea_tasting(spark):
         [
             {"unit_segments": ["region"], "timeline": "5s", "strategy": ds.Strategy(filter_first=True)},
             {"strategy": ds.Strategy(lookup="shuffle"), "exposure": "id % 12", "within": "6s"},
-            {"design": ds.Design(control="old", split={"old": 1, "new": 1}, cluster="team", stratum="region")},
+            {
+                "design": ds.Design(
+                    control="old", split={"old": 1, "new": 1}, cluster="team", stratum="region", traffic=1
+                )
+            },
         ]
     ),
 )

@@ -288,8 +288,7 @@ def expected_tests(events, listings, job):
     units, job = enrolled(listings, with_spans(job))
     rows, nodes, columns = place_rows(events, units, job), Nodes.of(units, job["design"]), {}
     totals = Totals(rows, units, job)
-    if "time" in job["assignments"]:
-        columns["before_exposure", "rows"] = [totals.matrix(rows[rows["early"]], 1) * totals.launch]
+    early = before_exposure(events, units, nodes, job) if "time" in job["assignments"] else {}
     for name, keys in asked(job).items():
         if "pre_window" in job and not keys.keys() & {"ratio", "percentile"}:
             columns["pre_period", name] = [totals.directed(name, rows, None, "before")]
@@ -298,10 +297,29 @@ def expected_tests(events, listings, job):
             columns["change", name] = [
                 totals.uncapped(name, rows[rows["now"] & own]) * totals.launch for own in (later, True)
             ]
-    return {
+    return early | {
         (*key, nodes.variants[arm]): nodes.row(job["analysis"]["readouts"][0], y, [], y[0], arm, 0.05)[0].get("pvalue")
         for (key, y), arm in product(columns.items(), range(1, len(nodes.variants)))
     }
+
+
+def before_exposure(events, units, nodes, job):
+    """Each user's rows before their own exposure, with any partner."""
+    rows = events[events["t"].between(job["window"]["start"], window_end(job), "left")] if "window" in job else events
+    early = [rows[end][rows["t"] < rows[end].map(units["exposure"])] for end in ("a" if job.get("one_user") else "ab")]
+    x, y = pd.concat(early).value_counts().reindex(units.index, fill_value=0).to_numpy() @ nodes.members, nodes.size
+    w, found = 1 / nodes.chances[nodes.arm, np.arange(len(y))], {}
+    for arm, name in list(enumerate(nodes.variants))[1:]:
+        arms = [nodes.arm == 0, nodes.arm == arm]
+        ratios, chance = [w[own] @ x[own] / (w[own] @ y[own]) for own in arms], [1 / w[own].mean() for own in arms]
+        apart = sum(
+            ((w * (x - r * y))[own] ** 2).sum() / (w[own] @ y[own]) ** 2 for r, own in zip(ratios, arms, strict=True)
+        )
+        total, users = (np.average([w[own] @ v[own] for own in arms], weights=chance) for v in (x, y))
+        squares = [((w * (x - total / users * y))[own] ** 2).sum() * c for own, c in zip(arms, chance, strict=True)]
+        together = np.average(squares, weights=chance) * sum(1 / c for c in chance) / users**2
+        found["before_exposure", "rows", name] = figures(*ratios, max(apart, together), 0.05)["pvalue"]
+    return found
 
 
 def periods(rows, job):
@@ -372,7 +390,7 @@ def place_rows(events, units, job):
     clock = clock.replace(-np.inf, job.get("window", {}).get("start", 0))
     if within := job["assignments"].get("within"):
         now &= rows["t"] < clock + int(within[:-1])
-    return rows.assign(now=now, clock=clock, unclocked=unclocked, early=unclocked & (rows["t"] < exposure))
+    return rows.assign(now=now, clock=clock, unclocked=unclocked)
 
 
 @dataclass

@@ -218,7 +218,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     job = random_job(dice)
     add_review_questions(dice, job)
     events, listings = random_tables(dice, job)
-    job["design"] |= {"traffic": 0.3} if seed % 2 else {}
+    job["design"] |= {"traffic": 0.3} if seed % 2 else {"traffic": 1} if "cluster" in job["design"] else {}
     job["analysis"]["rollout"] = "all" if seed % 5 < 3 else "none"
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):

@@ -159,4 +159,4 @@ def test_a_new_run_goes_beside_it_and_a_stop_at_any_step_costs_nothing(old_store
     pd.testing.assert_frame_equal(after[:-1].astype(before.dtypes), before)
     assert (set(before["schema_version"]), before["look"].isna().all()) == ({version}, version == 1)
     assert before["period"].isna().all() == (version < 3)
-    assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 4)
+    assert tuple(after.iloc[-1][["part", "look", "schema_version"]]) == ("sender", 3, 5)

@@ -8,6 +8,8 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.inference.decisions import decide
+from dyadspark.inference.faults import CHECKS
+from dyadspark.inference.faults.check import Fault
 from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
@@ -91,8 +93,16 @@ def test_the_decision_leads_and_the_papers_readouts_come_last(result):
     assert sections(page) == SHOWN + FOLDED and re.findall(r'<details id="(\w+)"', page) == FOLDED
     assert "hajek" not in page.partition("<details id")[0]
     for text in (as_text(result, "", everything=True), result._repr_html_()):
-        words = ("Look 5 of 10", "Invalid: do not", "Primary read-out", "receiver", "hajek")
-        assert sorted(words, key=text.index) == list(words) and text.count("Invalid: do not") == 1
+        words = (
+            "Look 5 of 10",
+            "Invalid for",
+            "do not fit",
+            "would have decided",
+            "Primary read-out",
+            "receiver",
+            "hajek",
+        )
+        assert sorted(words, key=text.index) == list(words)
     assert (
         "hajek" not in str(result) and "receiver" in str(result) and "other read-outs, use to_pandas()" in str(result)
     )
@@ -105,24 +115,26 @@ def test_a_section_with_nothing_to_show_is_left_out(spark):
 
 
 FAILS = {
-    "planned shares": "srm segment_srm empty_arm",
+    "planned shares": "srm segment_srm empty_arm nobody_exposed",
     "in two variants": "conflicted_units",
     "differed before": "pre_period_imbalance exposure_imbalance pre_period_exposed",
     "changes over time": "effect_changes",
     "between segments": "segments_differ",
-    "beyond the pair": "spillover",
+    "beyond the pair": "spillover harm_on_pairs",
     "A few users": "heavy_pairs few_clusters",
-    "what you meant": "guardrail_unreachable counts_every_row engine_may_differ mde_too_large "
-    "inherited_setting filter_replaced fanned_out definition_changed span_before_window",
+    "what you meant": "engine_may_differ mde_too_large of_another_release fanned_out definition_changed "
+    "span_before_window",
     "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "
-    "incomplete_data late_data id_mismatch placeholder_id skipped_files unassigned_rows of_a_later_release",
+    "incomplete_data late_data id_mismatch placeholder_id skipped_files unassigned_rows "
+    "null_values lost_values repeated_rows no_values overflow",
 }
 
 
-@pytest.mark.parametrize("code", [*WARNINGS, "unassigned_rows", "of_a_later_release"])
+@pytest.mark.parametrize("code", sorted({*WARNINGS, *CHECKS, "of_another_release"}))
 def test_every_warning_and_gate_fails_its_own_check_and_no_other(result, code):
     (heading,) = (heading for heading, codes in FAILS.items() if code in codes.split())
-    clean = result.diagnostics | {"warnings": [], "failed_gates": []}
+    sharp = [test | {"has_power": True} for test in result.diagnostics["spillover"]]
+    clean = result.diagnostics | {"warnings": [], "failed_gates": [], "spillover": sharp}
     faults = (
         {"warnings": [{"code": code, "message": "Words."}]},
         {"failed_gates": [{"gate": code, "message": "Words."}]},
@@ -132,22 +144,23 @@ def test_every_warning_and_gate_fails_its_own_check_and_no_other(result, code):
         assert heading in check.if_failed and message.endswith("Words.")
         assert set(passed_checks(found)) == set(passed_checks(clean)) - {check}
     assert len(passed_checks(clean)) == 8
+    assert len(passed_checks(clean | {"spillover": [test | {"has_power": False} for test in sharp]})) == 7
 
 
 @pytest.mark.parametrize(
-    "metric, low, high, warnings, tone",
+    "metric, low, high, faults, tone",
     [
         (ds.Count(goal="increase"), 0.01, 0.03, [], "good"),
         (ds.Count(goal="decrease"), 0.01, 0.03, [], "bad"),
         (ds.Count(goal="increase"), -0.01, 0.03, [], "unclear"),
-        (ds.Count(goal="increase"), 0.01, 0.03, [{"code": "srm", "message": ""}], "moved"),
+        (ds.Count(goal="increase"), 0.01, 0.03, [Fault(CHECKS["srm"], {"code": "srm", "message": ""})], "moved"),
         (ds.Count(), -0.03, -0.01, [], "moved"),
         (ds.Count(guardrail=0.05), -0.01, 0.03, [], "unclear"),
         (ds.Count(guardrail=0.02), 0.01, 0.03, [], "moved"),
         (ds.Count(guardrail=-0.005), -0.03, -0.01, [], "bad"),
     ],
 )
-def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, high, warnings, tone):
+def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, high, faults, tone):
     row = dict.fromkeys(COLUMNS) | {
         "metric": "m",
         "treatment": "new",
@@ -157,12 +170,12 @@ def test_a_colour_says_good_or_bad_only_where_the_decision_does(metric, low, hig
     }
     row |= {"effect_ci_lower": low, "effect_ci_upper": high}
     row |= {"rel_effect": (low + high) / 2, "rel_effect_ci_lower": low, "rel_effect_ci_upper": high}
-    row["pvalue"] = 0.5 if low < 0 < high else 0.001
-    found = as_run({"alpha": 0.05, "warnings": warnings, "units": {}, "aims": {"m": metric.aim}})
+    row |= {"pvalue": 0.5 if low < 0 < high else 0.001, "treatment_mean": 1, "effect_se": (high - low) / 2}
+    found = as_run({"alpha": 0.05, "warnings": [], "units": {"old": 9, "new": 9}, "aims": {"m": metric.aim}})
     test = {"excess": low - (metric.guardrail or 0), "pvalue": 0.5 if low < (metric.guardrail or 0) < high else 0.001}
     found["guardrails"] = [test | {"metric": "m", "treatment": "new"}]
     (entry,) = (
-        Effects([row], found | {"decisions": decide([row], analysis_of(metrics={"m": metric}), found)}, 0.05)
+        Effects([row], found | {"decisions": decide([row], analysis_of(metrics={"m": metric}), found, faults)}, 0.05)
         .metrics()
         .entries
     )
@@ -228,7 +241,7 @@ def test_a_teams_page_shows_the_guardrail_behind_a_stop(spark):
     dyads, units = random_experiment(rows=3000)
     treated = units["id"][units["arm"] == "new"]
     dyads["spam"] = dyads["t"] * (1 + 20 * (dyads["a"].isin(treated) & dyads["b"].isin(treated)))
-    metrics = {"rows": ds.Count(goal="increase"), "spam": ds.Sum("spam"), "x": ds.Sum("x", guardrail=9)}
+    metrics = {"rows": ds.Count(goal="increase"), "spam": ds.Sum("spam"), "x": ds.Sum("x", guardrail="900%")}
     metrics["rate"] = ds.Ratio("spam", "rows", guardrail=0.1)
     result = analyze(dyads, units, metrics=metrics, readouts=["conditional/linearized"])
     assert [name for name, _ in goal_changes(result)] == ["rows", "rate (guardrail breached)"]

@@ -21,7 +21,7 @@ JOB = {"source": "a", "target": "b", "unit": "id", "metrics": METRICS, "design":
 JOB |= {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
 WORK = {
     "run": lambda *frames: ds.analyze(*frames, **JOB, variant="arm", explain=["roles"], timeline="5s"),
-    "copies": lambda *frames: ds.analyze(*frames, **JOB, variant="arm", event_id="kind"),
+    "copies": lambda *frames: ds.analyze(*frames, **JOB, variant="arm", event_id="kind", keep="last"),
     "many segments": lambda *frames: ds.analyze(*frames, **JOB, variant="arm", segments=["label"]),
     "aa": lambda *frames: ds.aa(*frames, **JOB, repeats=3),
     "power": lambda *frames: ds.power(*frames, **JOB),
@@ -37,7 +37,7 @@ def test_batches_give_what_one_query_gives(spark, monkeypatch, caplog, work):
     in_small_batches(monkeypatch)
     with caplog.at_level(logging.INFO, "dyadspark"):
         batched = WORK[work](dyads, units)
-    assert "in 2 batches" in caplog.text
+    assert "in 4 batches" in caplog.text
     runs = [{"results": each.rows, "diagnostics": each.diagnostics | {"strategy": None}} for each in (batched, whole)]
     assert_same_run(*runs)
 

@@ -21,7 +21,7 @@ def test_a_cap_applies_to_the_totals_of_pairs_of_units(spark, cap, cluster):
     active = pairs["x"][pairs["x"] != 0]
     value = np.quantile(active, 0.8, method="inverted_cdf") if isinstance(cap, ds.Quantile) else cap
     design, readouts = (
-        ds.Design(control="old", split={"old": 1, "new": 1}, cluster=cluster),
+        ds.Design(control="old", split={"old": 1, "new": 1}, cluster=cluster, traffic=1),
         ["hajek/linearized"],
     )
     found = analyze(dyads, units, metrics={"x": ds.Sum("x", cap=cap)}, design=design, readouts=readouts)

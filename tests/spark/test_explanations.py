@@ -85,7 +85,7 @@ def test_a_segment_by_user_takes_each_row_by_its_source(spark, lookup, cluster):
     units["os"] = np.where(
         units["id"] % 5 == 0, None, np.where((units["arm"] == "new") | (units["id"] < 6), "ios", "web")
     )
-    design = ds.Design(control="old", split={"old": 1, "new": 1}, cluster=cluster)
+    design = ds.Design(control="old", split={"old": 1, "new": 1}, cluster=cluster, traffic=1)
     options = {"design": design, "readouts": PRIMARY, "strategy": ds.Strategy(lookup=lookup), "segments": ["kind"]}
     result = analyze(dyads, units, unit_segments=["os"], **options)
     for value in ("ios", "web", "null"):
@@ -146,7 +146,7 @@ def test_a_hub_with_a_million_partners(spark):
         ({"explain": BOTH, "self_loops": "include"}, "no formula for kept self-loops"),
         ({"explain": BOTH, "design": ds.Design(**THREE, cluster="id")}, "no formula for clusters"),
         ({"explain": ["roles"], "design": ds.Design(control="old", probability="0.5")}, "no formula for a probability"),
-        ({"explain": ["beyond_pair"], "design": ds.Design(**THREE, stratum="id")}, "no formula for strata"),
+        ({"explain": ["beyond_pair"], "design": ds.Design(control="old", probability="0.5")}, "for a probability"),
         ({"explain": ["roles"], "metrics": {"m": ds.Pairs()}, "readouts": PRIMARY}, "has no direction"),
     ],
 )

@@ -28,7 +28,11 @@ SPLIT = {"control": "old", "split": {"old": 1, "new": 1}}
 CASES = {
     "drop": ("drop", EVEN, ds.Strategy()),
     "keep, filtered first": ("keep", EVEN, ds.Strategy(lookup="packed", filter_first=True)),
-    "clusters": ("drop", ds.Design(**SPLIT, cluster="team"), ds.Strategy(lookup="shuffle", filter_first=True)),
+    "clusters": (
+        "drop",
+        ds.Design(**SPLIT, cluster="team", traffic=1),
+        ds.Strategy(lookup="shuffle", filter_first=True),
+    ),
     "strata": ("drop", ds.Design(**SPLIT, stratum="region", kind="complete"), ds.Strategy(lookup="shuffle")),
     "own chances": ("keep", ds.Design(control="old", probability="chance"), ds.Strategy()),
 }
@@ -36,7 +40,7 @@ CASES = {
 
 def entering():
     dyads, units = random_experiment(rows=1500)
-    seen = np.random.default_rng(1).integers(8, 26, len(units)).astype(float)
+    seen = np.random.default_rng(1).integers(10, 26, len(units)).astype(float)
     return dyads, units.assign(seen=np.where(units["id"] % 9 == 0, np.nan, seen))
 
 

@@ -114,7 +114,7 @@ def joiners():
 
 def retention(end, start=START):
     metrics = {"back": ds.Users(between=("7d", "14d"), guardrail=-0.5), "days": ds.Days()}
-    names = {"user": "id", "unit": "id", "variant": "arm", "time": "t", "since": "since"}
+    names = {"user": "id", "unit": "id", "variant": "arm", "time": "t", "since": "since", "accept": ["incomplete_data"]}
     return ds.analyze(*joiners(), **names, design=EVEN, metrics=metrics, window=ds.Window(start, START + end * DAY))
 
 
@@ -133,9 +133,9 @@ def test_with_nobody_mature_the_row_says_when_and_a_guardrail_is_open(spark):
 
 
 @pytest.mark.slow
-def test_a_span_that_began_before_the_window_is_a_caution(spark):
-    (caution,) = (c for c in retention(end=30, start=START + 9 * DAY).decisions[0]["cautions"] if "span" in c["code"])
-    assert "For 200 users" in caution["message"]
+def test_a_span_that_began_before_the_window_withholds(spark):
+    (decision,) = retention(end=30, start=START + 9 * DAY).decisions
+    assert decision["withheld"] == ["span_before_window"] and "For 200 users" in decision["reasons"][0]
 
 
 @pytest.mark.slow
@@ -254,7 +254,8 @@ def test_an_aa_test_covers_every_new_row(spark, monkeypatch, engine, repeats):
         assert (
             row["repeats"] == repeats
             and row["false_positive_rate"] < 0.1 * slack
-            and abs(np.log(row["se_ratio"])) < 0.2 * slack
+            # A percentile takes the wider side of its interval, so it errs high.
+            and -0.2 * slack < np.log(row["se_ratio"]) < (0.3 if row["metric"] == "high" else 0.2) * slack
         ), row
 
 

@@ -25,11 +25,11 @@ DESIGNS = {
     "complete": (ds.Design(control="old", split={"old": 1, "new": 1}, kind="complete"), OURS + PAPERS, {}),
     "own chances": (ds.Design(control="old", probability="chance"), PLANNED + PAPERS + COMPARATORS, WINDOWS),
     "clusters in strata": (
-        ds.Design(control="old", probability="regional_chance", stratum="region", cluster="team"),
+        ds.Design(control="old", probability="regional_chance", stratum="region", cluster="team", traffic=1),
         [*OURS, "hajek/plugin"],
         {"strategy": ds.Strategy(lookup="shuffle")},
     ),
-    "clusters with self-loops": (ds.Design(**SPLIT, cluster="team"), OURS, {"self_loops": "include"}),
+    "clusters with self-loops": (ds.Design(**SPLIT, cluster="team", traffic=1), OURS, {"self_loops": "include"}),
     "no mixed pairs": (ds.Design(**SPLIT), PAPERS + ["conditional/bound"], {"self_loops": "include"}),
 }
 

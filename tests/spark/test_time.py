@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import dyadspark as ds
-from tests.support import EVEN, analyze, assert_same_rows, one_quick, random_experiment, small, write_job
+from tests.support import EVEN, analyze, assert_same_rows, one_quick, random_experiment, write_job
 
 PRIMARY = ["conditional/guarded"]
 PHASES = ds.Design(control="old", stratum="phase", split={"one": {"old": 3, "new": 1}, "two": {"old": 1, "new": 1}})
@@ -130,11 +130,6 @@ def test_missing_days_fail_a_gate_only_where_rows_are_usual(spark, tmp_path, cli
     assert cli("run", job)[0] == code
 
 
-def test_a_margin_that_can_never_be_breached_is_warned_of(spark):
-    assert "write -0.02" in codes(analyze(*small(), metrics={"x": ds.Sum("x", guardrail=-2)}))["guardrail_unreachable"]
-
-
-@pytest.mark.slow
 def test_planning_stops_at_the_last_look_and_aa_expects_what_its_looks_spend(spark):
     dyads, units = random_experiment()
     options = {"source": "a", "target": "b", "unit": "id", "time": "t", "design": EVEN, "metrics": {"x": ds.Sum("x")}}
