@@ -25,8 +25,8 @@ def run(spark, shared, cli):
 @pytest.mark.parametrize(
     "name, words",
     [
-        ("flag-zero-one", ["is_spam = 1", "is_spam IS NOT NULL"]),
-        ("refund-same-id", ["differ", "keep: first"]),
+        ("flag-zero-one", ["is_spam = 1", "is_spam is not null"]),
+        ("refund-same-id", ["159 rows", "keep: first"]),
         ("late-override", ["cap: null"]),
         ("shared-where", ["${inherited}", "replace"]),
         ("bare-margin", ["2%", "200%"]),
@@ -46,7 +46,7 @@ def test_what_is_ambiguous_is_refused(spark, shared, cli, name, words):
         ("hole", [], "incomplete_data", "no row from 2026-03-0"),
         ("hole", ["--set", "dyads.path=first_hour.csv"], "incomplete_data", "rows on 2026-03-14"),
         ("null-average", [], "null_values", "mean"),
-        ("not-equal-null", [], "null_values", "IS NULL"),
+        ("not-equal-null", [], "null_values", "or kind is null"),
         ("lost-targets", [], "null_id", "that users with 'new' sent"),
         ("event-renamed", [], "incomplete_data", "has no row in any variant"),
         ("one-arm-gap", [], "incomplete_data", "the users with 'new' sent no row"),
@@ -120,7 +120,11 @@ def test_a_pre_period_that_was_exposed(run):
     rows, warnings, _ = run("moved-start")
     assert not rows[0]["cuped"] and "2026-03-01" in warnings["pre_period_exposed"]
     rows, _, decision = run("moved-start", "--set", "pre_window={start: 2026-02-22, end: 2026-03-01}")
-    assert rows[0]["cuped"] and rows[0]["rel_ci_low"] < 0.4 < rows[0]["rel_ci_high"] and decision["decision"] == "ship"
+    assert (
+        rows[0]["cuped"]
+        and rows[0]["rel_effect_ci_lower"] < 0.4 < rows[0]["rel_effect_ci_upper"]
+        and decision["decision"] == "ship"
+    )
 
 
 @pytest.mark.skipif(date.today() < date(2026, 12, 21), reason="its third look is still to come")
@@ -217,7 +221,7 @@ def test_percentiles_among_zeros_and_timeouts(run):
 
 def test_bits_beyond_32(run):
     (row,) = run("overflow")[0]
-    assert row["rel_ci_low"] < 0.7 < row["rel_ci_high"]
+    assert row["rel_effect_ci_lower"] < 0.7 < row["rel_effect_ci_upper"]
 
 
 def test_a_price_whose_revenue_is_capped(run):
@@ -228,7 +232,7 @@ def test_a_price_whose_revenue_is_capped(run):
 def test_workspaces_that_gain_members(spark, shared, cli):
     rows = json.loads(cli("run", shared / "situations/more-seats/job.yaml", "--format=json")[1])["results"]
     (added,) = (row for row in rows if row["part"] == "cluster_size")
-    assert added["rel_ci_low"] < 0.2 < added["rel_ci_high"] and added["pvalue"] < 0.01
+    assert added["rel_effect_ci_lower"] < 0.2 < added["rel_effect_ci_upper"] and added["pvalue"] < 0.01
     assert [row["pvalue"] > 0.05 for row in rows if row["primary"] and not row["part"]] == [True, True]
 
 
