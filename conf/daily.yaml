@@ -26,7 +26,7 @@ monitor: {until: 2026-03-15, every: 1d}
 metrics:
   calls: {count: "*", goal: increase}
   seconds: {sum: "greatest(duration, 0)", cap: {quantile: 0.999}}
-  length: {ratio: [seconds, calls], guardrail: -0.02}
+  length: {ratio: [seconds, calls], guardrail: -2%}
 segments: [network_type]
 analysis: {correction: holm}
 gates: {srm: 0.001, conflicted_units: 0.01, pre_period_imbalance: true, no_data: true}

@@ -11,7 +11,7 @@ assignments:
 metrics:
   calls: {count: "*"}
   texts: {count: "*", from: texts}
-  crashed: {users: "*", from: crashes, guardrail: 0.05}
+  crashed: {users: "*", from: crashes, guardrail: 5%}
 gates: {srm: 0.001, conflicted_units: 0.01, incomplete_data: true}
 notify: ["${env:TEAM_CHANNEL}"]
 output: {path: "s3a://analytics/dyadspark"}

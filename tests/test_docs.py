@@ -14,6 +14,7 @@ from dyadspark.job.json_schema import schema_text
 from dyadspark.job.keys import JobKeys
 from dyadspark.job.load import load_job
 from dyadspark.job.validation import keys_of
+from dyadspark.spec.options import FaultCode
 from dyadspark.spec.results import COLUMNS
 from dyadspark.spec.warnings import WARNINGS
 from tests.support import ROOT
@@ -94,7 +95,7 @@ def all_keys(kind):
     "name, expected",
     [
         ("job-file", all_keys(JobKeys)),
-        ("results", {*COLUMNS, *WARNINGS}),
+        ("results", {*COLUMNS, *WARNINGS, *get_args(FaultCode)}),
         ("python", set(ds.__all__) - {"__version__"}),
     ],
 )

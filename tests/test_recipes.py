@@ -107,6 +107,51 @@ def test_two_experiments_that_clash_get_a_caution(spark, tmp_path, monkeypatch, 
     assert row["rel_effect_ci_lower"] < together - 1 < row["rel_effect_ci_upper"]
 
 
+def dating(rng, market, is_treated):
+    """Each user looks at ten profiles in their market. The treatment triples its share of the looks that treated
+    users have, but a quarter fewer of their looks lead to a call. So a launch loses 25%."""
+    rows = []
+    for users in (np.flatnonzero(market == each) for each in np.unique(market)):
+        for user in users:
+            weights = np.where(is_treated[users] & is_treated[user], 3.0, 1.0) * (users != user)
+            seen = rng.choice(users, rng.binomial(10, 0.6 if is_treated[user] else 0.8), p=weights / weights.sum())
+            rows += [(user, other) for other in seen]
+    calls = pd.DataFrame(rows, columns=["caller", "callee"])
+    return calls.assign(started_at=START + rng.integers(0, 14, len(calls)) * DAY)
+
+
+def test_markets_find_a_loss_that_users_read_as_a_gain(spark, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    follow([block for block in blocks("docs/recipes.md") if block[1]], cli)
+    rng, market, found = np.random.default_rng(0), np.arange(4000) % 80, {}
+    for job, file, is_treated in (("base", "users", rng.random(4000) < 0.5), ("markets", "markets", market % 2 == 1)):
+        users = pd.DataFrame({"user_id": range(4000), "market": market, "variant": np.where(is_treated, "new", "old")})
+        users.to_csv(f"{file}.csv", index=False)
+        dating(rng, market, is_treated).to_csv("calls.csv", index=False)
+        printed = json.loads(cli("run", f"{job}.yaml", "--format=json")[1])
+        found[job] = printed["results"][0], printed["diagnostics"]["decisions"][0]
+    assert found["base"][1]["decision"] == "ship" and "Queues and rankings" in found["base"][1]["assumes"]
+    row, decision = found["markets"]
+    assert row["rel_effect_ci_lower"] < -0.25 < row["rel_effect_ci_upper"] and decision["decision"] == "stop"
+
+
+def test_an_account_with_many_partners_is_left_out(spark, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    follow([block for block in blocks("docs/recipes.md") if block[1]], cli)
+    rng, count = np.random.default_rng(0), 3000
+    ends = np.vstack([rng.integers(1, count, (6000, 2)), np.column_stack([[0] * 9000, rng.integers(1, count, 9000)])])
+    calls = pd.DataFrame(ends, columns=["caller", "callee"]).query("caller != callee")
+    calls["started_at"] = START + rng.integers(-14, 14, len(calls)) * DAY
+    users = pd.DataFrame({"user_id": range(count), "variant": ["old", "new"] * (count // 2)})
+    for name, frame in (("calls", calls), ("users", users)):
+        frame.to_csv(f"{name}.csv", index=False)
+        frame.to_parquet(f"{name}.parquet", index=False, coerce_timestamps="us")
+    assert "Accounts with many partners" in cli("run", "base.yaml")[2]
+    code, out, err = cli("run", "without-hubs.yaml", "--format=json")
+    assert code == 0 and "A few users" not in err, err
+    assert json.loads(out)["diagnostics"]["units"] == {"old": 1499, "new": 1500}
+
+
 def test_the_page_on_clusters_leads_from_history_to_a_decision(spark, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     rng, users, steps, names = np.random.default_rng(3), 20_000, blocks("docs/clusters.md"), {}
