@@ -77,6 +77,27 @@ def test_frames_and_files_need_no_java_and_leave_no_trace(processes, tmp_path):
 
 @pytest.mark.engine
 @needs_sail
+def test_sail_behind_spark_remote_is_known_for_what_it_is(processes, tmp_path):
+    from pysail.spark import SparkConnectServer
+
+    small()[0].assign(n=2**62).to_parquet(tmp_path / "dyads.parquet")
+    job = write_job(tmp_path, dyads={"path": "dyads.parquet"})
+    server = SparkConnectServer("127.0.0.1", 0)
+    server.start(background=True)
+    try:
+        remote = {"SPARK_REMOTE": "sc://127.0.0.1:{1}".format(*server.listening_address)}
+        fits, wraps = (
+            processes.run("dyadspark", "run", job, "--format=json", f"--set=metrics.x.sum=n * {factor}", **remote)
+            for factor in (1, 4)
+        )
+    finally:
+        server.stop()
+    assert json.loads(fits[1])["diagnostics"]["engine"]["name"] == "sail"
+    assert wraps[0] == 2 and "overflows" in wraps[2]
+
+
+@pytest.mark.engine
+@needs_sail
 def test_after_ctrl_c_sail_ends_quietly_and_starts_again():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=60)
     assert (done.stdout, done.stderr) == ("3\n", "")

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -260,3 +261,55 @@ def test_the_scratch_of_a_killed_run_goes_with_the_next_and_that_of_a_live_one_s
     start()[0].communicate("\n")
     assert list(map(str, tmp_path.iterdir())) == [kept]
     alive.communicate("\n")
+
+
+@pytest.mark.slow
+def test_a_fault_leads_everywhere_and_its_job_does_not_end_until_it_is_mended(spark, tmp_path, cli, channel):
+    calls = write_month(tmp_path)
+    for name in PLANS.keys() - {"harms"}:
+        (tmp_path / f"jobs/{name}.yaml").unlink()
+    calls[calls["at"].dt.day != 4].to_parquet(tmp_path / "calls.parquet", coerce_timestamps="us")
+    out = cli("run", tmp_path / "jobs/harms.yaml", "--date", day(9))[1]
+    cli("report", "--output", tmp_path / "out", "--html", tmp_path / "team.html")
+    (report,) = tmp_path.glob("out/reports/*/*/report.html")
+    status = cli("status", "--output", tmp_path / "out")[1]
+    for text in (out, status, channel.messages[0], report.read_text(), (tmp_path / "team.html").read_text()):
+        assert re.search(r"(?s)no row on 2026-03-04.*Check that it has loaded", " ".join(text.split())), text
+        assert re.search(r"would (have decided|say) stop", " ".join(text.split())), text
+    calls.to_parquet(tmp_path / "calls.parquet", coerce_timestamps="us")
+    runs = [
+        json.loads(cli("run", tmp_path / "jobs", "--date", day(n), "--format=json")[1])["runs"][0] for n in (10, 11)
+    ]
+    assert [run["diagnostics"]["decisions"][0]["decision"] for run in runs] == ["stop"] * 2
+    assert runs[1]["state"] == "ended" and len(channel.messages) == 2
+
+
+@pytest.mark.slow
+def test_a_stop_stands_until_its_own_rows_are_corrected(spark, tmp_path, cli, channel):
+    calls, job = write_month(tmp_path), tmp_path / "jobs/wins.yaml"
+    is_harmed = (calls["at"] < day(5)) & (calls["x"] == 3)
+
+    def decide(x, number, *flags):
+        calls.assign(x=calls["x"].mask(is_harmed, x)).to_parquet(tmp_path / "calls.parquet", coerce_timestamps="us")
+        return json.loads(cli("run", job, "--date", day(number), "--format=json", *flags)[1])["diagnostics"][
+            "decisions"
+        ][0]
+
+    assert decide(1, 5)["decision"] == "stop"
+    assert decide(1, 13, "--no-store", "--rerun")["decision"] == "ship"
+    assert (decide(1, 9)["stopped"]["run_date"], decide(1, 13)["decision"]) == (day(5), "stop")
+    assert "is lifted" in decide(3, 13)["reasons"][-1]
+
+
+@pytest.mark.slow
+def test_a_first_day_with_nobody_exposed_keeps_running(spark, tmp_path, cli):
+    dyads, units = small()
+    dyads.assign(at="2026-03-03 12:00:00").to_csv(tmp_path / "dyads.csv", index=False)
+    units.assign(seen="2026-03-03").to_csv(tmp_path / "units.csv", index=False)
+    keys = {"dyads": {"time": "at"}, "assignments": {"time": "seen"}, "metrics": TEAM["metrics"]}
+    job = write_job(tmp_path, **keys, window={"start": day(1)}, monitor={"until": day(9)}, output={"path": "out"})
+    code, out, _ = cli("run", job, "--date", day(2))
+    assert code == 0 and "Keep running" in out
+    assert "nothing to judge yet" in next(tmp_path.glob("out/reports/*/*/report.html")).read_text()
+    assert "continue" in cli("status", job)[1]
+    assert cli("run", job, "--date", day(4))[0] == 0

@@ -179,7 +179,9 @@ def write(dice, job, events, listings, folder):
     packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
     lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
     strategy = {"lookup": lookup, dice.pick("filter_first", "precombine"): dice.pick(None, True, False)}
-    (folder / "job.yaml").write_text(yaml.safe_dump(in_real_time(job) | {"strategy": strategy}, sort_keys=False))
+    keys = in_real_time(job) | {"strategy": strategy}
+    keys["metrics"] |= {"mean": {"mean": "x"}} if "mean" in keys["metrics"] else {}
+    (folder / "job.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))
     return folder / "job.yaml"
 
 
@@ -220,6 +222,8 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     events, listings = random_tables(dice, job)
     job["design"] |= {"traffic": 0.3} if seed % 2 else {"traffic": 1} if "cluster" in job["design"] else {}
     job["analysis"]["rollout"] = "all" if seed % 5 < 3 else "none"
+    if seed % 4 == 3 and job["analysis"]["readouts"][0].endswith("guarded"):
+        job["metrics"] |= {"all_x": {"sum": "x"}, "known": {"count": "x > -99"}, "mean": {"ratio": ["all_x", "known"]}}
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
         tables.append(add_one_users_events(dice, path, *tables[0]))
@@ -244,7 +248,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     assert TypeAdapter(RunDiagnostics).validate_python(checks, strict=True) == checks  # it drops an unknown key
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
-        tests = {key: pvalue for key, pvalue in tests.items() if not key[1].startswith("ratio (")}
+        tests = {key: pvalue for key, pvalue in tests.items() if not key[1].startswith(("ratio (", "mean ("))}
         wanted = {key: p for table in tables for key, p in expected_tests(*table).items() if p}
         if "before_exposure" in (key[0] for key in wanted) and tables[1:]:  # both tables have that test, by one name
             tests, wanted = ({k: p for k, p in each.items() if k[0] != "before_exposure"} for each in (tests, wanted))
