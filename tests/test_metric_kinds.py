@@ -24,6 +24,7 @@ class Mean(Metric):
         return quotient(means)
 
 
+@pytest.mark.slow
 def test_a_mean_is_the_ratio_of_its_two_sums(spark):
     options = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10), "readouts": None}
     metrics = {"x": ds.Sum("x"), "n": ds.Count("x"), "ratio": ds.Ratio("x", "n"), "mean": Mean("x")}

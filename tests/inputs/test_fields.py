@@ -203,6 +203,7 @@ def test_rows_with_no_time_are_counted_and_an_empty_window_is_explained(spark):
 
 
 @pytest.mark.parametrize("times", [{"t": 46082.5, "seen": "2026-03-01"}, {"t": "2026-03-02", "seen": 46082}])
+@pytest.mark.slow
 def test_a_spreadsheets_serial_dates_are_named(spark, times):
     dyads, units = small()
     options = {"time": "t", "exposure": "seen", "window": ds.Window("2026-03-01")}
@@ -220,6 +221,7 @@ def test_epoch_numbers_that_only_resemble_dates_stay_numbers():
 
 
 @pytest.mark.parametrize("end, as_text", one_quick([("2026-03-30", False), (None, False), ("2026-03-30", True)]))
+@pytest.mark.slow
 def test_rows_in_another_epoch_unit_are_counted_and_warned_of(spark, end, as_text):
     dyads, units = small()
     second = int(SECONDS[2])

@@ -159,6 +159,7 @@ def test_where_the_head_does_not_show_a_type_the_values_decide(spark, tmp_path, 
     assert set(map(repr, values)) == set(map(repr, expected))
 
 
+@pytest.mark.slow
 def test_a_column_has_one_type_however_else_the_job_uses_it(spark, tmp_path, cli):
     dyads = small()[0].assign(spam=[True, False] * 3 + [True], v=["1.10", "1.1", "9"] * 2 + ["10"], w=[10] * 7)
     dyads.to_csv(tmp_path / "dyads.csv", index=False)

@@ -38,6 +38,7 @@ def test_run_prints_only_the_result_and_stores_it_with_a_report(spark, tmp_path,
     assert "+150.00%" in report.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_failed_gates_exit_3_with_the_results_marked_and_stored(spark, tmp_path, cli):
     (tmp_path / "units.csv").write_text("id,arm\n1,old\n2,old\n3,old\n5,new\n6,new\n7,old\n7,new\n")
     gates = {"srm": 0.9, "conflicted_units": 0.16, "unassigned_rows": 0.28, "no_data": True}

@@ -49,6 +49,7 @@ def test_a_default_that_is_written_out_changes_no_code(job):
     assert (spelled_out.code, spelled_out.earlier) == (RELEASED["plain"], RELEASED["spelled out"])
 
 
+@pytest.mark.slow
 def test_python_gives_the_job_files_code_and_still_charts_what_the_last_release_gave(spark, frames):
     result = analyze(
         *frames,

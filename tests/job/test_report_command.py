@@ -11,6 +11,7 @@ FORMAT_1 = ROOT / "tests" / "release" / "format-1-folder"
 
 @pytest.mark.parametrize("kind", one_quick(["folder", "uri", "table"]))
 @pytest.mark.on_spark
+@pytest.mark.slow
 def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spark, request, tmp_path, cli, kind):
     if kind != "folder":
         request.getfixturevalue("classic_spark")

@@ -34,6 +34,7 @@ def test_one_users_events_give_the_difference_in_means_with_welchs_error(spark):
     assert (total["level"], total["launch_effect"]) == ("user", None)
 
 
+@pytest.mark.slow
 def test_one_users_events_agree_with_tea_tasting(spark):
     tt = pytest.importorskip("tea_tasting")
     events, units = random_experiment(users=600, rows=3000)

@@ -206,6 +206,7 @@ def test_the_size_beyond_the_pair_shows_only_where_the_test_warns_and_with_its_p
 
 
 @pytest.mark.parametrize("cluster", one_quick([None, "team"]))
+@pytest.mark.slow
 def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
     """Everyone sends one row of 2 to everyone else, and a quarter of all users are enrolled."""
     units = pd.DataFrame({"id": range(16), "arm": ["old", "new"] * 8, "os": ["web"] * 4 + ["ios"] * 12})
@@ -237,6 +238,7 @@ def test_the_plot_has_each_effect_beside_its_timeline(result):
     assert [each["decision"] for each in result.decisions] == ["invalid"] * 2
 
 
+@pytest.mark.slow
 def test_a_teams_page_shows_the_guardrail_behind_a_stop(spark):
     dyads, units = random_experiment(rows=3000)
     treated = units["id"][units["arm"] == "new"]
@@ -247,6 +249,7 @@ def test_a_teams_page_shows_the_guardrail_behind_a_stop(spark):
     assert [name for name, _ in goal_changes(result)] == ["rows", "rate (guardrail breached)"]
 
 
+@pytest.mark.slow
 def test_a_warning_that_fails_a_gate_is_said_once(spark, tmp_path, cli):
     window = {"dyads": {"time": "x"}, "window": {"start": 100, "end": 200}}
     job = write_job(tmp_path, metrics={"x": {"sum": "x", "goal": "increase"}}, gates={"no_data": True}, **window)

@@ -75,6 +75,7 @@ def test_the_enrolled_rows_in_the_window_decide_which_values_are_segments(spark,
     assert sum(row["effect"] for row in rows[1:]) == pytest.approx(rows[0]["effect"])
 
 
+@pytest.mark.slow
 def test_a_segment_by_user_keeps_the_values_with_the_most_users(spark):
     dyads, units = random_experiment(rows=3000)
     rows = analyze(dyads, units.assign(v=units["id"] % 71), unit_segments=["v"]).rows

@@ -42,6 +42,7 @@ def test_spark_and_numpy_agree_on_capped_pairs_beside_segments(spark, design, ex
 
 
 @pytest.mark.parametrize("strategy", one_quick([ds.Strategy(), ds.Strategy(lookup="shuffle", filter_first=True)]))
+@pytest.mark.slow
 def test_a_pair_metric_is_worked_out_anew_in_each_segment_and_period(spark, strategy):
     dyads, units = random_experiment(users=30, rows=2000)
     metrics = {

@@ -87,6 +87,7 @@ def test_a_lift_that_fades_is_warned_of_and_held_back(spark):
     assert "Caution: The effect of 'new' on 'x' is lower" in str(result)
 
 
+@pytest.mark.slow
 def test_a_segment_with_no_pre_period_says_that_it_is_not_adjusted(spark):
     dyads, units = random_experiment()
     dyads.loc[(dyads["t"] >= 10) & (dyads.index % 3 == 0), "kind"] = "5g"
@@ -108,6 +109,7 @@ def test_a_segment_with_no_pre_period_says_that_it_is_not_adjusted(spark):
         ]
     ),
 )
+@pytest.mark.slow
 def test_a_whole_day_without_rows_is_warned_of(spark, days, timeline, gap, filter_first):
     options = {"time": "t", "window": ds.Window("2026-03-25", "2026-04-01", "Europe/Paris"), "timeline": timeline}
     result = analyze(*dated(days, "Europe/Paris", rows=100), **options, strategy=ds.Strategy(filter_first=filter_first))
@@ -130,6 +132,7 @@ def test_missing_days_fail_a_gate_only_where_rows_are_usual(spark, tmp_path, cli
     assert cli("run", job)[0] == code
 
 
+@pytest.mark.slow
 def test_planning_stops_at_the_last_look_and_aa_expects_what_its_looks_spend(spark):
     dyads, units = random_experiment()
     options = {"source": "a", "target": "b", "unit": "id", "time": "t", "design": EVEN, "metrics": {"x": ds.Sum("x")}}
