@@ -31,12 +31,6 @@ def test_any_iterable_serves_as_a_list():
     assert analysis_of(segments=pd.Index(["os", "kind", "os"])).table.segments == ["os", "kind"]
 
 
-def test_precombine_is_an_older_name_for_filter_first():
-    assert [ds.Strategy(**{name: False}).filters_first for name in ("precombine", "filter_first")] == [False] * 2
-    with pytest.raises(ds.InputError, match="filter_first alone"):
-        ds.Strategy(precombine=True, filter_first=False)
-
-
 @pytest.mark.parametrize(
     ("options", "words"),
     [

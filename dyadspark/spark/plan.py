@@ -76,12 +76,12 @@ def choose_plan(
     lookup, reason = _choose_lookup(enrolled, engine.broadcast_bytes, asked.lookup)
     if asked.lookup == "auto" and not dyads.is_small:
         reason += f"; {dyads.surviving:.1%} of sampled rows are between enrolled users"
-    subtracted = _choose_subtracted(dyads, lookup, request, asked.filters_first, enrolled.chances.arms)
+    subtracted = _choose_subtracted(dyads, lookup, request, asked.filter_first, enrolled.chances.arms)
     sieve = None
     if subtracted is Dropped.unassigned and dyads.can_be_sifted:
         has_many_values = len(request.layout.tallies) > MOST_UNSIFTED_VALUES
         sieve = _choose_sieve(
-            enrolled, engine, always=bool(asked.filters_first) or lookup == "shuffle" or has_many_values
+            enrolled, engine, always=bool(asked.filter_first) or lookup == "shuffle" or has_many_values
         )
     sifts_by_array = sieve is not None and engine.broadcasts_arrays
     # Summing straight after the sieve moves the joins to a later stage. The loop over all rows then stays small.

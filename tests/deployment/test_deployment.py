@@ -111,7 +111,7 @@ def test_spark_connect(processes, tmp_path):
     submit = ["spark-submit", "--remote", remote["SPARK_REMOTE"], ROOT / "jobs" / "run_experiment.py"]
     for command, env, scale, strategy in (
         (["dyadspark", "run"], remote, 2, "{lookup: packed}"),
-        (submit, {}, 1, "{lookup: shuffle, precombine: true}"),
+        (submit, {}, 1, "{lookup: shuffle, filter_first: true}"),
     ):
         flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]
         flags += ["--set", f"metrics.x.sum=x * {scale}", "--set", f"strategy={strategy}"]

@@ -178,7 +178,7 @@ def write(dice, job, events, listings, folder):
     packs = kind == "dense" and not job["design"].keys() & {"cluster", "probability"}
     packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
     lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
-    strategy = {"lookup": lookup, dice.pick("filter_first", "precombine"): dice.pick(None, True, False)}
+    strategy = {"lookup": lookup, "filter_first": dice.pick(None, True, False)}
     keys = in_real_time(job) | {"strategy": strategy}
     keys["metrics"] |= {"mean": {"mean": "x"}} if "mean" in keys["metrics"] else {}
     (folder / "job.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))

@@ -51,7 +51,8 @@ def test_its_folder_of_jobs(release):
 
 @each_release
 def test_its_spark_submit_script(spark, tmp_path, monkeypatch, capsys, release):
-    script = str(HERE / release / "run_experiment.py")
+    script, copy = str(tmp_path / "run.py"), (HERE / release / "run_experiment.py").read_text()
+    Path(script).write_text(copy.replace("dyadspark.job.cli", "dyadspark.cli.commands"))  # the upgrade step from 0.1
     monkeypatch.setattr(sys, "argv", [script, str(write_job(tmp_path)), "--format", "json"])
     monkeypatch.setattr(sys, "path", list(sys.path))
     runpy.run_path(script, run_name="__main__")

@@ -87,17 +87,17 @@ def test_cross_products_grow_linearly_with_the_metrics():
     assert len(Layout(sums, has_covariates=True).products) == 60
 
 
-@pytest.mark.parametrize("lookup, precombine", one_quick(product(["packed", "broadcast", "shuffle"], [True, False])))
-def test_every_strategy_gives_the_same_rows(spark, lookup, precombine):
+@pytest.mark.parametrize("lookup, filter_first", one_quick(product(["packed", "broadcast", "shuffle"], [True, False])))
+def test_every_strategy_gives_the_same_rows(spark, lookup, filter_first):
     dyads, units = random_experiment()
     dyads[["a", "b"]] -= 70
     units["id"] -= 70
-    readouts = OURS[:1] + COMPARATORS[1:] if precombine == (lookup == "packed") else ["hajek/degree_max"]
-    found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, filter_first=precombine))
+    readouts = OURS[:1] + COMPARATORS[1:] if filter_first == (lookup == "packed") else ["hajek/degree_max"]
+    found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, filter_first=filter_first))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
     plan = found.diagnostics["strategy"]
-    assert (plan["lookup"], plan["subtracted"]) == (lookup, "unassigned" if precombine else None)
+    assert (plan["lookup"], plan["subtracted"]) == (lookup, "unassigned" if filter_first else None)
 
 
 def sparse_experiment(ids="{}"):
