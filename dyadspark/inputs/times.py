@@ -157,7 +157,7 @@ class Clock:
         micros = (
             F.when(plain.rlike(f"{_DAY}{_CLOCK}$"), self._from_wall_clock(_try_cast(plain, "timestamp_ntz")))
             .when(plain.rlike(NUMBER), self._from_number(field, plain.cast("double")))
-            .when(text.rlike(_DAY + _CLOCK + _ZONE), F.unix_micros(_try_cast(text, "timestamp")))
+            .when(text.rlike(_DAY + _CLOCK + _ZONE), F.unix_micros(_try_cast(_with_seconds(text), "timestamp")))
             .when(text.rlike(f"{_DAY}{_CLOCK}$"), self._from_wall_clock(_try_cast(text, "timestamp_ntz")))
             .when(text.rlike(f"{_DAY}$"), self._from_day(field, text))
         )
@@ -230,6 +230,11 @@ def _as_iso(column: Column) -> Column:
         .when(text.rlike(named), F.concat(year, F.lit("-"), month, F.lit("-"), day, clock))
         .otherwise(F.regexp_replace(text, r"^([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4}),?", "$3-$2-$1"))
     )
+
+
+def _with_seconds(text: Column) -> Column:
+    """Neither engine reads a zone straight after the minutes."""
+    return F.regexp_replace(text, r"^([0-9-]+[ T][0-9]+:[0-9]{2})([^:0-9])", "$1:00$2")
 
 
 def _try_cast(text: Column, type_name: str) -> Column:

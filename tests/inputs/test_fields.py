@@ -154,6 +154,8 @@ TIMES = {
     "text": LOCAL.dt.strftime("%Y-%m-%d %H:%M:%S"),
     "text with Z": INSTANTS.dt.strftime("%Y-%m-%dT%H:%M:%SZ"),
     "text with offset": LOCAL.map(pd.Timestamp.isoformat),
+    "minutes with Z": INSTANTS.dt.strftime("%Y-%m-%dT%H:%MZ"),
+    "minutes with offset": LOCAL.dt.strftime("%Y-%m-%d %H:%M %z"),
     "ms": SECONDS * 1000,
     "compact dates": LOCAL.dt.strftime("%Y%m%d").astype(int),
     "compact text": LOCAL.dt.strftime("%Y%m%d"),
