@@ -84,7 +84,7 @@ def date(start: int, days: int) -> str:
 
 
 def starts_of(log: Log) -> list[int]:
-    times = np.sort(log.time)
+    times = np.sort(np.asarray(log.time))
     every = range((times[0] // DAY + 1 + DAYS_BEFORE) * DAY, times[-1] - DAYS * DAY, DAY)
     return [start for start in every if np.ptp(np.searchsorted(times, [start, start + DAYS * DAY])) >= FEWEST_ROWS]
 
@@ -111,7 +111,8 @@ def main() -> None:
     with sail_session(input_bytes=0):
         for path, columns in (each.rsplit(":", 1) for each in arguments.logs):
             log, counts = read_log(Path(path), columns), Counter[bool]()
-            log = replace(log, time=log.time.astype(int) + (SUNDAY if log.time.min() < DAY else 0))
+            times = np.asarray(log.time, int)
+            log = replace(log, time=times + (SUNDAY if times.min() < DAY else 0))
             for *what, withheld in runs(log, arguments.rounds, rng):
                 counts[bool(withheld)] += 1
                 if withheld:
