@@ -21,6 +21,7 @@ from dyadspark.redact import only_in_terminal, without_secrets
 _OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
 # What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
 _REMEDIES = {
+    r"(cast to|store in a) Decimal128": "Write a constant that meets doubles as one: 5e-1 for 0.5. Or run it on Spark.",
     r"\[(DIVIDE|REMAINDER)_BY_ZERO|Divi(de|sion) by zero": "Write the division as a / nullif(b, 0).",
     r"\[\w*OVERFLOW|\[NUMERIC_VALUE_OUT_OF_RANGE|[Oo]verflow(?!Error)": "Cast the expression's inputs to DOUBLE.",
     r"\[CAST_INVALID_INPUT|Cannot cast |Cast error": "Use try_cast in the expression, or filter those rows with where.",

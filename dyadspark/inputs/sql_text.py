@@ -5,6 +5,7 @@ Names are found from tokens, since sqlglot splits any Spark SQL into those, but 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -199,6 +200,23 @@ def reads_only_files(query: str) -> bool:
         for table in tree.find_all(exp.Table)
         if isinstance(table.this, exp.Identifier) or table.this.name.lower() == "identifier"
     )
+
+
+def with_doubles_in_unions(query: str) -> str:
+    """A constant such as 0.0 is a decimal. Where it fills a column of doubles, Sail makes them all decimals."""
+    from sqlglot import exp
+
+    tree = parsed(query)
+    selects = (each for each in tree.find_all(exp.Select) if each.find_ancestor(exp.SetOperation)) if tree else ()
+    values = (column.unalias() for select in selects for column in select.expressions)
+    constants = (value.this if isinstance(value, exp.Neg) else value for value in values)
+    starts = {each.meta["start"] - 1 for each in constants if isinstance(each, exp.Literal) and "start" in each.meta}
+    decimals = (
+        token
+        for token in tokens(query)
+        if token.start in starts and re.fullmatch(r"\d+\.\d*", query[token.start : token.end])
+    )
+    return replaced(query, [(token, f"{token.value}D") for token in decimals])
 
 
 def replaced(text: str, changes: Sequence[tuple[Token, str]]) -> str:

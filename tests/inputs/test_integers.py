@@ -71,3 +71,14 @@ def test_a_query_is_exact_or_refused(row, tmp_path, cli, factor):
         assert code == 2 and "overflow" in err.lower()
     else:
         assert means(json.loads(out)["results"][0]) == tuple(2e8 * mean for mean in SMALL_MEANS)
+
+
+def test_a_decimal_constant_in_a_union_leaves_doubles_as_they_are(spark, tmp_path, cli):
+    dyads = small()[0].eval("x = x * 1e17")
+    dyads.to_parquet(tmp_path / "dyads.parquet")
+    query = (
+        "SELECT a, b, -0.0 AS x, '0.0' FROM parquet.`dyads.parquet` UNION ALL SELECT *, '' FROM parquet.`dyads.parquet`"
+    )
+    code, out, err = cli("run", write_job(tmp_path, dyads={"path": None, "sql": query}), "--format=json")
+    assert code == 0, err
+    assert means(json.loads(out)["results"][0]) == tuple(1e17 * mean for mean in SMALL_MEANS)
