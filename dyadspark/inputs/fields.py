@@ -16,7 +16,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
-from dyadspark.inputs.sql_text import across_rows, backticked, dotted_name
+from dyadspark.inputs.sql_text import across_rows, backticked, dotted_name, with_doubles
 from dyadspark.python_names import named
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -101,19 +101,21 @@ class Resolver:
         return Field(F.expr(exact), kind, description, is_padded, Expression(description, sql, self._schema))
 
     def _exact(self, sql: str, kind: T.DataType) -> tuple[str, T.DataType]:
-        """With no integer that wraps around, and the type that it then has."""
+        """With no integer that wraps around and no division that is cut short, and the type that it then has."""
         from dyadspark.inputs.integers import without_wrapping
 
-        if (widened := without_wrapping(sql, self._type_of, self._wraps)) == sql:
+        if self._engine.name == "sail" and (precise := with_doubles(sql)) != sql:
+            sql, kind = precise, self._type_of(precise) or kind
+        if (widened := without_wrapping(sql, self._type_of, self._engine.wraps_integers)) == sql:
             return sql, kind
         if (wider := self._type_of(widened)) is not None:
             return widened, wider
         # A function such as date_add takes no long, so there an overflow is refused.
-        return without_wrapping(sql, self._type_of, self._wraps, widens=False), kind
+        return without_wrapping(sql, self._type_of, self._engine.wraps_integers, widens=False), kind
 
     @cached_property
-    def _wraps(self) -> bool:
-        return Engine.of(self._frame.sparkSession).wraps_integers
+    def _engine(self) -> Engine:
+        return Engine.of(self._frame.sparkSession)
 
     def _type_of(self, sql: str) -> T.DataType | None:
         if sql.isdigit():

@@ -202,21 +202,24 @@ def reads_only_files(query: str) -> bool:
     )
 
 
-def with_doubles_in_unions(query: str) -> str:
-    """A constant such as 0.0 is a decimal. Where it fills a column of doubles, Sail makes them all decimals."""
+def with_doubles(text: str) -> str:
+    """For Sail. A constant such as 0.0 is a decimal: a division by it keeps only four places, and in a union it turns
+    a column of doubles into decimals.
+    """
     from sqlglot import exp
 
-    tree = parsed(query)
-    selects = (each for each in tree.find_all(exp.Select) if each.find_ancestor(exp.SetOperation)) if tree else ()
-    values = (column.unalias() for select in selects for column in select.expressions)
-    constants = (value.this if isinstance(value, exp.Neg) else value for value in values)
-    starts = {each.meta["start"] - 1 for each in constants if isinstance(each, exp.Literal) and "start" in each.meta}
-    decimals = (
-        token
-        for token in tokens(query)
-        if token.start in starts and re.fullmatch(r"\d+\.\d*", query[token.start : token.end])
-    )
-    return replaced(query, [(token, f"{token.value}D") for token in decimals])
+    def is_at_risk(constant: exp.Expr) -> bool:
+        parent = constant.parent
+        while isinstance(parent, exp.Neg | exp.Paren | exp.Alias | exp.Mul):
+            parent = parent.parent
+        in_union = isinstance(parent, exp.Select) and parent.find_ancestor(exp.SetOperation) is not None
+        return in_union or isinstance(parent, exp.Div)
+
+    decimals = [token for token in tokens(text) if re.fullmatch(r"\d+\.\d*", text[token.start : token.end])]
+    if not (decimals and (tree := parsed(text))):
+        return text
+    starts = {each.meta["start"] - 1 for each in tree.find_all(exp.Literal) if each.meta and is_at_risk(each)}
+    return replaced(text, [(token, f"{token.value}D") for token in decimals if token.start in starts])
 
 
 def replaced(text: str, changes: Sequence[tuple[Token, str]]) -> str:

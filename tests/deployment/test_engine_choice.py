@@ -108,7 +108,7 @@ def test_after_ctrl_c_sail_ends_quietly_and_starts_again():
 def test_an_unlisted_expression_goes_to_spark_or_is_warned_of(processes, tmp_path):
     dyads = small()[0].assign(day=[date(2026, 3, 1)] + [date(2026, 3, 6)] * 6)  # a Sunday, then Fridays
     dyads.to_parquet(tmp_path / "dyads.parquet")
-    command = ["dyadspark", "run", write_job(tmp_path, dyads={"path": "dyads.parquet", "where": "weekday(day) < 5"})]
+    command = ["dyadspark", "run", write_job(tmp_path, dyads={"path": "dyads.parquet", "where": "dayofweek(day) > 1"})]
     on_spark, *on_sail = (
         json.loads(processes.run(*command, "--format", "json", *flags, **env)[1])
         for flags, env in (([], {}), (["--engine", "sail"], {}), ([], {"JAVA_HOME": "/no/java"}))
@@ -116,7 +116,7 @@ def test_an_unlisted_expression_goes_to_spark_or_is_warned_of(processes, tmp_pat
     assert (on_spark["diagnostics"]["engine"]["name"], on_spark["results"][0]["control_mean"]) == ("spark", 4 * 4.5 / 8)
     for found in (run["diagnostics"] for run in on_sail):
         (message,) = (each["message"] for each in found["warnings"] if each["code"] == "engine_may_differ")
-        assert "where (weekday(day) < 5)" in message
+        assert "where (dayofweek(day) > 1)" in message
         assert found["engine"] == {"name": "sail", "version": metadata.version("pysail")}
 
 

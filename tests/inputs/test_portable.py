@@ -16,10 +16,12 @@ import pytest
 import sqlglot
 from pyspark.sql import types as T
 
+import dyadspark as ds
 from dyadspark.engines.sail import why_not_sail
 from dyadspark.inputs.arrow_types import spark_type
 from dyadspark.inputs.portable import _FORMS, is_portable
-from tests.support import ROOT
+from tests.conftest import ON_SAIL
+from tests.support import ROOT, analyze, small
 
 MIDNIGHT = datetime(2026, 3, 1)
 COLUMNS = {
@@ -164,3 +166,31 @@ def test_the_listed_forms_give_the_same_values_on_both_engines(tmp_path):
         for text in texts
     }
     assert {text: pairs for text, pairs in differing.items() if pairs} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "text, value, fix",
+    [
+        ("weekday(day)", 6, "pmod(dayofweek(day) + 5, 7)"),
+        ("extract(DOW FROM day)", 1, "dayofweek(day)"),
+        ("date_part('dow', day)", 1, "dayofweek(day)"),
+        ("year(to_timestamp(n))", 2026, "year(timestamp_seconds(n))"),
+        ("timestampdiff(DAY, '2026-02-27 12:00:00', day)", 1, "datediff(day, '2026-02-28')"),
+        ("if(initcap('a,b') = 'A,b', 1, 0)", 1, "if(lower('A,b') = 'a,b', 1, 0)"),
+        ("length('weekday(') + datediff(day, day) + year(to_timestamp(CAST(day AS STRING)))", 2034, None),
+        ("(n - n + 36) / 3600000.0", 1e-5, None),
+    ],
+)
+def test_what_sail_gets_wrong_is_mended_or_refused(spark, text, value, fix):
+    dyads, units = small()
+    dyads = dyads.assign(day=date(2026, 3, 1), n=1_772_407_805)  # a Sunday
+
+    def mean(expression):
+        metrics = {"x": ds.Mean(expression)}
+        return analyze(dyads, units, metrics=metrics, readouts=None).rows[0]["control_mean"]
+
+    if ON_SAIL and fix:
+        with pytest.raises(ds.InputError, match="Sail gives wrong values"):
+            mean(text)
+    assert mean(fix if ON_SAIL and fix else text) == pytest.approx(value)

@@ -33,7 +33,7 @@ from dyadspark.inputs.files.workbook import workbook_batches
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import SAMPLED_ROWS, Input, Origin
 from dyadspark.inputs.paths import for_spark, is_uri
-from dyadspark.inputs.sql_text import with_doubles_in_unions
+from dyadspark.inputs.sql_text import with_doubles
 from dyadspark.log import log
 from dyadspark.spec.warnings import Notice, warning
 
@@ -213,7 +213,7 @@ def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | N
         from dyadspark.inputs.integers import without_wrapping
 
         query, engine = source.sql.rstrip().rstrip(";"), Engine.of(spark)
-        query = with_doubles_in_unions(query) if engine.name == "sail" else query
+        query = with_doubles(query) if engine.name == "sail" else query
         return spark.sql(without_wrapping(query, lambda _: None, True) if engine.wraps_integers else query), None
     return (
         open_table(spark, source.table, source.options)
