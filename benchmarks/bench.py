@@ -25,7 +25,7 @@ METRICS: dict[str, dict[str, Any]] = {
     "shares": {"sum": "shares"},
 }
 BASE = Table(50_000_000, 2_500_000)
-RELEASE = "0baf825"
+RELEASE = "27a4b3f"
 DISK_BYTES_PER_ROW = 45  # the table, and the shuffle files of one run
 
 Ratio = tuple[str, float]
@@ -62,7 +62,7 @@ class Bench:
 
     def write_job(self, name: str, table: Table, enrolled: float, experiment: int = 0, **keys: Any) -> str:
         variants = list(keys.get("design", {}).get("split", VARIANTS))
-        dyads, assignments = self._files(table, enrolled, experiment, variants)
+        dyads, assignments = self.files(table, enrolled, experiment, variants)
         job: dict[str, Any] = {
             "dyads": {"path": dyads, "source": "caller", "target": "callee"},
             "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
@@ -83,7 +83,7 @@ class Bench:
         return [self.only_engine] if self.only_engine else ["sail"] * bool(self.sail_python) + ["spark"]
 
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
-        command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self._files(table, enrolled)]
+        command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self.files(table, enrolled)]
         return self.runs.get(name) or self.run(name, command, table)
 
     def run(
@@ -107,9 +107,10 @@ class Bench:
         return folder
 
     def _scaled(self, table: Table) -> Table:
-        return replace(table, rows=round(table.rows * self.scale), users=round(table.users * self.scale))
+        rows, users, ties = (round(size * self.scale) for size in (table.rows, table.users, table.ties))
+        return replace(table, rows=rows, users=users, ties=ties)
 
-    def _files(
+    def files(
         self, table: Table, enrolled: float, experiment: int = 0, variants: Sequence[str] = VARIANTS
     ) -> tuple[str, str]:
         table = self._scaled(table)

@@ -32,11 +32,13 @@ class Table:
     hub_share: float = 0.0
     seed: int = 1
     close_share: float = 0.0  # of the rows, between the two users of a couple, on every day alike
+    ties: int = 0  # with any, all days' rows are between so many pairs, and have a set-up time and a failure flag
     days: int = 0  # with any, the files go in date partitions and have a column to segment by
 
     @property
     def name(self) -> str:
         extras = f"-days{self.days}" * bool(self.days) + f"-close{self.close_share}" * bool(self.close_share)
+        extras += f"-ties{self.ties}" if self.ties else ""
         return f"{self.rows}-{self.users}-{self.ids}-hub{self.hub_share}-seed{self.seed}{extras}"
 
     @property
@@ -74,7 +76,7 @@ def write_assignments(
 def _write_part(table: Table, start: int, folder: Path) -> None:
     rng = np.random.default_rng([table.seed, 1, start])
     size = min(table.rows_per_file, table.rows - start)
-    pair = rng.integers(0, int(table.rows / DRAWS_PER_PAIR), size, dtype=np.uint64)
+    pair = rng.integers(0, table.ties or int(table.rows / DRAWS_PER_PAIR), size, dtype=np.uint64)
     first, second = (_skewed_user(pair * np.uint64(2) + np.uint64(end), table) for end in (0, 1))
     if table.close_share:
         second = np.where(rng.random(size) < table.close_share, first ^ 1, second)
@@ -87,6 +89,8 @@ def _write_part(table: Table, start: int, folder: Path) -> None:
         "duration": rng.exponential(90, size).astype(np.int32),
         "shares": rng.integers(0, 4, size, dtype=np.int32),
     }
+    if table.ties:
+        part |= {"setup_ms": rng.lognormal(6, 0.8, size).astype(np.int32), "failed": rng.random(size) < 0.04}
     if table.days:
         part["network_type"] = pa.array(["wifi", "cell", "wired"]).take(rng.integers(0, 3, size))
         folder /= f"day={FIRST_DAY + start // table.rows_per_file % table.days}"

@@ -10,6 +10,7 @@ from typing import Any
 from benchmarks.bench import BASE, METRICS, Bench, Ratio, ratio
 from benchmarks.generate import VARIANTS, Table
 from benchmarks.measure import Measurement
+from benchmarks.morning import ENROLLED, EXPERIMENTS, KEYS, TABLE, TODAY
 from benchmarks.scorecard import scorecard
 from benchmarks.small import ON_FRAMES, write_first_analysis
 
@@ -228,6 +229,23 @@ def team(bench: Bench) -> Iterator[Ratio]:
         yield f"ten jobs / one, on {engine}", ratio(replace(ten, printed=ten.printed["runs"][0]), one)
 
 
+def morning(bench: Bench) -> Iterator[Ratio]:
+    jobs = [bench.write_job(f"morning{k}", TABLE, ENROLLED, k, **KEYS) for k in range(EXPERIMENTS)]
+    dyads, assignments = zip(*(bench.files(TABLE, ENROLLED, k) for k in range(EXPERIMENTS)), strict=True)
+    command = [sys.executable, "-m", "benchmarks.yardsticks", "duckdb_morning", dyads[0], *assignments]
+    by_hand, flags = bench.run("the morning in DuckDB", command), ("--date", TODAY, "--output", str(bench.data / "out"))
+    for engine in bench.engines:
+        one, ten = (
+            bench.run(f"{name} on {engine}", bench.command(engine, "run", *own, *flags), gigabytes=8)
+            for name, own in (("one of the morning's jobs", jobs[:1]), ("the morning", jobs))
+        )
+        for run, counts in zip(ten.printed["runs"], by_hand.printed, strict=True):
+            if not counts.items() <= run["diagnostics"]["rows"].items():
+                raise SystemExit(f"{run['experiment']} and DuckDB differ in their rows")
+        yield f"the morning on {engine} / in DuckDB", ratio(ten, by_hand, same_results=False)
+        yield f"the morning / one of its jobs, on {engine}", ratio(replace(ten, printed=ten.printed["runs"][0]), one)
+
+
 def many(bench: Bench) -> Iterator[Ratio]:
     """Small jobs, each stored with its report."""
     keys = {"metrics": scorecard(3), "analysis": {}, "output": {"path": str(bench.data / "out")}, **PERIODS}
@@ -305,6 +323,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         review,
         timeline,
         team,
+        morning,
         many,
         backfill,
         clusters,

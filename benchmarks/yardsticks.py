@@ -1,6 +1,6 @@
-"""What dyadspark is timed against: python -m benchmarks.yardsticks NAME DYADS ASSIGNMENTS
+"""What dyadspark is timed against: python -m benchmarks.yardsticks NAME DYADS ASSIGNMENTS...
 
-Each but the bare scan prints read-outs for a 1:1 split, to be checked equal to dyadspark's.
+Each but the bare scan prints read-outs for a 1:1 split, or counts of rows, to be checked equal to dyadspark's.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from benchmarks import morning
 from benchmarks.scorecard import in_duckdb, scorecard
 
 if TYPE_CHECKING:
@@ -57,6 +58,10 @@ def triad_join(dyads: str, assignments: str) -> Any:
 
 def duckdb_scorecard(dyads: str, assignments: str) -> Any:
     return {"results": in_duckdb(_duckdb(dyads, assignments), scorecard(100))}
+
+
+def duckdb_morning(dyads: str, *assignments: str) -> Any:
+    return [morning.in_duckdb(_duckdb(dyads, each)) for each in assignments]
 
 
 def _duckdb(dyads: str, assignments: str) -> Any:
@@ -145,8 +150,9 @@ def _readouts(sums: Sums, counts: Mapping[str, int]) -> Any:
     return {"results": rows}
 
 
-YARDSTICKS: dict[str, Callable[[str, str], Any]] = {
-    function.__name__: function for function in (bare_scan, plain_pyspark, triad_join, duckdb, duckdb_scorecard)
+YARDSTICKS: dict[str, Callable[..., Any]] = {
+    function.__name__: function
+    for function in (bare_scan, plain_pyspark, triad_join, duckdb, duckdb_scorecard, duckdb_morning)
 }
 
 if __name__ == "__main__":
