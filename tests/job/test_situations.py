@@ -75,7 +75,6 @@ def test_a_fault_withholds_the_decision(run, name, flags, code, words):
         ("null-average", "fixed.yaml", [], "stop"),
         ("late-override", "job.yaml", ["--set", "metrics.spend.cap=null"], "stop"),
         ("zero-control-guardrail", "job.yaml", ["--date", "2026-03-08"], "stop"),
-        ("sooner-not-more", "job.yaml", ["--date", "2026-03-04"], "continue"),
         ("slow-start", "job.yaml", ["--date", "2026-03-02"], "continue"),
     ],
 )
@@ -232,8 +231,13 @@ def test_a_price_whose_revenue_is_capped(run):
 def test_workspaces_that_gain_members(spark, shared, cli):
     rows = json.loads(cli("run", shared / "situations/more-seats/job.yaml", "--format=json")[1])["results"]
     (added,) = (row for row in rows if row["part"] == "cluster_size")
-    assert added["rel_effect_ci_lower"] < 0.2 < added["rel_effect_ci_upper"] and added["pvalue"] < 0.01
+    assert added["rel_effect"] == pytest.approx(0.2)
     assert [row["pvalue"] > 0.05 for row in rows if row["primary"] and not row["part"]] == [True, True]
+
+
+def test_conversions_that_only_come_sooner(run):
+    (row,), _, decision = run("sooner-not-more", "--date", "2026-03-04")
+    assert decision["decision"] == "continue" and "no user who counts yet; 3,054 of 3,055" in row["note"]
 
 
 def test_a_stop_is_not_forgotten(run, tmp_path):

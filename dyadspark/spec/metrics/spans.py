@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-from dyadspark.errors import InputError, fault
+from dyadspark.errors import InputError, Undefined, fault
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.ratio import quotient
 from dyadspark.spec.metrics.tally import Tally
@@ -25,6 +25,8 @@ class Quotient(Metric):
         return dict(self.parts)
 
     def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+        if not means[1] and [*self.parts.values()][1].takes == "mature":
+            raise Undefined("a variant has no user who counts yet")
         return quotient(means)
 
 
