@@ -91,7 +91,9 @@ def compare_with_truth(result: Result, truth: Truth) -> str:
         ["metric", "the truth", "dyadspark", "an ordinary A/B read-out"],
         [
             [
-                f"  {_PARTS.get(part, part)}" if part else metric + " (guardrail)" * (metric == "words_per_message"),
+                f"  {_PARTS.get(part, part)}"
+                if part
+                else metric + (" (guardrail)" if metric == "words_per_message" else ""),
                 percent(value),
                 *(shown.get((metric, part, estimator), "") for estimator in ("conditional", "ordinary")),
             ]
@@ -130,7 +132,7 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
         extra = week(LIFTS[part], words=6)  # these are shorter
         extra = extra[extra["sent_at"] >= entry[extra[needs]].max(axis=1)]
         possible[part] = counted(extra)
-        extra_now += [extra] * (len(needs) == 1)
+        extra_now += [extra] if len(needs) == 1 else []
         sent.append(extra[treated[extra[needs]].all(axis=1)])
     messages = pd.concat([before, usual, *sent]).sort_values("sent_at", kind="stable")
     in_rollout = pd.concat([usual_now, *extra_now])["words"].mean() / usual_now["words"].mean() - 1

@@ -103,7 +103,7 @@ def show_states(states: Sequence[Row], form: Format) -> None:
         for row in withheld:
             print(printable(f"{row['experiment']}: {withholding(row['treatment'], row['would_be'])}. {row['fault']}"))
         print(
-            "\n" * bool(withheld)
+            ("\n" if withheld else "")
             + plain_table(names, [[textwrap.shorten(row[name] or "", 100) for name in names] for row in rows], ())
         )
 
@@ -125,7 +125,7 @@ def _outcome(run: BatchRun) -> list[str]:
     texts = [f"FAILED GATE {gate['gate']}" for gate in found["failed_gates"]]
     texts = texts or [headline(decision, found["monitor"]) for decision in found["decisions"]]
     goals = "; ".join(" ".join(goal) for goal in goal_changes(run.result))
-    outcome = ("; ".join(dict.fromkeys(texts)) or "done") + " (ended)" * (run.state == "ended")
+    outcome = ("; ".join(dict.fromkeys(texts)) or "done") + (" (ended)" if run.state == "ended" else "")
     return [outcome, str(len(found["warnings"])), goals]
 
 
@@ -136,7 +136,7 @@ def finish_runs(runs: Sequence[BatchRun], decisions: Collection[str], names_runs
 
     codes = set()
     for run in runs:
-        name = f"{run.experiment}, {run.run_date}: " * names_runs
+        name = f"{run.experiment}, {run.run_date}: " if names_runs else ""
         if run.result and names_runs:
             news = [
                 w for w in run.result._found["warnings"] if not run.is_left_alone or w["code"] == "definition_changed"

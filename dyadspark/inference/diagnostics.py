@@ -59,7 +59,7 @@ def diagnose_units(
         "segment_srm": with_holm(tests),
         "segment_units": {
             end + name.removeprefix("source"): int(own.units.sum())
-            for end in ["source", *["target"] * ("target" in analysis.assignments.segments_by)]
+            for end in ["source", *(["target"] if "target" in analysis.assignments.segments_by else [])]
             for name, own in by_segment.items()
         },
         **_describe_job(analysis),

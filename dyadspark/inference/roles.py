@@ -27,4 +27,6 @@ def role_contrast(
     if guarded:
         variance = max(variance, combine([Term(sums.null / n**2, 0 * sums.null)], [gradient], block)[0])
     effect = float(gradient @ sums.total[columns]) / n
-    return replace(Contrast.of_part(primary, effect, variance), cuped=primary.cuped, notes=[NEGATIVE] * was_negative)
+    return replace(
+        Contrast.of_part(primary, effect, variance), cuped=primary.cuped, notes=[NEGATIVE] if was_negative else []
+    )

@@ -318,7 +318,7 @@ class Inference:
                 row |= _interval("rel_effect", effect / base, math.sqrt(contrast.relative_variance) / base, z)
                 if contrast.terms:
                     row["rel_effect_ci_lower"], row["rel_effect_ci_upper"] = ends = _inverted(contrast, z)
-                    notes += [UNBOUNDED] * (None in ends)
+                    notes += [UNBOUNDED] if None in ends else []
             elif has_spread:
                 notes.append("the relative effect's variance is zero, so it has no interval")
         else:

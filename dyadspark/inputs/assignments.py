@@ -125,7 +125,7 @@ def rows_since_start(resolved: Resolved, analysis: Analysis, clock: Clock) -> st
     else:
         has_zone = isinstance(field.type, T.TimestampType) and clock.zone != "UTC"
         start = f"'{window.wall_clock(window.start)} {clock.zone}'" if has_zone else f"'{window.text(window.start)}'"
-    return f"{column} >= {start}" + f" OR {column} IS NULL" * (analysis.assignments.unexposed == "keep")
+    return f"{column} >= {start}" + (f" OR {column} IS NULL" if analysis.assignments.unexposed == "keep" else "")
 
 
 def _arm(field: Field, variants: list[str]) -> Column:

@@ -39,7 +39,7 @@ def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[Noti
     if not doubtful:
         return []
     doubtful = list(dict.fromkeys(doubtful))
-    others = f"; and {len(doubtful) - MOST_NAMED} more" * (len(doubtful) > MOST_NAMED)
+    others = f"; and {len(doubtful) - MOST_NAMED} more" if len(doubtful) > MOST_NAMED else ""
     message = redact(f"Sail may give other values than Spark for {'; '.join(doubtful[:MOST_NAMED])}{others}.")
     if engine.has_spark_behind:
         raise EngineRefusal(message)

@@ -140,7 +140,7 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         has_time="time" in columns,
         has_pre="pre" in columns,
         segments=list(slices),
-        slices=[*slices, *["period"] * bool(analysis.periods)],
+        slices=[*slices, *(["period"] if analysis.periods else [])],
         spans=spans,
         periods=analysis.periods,
         has_event_id="event_id" in columns,

@@ -127,7 +127,7 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
     if analysis.spans:
         periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
         return Clock.of_windows([*analysis.spans, *periods], unit)
-    timed = (dyads, assignments) if analysis.has_clocks else (dyads,) * analysis.layout.has_days
+    timed = [dyads, assignments] if analysis.has_clocks else [dyads] if analysis.layout.has_days else []
     return Clock.of_data(
         [(each.frame, each.fields[k]) for each in timed for k in ("time", "since") if k in each.fields], unit
     )

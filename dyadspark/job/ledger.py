@@ -104,6 +104,6 @@ def _what_changed(job: Job, stored: ResultData) -> str:
     now, then = job.stamp(Result(stored.rows, {}))._job, stored._job
     aims = {name: aim for name, metric in job.analysis.metrics.items() if (aim := metric.aim)}
     sections = [key for key in ("design", "monitor", "pre_window") if now.get(key) != then.get(key)]
-    sections += ["window"] * (not job.analysis.monitor and now.get("window") != then.get("window"))
-    sections += ["goals or guardrails"] * (aims != stored._found["aims"])
+    sections += ["window"] if not job.analysis.monitor and now.get("window") != then.get("window") else []
+    sections += ["goals or guardrails"] if aims != stored._found["aims"] else []
     return f"The definition of its {' and '.join(sections)} has changed" if sections else ""

@@ -69,7 +69,7 @@ def _needs(run: BatchRun) -> Needs | None:
 def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | None) -> None:
     prepared, refusals = list[tuple[BatchRun, Prepared]](), list[Exception]()
     for run in (run for run in runs if run.is_pending):
-        with _failing_alone(spark, run, "Preparing" * bool(runs[1:]), refusals) as job:
+        with _failing_alone(spark, run, "Preparing" if runs[1:] else "", refusals) as job:
             if run.place and not run.place.is_local:
                 leave_alone_if_ended(run)
             try:
@@ -80,7 +80,7 @@ def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | Non
         remaining = iter(scans)
         for run, alone in prepared:
             shared = {name: next(remaining) for name in alone.scans}
-            with _failing_alone(spark, run, "Running" * bool(runs[1:]), refusals) as job:
+            with _failing_alone(spark, run, "Running" if runs[1:] else "", refusals) as job:
                 past = past_of(run, partial(_at_another_look, spark, job))
                 _finish(run, job, _result(spark, job, alone, shared, past), page)
             if not run.is_pending:

@@ -49,7 +49,8 @@ def collect_values(pairs: PairTotals, ids: pd.Index) -> ValueCounts:
 
 
 def collect_ends(ends: DataFrame, ids: pd.Index, request: Request) -> EndTotals:
-    columns, value = [f"S{k}" for k in range(request.layout.width)], ["value"] * bool(request.percentiles)
+    columns = [f"S{k}" for k in range(request.layout.width)]
+    value = ["value"] if request.percentiles else []
     # With no null among them, integer ids stay exact.
     table = to_pandas(ends.select("lo", F.expr("coalesce(hi, lo) AS hi"), *value, "rows", *columns))
     table = table.sort_values(["lo", "hi", *value])

@@ -72,7 +72,7 @@ class Effects:
         grids, several = dict[str, Grid](), len(self.found["units"]) > 2
         for row in self._segments:
             if place := place_in_grid(row["segment"], self.unit_segments):
-                title = " · ".join([row["metric"], *[row["treatment"]] * several, place[0]])
+                title = " · ".join([row["metric"], *([row["treatment"]] if several else []), place[0]])
                 grids.setdefault(title, Grid(title)).cells[place[1:]] = self._entry(row, self._differs(row))
         return list(grids.values())
 

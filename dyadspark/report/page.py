@@ -152,7 +152,9 @@ def _aa(result: ResultData) -> dict[str, Any]:
         texts = ("-", "") if rate is None else (f"{rate:.1%}", f"[{low:.1%}, {high:.1%}]")
         values, tone = None if rate is None else (low, rate, high), "bad" if row["verdict"] == "too many" else "unclear"
         entries.append(
-            Entry(title(row), formats.readout(row) + ", during the rollout" * bool(row["part"]), *texts, values, tone)
+            Entry(
+                title(row), formats.readout(row) + (", during the rollout" if row["part"] else ""), *texts, values, tone
+            )
         )
     return {
         "forest": Forest(

@@ -30,7 +30,9 @@ def summarize_aa(result: ResultData) -> Summary:
     if look and look["look"] < look["looks"]:
         title += f", as the history holds only {look['look']:,} of the {look['looks']:,} looks"
     names: dict[str, Cell] = {
-        "read-out": lambda row: readout(row) + " *" * row["primary"] + ", during the rollout" * bool(row["part"])
+        "read-out": lambda row: (
+            readout(row) + (" *" if row["primary"] else "") + (", during the rollout" if row["part"] else "")
+        )
     }
     return summary_of(result, title, [table_of("", result.rows, names, figures)], lines)
 

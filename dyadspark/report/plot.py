@@ -41,9 +41,9 @@ def plot_effects(result: ResultData) -> Figure:
         left.set_title(_short(name), loc="left", fontsize=10, fontweight="bold")
         if right:
             draw_timeline(right[0], periods[name], rows[0], margin)
-    left_out = f" (the first {MOST_PANELS} of {len(effects)})" * (len(effects) > MOST_PANELS)
+    left_out = f" (the first {MOST_PANELS} of {len(effects)})" if len(effects) > MOST_PANELS else ""
     heading = f"The change, with its {level(alpha_of(result))} interval{left_out}"
-    by_period = f", and in each period with its {level(result._found['alpha'])} interval" * bool(periods)
+    by_period = f", and in each period with its {level(result._found['alpha'])} interval" if periods else ""
     figure.suptitle(heading + by_period, fontsize=10)
     return figure
 

@@ -106,11 +106,12 @@ def goal_changes(result: ResultData) -> list[tuple[str, str]]:
     found, changes = result._found, []
     outcomes = {each["treatment"]: each["metrics"] for each in found["decisions"]}
     for row in shown_rows(result):
-        name = row["metric"] + f" · {row['treatment']}" * (len(found["units"]) > 2)
+        name = row["metric"] + (f" · {row['treatment']}" if len(found["units"]) > 2 else "")
         is_whole = row["primary"] and row["segment"] is None
         if outcomes.get(row["treatment"], {}).get(row["metric"]) == "breached":
             if (is_whole or row["part"] == "rollout") and breaches(row, found, alpha_of(result)):
-                changes.append((f"{name} (guardrail breached{' during the rollout' * (not is_whole)})", change(row)))
+                when = "" if is_whole else " during the rollout"
+                changes.append((f"{name} (guardrail breached{when})", change(row)))
         elif is_whole and "goal" in found["aims"].get(row["metric"], ()):
             changes.append((name, change(row)))
     return changes

@@ -98,7 +98,9 @@ def _facts(result: ResultData) -> Iterator[str]:
         yield f"Users left out as not exposed: {left_out:,}"
     for name, table in each_table(found).items():
         rows = ", ".join(f"{count:,} {fate(reason)}" for reason, count in table["rows"].items() if count) or "none"
-        whose = f" of {name}" * ("tables" in found) + ", with the pre-period" * bool(table["pre_window_rows"])
+        whose = f" of {name}" if "tables" in found else ""
+        if table["pre_window_rows"]:
+            whose += ", with the pre-period"
         yield f"Rows{whose}: {rows}"
     if nulls := {name: count for name, count in found["null_values"].items() if count}:
         yield f"Null values, which add nothing: {counts(nulls)}"

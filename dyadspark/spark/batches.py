@@ -63,7 +63,7 @@ def batches_of(scan: Scan) -> Iterator[Batches]:
         yield Batches(scan, [scan])
         return
     with nullcontext([scan]) if scan.events.are_kept else reading_kept_rows([scan]) as (whole,):
-        step("Summing the %s%s", table, f", in {len(layouts)} batches of metrics" * (len(layouts) > 1))
+        step("Summing the %s%s", table, f", in {len(layouts)} batches of metrics" if len(layouts) > 1 else "")
         first, *others = map(whole.narrowed, layouts)
         # The first batch counts the rows. Whether two copies of an event differ goes by all their values.
         yield Batches(whole, [replace(first, events=whole.events) if whole.events.has_event_id else first, *others])

@@ -60,7 +60,7 @@ def _why_unassigned(inputs: Inputs, units: DataFrame, count: int) -> str:
     return (
         f"no row of the {name} is {what} ({count:,} rows are unassigned). The {name} have ids such as {own}, and the "
         f"assignments {listed}. Check {'user' if table.user else 'source, target'} and unit, and how they are written."
-    ) + f" {invitations}" * bool(matching and not table.user)
+    ) + (f" {invitations}" if matching and not table.user else "")
 
 
 def _ever_matches(inputs: Inputs, end: str, units: DataFrame) -> bool:

@@ -71,16 +71,18 @@ class RolloutPass:
         """
         layout, enrolled = self.request.layout, self.scan.enrolled
         sums = PairSums(self.request, self._events, has_counters=False)
-        in_window = ["NOT pre"] * layout.has_covariates
+        in_window = ["NOT pre"] if layout.has_covariates else []
         totals = {str(field): sql for field, sql in sums.totals.items()}
         totals |= {"rows": sums.rows(in_window), "with_control": sums.rows([*in_window, "hi_cell >= 0"])}
-        keys = ["partner", "hi_cell", *["hi_chance"] * enrolled.chances.per_node] * by_partner + [
-            "value"
-        ] * sums.by_value
+        keys = ["partner", "hi_cell"] if by_partner else []
+        if by_partner and enrolled.chances.per_node:
+            keys.append("hi_chance")
+        if sums.by_value:
+            keys.append("value")
         needs_pairs = layout.has_caps or not all(tally.adds_up for tally in layout.tallies.values())
         rows = with_value(self._rows(), self._events) if sums.by_value else self._rows()
         rows = rows if self.scan.table_plan.partial_sums else rows.repartition("lo")
-        summed = aggregate(rows, ["lo", *keys, *["hi"] * needs_pairs], aliased(sums.aggregates))
+        summed = aggregate(rows, ["lo", *keys, *(["hi"] if needs_pairs else [])], aliased(sums.aggregates))
         summed = project(summed, ["lo", *keys], totals)
         if needs_pairs:
             capped = {f"S{k}": sql for k, sql in capped_totals(layout, self.caps).items()}
@@ -97,7 +99,7 @@ class RolloutPass:
         attributes = [name for name in self.scan.enrolled.attributes if name != "node"]
         totals, counters = [PairField("S", k) for k in range(self.request.layout.width)], ["rows", "with_control"]
         added, own = [*map(str, totals), *counters], ["", *(f"_{name}" for name in ("cell", *attributes))]
-        slices = [*slices, *["value"] * bool(self.request.percentiles)]
+        slices = [*slices, *(["value"] if self.request.percentiles else [])]
         keys = [*slices, *(f"lo{name}" for name in own)]
         ends = aggregate(ends, keys, [f"sum({name}) AS {name}" for name in added]) if needs_merging else ends
         frame = project(
@@ -131,7 +133,7 @@ class RolloutPass:
         if events.has_event_id:
             rows = dropping.mark_repeats(rows, events, ["is_source"]).where("dropped = 0")
         if enrolled.times:
-            own = [*enrolled.times, *["founder"] * self.request.founders_only]
+            own = [*enrolled.times, *(["founder"] if self.request.founders_only else [])]
             rows = rows.withColumns({f"hi_{name}": F.col(f"lo_{name}") for name in own})
             rows = dropping.mark_uncounted(rows, events, enrolled.times, self.request.within).where("uncounted = 0")
         rows = Clocks(events, enrolled.times).with_ages(rows) if self.request.layout.horizons else rows

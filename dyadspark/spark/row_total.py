@@ -23,7 +23,8 @@ def complete_counts(scanned: ScanCounts, events: Events, subtracted: Dropped | N
     rows, keys = events.only(()).of_rows(events.all_rows), {}
     if events.spans:
         sums |= {"first": "min(time)", "last": "max(time)"}
-        keys = {"span": f"CASE WHEN undated OR other_unit THEN -1{' WHEN pre THEN 1' * events.has_pre} ELSE 0 END"}
+        place = "if(pre, 1, 0)" if events.has_pre else "0"
+        keys = {"span": f"if(undated OR other_unit, -1, {place})"}
         days = [day_of(span) for span in events.spans]
         keys["day"] = f"if(pre, {days[1]}, {days[0]})" if events.has_pre else days[0]
     found = aggregate(project(rows, ["*"], keys), list(keys), aliased(sums)).collect()

@@ -58,7 +58,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
     return PairTotals(
         pairs,
-        slices=["segment"] * bool(events.slices) + ["value"] * sums.by_value,
+        slices=(["segment"] if events.slices else []) + (["value"] if sums.by_value else []),
         attributes=enrolled.attributes,
         totals=list(sums.totals),
         counters=list(sums.counters),

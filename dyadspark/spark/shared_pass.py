@@ -77,7 +77,7 @@ def reading_kept_rows(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
         yield scans
         return
     first, sieve = scans[0].inputs, _choose_sieve(scans)
-    step("One pass over the %s%s", first.analysis.table_name, f", shared by {len(scans)}" * (len(scans) > 1))
+    step("One pass over the %s%s", first.analysis.table_name, f", shared by {len(scans)}" if len(scans) > 1 else "")
     with kept(_needed_rows(scans, sieve), first.engine) as rows:
         if rows is None:
             yield scans
@@ -141,7 +141,7 @@ def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
         for index, scan in enumerate(_experiments(scans).values())
     ]
     rows = sieve.sift(rows, scans[0].events.ends, exempt, union_all(units))
-    return rows.select(*map(quoted, used), *[LANES] * (sieve.lanes > 1))
+    return rows.select(*map(quoted, used), *([LANES] if sieve.lanes > 1 else []))
 
 
 def _own_rows(rows: DataFrame, scan: Scan, scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:

@@ -94,10 +94,10 @@ class Layout:
         columns += [Column("pre", name) for name in self.tallies if self.has_covariates]
         columns += [MEMBERS] if self.has_members else []
         for name, tally in self.tallies.items():
-            columns += [Column("later", name)] * (self.has_halves and tally.adds_up and tally.is_outcome)
-            columns += [Column("uncapped", name)] * (
-                (self.has_halves or self.has_segments) and bool(self.caps_on(name))
-            )
+            if self.has_halves and tally.adds_up and tally.is_outcome:
+                columns.append(Column("later", name))
+            if (self.has_halves or self.has_segments) and self.caps_on(name):
+                columns.append(Column("uncapped", name))
         return {column: number for number, column in enumerate(columns)}
 
     @property

@@ -96,7 +96,7 @@ class Timing(ABC):
             raise InputError(
                 fault(
                     "monitor",
-                    f": the first look is at {first.end}{' plus late' * bool(self.late)}, and {reason}. {advice}",
+                    f": the first look is at {first.end}{' plus late' if self.late else ''}, and {reason}. {advice}",
                 )
             )
         return completed[-1]

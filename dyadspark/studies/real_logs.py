@@ -23,7 +23,7 @@ def named_logs(settings: Settings, study: str, timed: bool = False) -> list[tupl
     names = [path.name if sum(p.name == path.name for p in settings.logs) == 1 else str(path) for path in settings.logs]
     read = [(name, read_log(path, wanted)) for name, path, wanted in zip(names, settings.logs, columns, strict=False)]
     if not (read := [(name, log) for name, log in read if log.time is not None or not timed]):
-        raise InputError(f"the study {study!r} needs at least one --log FILE{' with a time column' * timed}.")
+        raise InputError(f"the study {study!r} needs at least one --log FILE{' with a time column' if timed else ''}.")
     return read
 
 

@@ -23,7 +23,11 @@ def open_table(spark: SparkSession, name: str, options: Mapping[str, str]) -> tu
     if kind not in ("delta", "iceberg"):
         return frame, None
     return _pinned(
-        spark, kind, name, options, lambda own, part: spark.read.options(**own).table(name + f".{part}" * bool(part))
+        spark,
+        kind,
+        name,
+        options,
+        lambda own, part: spark.read.options(**own).table(name + (f".{part}" if part else "")),
     )
 
 
@@ -31,7 +35,7 @@ def open_path(spark: SparkSession, kind: str, path: str, options: Mapping[str, s
     """The same for a table that is named by its folder, in any format."""
 
     def load(own: Mapping[str, str], part: str) -> DataFrame:
-        return spark.read.format(kind).options(**own).load(path + f"#{part}" * bool(part))
+        return spark.read.format(kind).options(**own).load(path + (f"#{part}" if part else ""))
 
     frame = load(options, "")
     _ = frame.schema

@@ -75,7 +75,7 @@ class Sieve:
             passing = self._sift_by_array(rows, slots, units, either)
         else:
             passing = self._sift_by_joins(rows, slots, units)
-        return passing.drop(*_IDS, _EXEMPT, *_SLOTS, _WORDS, *[LANES] * (self.lanes == 1))
+        return passing.drop(*_IDS, _EXEMPT, *_SLOTS, _WORDS, *([LANES] if self.lanes == 1 else []))
 
     def sift_each_end(self, rows: DataFrame, ends: Sequence[Column], units: DataFrame) -> DataFrame:
         """As `for_each_end`, but only for the ends that may be enrolled."""
@@ -92,7 +92,7 @@ class Sieve:
         bits = [self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in slots.values()]
         shared = (" | " if either else " & ").join(bits)
         # Most rows fail the first end's test, and are spared a second read from memory.
-        first = f"{bits[0]} != 0L AND " * (len(bits) > 1 and not either)
+        first = f"{bits[0]} != 0L AND " if len(bits) > 1 and not either else ""
         passes = F.expr(f"{_EXEMPT} OR ({first}({shared}) != 0L)")
         passing = slotted.join(F.broadcast(self._array(units)), passes, how="inner")
         return passing.selectExpr("*", f"if({_EXEMPT}, -1L, {shared}) AS {LANES}")
@@ -106,7 +106,7 @@ class Sieve:
         words = one_row.join(words, F.expr(f"{_ONE} = if({_WORDS} = 0L, 1L, 0L)"), how="inner")
         for index, (end, slot) in enumerate(slots.items()):
             slotted = rows.selectExpr("*", f"if({_EXEMPT}, {64 * self.words}, {self._slot(end)}) AS {slot}")
-            shared = self._bits_at(_WORDS, slot) + f" & {LANES}" * (index and self.lanes > 1)
+            shared = self._bits_at(_WORDS, slot) + (f" & {LANES}" if index and self.lanes > 1 else "")
             rows = words.join(slotted, F.expr(f"{_WORD} = shiftright({slot}, 6) AND ({shared}) != 0L"), how="inner")
             rows = rows.withColumn(LANES, F.expr(shared)).drop(_ONE, _WORD, _WORDS, slot)
         return rows
@@ -115,7 +115,7 @@ class Sieve:
         return f"(shiftright({word}, {slot} & 63) & ({2**self.lanes - 1 if self.lanes < 64 else -1}L))"
 
     def _slots(self, units: DataFrame) -> DataFrame:
-        return units.selectExpr(f"{self._slot('id')}{' + lane' * (self.lanes > 1)} AS slot")
+        return units.selectExpr(f"{self._slot('id')}{' + lane' if self.lanes > 1 else ''} AS slot")
 
     def _array(self, units: DataFrame) -> DataFrame:
         """One row, with all the words in order."""

@@ -12,7 +12,7 @@ from dyadspark.spark.sql import double
 def with_value(rows: DataFrame, events: Events) -> DataFrame:
     """The window's rows that have a value, with its code as `value`. The events have one tally."""
     (column,) = events.value_columns
-    rows = rows.where(f"dropped = 0 AND {column} IS NOT NULL" + " AND NOT pre" * events.has_pre)
+    rows = rows.where(f"dropped = 0 AND {column} IS NOT NULL" + (" AND NOT pre" if events.has_pre else ""))
     rows = rows.selectExpr("*", f"greatest(abs(CAST({column} AS DOUBLE)), {double(SMALLEST)}) AS magnitude")
     rows = rows.selectExpr("*", "floor(log10(magnitude)) - 2 AS exponent")
     digits = f"floor(magnitude / pow(10D, exponent) + {double(HALF_UP)})"

@@ -89,7 +89,7 @@ def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within
         tests[Uncounted.after_within] = f"{clocks.age_at('time')} >= {within}L"
     reasons = " ".join(f"WHEN {test} THEN {reason.value}" for reason, test in tests.items())
     return rows.withColumn(
-        "uncounted", F.expr(f"CASE WHEN dropped > 0{' OR pre' * events.has_pre} THEN 0 {reasons} ELSE 0 END")
+        "uncounted", F.expr(f"CASE WHEN dropped > 0{' OR pre' if events.has_pre else ''} THEN 0 {reasons} ELSE 0 END")
     )
 
 

@@ -21,7 +21,7 @@ def with_members(pairs: PairTotals, enrolled: EnrolledUnits, events: Events, lay
     """Each user gets a self-loop in each of their segments by user. Mature users are counted in every slice."""
     units = listed = enrolled.units
     if pairs.slices:
-        keys = [*enrolled.segments, *["''"] * layout.counts_mature]
+        keys = [*enrolled.segments, *(["''"] if layout.counts_mature else [])]
         listed = units.selectExpr("*", f"explode(array({', '.join(keys)})) AS segment")
     if layout.counts_mature and events.slices:
         others = pairs.frame.where(f"dropped = 0 AND segment != '' AND NOT {IS_BY_USER}").select("segment").distinct()

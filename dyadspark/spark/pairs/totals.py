@@ -101,8 +101,9 @@ class PairSums:
         self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
         self.with_replies = request.replies_by_user  # a row also comes under the segments of a reply to it
         self.by_value = bool(request.percentiles)
-        self._own, counted = ["NOT of_reply"] * self.with_replies, ["uncounted = 0"] * bool(uncounted)
-        in_window = ["NOT pre"] * request.layout.has_covariates
+        self._own = ["NOT of_reply"] if self.with_replies else []
+        counted = ["uncounted = 0"] if uncounted else []
+        in_window = ["NOT pre"] if request.layout.has_covariates else []
         self.totals = self._totals(request, in_window, counted)
         self.counters = self._counters(uncounted, counted) if has_counters else {}
         links = in_window + counted + self._own
@@ -144,7 +145,7 @@ class PairSums:
         tally = self._layout.tallies[name]
         if tally.takes == "mature":
             return ["false"]
-        tests = [f"age_at_end >= {tally.horizon}L"] * bool(tally.horizon)
+        tests = [f"age_at_end >= {tally.horizon}L"] if tally.horizon else []
         if tally.between and rows != "pre":
             tests += [f"age >= {tally.between[0]}L", f"age < {tally.between[1]}L"]
         return tests
@@ -182,7 +183,7 @@ class PairSums:
     def _days(self, name: str, conditions: list[str]) -> str:
         """Each day is a bit, as sets of days would take many times the memory."""
         value, words = self._events.values[name], -(-self._events.most_days // 64)
-        picked = [f"{value.column} {'IS NOT NULL' if value.is_flag else '> 0'}"] * bool(value.column)
+        picked = [f"{value.column} {'IS NOT NULL' if value.is_flag else '> 0'}"] if value.column else []
         day = f"{day_start(wall_clock('time', self._events.zone), 'UTC')} DIV {MICROS_PER_DAY}L"
         slot = f"CAST(pmod({day}, {64 * words}) AS INT)"
         bits = (f"bit_or(if({slot} DIV 64 = {word}, shiftleft(1L, {slot} % 64), 0L))" for word in range(words))
@@ -222,7 +223,7 @@ def sum_to_pairs(
         rows = rows.repartition(*keys[:2])
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.with_replies), [*keys, "segment"]
-    keys = [*keys, *["value"] * sums.by_value]
+    keys = [*keys, *(["value"] if sums.by_value else [])]
     summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
     fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}
     pairs = project(summed, [*keys, *attributes], fields)

@@ -120,7 +120,7 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
         units = _with_founders(units, spans) if "since" in timed else units
     return EnrolledUnits(
         units,
-        details + ["size"] * bool(design.cluster),
+        details + (["size"] if design.cluster else []),
         timed,
         segments,
         nodes,
