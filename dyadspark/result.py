@@ -21,11 +21,11 @@ class Result(ResultData):
     @property
     def decisions(self) -> list[dict[str, Any]]:
         """For each `treatment`, its `decision` with the `reasons` and `cautions`. Empty with no goal or guardrail."""
-        return list(map(dict, self._found["decisions"]))
+        return list(map(dict, self.findings["decisions"]))
 
     def plot(self) -> Figure:
         """A matplotlib figure of each metric's change, with its segments and, if there is one, its timeline."""
-        if self._kind != "run":
+        if self.kind != "run":
             raise InputError("plot() draws the result of analyze. For this one's charts, use to_html().")
         from dyadspark.report.plot import plot_effects
 
@@ -68,16 +68,16 @@ class Result(ResultData):
 class AAResult(Result):
     """How often each read-out finds an effect where there is none."""
 
-    _kind = "aa"
+    kind = "aa"
 
 
 class PowerResult(Result):
     """The effect that each share of traffic can detect."""
 
-    _kind = "power"
+    kind = "power"
 
 
 class ClusterResult(Result):
     """What randomizing small clusters would gain."""
 
-    _kind = "cluster"
+    kind = "cluster"

@@ -153,7 +153,7 @@ def report(
         if len(runs) == 1 and (stored.experiment or len({row["experiment"] for row in states}) == 1):
             show(runs[0][0], form, page if stored.experiment else None, runs[0][1], everything)
         else:
-            show_runs([BatchRun(Path(), result.rows[0]["run_date"], result=result) for result, _ in runs], form)
+            show_runs([BatchRun(Path(), result.run_date, result=result) for result, _ in runs], form)
         if page and not stored.experiment:
             write_overview(page, stored, runs, states)
 

@@ -45,7 +45,7 @@ def show(
     else:
         print(result.to_json() if form == "json" else as_csv(result.rows).rstrip("\n"))
     sys.stdout.flush()
-    for message in briefly(result._found["warnings"]):
+    for message in briefly(result.findings["warnings"]):
         log.warning("%s", message)
     if page:
         from dyadspark.storage.local import write_page
@@ -121,7 +121,7 @@ def _outcome(run: BatchRun) -> list[str]:
         return [f"FAILED: {textwrap.shorten(explain(run.error), 80)}", "", ""]
     if not run.result:
         return [f"upcoming, with its first run on {run.job and run.job.schedule.first_day}", "", ""]
-    found = run.result._found
+    found = run.result.findings
     texts = [f"FAILED GATE {gate['gate']}" for gate in found["failed_gates"]]
     texts = texts or [headline(decision, found["monitor"]) for decision in found["decisions"]]
     goals = "; ".join(" ".join(goal) for goal in goal_changes(run.result))
@@ -139,12 +139,12 @@ def finish_runs(runs: Sequence[BatchRun], decisions: Collection[str], names_runs
         name = f"{run.experiment}, {run.run_date}: " if names_runs else ""
         if run.result and names_runs:
             news = [
-                w for w in run.result._found["warnings"] if not run.is_left_alone or w["code"] == "definition_changed"
+                w for w in run.result.findings["warnings"] if not run.is_left_alone or w["code"] == "definition_changed"
             ]
             for message in briefly(news):
                 log.warning("%s%s", name, message)
         if run.result and not run.is_left_alone:
-            for failure in run.result._found["failed_gates"]:
+            for failure in run.result.findings["failed_gates"]:
                 log.error("%s%s", name, describe_failure(failure))
                 codes.add(GATE_FAILED)
             codes |= {DECIDED for each in run.result.decisions if each["decision"] in decisions}

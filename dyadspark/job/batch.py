@@ -55,9 +55,7 @@ class BatchRun:
             return "failed" if self.error else "upcoming"
         from dyadspark.storage.states import has_ended
 
-        return (
-            "ended" if has_ended(self.result._found, self.result._job, self.result.rows[0]["run_date"]) else "running"
-        )
+        return "ended" if has_ended(self.result) else "running"
 
 
 def is_batch(paths: Sequence[Path], dates: str | None) -> bool:

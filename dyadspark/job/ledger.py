@@ -31,13 +31,14 @@ def leave_alone_if_ended(run: BatchRun) -> None:
     if not job.schedule.is_over(job.schedule.reached(None, job.analysis.now)):
         return
     stored = last_run(run.place.output.open(), job.experiment)
-    if not (stored and has_ended(stored._found, stored._job, day := stored.rows[0]["run_date"])):
+    if not (stored and has_ended(stored)):
         return
+    day = stored.run_date
     if job.is_final or run.run_date <= day:
         log.info("%s has ended, so its run of %s stands", job.experiment, day)
         warnings = [*stored.diagnostics["warnings"], *_changes(job, stored)]
         run.result, run.is_left_alone = (
-            Result(stored.rows, stored.diagnostics | {"warnings": warnings}, stored._job),
+            Result(stored.rows, stored.diagnostics | {"warnings": warnings}, stored.job),
             True,
         )
         run.report = _report_place(run.place, Run(job.experiment, day, ""))
@@ -50,7 +51,7 @@ def past_of(run: BatchRun, compute: Callable[[Analysis], Result]) -> Past:
     if not (run.place and (stored := last_run(store := run.place.output.open(), run.experiment, run.run_date))):
         return NO_PAST
     stops = {} if run.starts_afresh else stored_stops(job, stored)
-    if stored.rows[0]["run_date"] == run.run_date:
+    if stored.run_date == run.run_date:
         if run.has_overrides and (what := _what_changed(job, stored)):
             log.warning(
                 "This replaces the stored run of %s. %s since. For a what-if run, use --no-store.", run.run_date, what
@@ -76,7 +77,7 @@ def record(run: BatchRun) -> None:
         store, run.error = None, run.error or error
     failure = for_storage(explain(run.error)) if run.error else None
     common = {"state": run.state, "error": failure, "job_file": run.file.name, "duration_seconds": run.seconds}
-    rows = [row | common for row in state_rows(run.result._found if run.result else None)]
+    rows = [row | common for row in state_rows(run.result.findings if run.result else None)]
     notified = tell(run, rows, before, failure)
     stands = (
         run.is_left_alone and before and before[0]["state"] == "ended" and notified == (before[0]["notified"] or "{}")
@@ -101,9 +102,9 @@ def _changes(job: Job, stored: ResultData) -> list[Notice]:
 def _what_changed(job: Job, stored: ResultData) -> str:
     if changed := job.changes_since(stored):
         return f"The definition of {examples(changed)} has changed"
-    now, then = job.stamp(Result(stored.rows, {}))._job, stored._job
+    now, then = job.stamp(Result(stored.rows, {})).job, stored.job
     aims = {name: aim for name, metric in job.analysis.metrics.items() if (aim := metric.aim)}
     sections = [key for key in ("design", "monitor", "pre_window") if now.get(key) != then.get(key)]
     sections += ["window"] if not job.analysis.monitor and now.get("window") != then.get("window") else []
-    sections += ["goals or guardrails"] if aims != stored._found["aims"] else []
+    sections += ["goals or guardrails"] if aims != stored.findings["aims"] else []
     return f"The definition of its {' and '.join(sections)} has changed" if sections else ""

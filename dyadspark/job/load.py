@@ -57,10 +57,10 @@ class Job:
         keys = self.keys.model_dump(mode="json", by_alias=True, exclude_none=True)
         described = redact(_without_blanks({"experiment": self.experiment} | keys))
         diagnostics = _without_secrets(result.diagnostics) | (
-            {"is_final": self.is_final} if result._kind == "run" else {}
+            {"is_final": self.is_final} if result.kind == "run" else {}
         )
-        result = replace(result, rows=[row | marks for row in result.rows], diagnostics=diagnostics, _job=described)
-        return with_definitions(result, self.definitions) if result._kind == "run" else result
+        result = replace(result, rows=[row | marks for row in result.rows], diagnostics=diagnostics, job=described)
+        return with_definitions(result, self.definitions) if result.kind == "run" else result
 
     def changes_since(self, stored: ResultData) -> list[str]:
         """The metrics that meant something else in that run. Rows from before format 3 are taken to fit."""

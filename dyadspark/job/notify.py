@@ -70,7 +70,7 @@ def _known(rows: Sequence[Row], otherwise: Known) -> Known:
 def _news(run: BatchRun, known: Known, now: Known, error: str | None) -> list[str]:
     if now["has_failed"] or not run.result:
         return [f"The run failed: {error}"] if now["has_failed"] and not known["has_failed"] else []
-    found, lines = run.result._found, []
+    found, lines = run.result.findings, []
     for decision in found["decisions"]:
         name, would_be = decision["treatment"], decision.get("would_be")
         if now["decisions"][name] == known["decisions"].get(name, "continue"):

@@ -72,7 +72,7 @@ def read_stored(store: Store, stored: Stored) -> tuple[list[tuple[Result, pd.Dat
         if stored.experiment or not any(row["state"] in ("failed", "upcoming") for row in states):
             raise
         runs = stored_runs(store, None, None) if store.has("results") and not stored.run_date else []
-    return [(Result(run.rows, run.diagnostics, run._job), history) for run, history in runs], states
+    return [(Result(run.rows, run.diagnostics, run.job), history) for run, history in runs], states
 
 
 def write_overview(
@@ -83,7 +83,7 @@ def write_overview(
 
     linked, root = [], stored.output.path
     for result, history in runs:
-        place = Path(Run(result.rows[0]["experiment"], result.rows[0]["run_date"], "").folder, "report.html")
+        place = Path(Run(result.rows[0]["experiment"], result.run_date, "").folder, "report.html")
         if not (root and not is_uri(root) and (report := Path(root, "reports", place)).is_file()):
             step("Drawing the report of %s", result.rows[0]["experiment"])
             write_page(report := page.parent / f"{page.stem}-reports" / place, result.to_html(history=history))

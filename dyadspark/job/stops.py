@@ -18,7 +18,7 @@ from dyadspark.spec.window import DAY, Window, settle
 
 def stored_stops(job: Job, stored: ResultData) -> dict[str, Stop]:
     """By treatment, those of earlier looks whose goals or guardrails still mean the same."""
-    found, window = stored._found, job.analysis.span("window")
+    found, window = stored.findings, job.analysis.span("window")
     times = found["times"].get("window")
     if not (window and window.start is not None and times and times["start"] == window.text(window.start)):
         return {}
@@ -36,7 +36,7 @@ def stored_stops(job: Job, stored: ResultData) -> dict[str, Stop]:
             judged = zip(decision["metrics"].items(), decision["reasons"], strict=False)
             harms = {name: reason for (name, outcome), reason in judged if outcome in ("loses", "breached")}
             stop = {
-                "run_date": stored.rows[0]["run_date"],
+                "run_date": stored.run_date,
                 "end": end,
                 "metrics": list(harms),
                 "reasons": list(harms.values()),

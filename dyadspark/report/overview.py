@@ -55,7 +55,7 @@ def _line(state: Row, linked: tuple[ResultData, str] | None, newest: str) -> Lin
     if not linked:
         return line
     result, link = linked
-    found, last = result._found, result.rows[0]["run_date"]
+    found, last = result.findings, result.run_date
     headlines: list[tuple[str, str]] = [
         (each["decision"], headline(each, found["monitor"])) for each in found["decisions"]
     ]

@@ -42,21 +42,21 @@ class Chart:
 
 def notebook_table(result: ResultData) -> str:
     template = templates().get_template("notebook.html")
-    return template.render(summary=summarize(result), found=result._found)
+    return template.render(summary=summarize(result), found=result.findings)
 
 
 def render(result: ResultData, history: pd.DataFrame | None, overview: Sequence[object] = ()) -> str:
-    content = {"aa": _aa, "power": _power}[result._kind](result) if result._kind != "run" else _run(result, history)
-    template = templates().get_template(f"{result._kind}.html")
+    content = {"aa": _aa, "power": _power}[result.kind](result) if result.kind != "run" else _run(result, history)
+    template = templates().get_template(f"{result.kind}.html")
     return template.render(
         **content,
         overview=overview,
         summary=summarize(result),
-        found=result._found,
+        found=result.findings,
         run_date=result.rows[0]["run_date"],
-        job=yaml.safe_dump(result._job, sort_keys=False, allow_unicode=True, default_flow_style=None),
+        job=yaml.safe_dump(result.job, sort_keys=False, allow_unicode=True, default_flow_style=None),
         version=VERSION,
-        engine=result.diagnostics.get("scan_engine" if result._kind == "aa" else "engine"),
+        engine=result.diagnostics.get("scan_engine" if result.kind == "aa" else "engine"),
         most_charts=MOST_CHARTS_PER_SECTION,
     )
 
@@ -76,7 +76,7 @@ def templates() -> Environment:
 def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     from dyadspark.report import charts
 
-    found, alpha = result._found, alpha_of(result)
+    found, alpha = result.findings, alpha_of(result)
     rows, featured = shown_rows(result), [*featured_metrics(result), CLUSTER_SIZE]
     whole = [row for row in rows if row["segment"] is None and row["period"] is None]
     leading = [row for row in rows if row["metric"] in featured]
@@ -86,7 +86,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         [row for row in primary if row["metric"] in featured], history, found["earlier_definitions"]
     )
     past, overall = grouped(earlier, title), {title(row): row for row in primary}
-    unit_segments = result._job.get("assignments", {}).get("segments", ())
+    unit_segments = result.job.get("assignments", {}).get("segments", ())
     return {
         "failed": failed_checks(found),
         "passed": passed_checks(found),

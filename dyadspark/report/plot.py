@@ -28,7 +28,7 @@ class _NotebookFigure(Figure):
 @rc_context({"text.usetex": False, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
 def plot_effects(result: ResultData) -> Figure:
     """One line of panels for each metric and treatment, each on an axis of its own."""
-    title, aims = titler(result.rows), result._found["aims"]
+    title, aims = titler(result.rows), result.findings["aims"]
     effects = grouped((row for row in shown_rows(result) if row["primary"]), title)
     periods = grouped((row for row in result.rows if row["period"]), title)
     shown = dict(list(effects.items())[:MOST_PANELS])
@@ -43,7 +43,7 @@ def plot_effects(result: ResultData) -> Figure:
             draw_timeline(right[0], periods[name], rows[0], margin)
     left_out = f" (the first {MOST_PANELS} of {len(effects)})" if len(effects) > MOST_PANELS else ""
     heading = f"The change, with its {level(alpha_of(result))} interval{left_out}"
-    by_period = f", and in each period with its {level(result._found['alpha'])} interval" if periods else ""
+    by_period = f", and in each period with its {level(result.findings['alpha'])} interval" if periods else ""
     figure.suptitle(heading + by_period, fontsize=10)
     return figure
 

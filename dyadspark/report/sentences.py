@@ -103,7 +103,7 @@ def briefly(warnings: Iterable[Notice]) -> list[str]:
 
 def goal_changes(result: ResultData) -> list[tuple[str, str]]:
     """Each goal's name, and its change with the interval. So too a breached guardrail, which explains a stop."""
-    found, changes = result._found, []
+    found, changes = result.findings, []
     outcomes = {each["treatment"]: each["metrics"] for each in found["decisions"]}
     for row in shown_rows(result):
         name = row["metric"] + (f" · {row['treatment']}" if len(found["units"]) > 2 else "")

@@ -13,17 +13,17 @@ _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_l
 
 def alpha_of(result: ResultData) -> float:
     """The α of the intervals: a monitored run's is its look's."""
-    return result.rows[0].get("look_alpha") or result._found["alpha"]
+    return result.rows[0].get("look_alpha") or result.findings["alpha"]
 
 
 def featured_metrics(result: ResultData) -> list[str]:
     """Those that get a plot and charts. Of many, they are the goals and guardrails, or failing those the first few."""
     names = list(dict.fromkeys(row["metric"] for row in _by_aim(result) if row["primary"]))
-    return names if len(names) <= MOST_FEATURED else names[: len(result._found["aims"]) or MOST_FEATURED]
+    return names if len(names) <= MOST_FEATURED else names[: len(result.findings["aims"]) or MOST_FEATURED]
 
 
 def _by_aim(result: ResultData) -> list[Row]:
-    aims = result._found["aims"]
+    aims = result.findings["aims"]
     return sorted(result.rows, key=lambda row: (row["metric"] not in aims, "goal" not in aims.get(row["metric"], ())))
 
 
@@ -33,7 +33,7 @@ def shown_rows(result: ResultData) -> list[Row]:
     The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
     A row between two treatments gets the part `compare`.
     """
-    tests = result._found["spillover"]
+    tests = result.findings["spillover"]
     warned = {
         (test["metric"], test["treatment"]): test["pvalue_adjusted"]
         for test in tests
@@ -44,7 +44,7 @@ def shown_rows(result: ResultData) -> list[Row]:
         if row["control"] != control:
             rows.append(_rescaled(row, result) | {"part": "compare"})
         elif row["part"] != "beyond_pair":
-            rows.append(_rescaled(row, result) | _as_decided(row, result._found))
+            rows.append(_rescaled(row, result) | _as_decided(row, result.findings))
         elif (key := (row["metric"], row["treatment"])) in warned:
             rows.append(_rescaled(row, result) | {"pvalue": warned[key]})
     return rows
@@ -62,15 +62,15 @@ def _rescaled(row: Row, result: ResultData) -> Row:
     """To a launch's totals where the traffic is known, and in a segment by user to each of its own users."""
     if row["part"] == "cluster_size":
         return row | {"per": "per cluster"}
-    keys = result._job.get("metrics", {}).get(row["metric"], {})
+    keys = result.job.get("metrics", {}).get(row["metric"], {})
     if (kind := kind_with(keys)) and not kind.is_total:
         return row | {"per": kind.per(keys)}
-    waits = keys.get("between") or (row["metric"] in result._found["maturity"] and row["part"] != "rollout")
+    waits = keys.get("between") or (row["metric"] in result.findings["maturity"] and row["part"] != "rollout")
     if waits and row["level"] == "user":
         return row | {"per": "per mature user"}
     scale, per = 1.0, "per user"
     if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
-        scale = result._found["launch_scale"].get(row["metric"]) or 1 / result._job["design"]["traffic"]
-    if users := result._found["segment_units"].get(row["segment"]):
-        scale, per = scale * sum(result._found["units"].values()) / users, "per such user"
+        scale = result.findings["launch_scale"].get(row["metric"]) or 1 / result.job["design"]["traffic"]
+    if users := result.findings["segment_units"].get(row["segment"]):
+        scale, per = scale * sum(result.findings["units"].values()) / users, "per such user"
     return row | {"per": per} | {name: row[name] * scale for name in _TOTALS if row[name] is not None}

@@ -33,7 +33,7 @@ _FATES = {
 
 def summarize(result: ResultData) -> Summary:
     by_kind = {"run": _effects, "aa": summarize_aa, "power": summarize_power, "cluster": summarize_clusters}
-    return by_kind[result._kind](result)
+    return by_kind[result.kind](result)
 
 
 def fate(reason: str) -> str:
@@ -61,7 +61,7 @@ def _effects(result: ResultData) -> Summary:
     compared = [row for row in rows if row["part"] == "compare"]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
     periods = [row for row in rows if row["period"]]
-    by_period = {"relative": figures["relative"], f"{level(result._found['alpha'])} interval": interval}
+    by_period = {"relative": figures["relative"], f"{level(result.findings['alpha'])} interval": interval}
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
@@ -73,7 +73,7 @@ def _effects(result: ResultData) -> Summary:
         table_of("Other read-outs", others, {"read-out": readout}, figures, is_aside=True),
     ]
     summary = summary_of(result, _versus(primary), [table for table in tables if table.rows], list(_facts(result)))
-    return replace(summary, dates=_dates(result._found))
+    return replace(summary, dates=_dates(result.findings))
 
 
 def _dates(found: RunDiagnostics) -> str:
@@ -91,7 +91,7 @@ def _dates(found: RunDiagnostics) -> str:
 
 
 def _facts(result: ResultData) -> Iterator[str]:
-    found, title = result._found, titler(result.rows)
+    found, title = result.findings, titler(result.rows)
     yield from scope_sentences(result)
     yield f"Users: {counts(found['units'])}"
     if left_out := found["assignments"].get("unexposed_left_out"):
@@ -120,7 +120,7 @@ def _facts(result: ResultData) -> Iterator[str]:
 
 def scope_sentences(result: ResultData) -> Iterator[str]:
     """What the means and the effects are."""
-    traffic, rows = result._job.get("design", {}).get("traffic"), result.rows
+    traffic, rows = result.job.get("design", {}).get("traffic"), result.rows
     if any(row["level"] != "user" for row in rows):
         is_scaled = traffic and traffic < 1 and any(row["launch_effect"] is not None for row in rows)
         scope = (
@@ -130,7 +130,7 @@ def scope_sentences(result: ResultData) -> Iterator[str]:
     if names := dict.fromkeys(row["metric"] for row in rows if row["level"] == "user" and not row["part"]):
         whose = (
             "whose whole cluster gets the treatment. That is a launch's effect, as far as clusters keep to themselves."
-            if result._found["clusters"]
+            if result.findings["clusters"]
             else "who gets the treatment while the others keep their variants. A launch changes the others too, so its "
             "effect can differ."
         )

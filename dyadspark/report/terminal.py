@@ -21,7 +21,7 @@ _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", asci
 
 def as_text(result: ResultData, way_to_all: str, everything: bool = False, with_warnings: bool = True) -> str:
     """Unless `everything` is wanted, a line tells the reader the `way_to_all` the tables."""
-    summary, found = summarize(result), result._found
+    summary, found = summarize(result), result.findings
     lead = [summary.title, *filter(None, [summary.dates])]
     for decision in distinct_decisions(found):
         lead += [f"Decision: {headline(decision, found.get('monitor'))}"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, cast
 
 from dyadspark.spec.diagnostics import RunDiagnostics, as_run
 
@@ -43,11 +43,19 @@ def plain_rows(frame: pd.DataFrame) -> list[Row]:
 
 @dataclass(frozen=True, repr=False)
 class ResultData:
+    """What the reports, the stores and the checks read of a result."""
+
     rows: list[Row]
     diagnostics: dict[str, Any]
-    _job: dict[str, Any] = field(default_factory=dict)
-    _kind: ClassVar[str] = "run"
+    job: dict[str, Any] = field(default_factory=dict)  # its keys, as the report shows them
+    kind: ClassVar[Literal["run", "aa", "power", "cluster"]] = "run"
 
     @cached_property
-    def _found(self) -> RunDiagnostics:
+    def findings(self) -> RunDiagnostics:
+        """The diagnostics, typed, and with the keys that an earlier release did not store."""
         return as_run(self.diagnostics)
+
+    @property
+    def run_date(self) -> str:
+        """Only a job's result has one."""
+        return cast(str, self.rows[0]["run_date"])

@@ -107,7 +107,7 @@ def stamp_of(run: Run) -> dict[str, object]:
 def save(store: Store, result: ResultData, experiment: str, run_date: str) -> Run:
     run, now = new_run(experiment, run_date), datetime.now(timezone.utc)
     run_id, stamp = run.run_id, stamp_of(run)
-    details = {"diagnostics": json.dumps(result.diagnostics, allow_nan=False), "job": json.dumps(result._job)}
+    details = {"diagnostics": json.dumps(result.diagnostics, allow_nan=False), "job": json.dumps(result.job)}
     earlier = set(store.row_counts("results", run))
     found = {}
     for dataset, rows in (("diagnostics", [details]), ("results", result.rows)):

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dyadspark.inference.faults import CHECKS
 from dyadspark.spec.diagnostics import RunDiagnostics
-from dyadspark.spec.results import Row
+from dyadspark.spec.results import ResultData, Row
 from dyadspark.spec.warnings import kind_of
 from dyadspark.storage.record import SCHEMAS, Store, current_results, current_rows, last_run, new_run, stamp_of
 
@@ -38,8 +38,9 @@ def state_rows(found: RunDiagnostics | None) -> list[Row]:
     ]
 
 
-def has_ended(found: RunDiagnostics, job: Mapping[str, Any], run_date: str) -> bool:
+def has_ended(result: ResultData) -> bool:
     """A stored run is final unless its data had not loaded. Before format 4, only its looks or dates tell."""
+    found = result.findings
     codes = [each["gate"] for each in found["failed_gates"]]
     codes += (
         [code for each in found["decisions"] for code in each.get("withheld", ())]
@@ -52,10 +53,8 @@ def has_ended(found: RunDiagnostics, job: Mapping[str, Any], run_date: str) -> b
         return found["is_final"]
     if look := found["monitor"]:
         return look["look"] == look["looks"]
-    end = (
-        found["times"]["window"]["end"] if "window" in found["times"] else job.get("window", {}).get("end")
-    ) or run_date
-    return str(end) < run_date  # a window that ends with the run's date may slide
+    window = found["times"].get("window") or result.job.get("window", {})
+    return str(window.get("end") or result.run_date) < result.run_date  # one that ends with the run's date may slide
 
 
 def save_state(store: Store, experiment: str, run_date: str, rows: Sequence[Row]) -> None:
@@ -84,9 +83,9 @@ def latest_states(
         if "state" in newest:
             rows += [row for row in stored if row["run_id"] == newest["run_id"]]
         elif result := last_run(store, name, newest["run_date"]):
-            state = "ended" if has_ended(result._found, result._job, newest["run_date"]) else "running"
+            state = "ended" if has_ended(result) else "running"
             blank = {key: newest.get(key) for key in SCHEMAS["runs"].names} | {"state": state, "treatment": None}
-            rows += [blank | row for row in state_rows(result._found)]
+            rows += [blank | row for row in state_rows(result.findings)]
     return rows
 
 

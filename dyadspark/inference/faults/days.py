@@ -132,9 +132,9 @@ def _was_usual(gap: Gap, rows: ByDay) -> bool:
 def late_data(evidence: Evidence) -> Iterator[Finding]:
     if not evidence.earlier:
         return
-    earlier, variants = evidence.earlier.rows[0]["run_date"], evidence.variants
+    earlier, variants = evidence.earlier.run_date, evidence.variants
     for table in evidence.tables:
-        now, before = (_days_of(each_table(found), table.name) for found in (evidence.found, evidence.earlier._found))
+        now, before = (_days_of(each_table(found), table.name) for found in (evidence.found, evidence.earlier.findings))
         added = {
             day: now[day]["rows"] - before[day]["rows"] for day in sorted(now.keys() & before.keys()) if day < earlier
         }
