@@ -77,7 +77,7 @@ def test_quantiles_planning_an_aa_test_and_beyond_pair_take_one_scan_each(counte
     ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
     assert scans() == 3
     analyze(dyads, units, explain=["beyond_pair"], **WINDOWS)
-    assert scans() == 5  # with a window, a narrow pass counts the days
+    assert scans() == 6  # with a window, one pass counts the days, and one what enrolled users sent
 
 
 def test_cross_products_grow_linearly_with_the_metrics():
@@ -147,7 +147,7 @@ def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", ["quantile, segments and CUPED", "event ids", "draws"])
+@pytest.mark.parametrize("feature", ["quantile, segments and CUPED", "event ids", "draws", "rollout"])
 def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
     """Its array takes 8 MB here. Copied into a task even once, it would pass the limit."""
     monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 0)
@@ -168,11 +168,19 @@ def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
     frames = sparse_experiment()[2]
     monkeypatch.setattr(type(frames[0]), "collect", measured)
     options = {"strategy": ds.Strategy(filter_first=True), "metrics": {"x": ds.Sum("x", cap=ds.Quantile(0.9))}}
-    if feature == "draws":
+    if feature == "rollout":
+        analyze(*frames, **options | {"metrics": {"x": ds.Sum("x", guardrail="5%")}})
+    elif feature == "draws":
         ds.aa(*frames, **NAMES, design=EVEN, repeats=2, **options)
     else:
         analyze(
-            *frames, **options, **({"event_id": "t"} if feature == "event ids" else {"segments": ["kind"], **WINDOWS})
+            *frames,
+            **options,
+            **(
+                {"event_id": "t", "time": "t", "keep": "first"}
+                if feature == "event ids"
+                else {"segments": ["kind"], **WINDOWS}
+            ),
         )
     assert 10**4 < max(sizes) < 2 * 10**6
 

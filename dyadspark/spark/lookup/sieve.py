@@ -27,6 +27,7 @@ BLOCK_WORDS = 16
 # The rows have the user's columns, so ours have names that those will not.
 LANES, IS_SOURCE, _EXEMPT = "dyadspark_lanes", "dyadspark_is_source", "dyadspark_exempt"
 _IDS, _SLOTS = ("dyadspark_source", "dyadspark_target"), ("dyadspark_source_slot", "dyadspark_target_slot")
+_PASSES = ("dyadspark_source_passes", "dyadspark_target_passes")
 _ONE, _WORD, _WORDS = "dyadspark_one", "dyadspark_word", "dyadspark_words"
 
 
@@ -60,10 +61,8 @@ class Sieve:
             count //= 2
         return None
 
-    def sift(
-        self, rows: DataFrame, ends: Sequence[Column], exempt: Column, units: DataFrame, either: bool = False
-    ) -> DataFrame:
-        """Keeps the rows whose ends may all be enrolled, and those that are `exempt`. By an array, `either` will do.
+    def sift(self, rows: DataFrame, ends: Sequence[Column], exempt: Column, units: DataFrame) -> DataFrame:
+        """Keeps the rows whose ends may all be enrolled, and those that are `exempt`.
 
         With several lanes it adds LANES, with a bit for each one that a row's ends share, and all for an exempt row.
         """
@@ -72,30 +71,41 @@ class Sieve:
             "*", *(end.alias(name) for name, end in zip(slots, ends, strict=True)), exempt.alias(_EXEMPT)
         )
         if Engine.of(rows.sparkSession).broadcasts_arrays:
-            passing = self._sift_by_array(rows, slots, units, either)
+            passing = self._sift_by_array(rows, slots, units)
         else:
             passing = self._sift_by_joins(rows, slots, units)
         return passing.drop(*_IDS, _EXEMPT, *_SLOTS, _WORDS, *([LANES] if self.lanes == 1 else []))
 
     def sift_each_end(self, rows: DataFrame, ends: Sequence[Column], units: DataFrame) -> DataFrame:
         """As `for_each_end`, but only for the ends that may be enrolled."""
-        if Engine.of(rows.sparkSession).broadcasts_arrays:
-            rows = self.sift(rows, ends, F.lit(False), units, either=True)
-        own = F.when(F.col(IS_SOURCE), ends[0]).otherwise(ends[1])
-        return self.sift(for_each_end(rows), [own], F.lit(False), units)
+        if not Engine.of(rows.sparkSession).broadcasts_arrays:
+            own = F.when(F.col(IS_SOURCE), ends[0]).otherwise(ends[1])
+            return self.sift(for_each_end(rows), [own], F.lit(False), units)
+        rows = rows.select("*", *(end.alias(name) for name, end in zip(_IDS, ends, strict=True)))
+        slotted, bits = self._with_slots(rows, dict(zip(_IDS, _SLOTS, strict=True)))
+        passing = self._beside_array(slotted, f"({bits[0]} | {bits[1]}) != 0L", units)
+        tested = passing.selectExpr("*", *(f"{bit} != 0L AS {name}" for bit, name in zip(bits, _PASSES, strict=True)))
+        each = for_each_end(tested.drop(*_IDS, *_SLOTS, _WORDS))
+        return each.where(f"if({IS_SOURCE}, {_PASSES[0]}, {_PASSES[1]})").drop(*_PASSES)
 
-    def _sift_by_array(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame, either: bool) -> DataFrame:
-        """The array is the one row of a broadcast, so an executor holds it once. As a subquery, the optimizer would
-        copy it into every task, once for each filter that it pushes down.
-        """
-        slotted = rows.selectExpr("*", *(f"{self._slot(end)} AS {slot}" for end, slot in slots.items()))
-        bits = [self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in slots.values()]
-        shared = (" | " if either else " & ").join(bits)
+    def _sift_by_array(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame) -> DataFrame:
+        slotted, bits = self._with_slots(rows, slots)
+        shared = " & ".join(bits)
         # Most rows fail the first end's test, and are spared a second read from memory.
-        first = f"{bits[0]} != 0L AND " if len(bits) > 1 and not either else ""
-        passes = F.expr(f"{_EXEMPT} OR ({first}({shared}) != 0L)")
-        passing = slotted.join(F.broadcast(self._array(units)), passes, how="inner")
+        first = f"{bits[0]} != 0L AND " if len(bits) > 1 else ""
+        passing = self._beside_array(slotted, f"{_EXEMPT} OR ({first}({shared}) != 0L)", units)
         return passing.selectExpr("*", f"if({_EXEMPT}, -1L, {shared}) AS {LANES}")
+
+    def _with_slots(self, rows: DataFrame, slots: Mapping[str, str]) -> tuple[DataFrame, list[str]]:
+        """And SQL for each end's bits in the array."""
+        slotted = rows.selectExpr("*", *(f"{self._slot(end)} AS {slot}" for end, slot in slots.items()))
+        return slotted, [self._bits_at(f"{_WORDS}[shiftright({slot}, 6)]", slot) for slot in slots.values()]
+
+    def _beside_array(self, rows: DataFrame, passes: str, units: DataFrame) -> DataFrame:
+        """The array is the one row of a broadcast, so an executor holds it once. A subquery would be copied into
+        every task, and the optimizer makes one of it if a query joins it twice.
+        """
+        return rows.join(F.broadcast(self._array(units)), F.expr(passes), how="inner")
 
     def _sift_by_joins(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame) -> DataFrame:
         """For an engine that works on batches. An exempt row seeks a word past the last, which has every bit set."""
