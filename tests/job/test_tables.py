@@ -85,7 +85,7 @@ def test_each_table_gives_what_it_gives_alone_under_one_correction(spark, option
         name: result.diagnostics["rows"] for name, result in alone.items()
     }
     assert list(whole.diagnostics["decisions"][0]["metrics"]) == list(keys)
-    assert "while the others keep their variants" in whole.to_html()
+    assert ("while the others keep their variants" in whole.to_html()) == (not whole.diagnostics["clusters"])
 
 
 @pytest.mark.slow
