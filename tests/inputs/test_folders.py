@@ -237,3 +237,14 @@ def test_pairs_from_a_plan_of_many_steps_can_be_kept(spark, tmp_path, cli):
 def test_a_full_disk_or_memory_is_named_with_its_remedy(said, remedy):
     with pytest.raises(ds.DyadsparkError, match=remedy), data_faults():
         raise RuntimeError(said)
+
+
+@pytest.mark.slow
+@pytest.mark.on_spark
+def test_the_engines_own_listing_tells_empty_files_from_the_rest(spark, tmp_path):
+    save(tmp_path, {"a b/1%.parquet": 1, "a b/2%.parquet": b""})
+    files = SparkFiles(spark, {}).files((tmp_path / "in").as_uri())
+    assert sorted((file.path[-14:], bool(file.size)) for file in files) == [
+        ("a b/1%.parquet", True),
+        ("a b/2%.parquet", False),
+    ]

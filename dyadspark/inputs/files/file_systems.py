@@ -132,8 +132,9 @@ class SparkFiles:
         """Spark lists no hidden file, and gives no row for an empty one."""
         frame = self._binary(path, recursiveFileLookup="true")
         listed = frame.select("path", "length").limit(MOST_FILES + 1).collect()
-        with_bytes = {without_scheme(name) for name, _ in listed}
-        empty = [(name, 0) for name in map(unquote, frame.inputFiles()) if without_scheme(name) not in with_bytes]
+        with_bytes = {without_scheme(name).lstrip("/") for name, _ in listed}  # Sail gives no first slash
+        every = map(unquote, frame.inputFiles())
+        empty = [(name, 0) for name in every if without_scheme(name).lstrip("/") not in with_bytes]
         origin = re.sub(r"^(\w+:(//[^/]*)?).*", r"\1", path)
         for name, size in sorted([*listed, *empty]):
             yield File(name if is_uri(name) else f"{origin}/{name}", size)
