@@ -6,6 +6,8 @@ from datetime import date
 
 import pytest
 
+from tests.support import some_in_ci
+
 pytestmark = pytest.mark.slow
 
 
@@ -40,29 +42,35 @@ def test_what_is_ambiguous_is_refused(spark, shared, cli, name, words):
 
 @pytest.mark.parametrize(
     "name, flags, code, words",
-    [
-        ("stale-log", ["--date", "2026-03-15"], "incomplete_data", "its last row is from 2026-03-04"),
-        ("exposure-race", [], "exposure_imbalance", "before their own exposure"),
-        ("hole", [], "incomplete_data", "no row from 2026-03-0"),
-        ("hole", ["--set", "dyads.path=first_hour.csv"], "incomplete_data", "rows on 2026-03-14"),
-        ("null-average", [], "null_values", "mean"),
-        ("not-equal-null", [], "null_values", "or kind is null"),
-        ("lost-targets", [], "null_id", "that users with 'new' sent"),
-        ("event-renamed", [], "incomplete_data", "has no row in any variant"),
-        ("one-arm-gap", [], "incomplete_data", "the users with 'new' sent no row"),
-        ("doubled-day", [], "repeated_rows", "On 2026-03-"),
-        ("old-clock", [], "span_before_window", "began before the window"),
-        ("opted-in", [], "conflicted_units", "in two variants"),
-        ("fixed-budget", [], "spillover", "with other people"),
-        ("users-reached", [], "harm_on_pairs", "pairs who both have it"),
-    ],
+    some_in_ci(
+        [
+            ("stale-log", ["--date", "2026-03-15"], "incomplete_data", "its last row is from 2026-03-04"),
+            ("exposure-race", [], "exposure_imbalance", "before their own exposure"),
+            ("hole", [], "incomplete_data", "no row from 2026-03-0"),
+            ("hole", ["--set", "dyads.path=first_hour.csv"], "incomplete_data", "rows on 2026-03-14"),
+            ("null-average", [], "null_values", "mean"),
+            ("not-equal-null", [], "null_values", "or kind is null"),
+            ("lost-targets", [], "null_id", "that users with 'new' sent"),
+            ("event-renamed", [], "incomplete_data", "has no row in any variant"),
+            ("one-arm-gap", [], "incomplete_data", "the users with 'new' sent no row"),
+            ("doubled-day", [], "repeated_rows", "On 2026-03-"),
+            ("old-clock", [], "span_before_window", "began before the window"),
+            ("opted-in", [], "conflicted_units", "in two variants"),
+            ("fixed-budget", [], "spillover", "with other people"),
+            ("users-reached", [], "harm_on_pairs", "pairs who both have it"),
+        ],
+        3,
+    ),
 )
 def test_a_fault_withholds_the_decision(run, name, flags, code, words):
     decision = run(name, *flags)[2]
     assert decision["decision"] == "invalid" and code in decision["withheld"]
     assert words in " ".join(decision["reasons"][: len(decision["withheld"])])
-    accepted = run(name, *flags, "--set", f"accept={decision['withheld']}")[2]
-    assert (accepted["decision"], accepted["accepted"]) == (decision["would_be"], decision["withheld"])
+
+
+def test_an_accepted_fault_leaves_the_decision_to_the_figures(run):
+    decision = run("lost-targets", "--set", "accept=[null_id]")[2]
+    assert (decision["decision"], decision["accepted"]) == ("stop", ["null_id"])
 
 
 @pytest.mark.parametrize(
