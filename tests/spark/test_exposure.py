@@ -10,7 +10,7 @@ import dyadspark as ds
 from dyadspark.engines.failures import data_faults
 from dyadspark.inputs.fields import resolve
 from dyadspark.inputs.times import Clock
-from tests.inputs.test_fields import LOCAL, SECONDS, TIMES
+from tests.inputs.test_fields import LOCAL, TIMES
 from tests.support import (
     EVEN,
     InMemory,
@@ -76,9 +76,8 @@ def test_every_form_of_time_comes_to_one_scale(spark, kind):
         micros = Clock("Europe/Paris", unit, is_modern=True).micros(resolve(frame, "t", "time"))
         found = [row[0] / 10**6 for row in frame.select(micros).collect()]
     is_day = "date" in kind or kind in ("compact text", "month names")
-    expected = (
-        LOCAL.dt.floor("D" if is_day else "min").map(pd.Timestamp.timestamp) if is_day or kind == "dots" else SECONDS
-    )
+    step = "D" if is_day else "min" if kind.startswith(("dots", "minutes")) else "s"
+    expected = LOCAL.dt.floor(step).map(pd.Timestamp.timestamp)
     assert found == list(expected + 0.5 * (kind == "float epoch"))
 
 
