@@ -26,7 +26,7 @@ from dyadspark.job.session import needs_of, needs_of_store
 from dyadspark.log import log
 from dyadspark.pipeline import Prepared, before_any_exposure
 from dyadspark.result import Result
-from dyadspark.spark.shared_pass import shared_passes
+from dyadspark.spark.passes.rows import shared_passes
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 

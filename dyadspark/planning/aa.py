@@ -30,9 +30,9 @@ from dyadspark.result import AAResult
 from dyadspark.spark.batches import Batches, KeptPairs, batches_of
 from dyadspark.spark.draws import Draws
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.passes.rows import keep_for_later
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.rollout import RolloutPass
-from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis

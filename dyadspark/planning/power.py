@@ -19,8 +19,8 @@ from dyadspark.planning.history import as_history, describe_history, describe_pl
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
 from dyadspark.spark.batches import sum_table
+from dyadspark.spark.passes.rows import keep_for_later
 from dyadspark.spark.rollout import RolloutPass
-from dyadspark.spark.shared_pass import keep_for_later
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares

@@ -20,9 +20,9 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.joining import Joining
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.passes.rows import reading_kept_rows
 from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, in_batches
 from dyadspark.spark.segments import TooManyValues, segment_name
-from dyadspark.spark.shared_pass import reading_kept_rows
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
 from dyadspark.spark.sums.percentiles import percentiles_by_slice
 from dyadspark.spark.table_scan import Scan

@@ -20,8 +20,8 @@ from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
 from dyadspark.spark.pairs.maturity import count_mature
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.passes.days import complete_counts
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
-from dyadspark.spark.row_total import complete_counts
 from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
 from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events

@@ -94,7 +94,7 @@ def test_where_the_shared_pass_fails_each_run_says_so_and_reads_the_table(
 ):
     write_team(tmp_path, {"a": {}, "b": {}})
     faults = {"_needed_rows": lambda *_: 1 / 0, "_own_rows": lambda rows, *_: rows.drop("x")}
-    monkeypatch.setattr(f"dyadspark.spark.shared_pass.{broken}", faults[broken])
+    monkeypatch.setattr(f"dyadspark.spark.passes.rows.{broken}", faults[broken])
     code, out, err = cli("run", tmp_path, "--date", "2026-03-07", "--format", "json", "--quiet", "--no-store")
     assert code == 0 and "reads the table by itself" in err and summed == reads * 2
     alone = cli("run", tmp_path / "b.yaml", "--date", "2026-03-07", "--format", "json", "--no-store")[1]

@@ -19,8 +19,8 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.sums import Floats
 from dyadspark.spark.lookup.attach import look_up
 from dyadspark.spark.pairs.clocks import Clocks
+from dyadspark.spark.passes.days import day_of
 from dyadspark.spark.plan import Plan
-from dyadspark.spark.row_total import day_of
 from dyadspark.spark.sql import Collected, aggregate, aliased, project
 from dyadspark.spark.units.enrol import EnrolledUnits
 
