@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, NobodyExposed, fault, under
@@ -29,10 +31,11 @@ from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.redact import for_storage
 from dyadspark.result import Result
-from dyadspark.spark.batches import sum_table
-from dyadspark.spark.rollout import RolloutPass
-from dyadspark.spark.snapshot import Snapshot, verify_row_count
+from dyadspark.spark.batches import side_by_side
+from dyadspark.spark.passes.together import Work, alone, together
+from dyadspark.spark.snapshot import Snapshot
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.table_sums import TableSums, sum_table
 from dyadspark.spark.units.by_segment import count_by_segment, limit_segments
 from dyadspark.spark.units.count import Chances
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
@@ -68,14 +71,15 @@ class Enrolment:
     snapshot: Snapshot
 
     @classmethod
-    def of(cls, given: Given, analysis: Analysis, in_one_arm: bool = False) -> Enrolment:
+    def of(cls, given: Given, analysis: Analysis, stack: ExitStack, in_one_arm: bool = False) -> Enrolment:
+        """The units are kept until the `stack` closes."""
         tables, warnings = standardize(given, analysis)
         step("Counting the assignments")
         first, design = next(iter(tables.values())), analysis.design
         rows = list_assignments(first.assignments, analysis, first.ids, first.units_clock)
         chances = Chances.certain() if in_one_arm else Chances.of(design, rows.strata)
         enrolled = limit_segments(
-            enrol(rows, design, chances, analysis.spans), "pair" in analysis.assignments.segments_by
+            enrol(rows, design, chances, stack, analysis.spans), "pair" in analysis.assignments.segments_by
         )
         if notice := exposed_pre_period(enrolled, analysis.spans):
             analysis = analysis.without_pre_period()
@@ -165,38 +169,38 @@ class Prepared:
 
     @classmethod
     @data_faults()
-    def of(cls, given: Given, analysis: Analysis) -> Prepared:
+    def of(cls, given: Given, analysis: Analysis, stack: ExitStack) -> Prepared:
         if analysis.assignments.variant is None:
             raise InputError(
                 fault("assignments.variant", " is missing: name the column that holds each user's variant.")
             )
-        enrolment = Enrolment.of(given, analysis)
+        enrolment = Enrolment.of(given, analysis, stack)
         enrolled = enrolment.enrolled
         for name in enrolment.tables:
             check_counts(
                 enrolment.inference(name), enrolled.node_counts, enrolled.strata, enrolled.assignment_counts.left_out
             )
-        return cls(enrolment, {name: replace(enrolment.scan(name), audits=True) for name in analysis.parts})
+        return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
+
+    def work(self, table: str) -> Work[TableSums]:
+        inference = self.enrolment.inference(table)
+        by_period = inference.for_periods().request if inference.analysis.periods else None
+        in_rollout = inference.rollout_request if inference.analysis.rollout_metrics else None
+        return sum_table(self.scans[table], by_period, in_rollout, audits=True)
 
     @data_faults()
-    def run(self, shared: Mapping[str, Scan] | None = None, past: Past = NO_PAST) -> Result:
-        """`shared` has scans that read what a shared pass has kept."""
+    def run(self, summed: Mapping[str, TableSums] | None = None, past: Past = NO_PAST) -> Result:
+        """`summed` has the tables whose work was done together with other runs'."""
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
         rows, scanned = [], []
         for name, scan in self.scans.items():
             inference = replace(self.enrolment.inference(name), maturity=scan.maturity())
-            reading = (shared or self.scans)[name]
-            sums = sum_table(reading, inference.for_periods().request if analysis.periods else None)
+            sums = (summed or {}).get(name) or alone(self.work(name))
             rows += inference.all_rows(sums.segments, sums.periods, of_units["segment_units"])
-            rollout = None
-            if inference.analysis.rollout_metrics:
-                rollout = RolloutPass(reading, inference.rollout_request, sums.counts.bounds).sums()
-                rows += inference.rollout_rows(rollout)
-            if rollout or inference.analysis.layout.percentiles:
-                verify_row_count(reading, sums.counts.rows)
-            found = diagnose_table(inference, sums.segments, sums.counts, rollout, by_segment)
+            rows += inference.rollout_rows(sums.rollout) if sums.rollout else []
+            found = diagnose_table(inference, sums.segments, sums.counts, sums.rollout, by_segment)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
         if enrolled.has_founders:
@@ -221,19 +225,31 @@ class Prepared:
 
     def _guardrails_on_pairs(self) -> Iterator[tuple[GuardrailTest, str]]:
         """For those on one user's events that are rows between two: each one's test there, and its change in words."""
-        given = self.enrolment.given
-        for name in self.scans:
+        given, enrolled = self.enrolment.given, replace(self.enrolment.enrolled, segments=[])
+        for name, scan in self.scans.items():
             if analysis := self.enrolment.analysis.on_pairs(name):
-                enrolment = Enrolment.of({key: given[key] for key in (name, "assignments")}, analysis)
-                inference, whole = enrolment.inference(name), sum_table(enrolment.scan(name)).segments[None]
+                inputs = replace(standardize(given, analysis)[0][name], ids=scan.inputs.ids)
+                inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
+                whole = alone(sum_table(Scan.of(inputs, enrolled, inference.request))).segments[None]
                 rows = {(row["metric"], row["treatment"]): row for row in inference.rows(whole) if row["primary"]}
                 for test in inference.guardrail_tests(whole):
                     yield test, describe_change(rows[test["metric"], test["treatment"]], analysis)
 
 
+def sum_together(runs: Sequence[Prepared]) -> list[dict[str, TableSums]]:
+    """For each run, the tables that could be summed in passes that they share."""
+    done = {}
+    if len(runs) > 1:
+        works = {(k, name): run.work(name) for k, run in enumerate(runs) for name in run.scans}
+        largest = max((run.enrolment.enrolled for run in runs), key=lambda enrolled: enrolled.count)
+        done = together(works, partial(side_by_side, largest))
+    return [{name: done[k, name] for name in run.scans if (k, name) in done} for k, run in enumerate(runs)]
+
+
 def run_analysis(given: Given, analysis: Analysis) -> Result:
     try:
-        return Prepared.of(given, analysis).run()
+        with ExitStack() as stack:
+            return Prepared.of(given, analysis, stack).run()
     except NobodyExposed as error:
         return before_any_exposure(error, analysis)
 

@@ -1,5 +1,6 @@
 """Small experiments, and the two ways to analyse them."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import ANY
 
@@ -73,7 +74,9 @@ def as_tables(*frames):
 
 
 def planned_scan(dyads, units, analysis):
-    enrolment = Enrolment.of(dict(zip(("dyads", "assignments"), as_tables(dyads, units), strict=True)), analysis)
+    enrolment = Enrolment.of(
+        dict(zip(("dyads", "assignments"), as_tables(dyads, units), strict=True)), analysis, ExitStack()
+    )
     return enrolment.scan("dyads"), enrolment.inference("dyads")
 
 

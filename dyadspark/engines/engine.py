@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 from pyspark.sql import SparkSession
 
 ENGINE_KEY, FALLBACK_KEY = "spark.dyadspark.engine", "spark.dyadspark.fallback"
+PARTITIONS_KEY = "spark.dyadspark.partitions"
 # A broadcast may take this share of the smaller of the driver's and an executor's heap, up to a ceiling.
 HEAP_SHARE = 1 / 16
 MOST_BROADCAST_BYTES = 2**30
@@ -22,6 +23,8 @@ class Engine:
     has_spark_behind: bool  # what this engine refuses is begun again on Spark
     has_jvm: bool  # in reach of this process, which on Spark Connect it is not
     broadcasts_arrays: bool  # a join can read a broadcast array without copying it for each row
+    reads_faster_than_it_explodes: bool  # so both ends of a row are better read apart
+    takes_hints: bool  # on how to join
     drops_useless_partial_sums: bool  # so asking for a sum before a shuffle costs nothing
     reorders_filters: bool  # a later filter may run first, and meet rows that an earlier one removes
     wraps_integers: bool  # around, where ANSI mode would refuse the overflow
@@ -64,6 +67,8 @@ class Engine:
             names_files=not is_sail,
             wraps_integers=is_sail or setting(spark, "spark.sql.ansi.enabled", "false").lower() != "true",
             broadcasts_arrays=not is_sail,
+            reads_faster_than_it_explodes=is_sail,
+            takes_hints=not is_sail,
             drops_useless_partial_sums=is_sail,
             reorders_filters=is_sail,
             broadcast_bytes=float("inf") if is_sail else _broadcast_bytes(spark),  # Sail holds the only copy
@@ -73,6 +78,11 @@ class Engine:
 def leaks_by_expression(spark: SparkSession) -> bool:
     """Sail 0.7 never frees about 40 kB for each text of SQL that it parses, however short. This is quick to ask."""
     return _sail_version(spark) is not None
+
+
+def shuffle_partitions(spark: SparkSession) -> int | None:
+    """Where a shuffle has to be told its number. Sail would take too few, and then deal the rows out anew."""
+    return int(setting(spark, PARTITIONS_KEY, "0")) or None
 
 
 def _sail_version(spark: SparkSession) -> str | None:

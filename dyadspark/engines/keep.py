@@ -5,15 +5,17 @@ from __future__ import annotations
 import secrets
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from dyadspark.engines.engine import Engine, setting
 from dyadspark.engines.failures import first_line
 from dyadspark.log import log
 
+_ONE = "dyadspark_one"
 _unused: list[DataFrame] = []
 
 
@@ -77,3 +79,17 @@ def kept(frame: DataFrame, engine: Engine) -> Iterator[DataFrame | None]:
         yield frame
     finally:
         frame.unpersist()
+
+
+def kept_in(stack: ExitStack, frame: DataFrame) -> DataFrame:
+    """Kept until the stack closes, where the platform allows that."""
+    return stack.enter_context(kept(frame, Engine.of(frame.sparkSession))) or frame
+
+
+def broadcast(frame: DataFrame, key: str) -> DataFrame:
+    """For the left side of a join, which every task then holds whole. Its `key` is never null."""
+    if Engine.of(frame.sparkSession).takes_hints:
+        return F.broadcast(frame)
+    # Sail would shuffle every row to meet this frame, unless it expects one row of it.
+    one_row = frame.sparkSession.range(1).toDF(_ONE)
+    return one_row.join(frame, F.expr(f"{_ONE} = if({key} IS NULL, 1L, 0L)"), how="inner").drop(_ONE)

@@ -12,7 +12,7 @@ from importlib.util import find_spec
 import pyspark
 from pyspark.sql import SparkSession
 
-from dyadspark.engines.engine import ENGINE_KEY
+from dyadspark.engines.engine import ENGINE_KEY, PARTITIONS_KEY
 from dyadspark.engines.quiet import mute_version_notice
 from dyadspark.engines.scratch import scratch_folder
 from dyadspark.engines.spark import SMALL_INPUT_BYTES, memory_bytes
@@ -20,6 +20,7 @@ from dyadspark.errors import DyadsparkError, InputError
 
 # Sail spills, or stops, past this share of the machine's memory. It does not count all that it holds.
 MEMORY_SHARE = 0.5
+BYTES_PER_PARTITION, MOST_PARTITIONS = 2**27, 32
 _started_in: set[int] = set()  # the ids of processes. A forked one inherits its parent's
 
 
@@ -67,18 +68,20 @@ def sail_session(input_bytes: int | None = None) -> Iterator[SparkSession]:
         spark.client.set_retry_policies([])
         spark.release_session_on_close = False
         spark.conf.set(ENGINE_KEY, "sail")
+        spark.conf.set(PARTITIONS_KEY, os.environ["SAIL_EXECUTION__DEFAULT_PARALLELISM"])
         spark.conf.set("spark.sql.session.timeZone", "UTC")  # as local Spark has, so that expressions agree
         yield spark  # type: ignore[misc]
 
 
 def _settings(scratch: str, input_bytes: int | None) -> dict[str, str]:
-    is_small = input_bytes is not None and input_bytes < SMALL_INPUT_BYTES
+    partitions = MOST_PARTITIONS if input_bytes is None else max(input_bytes // BYTES_PER_PARTITION, 8)
+    partitions = 2 if input_bytes is not None and input_bytes < SMALL_INPUT_BYTES else min(partitions, MOST_PARTITIONS)
     return {
         "RUST_LOG": "off",
         "SPARK_CONNECT_MODE_ENABLED": "1",
         "MIMALLOC_PURGE_DELAY": "10000",  # in ms. The next query reuses the memory, and fresh pages are slow
         # More partitions than cores keep each hash table small, and large batches still fill them all.
-        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(2 if is_small else 32, os.cpu_count() or 1)),
+        "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(partitions, os.cpu_count() or 1)),
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
         # A join holds its left side in memory. Ours have the smaller one there, and Sail's guesses may be far off.
         "SAIL_OPTIMIZER__ENABLE_JOIN_SWAP": "false",

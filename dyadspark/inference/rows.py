@@ -104,7 +104,8 @@ class Inference:
 
     @property
     def rollout_request(self) -> Request:
-        return replace(self.for_rollout.request, self_loops=True)
+        request = self.for_rollout.request
+        return replace(request, planned=not request.lead_is_counted, triads=False, self_loops=True)
 
     def rollout_rows(self, sums: RolloutSums) -> list[Row]:
         if not sums.rows.any():  # as where all rows are inside clusters

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -33,6 +33,7 @@ class Value(NamedTuple):
     column: str | None  # None counts the row
     is_fractional: bool = False  # so values can cancel to a rounding error
     is_flag: bool = False  # the tally counts a column's non-null rows, and the value is one of the three above
+    is_whole_number: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Events:
     recipients: Column | None
     columns: Mapping[str, Column]
     in_windows: Column
+    in_window: Column  # the same without the pre-period
     is_irregular: Column  # it may lack an id, a time or a value, which is counted even if it is not enrolled
 
     values: Mapping[str, Value]  # by tally
@@ -64,9 +66,12 @@ class Events:
     keeps_last: bool = False  # of an event's copies, and not the first
     has_recipients: bool = False  # `extra_recipient`: the row is not the first from one list of recipients
     zone: str = "UTC"  # whose days count
+    # Two runs on one table can share a column that has the same meaning. `in_windows` and `in_window` have one too.
+    meanings: Mapping[str, Hashable] = field(default_factory=dict)
     most_days: int = 0  # that one window's rows can be spread over, where a metric counts days
     has_only_dates: bool = False  # the rows do, while units have times of their own
     are_kept: bool = False  # the candidates are, so reading them again scans no table
+    are_sifted: bool = False  # so they need no second sieve
 
     def of_rows(self, rows: DataFrame, sift: Callable[[DataFrame], DataFrame] = lambda rows: rows) -> DataFrame:
         """The rows go through `sift` first, so that no value is worked out for those that it drops."""
@@ -96,20 +101,23 @@ class Events:
 def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> Events:
     fields, spans = dyads.fields, analysis.spans
     columns, values, measured = {end: as_id(fields[end], ids) for end in ("source", "target")}, {}, []
-    for k, ((name, tally), field) in enumerate(zip(analysis.layout.tallies.items(), dyads.values, strict=True)):
+    for k, ((name, tally), own) in enumerate(zip(analysis.layout.tallies.items(), dyads.values, strict=True)):
         values[name] = Value(None)
-        if field is not None:
-            is_flag = tally.counts_rows and not isinstance(field.type, T.BooleanType)
+        if own is not None:
+            is_flag = tally.counts_rows and not isinstance(own.type, T.BooleanType)
             is_whole = (
-                tally.counts_rows or tally.takes == "values" or isinstance(field.type, T.IntegralType | T.BooleanType)
+                tally.counts_rows or tally.takes == "values" or isinstance(own.type, T.IntegralType | T.BooleanType)
             )
-            values[name] = Value(f"value{k}", not is_whole, is_flag)
-            columns[f"value{k}"] = _as_flag(field) if is_flag else as_number(field)
-            measured.append((field, columns[f"value{k}"]))
+            values[name] = Value(f"value{k}", not is_whole, is_flag, isinstance(own.type, T.IntegralType))
+            columns[f"value{k}"] = _as_flag(own) if is_flag else as_number(own)
+            measured.append((own, columns[f"value{k}"]))
     columns["undated"] = is_undated(fields["time"]) if spans or analysis.has_clocks else F.lit(False)
     strays = [stray for span in spans if (stray := clock.is_in_other_unit(fields["time"], span)) is not None]
     columns["other_unit"] = reduce(or_, strays, F.lit(False))
-    in_windows = _in_windows(fields["time"], analysis, clock) | columns["other_unit"] if spans else F.lit(True)
+    in_windows, in_window = (
+        _in_spans(fields["time"], own, clock) | columns["other_unit"] if spans else F.lit(True)
+        for own in (spans, spans[:1])
+    )
     faults = [columns["undated"], columns["other_unit"], columns["source"].isNull(), columns["target"].isNull()]
     faults += may_be_null(measured)
     for k, (name, tally) in enumerate(analysis.layout.tallies.items()):
@@ -133,10 +141,12 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         dyads.recipients,
         columns | slices,
         in_windows,
+        in_window,
         any_of(faults),
         values,
         analysis.window_so_far,
         zone=clock.zone,
+        meanings=_meanings(analysis, clock, values),
         has_time="time" in columns,
         has_pre="pre" in columns,
         segments=list(slices),
@@ -147,6 +157,20 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
         keeps_last=analysis.table.keep == "last",
         has_recipients="extra_recipient" in columns,
     )
+
+
+def _meanings(analysis: Analysis, clock: Clock, values: Mapping[str, Value]) -> dict[str, Hashable]:
+    table, tallies = analysis.table, analysis.layout.tallies
+    timing = table.time, clock, tuple(analysis.spans), analysis.has_clocks
+    meanings: dict[str, Hashable] = dict.fromkeys(["in_windows", "in_window", "undated", "other_unit", "pre"], timing)
+    meanings |= dict.fromkeys(["source", "target", "extra_recipient"]) | {
+        "time": timing[:2],
+        "event_id": table.event_id,
+    }
+    for name, (column, *_) in values.items():
+        tally = tallies[name]
+        meanings |= {column: (tally.expression, tally.counts_rows, tally.takes == "days" and timing)} if column else {}
+    return meanings
 
 
 def _as_flag(field: Field) -> Column:
@@ -164,11 +188,13 @@ def in_any_window(dyads: DataFrame, analysis: Analysis) -> Column:
     if not (analysis.spans and analysis.table.time):
         return F.lit(True)
     clock = Clock.of_windows(analysis.spans, analysis.table.time_unit)
-    return _in_windows(resolve(dyads, analysis.table.time, f"{table_key(analysis.table_name)}.time"), analysis, clock)
+    return _in_spans(
+        resolve(dyads, analysis.table.time, f"{table_key(analysis.table_name)}.time"), analysis.spans, clock
+    )
 
 
-def _in_windows(time: Field, analysis: Analysis, clock: Clock) -> Column:
-    return reduce(or_, (clock.is_within(time, span) for span in analysis.spans)) | is_undated(time)
+def _in_spans(time: Field, spans: Sequence[Span], clock: Clock) -> Column:
+    return reduce(or_, (clock.is_within(time, span) for span in spans)) | is_undated(time)
 
 
 def segment_keys(fields: Sequence[Field], first: int = 0) -> list[Column]:

@@ -23,6 +23,9 @@ class Origin:
     where: str | None = None
     condition: Column | None = None  # `where`, resolved
 
+    def where_also(self, column: Column) -> Column:
+        return column if self.condition is None else self.condition & column
+
     def columns_for(self, expressions: Sequence[str]) -> list[str]:
         """Those of the frame that the expressions may read."""
         names = self.frame.columns

@@ -12,7 +12,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
-from dyadspark.inputs.ids import IdForm, as_id, choose_id_form
+from dyadspark.inputs.ids import IdForm, choose_id_form
 from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.sql_text import depends_on_reading
@@ -52,11 +52,6 @@ class Inputs:
     def can_be_sifted(self) -> bool:
         """Whether a row has the same values once it has been through a join, or kept."""
         return not any(map(depends_on_reading, self.expressions))
-
-    def listed_ids(self) -> DataFrame:
-        """Everyone who is listed, enrolled or not, as often as they are."""
-        listed = self.assignments
-        return listed.frame.select(as_id(listed.fields["unit"], self.ids).alias("id")).where("id IS NOT NULL")
 
     def events(self) -> Events:
         events = list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)

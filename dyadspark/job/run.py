@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -76,11 +77,11 @@ def check_job(spark: SparkSession, job: Job) -> None:
                 log.warning("%s", question)
 
 
-def prepare_job(spark: SparkSession, job: Job) -> Prepared:
+def prepare_job(spark: SparkSession, job: Job, stack: ExitStack) -> Prepared:
     _check_store(spark, job)
     if job.keys.output and job.keys.output.path:
         prepare_to_draw()
-    return Prepared.of(read_inputs(spark, job), job.analysis)
+    return Prepared.of(read_inputs(spark, job), job.analysis, stack)
 
 
 def store_result(job: Job, result: Result, page: Path | None = None) -> Callable[[], str | None]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import gc
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,22 +13,22 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from dyadspark.engines.engine import Engine
-from dyadspark.engines.failures import first_line
 from dyadspark.engines.spark import HIVE
 from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
 from dyadspark.errors import InputChanged, NobodyExposed
-from dyadspark.inference.past import Past
+from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.job.batch import BatchRun
 from dyadspark.job.ledger import leave_alone_if_ended, past_of, record
 from dyadspark.job.load import Job
 from dyadspark.job.run import prepare_job, store_result
 from dyadspark.job.session import needs_of, needs_of_store
 from dyadspark.log import log
-from dyadspark.pipeline import Prepared, before_any_exposure
+from dyadspark.pipeline import Prepared, before_any_exposure, sum_together
 from dyadspark.result import Result
-from dyadspark.spark.passes.rows import shared_passes
-from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.analysis import Analysis
+
+# So many runs share their passes, and hold their sums until all have them.
+MOST_TOGETHER = 64
 
 
 def run_batch(engine: str, runs: Sequence[BatchRun], page: Path | None = None) -> None:
@@ -67,28 +67,50 @@ def _needs(run: BatchRun) -> Needs | None:
 
 
 def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | None) -> None:
-    prepared, refusals = list[tuple[BatchRun, Prepared]](), list[Exception]()
-    for run in (run for run in runs if run.is_pending):
-        with _failing_alone(spark, run, "Preparing" if runs[1:] else "", refusals) as job:
-            if run.place and not run.place.is_local:
-                leave_alone_if_ended(run)
-            try:
-                prepared += [(run, prepare_job(spark, job))] if run.is_pending else []
-            except NobodyExposed as error:
-                _finish(run, job, before_any_exposure(error, job.analysis), page)
-    with shared_passes([scan for _, each in prepared for scan in each.scans.values()]) as scans:
-        remaining = iter(scans)
-        for run, alone in prepared:
-            shared = {name: next(remaining) for name in alone.scans}
-            with _failing_alone(spark, run, "Running" if runs[1:] else "", refusals) as job:
-                past = past_of(run, partial(_at_another_look, spark, job))
-                _finish(run, job, _result(spark, job, alone, shared, past), page)
-            if not run.is_pending:
-                record(run)
+    pending, refusals = [run for run in runs if run.is_pending], list[Exception]()
+    for first in range(0, len(pending), MOST_TOGETHER):
+        with ExitStack() as stack:
+            _run_together(spark, pending[first : first + MOST_TOGETHER], page, bool(runs[1:]), refusals, stack)
     if refusals:
         raise refusals[0]
     for run in runs:
         record(run)
+
+
+def _run_together(
+    spark: SparkSession,
+    runs: Sequence[BatchRun],
+    page: Path | None,
+    is_batch: bool,
+    refusals: list[Exception],
+    stack: ExitStack,
+) -> None:
+    prepared = list[tuple[BatchRun, Prepared, ExitStack]]()
+    for run in runs:
+        with _failing_alone(spark, run, "Preparing" if is_batch else "", refusals) as job:
+            if run.place and not run.place.is_local:
+                leave_alone_if_ended(run)
+            try:
+                kept = stack.enter_context(ExitStack())
+                prepared += [(run, prepare_job(spark, job, kept), kept)] if run.is_pending else []
+            except NobodyExposed as error:
+                _finish(run, job, before_any_exposure(error, job.analysis), page)
+    start = time.monotonic()
+    summed = sum_together([each for _, each, _ in prepared])
+    seconds_each = (time.monotonic() - start) / max(len(prepared), 1)
+    for (run, each, kept), sums in zip(prepared, summed, strict=True):
+        run.seconds += seconds_each
+        with _failing_alone(spark, run, "Running" if is_batch else "", refusals) as job:
+            past = past_of(run, partial(_at_another_look, spark, job))
+            try:
+                with kept:
+                    result = each.run(sums, past)
+            except InputChanged as error:
+                log.warning("The run starts again, as %s", error)
+                result = _afresh(spark, job, past)
+            _finish(run, job, result, page)
+        if not run.is_pending:
+            record(run)
 
 
 def _finish(run: BatchRun, job: Job, result: Result, page: Path | None) -> None:
@@ -99,19 +121,12 @@ def _finish(run: BatchRun, job: Job, result: Result, page: Path | None) -> None:
 
 
 def _at_another_look(spark: SparkSession, job: Job, analysis: Analysis) -> Result:
-    return prepare_job(spark, replace(job, analysis=analysis)).run()
+    return _afresh(spark, replace(job, analysis=analysis), NO_PAST)
 
 
-def _result(spark: SparkSession, job: Job, prepared: Prepared, shared: Mapping[str, Scan], past: Past) -> Result:
-    try:
-        return prepared.run(shared, past)
-    except InputChanged as error:
-        log.warning("The run starts again, as %s", error)
-    except Exception as error:  # its own scan then decides, and words any error
-        if all(scan is prepared.scans[name] for name, scan in shared.items()):
-            raise
-        log.warning("The run failed on the shared pass's rows, so it reads the table by itself: %s", first_line(error))
-    return prepare_job(spark, job).run(past=past)
+def _afresh(spark: SparkSession, job: Job, past: Past) -> Result:
+    with ExitStack() as stack:
+        return prepare_job(spark, job, stack).run(past=past)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from scipy.stats import binomtest
 
 from dyadspark.engines.failures import data_faults
-from dyadspark.engines.keep import kept
+from dyadspark.engines.keep import kept_in
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import describe_scan
 from dyadspark.inference.rows import Inference
@@ -21,20 +21,23 @@ from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
 from dyadspark.moments.counts import Bounds
 from dyadspark.moments.in_memory import moments_in_memory
+from dyadspark.moments.joining import Joining
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Floats, Ints, Moments
 from dyadspark.pipeline import Enrolment
 from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes, collect_values
 from dyadspark.result import AAResult
-from dyadspark.spark.batches import Batches, KeptPairs, batches_of
+from dyadspark.spark.batches import Batches, KeptPairs
 from dyadspark.spark.draws import Draws
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.passes.rows import keep_for_later
-from dyadspark.spark.plan import Plan
-from dyadspark.spark.rollout import RolloutPass
+from dyadspark.spark.passes.together import alone, answer
+from dyadspark.spark.plan import Plan, in_batches
+from dyadspark.spark.rollout import EndTotalsQuery
 from dyadspark.spark.sums.collect import count_pairs
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.table_sums import batches_of, completed
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import AADiagnostics
 from dyadspark.spec.request import Request
@@ -59,12 +62,12 @@ class _Repeats:
 
     def rows(self, analysis: Analysis) -> list[list[Row]]:
         """For each repeat, the rows that the analysis would give."""
-        enrolment = Enrolment.of(self.given, analysis)
         with ExitStack() as stack:
+            enrolment = Enrolment.of(self.given, analysis, stack)
             scans = {name: enrolment.scan(name) for name in analysis.parts}
             if analysis.look and analysis.look.number > 1 and not self.diagnostics:
                 scans, self.given = keep_for_later(scans, self.given, self.kept)
-            batches = {name: stack.enter_context(batches_of(scan)) for name, scan in scans.items()}
+            batches = {name: batches_of(scan, stack) for name, scan in scans.items()}
             pairs = {name: each.kept_pairs(stack) for name, each in batches.items()}
             self.diagnostics = self.diagnostics or self._diagnose(enrolment, batches, pairs)
             by_table = [self._of_table(enrolment.inference(name), batches[name], pairs[name]) for name in scans]
@@ -100,7 +103,8 @@ class _Repeats:
         analysis, nodes, scanned, sizes = enrolment.analysis, enrolment.enrolled.node_counts, [], []
         for name, part in analysis.parts.items():
             counted = [count_pairs(own, nodes, scan.request.layout, scan.plan) for scan, own in pairs[name]]
-            pair_count, counts = counted[0][0], batches[name].counts([counts for _, counts in counted])
+            pair_count, counts = counted[0][0], batches[name].joining.counts([counts for _, counts in counted])
+            counts = alone(completed(batches[name].whole, counts))
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
@@ -141,7 +145,7 @@ class _InNumpy:
         network = collect_network(pairs, self.ids, request.layout)
         return (moments_in_memory(network, self.nodes, arm_of, request) for arm_of in self._arms())
 
-    def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:
+    def rollout_sums(self, rollout: EndTotalsQuery, ends: DataFrame) -> Iterator[RolloutSums]:
         totals = collect_ends(ends, self.ids, rollout.request)
         return (totals.sums(self.nodes, arm_of, rollout.request) for arm_of in self._arms())
 
@@ -153,12 +157,14 @@ class _InNumpy:
 def _during_rollout(
     inference: Inference, scan: Scan, caps: Mapping[str, Bounds], draws: Draws | _InNumpy
 ) -> Iterator[RolloutSums]:
-    rollout, by_batch = RolloutPass(scan, inference.rollout_request, caps), []
+    request = inference.rollout_request
+    layouts = in_batches(request.layout)
+    requests = [*(replace(request, layout=own) for own in layouts), *request.by_value()]
+    batches = [EndTotalsQuery(scan, own, caps, by_partner=True) for own in requests]
     with ExitStack() as stack:
-        for batch in rollout.batches:
-            ends = batch.end_totals(by_partner=True)
-            by_batch.append(draws.rollout_sums(batch, stack.enter_context(kept(ends, scan.inputs.engine)) or ends))
-        yield from map(rollout.joining.rollout, zip(*by_batch, strict=True))
+        answer([batch.query for batch in batches], stack)
+        by_batch = [draws.rollout_sums(batch, kept_in(stack, batch.frame())) for batch in batches]
+        yield from map(Joining(layouts, request.layout).rollout, zip(*by_batch, strict=True))
 
 
 def _needed(rows: list[Row]) -> list[Row]:

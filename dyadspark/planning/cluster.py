@@ -22,15 +22,16 @@ from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import check_targets
 from dyadspark.result import ClusterResult
-from dyadspark.spark.batches import batches_of
 from dyadspark.spark.lookup.attach import ENDS, join_units
 from dyadspark.spark.matching import match
 from dyadspark.spark.pairs.clusters import collapse_clusters
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.passes.together import alone
 from dyadspark.spark.plan import fits_broadcast
 from dyadspark.spark.sql import aggregate
 from dyadspark.spark.sums.collect import collect_moments
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.table_sums import batches_of, completed
 from dyadspark.spark.units.enrol import EnrolledUnits, enrol
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
@@ -50,16 +51,16 @@ def run_cluster(
     check_targets([traffic], None, power)
     analysis = as_history(replace(analysis, design=replace(analysis.design, cluster=None)))
     metric, share = _guiding_metric(analysis), traffic * min(planned_shares(analysis.design).values())
-    enrolment, table = Enrolment.of(given, analysis, in_one_arm=True), analysis.table_of[metric]
-    scans, enrolled = history_scans(enrolment), enrolment.enrolled
     with ExitStack() as stack:
-        batches = {name: stack.enter_context(batches_of(scan)) for name, scan in scans.items()}
+        enrolment, table = Enrolment.of(given, analysis, stack, in_one_arm=True), analysis.table_of[metric]
+        scans, enrolled = history_scans(enrolment), enrolment.enrolled
+        batches = {name: batches_of(scan, stack) for name, scan in scans.items()}
         pairs = {name: each.kept_pairs(stack) for name, each in batches.items()}
         by_users, scanned = {}, []
         for name, each in batches.items():
             parts = [collect_moments(own, enrolled, scan.request, scan.plan) for scan, own in pairs[name]]
             by_users[name] = each.joining.moments([moments[WHOLE] for moments, _ in parts])
-            counts = each.counts([counts for _, counts in parts])
+            counts = alone(completed(each.whole, each.joining.counts([counts for _, counts in parts])))
             scanned.append((scans[name], counts, describe_history(analysis.parts[name], by_users[name], counts)))
         of_plan = describe_plan(enrolment, scanned, power)
         inputs = scans[table].inputs
@@ -71,7 +72,7 @@ def run_cluster(
             for column in (*layout.outcomes(metric), *layout.covariates(metric))
         )
         step("Judging the clusters")
-        clustered = _enrolled_by_cluster(earlier[0] if earlier else for_use, enrolled, inputs)
+        clustered = _enrolled_by_cluster(earlier[0] if earlier else for_use, enrolled, inputs, stack)
         by_clusters = {
             name: each.joining.moments([_moments_by_cluster(own, clustered, scan) for scan, own in pairs[name]])
             for name, each in batches.items()
@@ -117,12 +118,13 @@ def _clusters(pairs: PairTotals, column: int, share: float, enrolled: EnrolledUn
     return checkpointed(listed.selectExpr("id AS unit", "coalesce(cluster, id) AS cluster"))
 
 
-def _enrolled_by_cluster(clusters: DataFrame, enrolled: EnrolledUnits, inputs: Inputs) -> EnrolledUnits:
+def _enrolled_by_cluster(
+    clusters: DataFrame, enrolled: EnrolledUnits, inputs: Inputs, stack: ExitStack
+) -> EnrolledUnits:
     unit = f"CAST(unit AS {'BIGINT' if inputs.ids.as_long else 'STRING'}) AS id"
     rows = clusters.selectExpr(unit, "cluster AS node", "0 AS arm", "0 AS stratum", "0 AS standing")
     listed = AssignmentRows(rows, enrolled.variants, enrolled.strata, inputs.ids.as_long, ["node"])
-    clustered = enrol(listed, replace(inputs.analysis.design, cluster="cluster"), enrolled.chances)
-    return replace(clustered, units=checkpointed(clustered.units))
+    return enrol(listed, replace(inputs.analysis.design, cluster="cluster"), enrolled.chances, stack)
 
 
 def _moments_by_cluster(pairs: PairTotals, clustered: EnrolledUnits, scan: Scan) -> Moments:

@@ -6,25 +6,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, Undefined
 from dyadspark.inference.planning import Planner, history_request
 from dyadspark.inference.rows import why_immature
 from dyadspark.inputs.input import Given
-from dyadspark.moments.counts import ScanCounts
 from dyadspark.pipeline import Enrolment
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
-from dyadspark.spark.batches import sum_table
 from dyadspark.spark.passes.rows import keep_for_later
-from dyadspark.spark.rollout import RolloutPass
-from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.passes.together import alone
+from dyadspark.spark.table_sums import sum_table
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import PowerDiagnostics
+from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import warning
 from dyadspark.spec.window import DAY
@@ -51,17 +49,23 @@ def run_power(
     with ExitStack() as kept:
         for length in lengths or [0]:
             own = _first_days(analysis, length) if length else analysis
-            enrolment = Enrolment.of(given, own, in_one_arm=True)
+            enrolment = Enrolment.of(given, own, kept, in_one_arm=True)
             scans = history_scans(enrolment)
             if lengths[1:] and not diagnostics:  # the shorter ones read what the longest has kept
                 scans, given = keep_for_later(scans, given, kept)
-            sums = {name: sum_table(scan) for name, scan in scans.items()}
+            requests = {name: _rollout_request(scan.inputs.analysis) for name, scan in scans.items()}
+            sums = {name: alone(sum_table(scan, in_rollout=requests[name])) for name, scan in scans.items()}
             scanned = [
                 (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))
                 for name, each in sums.items()
             ]
             diagnostics = diagnostics or describe_plan(enrolment, scanned, power)
-            apart = {name: each for table in sums for name, each in _apart(scans[table], sums[table].counts).items()}
+            apart = {
+                metric: (rollout.moments, request.layout)
+                for name, request in requests.items()
+                if request and (rollout := sums[name].rollout)
+                for metric in own.parts[name].rollout_metrics
+            }
             maturity = {name: users for scan in scans.values() for name, users in scan.maturity().items()}
             treated = 1 - planned_shares(own.design)[own.design.control]
             for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
@@ -70,7 +74,7 @@ def run_power(
                         row["rel_mde_all_control"] = None
                     elif row["traffic"] and planner.metric in apart:
                         with suppress(Undefined):
-                            others = replace(planner, **apart[planner.metric])
+                            others = replace(planner, history=apart[planner.metric][0], layout=apart[planner.metric][1])
                             row["rel_mde_rollout"] = planner.rollout_mde(row["traffic"], others, treated)
                     if why_immature(maturity.get(planner.metric)):
                         row |= {"baseline": None, "note": "the test would end before this metric's span does"}
@@ -84,15 +88,12 @@ def run_power(
     return PowerResult(rows, dict(diagnostics), analysis.describe())
 
 
-def _apart(scan: Scan, counts: ScanCounts) -> dict[str, dict[str, Any]]:
-    """For each metric with a rollout read-out, a Planner's `history` and `layout` for that."""
-    if not (analysis := scan.inputs.analysis).rollout_metrics:
-        return {}
+def _rollout_request(analysis: Analysis) -> Request | None:
+    if not analysis.rollout_metrics:
+        return None
     # In history all users are mature together, so only with clusters is anything divided by their number.
     layout = replace(analysis.for_rollout(), is_rollout=bool(analysis.design.cluster)).layout
-    request = history_request(layout, self_loops=True)
-    history = RolloutPass(scan, request, counts.bounds).sums().moments
-    return dict.fromkeys(analysis.rollout_metrics, {"history": history, "layout": request.layout})
+    return history_request(layout, self_loops=True)
 
 
 def _first_days(analysis: Analysis, days: int) -> Analysis:

@@ -6,8 +6,8 @@ its metrics would, so neither a query nor its memory grows with the number of me
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -20,16 +20,24 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.joining import Joining
 from dyadspark.moments.sums import Moments
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.passes.rows import reading_kept_rows
 from dyadspark.spark.plan import MOST_UNITS_SIDE_BY_SIDE, in_batches
 from dyadspark.spark.segments import TooManyValues, segment_name
 from dyadspark.spark.sums.collect import collect_moments, collect_periods
 from dyadspark.spark.sums.percentiles import percentiles_by_slice
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
 
+Item = TypeVar("Item")
 Done = TypeVar("Done")
 KeptPairs = Sequence[tuple[Scan, PairTotals]]
+
+
+def side_by_side(enrolled: EnrolledUnits, work: Callable[[Item], Done], items: Sequence[Item]) -> list[Done]:
+    """With few units, two at a time, so that the engine plans one while it sums the other."""
+    if len(items) == 1 or enrolled.count > MOST_UNITS_SIDE_BY_SIDE:
+        return list(map(work, items))
+    return in_two_threads(enrolled.units.sparkSession, work, items)
 
 
 @dataclass(frozen=True)
@@ -42,54 +50,41 @@ class Batches:
         return Joining([scan.request.layout for scan in self.scans], self.whole.request.layout)
 
     def each(self, work: Callable[[Scan], Done]) -> list[Done]:
-        """Small ones run two at a time, so that the engine plans one while it sums the other."""
-        if len(self.scans) == 1 or self.whole.enrolled.count > MOST_UNITS_SIDE_BY_SIDE:
-            return list(map(work, self.scans))
-        return in_two_threads(self.whole.enrolled.units.sparkSession, work, self.scans)
+        return side_by_side(self.whole.enrolled, work, self.scans)
 
     def kept_pairs(self, stack: ExitStack) -> KeptPairs:
         """Each batch with its pairs, for work that reads them many times."""
         return [(scan, stack.enter_context(scan.pairs(reused=True))) for scan in self.scans]
 
-    def counts(self, parts: Sequence[ScanCounts]) -> ScanCounts:
-        return self.whole.completed(self.joining.counts(parts))
-
-
-@contextmanager
-def batches_of(scan: Scan) -> Iterator[Batches]:
-    table, layouts = scan.inputs.analysis.table_name, in_batches(scan.request.layout)
-    if len(layouts) == 1 and not scan.is_worth_keeping:
-        step("Summing the %s", table)
-        yield Batches(scan, [scan])
-        return
-    with nullcontext([scan]) if scan.events.are_kept else reading_kept_rows([scan]) as (whole,):
+    @classmethod
+    def of(cls, whole: Scan) -> Batches:
+        table, layouts = whole.inputs.analysis.table_name, in_batches(whole.request.layout)
         step("Summing the %s%s", table, f", in {len(layouts)} batches of metrics" if len(layouts) > 1 else "")
         first, *others = map(whole.narrowed, layouts)
         # The first batch counts the rows. Whether two copies of an event differ goes by all their values.
-        yield Batches(whole, [replace(first, events=whole.events) if whole.events.has_event_id else first, *others])
+        return cls(whole, [replace(first, events=whole.events) if whole.events.has_event_id else first, *others])
 
 
 @dataclass(frozen=True)
-class Sums:
+class LaunchSums:
     segments: Mapping[str | None, Moments]  # the whole is under None
     periods: Sequence[Moments]
-    counts: ScanCounts
+    counts: ScanCounts  # without the days, and the rows that the plan left out
 
 
-def sum_table(scan: Scan, by_period: Request | None = None) -> Sums:
+def sum_pairs(scan: Scan, by_period: Request | None = None) -> LaunchSums:
     if scan.has_many_values:
-        return sum_table(scan.with_commonest_segments(), by_period)
-    names = scan.inputs.analysis.segment_names
+        return sum_pairs(scan.with_commonest_segments(), by_period)
+    names, batches = scan.inputs.analysis.segment_names, Batches.of(scan)
     try:
-        with batches_of(scan) as batches:
-            parts, counts = zip(*batches.each(lambda batch: _sum_batch(batch, by_period)), strict=True)
-            parts += tuple(_percentiles(each, list(parts[0])) for each in batches.whole.by_value())
-            joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
-            periods = [joining.core.moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
-            segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}
-            return Sums(segments, periods, batches.counts(counts))
+        parts, counts = zip(*batches.each(lambda batch: _sum_batch(batch, by_period)), strict=True)
+        parts += tuple(_percentiles(each, list(parts[0])) for each in scan.by_value())
     except TooManyValues:
-        return sum_table(scan.with_commonest_segments(), by_period)
+        return sum_pairs(scan.with_commonest_segments(), by_period)
+    joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
+    periods = [joining.core.moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
+    segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}
+    return LaunchSums(segments, periods, joining.counts(counts))
 
 
 def _sum_batch(scan: Scan, by_period: Request | None) -> tuple[dict[str, Moments], ScanCounts]:

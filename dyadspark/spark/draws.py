@@ -18,7 +18,7 @@ from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Floats, Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
-from dyadspark.spark.rollout import RolloutPass
+from dyadspark.spark.rollout import EndTotalsQuery
 from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
 from dyadspark.spark.sums.collect import collect_draws, collect_rollout
 from dyadspark.spark.units.count import NodeCountsQuery
@@ -43,7 +43,7 @@ class Draws:
             drawn = replace(pairs, frame=frame, slices=["draw", *pairs.slices], has_mixed=True)
             yield from collect_draws(drawn, each.counts, self.enrolled.chances, request, plan)
 
-    def rollout_sums(self, rollout: RolloutPass, ends: DataFrame) -> Iterator[RolloutSums]:
+    def rollout_sums(self, rollout: EndTotalsQuery, ends: DataFrame) -> Iterator[RolloutSums]:
         """`ends` has its totals by partner."""
         chances = self.enrolled.chances
         for each in self._passes:

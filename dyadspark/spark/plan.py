@@ -27,7 +27,7 @@ BATCH_PRODUCTS = 90
 # Beyond this it pays to keep the pairs, so that their products need not travel through the nodes.
 MOST_UNKEPT_PRODUCTS = 20
 # With fewer units, a batch takes as long to plan as to sum, and two at once need little memory.
-MOST_UNITS_SIDE_BY_SIDE = 100_000
+MOST_UNITS_SIDE_BY_SIDE = 250_000
 # With no sieve, every row has each of its values worked out.
 MOST_UNSIFTED_VALUES = 10
 # With more, the sifted rows are kept first, and the values are worked out from those.
@@ -61,6 +61,7 @@ class Plan:
     partial_sums: bool  # each task sums its own rows to pairs before they are shuffled
     packed_pair_key: bool  # both ids and both cells are shuffled as one long
     partial_node_sums: bool  # each task sums its own pairs to nodes before they are shuffled
+    shuffles_ends: bool  # to their users, before they are summed over all their rows
     batches: int  # the metrics are summed a few at a time, so that no query grows with their number
 
     def describe(self) -> dict[str, Any]:
@@ -97,6 +98,8 @@ def choose_plan(
         packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
         partial_node_sums=engine.drops_useless_partial_sums
         or int(enrolled.node_counts.nodes.sum()) < FEWEST_SCATTERED_NODES,
+        shuffles_ends=not dyads.is_small
+        and (engine.drops_useless_partial_sums or enrolled.count >= FEWEST_SCATTERED_NODES),
         batches=len(in_batches(request.layout)),
     )
 
@@ -126,11 +129,11 @@ def _choose_sieve(enrolled: EnrolledUnits, engine: Engine, always: bool) -> Siev
 
 
 def fits_broadcast(enrolled: EnrolledUnits, engine: Engine) -> bool:
-    return _table_bytes(enrolled) <= engine.broadcast_bytes
+    return table_bytes(enrolled) <= engine.broadcast_bytes
 
 
-def _table_bytes(enrolled: EnrolledUnits) -> float:
-    return enrolled.count * (
+def table_bytes(enrolled: EnrolledUnits, with_left_out: bool = False) -> float:
+    return (enrolled.count + (enrolled.assignment_counts.left_out if with_left_out else 0)) * (
         BYTES_PER_ENTRY + enrolled.id_bytes + 24 * len(enrolled.attributes + enrolled.row_attributes)
     )
 
@@ -153,7 +156,7 @@ def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[
         return asked, "set by the user"
     if packable and not enrolled.row_attributes and words < units and words * BYTES_PER_ENTRY <= budget:
         return "packed", f"{units:,} users pack into {words:,.0f} words"
-    size = _table_bytes(enrolled)
+    size = table_bytes(enrolled)
     reason = f"{units:,} users take about {size / 2**20:,.0f} MiB"
     reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""
     return "broadcast" if size <= budget else "shuffle", reason

@@ -16,7 +16,7 @@ from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import user_segment_keys
-from dyadspark.spark.sql import aliased
+from dyadspark.spark.sql import aliased, project
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.request import Request
 
@@ -30,8 +30,9 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
     uncounted = [reason for reason, can_occur in possible.items() if can_occur]
     sums = PairSums(request, events, uncounted, has_counters=not request.percentiles)
     has_null, of_ends = dropping.has_null_value(events), ["cell", *enrolled.attributes]
-    if plan.sieve:
-        sift = partial(plan.sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)
+    sieve = None if events.are_sifted else plan.sieve
+    if sieve:
+        sift = partial(sieve.sift, ends=events.ends, exempt=events.is_irregular, units=enrolled.units)
         rows = events.of_rows(events.candidates, sift)
     else:
         rows = events.of_rows(events.candidates)
@@ -40,7 +41,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
     rows = dropping.order_ends(rows)
 
     def aged(rows: DataFrame) -> DataFrame:
-        return Clocks(events, enrolled.times).with_ages(rows) if request.layout.horizons else rows
+        return project(rows, ["*"], Clocks(events, enrolled.times).ages) if request.layout.horizons else rows
 
     if plan.sums_before_lookup:
         rows = dropping.blank_dropped(aged(rows), spread_by, events=events)
@@ -48,7 +49,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         pairs = _look_up(pairs, events, enrolled, request, plan, sums.has_null_value)
         pairs = dropping.blank_dropped(pairs, "spark_partition_id()", of_ends)
     else:
-        if plan.sieve and spread_by:  # ends the stage, so that the loop over all rows stays small
+        if sieve and spread_by:  # ends the stage, so that the loop over all rows stays small
             rows = rows.repartition("lo", "hi", spread_by)
         rows = _look_up(rows, events, enrolled, request, plan, has_null)
         if by_user := user_segment_keys(enrolled.segments, request.segments_by, request.replies_by_user):
@@ -84,7 +85,8 @@ def _look_up(
     if not request.self_loops:
         frame = mark(frame, Dropped.self_loop, "lo = hi")
     if enrolled.times:
-        frame = dropping.mark_uncounted(frame, events, enrolled.times, request.within)
+        why = dropping.why_uncounted(Clocks(events, enrolled.times), request.within)
+        frame = frame.selectExpr("*", f"if(dropped > 0, 0, {why}) AS uncounted")
     if not request.mixed_pairs:
         frame = mark(frame, Dropped.mixed, f"lo_cell % {enrolled.chances.arms} != hi_cell % {enrolled.chances.arms}")
     return frame

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from dyadspark.errors import InputChanged
 from dyadspark.inputs.input import Given
-from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import EnrolledUnits
 
 
@@ -25,18 +24,9 @@ class Snapshot:
     def verify(self) -> None:
         for name, each in self.given.items():
             if each.changed and (file := each.changed()):
-                raise _changed(name, f"{file} was written")
+                raise changed_during_run(name, f"{file} was written")
         if self.checksum and (self.checksum[0] != self.enrolled.count or self.checksum != _checksum(self.enrolled)):
-            raise _changed("assignments", "two passes found different users or variants")
-
-
-def verify_row_count(scan: Scan, counted: int) -> None:
-    """After a further pass over a table."""
-    if (
-        not scan.inputs.given.changed
-        and (rows := scan.events.only(()).of_rows(scan.events.all_rows).count()) != counted
-    ):
-        raise _changed(scan.inputs.analysis.table_name, f"one pass found {counted:,} rows and another {rows:,}")
+            raise changed_during_run("assignments", "two passes found different users or variants")
 
 
 def _checksum(enrolled: EnrolledUnits) -> tuple[int, int]:
@@ -45,7 +35,7 @@ def _checksum(enrolled: EnrolledUnits) -> tuple[int, int]:
     return count, total
 
 
-def _changed(name: str, how: str) -> InputChanged:
+def changed_during_run(name: str, how: str) -> InputChanged:
     return InputChanged(
         f"the {name} changed during the run: {how}. Run it when they are not being written, or on a snapshot, "
         "and use no unseeded rand() or limit."

@@ -10,7 +10,7 @@ import numpy as np
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from dyadspark.engines.engine import leaks_by_expression
+from dyadspark.engines.engine import leaks_by_expression, shuffle_partitions
 from dyadspark.errors import InputError
 from dyadspark.moments.sums import Floats, Ints
 
@@ -54,6 +54,12 @@ def aggregate(frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) 
     columns, names = _expressions(frame, aggregates)
     summed = frame.groupBy(*keys).agg(*columns)
     return summed.select(*keys, *(f"{name}.*" for name in names)) if names else summed
+
+
+def shuffled(frame: DataFrame, keys: Sequence[str]) -> DataFrame:
+    """Before it is summed by those keys, where each task would meet each of them about once."""
+    count = shuffle_partitions(frame.sparkSession)
+    return frame.repartition(count, *keys) if count else frame.repartition(*keys)
 
 
 def project(frame: DataFrame, kept: Sequence[str], added: Mapping[str, str]) -> DataFrame:

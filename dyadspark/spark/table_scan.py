@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
-from dyadspark.engines.keep import kept
 from dyadspark.inputs.events import Events
+from dyadspark.inputs.input import Origin
 from dyadspark.inputs.standard import FEWEST_SAMPLED_ROWS, Inputs
 from dyadspark.log import log, step
 from dyadspark.moments.counts import ScanCounts
-from dyadspark.spark.ambiguities import refuse_ambiguities
-from dyadspark.spark.audit.activity import count_activity
-from dyadspark.spark.audit.shares import count_shares
 from dyadspark.spark.no_rows import why_no_rows
 from dyadspark.spark.pairs.caps import cap_pairs
 from dyadspark.spark.pairs.clusters import collapse_clusters, scale_to_launch
 from dyadspark.spark.pairs.maturity import count_mature
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
-from dyadspark.spark.passes.days import complete_counts
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
 from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
@@ -42,8 +38,7 @@ class Scan:
     plan: Plan
     sampled: SampleFindings
     has_many_values: bool  # in a segment column, by the sample
-    table_plan: Plan  # as it was before any rows were kept, for a pass that needs others
-    audits: bool = False  # the data, as a run does
+    origin: Origin  # the table before its filter, or all the rows in the windows once those are kept
 
     @classmethod
     def of(cls, inputs: Inputs, enrolled: EnrolledUnits, request: Request) -> Scan:
@@ -56,27 +51,38 @@ class Scan:
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_quick_to_count, inputs.can_be_sifted, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, found, values > 10 * MAX_VALUES, plan)
+        return cls(inputs, events, enrolled, request, plan, found, values > 10 * MAX_VALUES, inputs.given.origin)
+
+    @property
+    def table_key(self) -> Hashable:
+        """The same for two scans that can share a pass."""
+        table = self.inputs.analysis.table
+        ends = table.source, table.target, table.target_separator, self.inputs.ids
+        return (self.origin.address, ends) if self.inputs.can_be_sifted else id(self)
+
+    @property
+    def enrolled_share(self) -> float:
+        """Of the rows' ends, roughly."""
+        return self.sampled.surviving ** (1 if self.inputs.analysis.table.user else 0.5)
+
+    def announce(self, purpose: str, runs: int) -> None:
+        shared = f", shared by {runs}" if runs > 1 else ""
+        step("One pass over the %s for %s%s", self.inputs.analysis.table_name, purpose, shared)
 
     @contextmanager
     def pairs(self, reused: bool = False) -> Iterator[PairTotals]:
         """Capped totals between nodes, which every later sum starts from. The dyads are scanned once, however used."""
         pairs, layout, analysis = self._scanned(), self.request.layout, self.inputs.analysis
         with ExitStack() as stack:
-
-            def keep(pairs: PairTotals) -> PairTotals:
-                frame = stack.enter_context(kept(pairs.frame, self.inputs.engine))
-                return pairs if frame is None else replace(pairs, frame=frame, is_kept=True)
-
             is_read_first = layout.has_quantiles or (layout.counts_mature and self.events.slices)
-            pairs = cap_pairs(keep(pairs) if is_read_first else pairs, layout)
+            pairs = cap_pairs(pairs.kept_in(stack) if is_read_first else pairs, layout)
             if layout.has_members or layout.counts_mature:
                 pairs = with_members(pairs, self.enrolled, self.events, layout)
             pairs = collapse_clusters(pairs) if "node" in pairs.attributes else pairs
             if (traffic := analysis.design.traffic) and analysis.mixes_scales:
                 pairs = scale_to_launch(pairs, traffic)
             is_wanted = reused or len(layout.products) > MOST_UNKEPT_PRODUCTS
-            yield keep(pairs) if is_wanted and not pairs.is_kept else pairs
+            yield pairs.kept_in(stack) if is_wanted and not pairs.is_kept else pairs
 
     def _scanned(self) -> PairTotals:
         return scan_to_pairs(self.events, self.enrolled, self.request, self.plan)
@@ -105,23 +111,10 @@ class Scan:
     def maturity(self) -> dict[str, Maturity]:
         return count_mature(self.enrolled, self.events, self.request.layout)
 
-    def completed(self, counts: ScanCounts) -> ScanCounts:
-        """With the rows that the plan left out, and the audit."""
-        analysis, counts = self.inputs.analysis, complete_counts(counts, self.events, self.plan.subtracted)
-        refuse_ambiguities(analysis, counts, self.events, self.enrolled, self.plan.lookup)
-        if not self.audits:
-            return counts
-        step("Checking the %s", analysis.table_name)
-        audit = count_shares(self.inputs, self.events, self.enrolled, self.table_plan, counts)
-        if self.events.spans or analysis.deciding_tallies:
-            activity = count_activity(self.events, self.enrolled, self.table_plan, counts, analysis.deciding_tallies)
-            audit = replace(audit, activity=activity)
-        return replace(counts, audit=audit)
-
     @property
     def is_worth_keeping(self) -> bool:
-        """Whether to keep the rows that are needed, and work from those, even for one batch of metrics."""
-        if self.events.spans and not self.inputs.given.is_quick_to_count:
+        """Whether to keep the rows that are needed, and work from those, even for one run."""
+        if self.plan.batches > 1 or (self.events.spans and not self.inputs.given.is_quick_to_count):
             return True
         # Beside many values, the loop over all rows would be too long for Java to compile.
         has_many_values = len(self.events.value_columns) > MOST_VALUES_BESIDE_SIEVE

@@ -17,6 +17,7 @@ class Request:
     planned: bool = True
     counted: bool = False
     null: bool = False
+    triads: bool = True  # and fourth powers. Only the paper's variances and the diagnostics take them
     comparators: bool = False
     self_loops: bool = False
     roles: bool = False
@@ -35,7 +36,9 @@ class Request:
     def for_lead(self, layout: Layout) -> Request:
         """What that one read-out needs of other columns."""
         counted, null = self.lead_is_counted, self.null or self.segments
-        return Request(layout, not counted, counted, null, self_loops=self.self_loops, lead_is_counted=counted)
+        return Request(
+            layout, not counted, counted, null, triads=False, self_loops=self.self_loops, lead_is_counted=counted
+        )
 
     def by_value(self) -> list[Request]:
         """One for each expression that has percentiles."""

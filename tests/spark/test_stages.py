@@ -70,7 +70,9 @@ def test_each_row_is_kept_or_has_its_reason(table, looked_up):
 
 @pytest.mark.parametrize("ids", [None, range(1, 5)], ids=["plain key", "packed key"])
 def test_rows_sum_to_unordered_pairs(table, looked_up, ids):
-    events = Events(looked_up, looked_up, None, {}, F.lit(True), F.lit(False), {"x": Value("value0")}, None)
+    events = Events(
+        looked_up, looked_up, None, {}, F.lit(True), F.lit(True), F.lit(False), {"x": Value("value0")}, None
+    )
     sums = PairSums(Request(Layout({"x": ds.Sum("x")}), comparators=True), events)
     pairs = sum_to_pairs(blank_dropped(looked_up, None, ["cell"], events), events, sums, PairKey(2, ids), False)
     expected = table("""

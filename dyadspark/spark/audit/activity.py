@@ -6,60 +6,61 @@ many. It goes by a hash, so that such rows stay together wherever they lie in th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from dyadspark.inputs.events import Events
 from dyadspark.moments.audit import BUCKETS, COPIES, Activity
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.sums import Floats
-from dyadspark.spark.lookup.attach import look_up
 from dyadspark.spark.pairs.clocks import Clocks
-from dyadspark.spark.passes.days import day_of
-from dyadspark.spark.plan import Plan
-from dyadspark.spark.sql import Collected, aggregate, aliased, project
-from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spark.passes.days import day_of, first_day
+from dyadspark.spark.passes.ends import EndsQuery
+from dyadspark.spark.sql import Collected, aggregate, aliased
+from dyadspark.spark.table_scan import Scan
 
-SAMPLED_A_DAY = 2_000  # at least, of the rows between enrolled users
+SAMPLED_A_DAY = 2_000  # about, of the rows that enrolled users sent
 SECOND, MINUTE = 1_000_000, 60_000_000
 _KEYS = ["day", "arm", "bucket"]
 
 
-def count_activity(
-    events: Events, enrolled: EnrolledUnits, plan: Plan, counts: ScanCounts, tallies: Sequence[str]
-) -> Activity:
-    events = events.only(tallies)
-    is_picked = {"rows": "true"} | {f"picked{k}": _adds(events, name) for k, name in enumerate(tallies)}
-    tests = is_picked | {
-        f"valued{k}": f"{events.values[name].column or 1} IS NOT NULL" for k, name in enumerate(tallies)
-    }
-    clocks = Clocks(events, enrolled.times, ("lo_", "lo_"))
-    tests |= {
-        "on_clock": f"time >= {clocks.start}" if enrolled.times and events.spans else "true",
-        "inside": f"hi_cell >= 0 AND hi_cell % {enrolled.chances.arms} = arm",
-        "inside_clusters": "lo_node = hi_node" if "node" in enrolled.attributes else "false",
-    }
-    if events.has_recipients:
-        tests |= {f"listed_{name}": f"extra_recipient AND {test}" for name, test in is_picked.items()}
-    days = max(1, len(counts.extents[0].days)) if counts.extents else 1
-    rows = _sent_rows(events, enrolled, plan, max(1, counts.enrolled_rows // (days * SAMPLED_A_DAY)))
-    sums = {name: f"count_if({test})" for name, test in tests.items()}
-    by_row = aggregate(rows, [*_KEYS, "sender", "moment", "recipient"], aliased(sums))
-    sums = {name: f"sum({name})" for name in tests} | {"distinct_rows": "count(moment)"}
-    sums |= {f"times{copies}": f"count_if(moment IS NOT NULL AND `rows` % {copies} = 0)" for copies in COPIES}
-    by_moment = aggregate(by_row, [*_KEYS, "sender", "moment"], aliased(sums))
-    # A sender who was busy a second before may have reached several users in this one by chance.
-    before = "lag(moment) OVER (PARTITION BY day, arm, bucket, sender ORDER BY moment)"
-    further = f"if(moment IS NULL OR moment - {before} <= {SECOND}, 0D, 1D - 1D / distinct_rows) AS further"
-    sums = {name: f"sum({name})" for name in sums} | {"exact_times": f"count_if(pmod(moment, {MINUTE}) > 0)"}
-    for name in is_picked:
-        sums |= {f"sampled_{name}": f"sum(if(moment IS NULL, 0L, {name}))", f"further_{name}": f"sum(further * {name})"}
-    found = aggregate(by_moment.selectExpr("*", further), _KEYS, aliased(sums))
-    return _read(Collected.fetch(found, [*_KEYS, *sums]), enrolled.chances.arms, tallies)
+class ActivityQuery:
+    def __init__(self, scan: Scan, counts: ScanCounts, tallies: Sequence[str]) -> None:
+        events, enrolled = scan.events.only(tallies), scan.enrolled
+        self._tallies, self._arms = tallies, enrolled.chances.arms
+        self._is_picked = {"rows": "true"} | {f"picked{k}": _adds(events, name) for k, name in enumerate(tallies)}
+        tests = self._is_picked | {
+            f"valued{k}": f"{column} IS NOT NULL" if (column := events.values[name].column) else "true"
+            for k, name in enumerate(tallies)
+        }
+        clocks = Clocks(events, enrolled.times, ("lo_", "lo_"))
+        tests |= {
+            "on_clock": f"time >= {clocks.start}" if enrolled.times and events.spans else "true",
+            "inside": f"hi_cell >= 0 AND hi_cell % {self._arms} = lo_cell % {self._arms}",
+            "inside_clusters": "lo_node = hi_node" if "node" in enrolled.attributes else "false",
+        }
+        if events.has_recipients:
+            tests |= {f"listed_{name}": f"extra_recipient AND {test}" for name, test in self._is_picked.items()}
+        self.query = _sent_rows(scan, counts)
+        self._sums = {name: self.query.sums(f"count_if({test})") for name, test in tests.items()}
+
+    def read(self) -> Activity:
+        by_row = self.query.summed.selectExpr(*self.query.keys, *aliased(self._sums)).where("day IS NOT NULL")
+        sums = {name: f"sum({name})" for name in self._sums} | {"distinct_rows": "count(moment)"}
+        sums |= {f"times{copies}": f"count_if(moment IS NOT NULL AND `rows` % {copies} = 0)" for copies in COPIES}
+        by_moment = aggregate(by_row, [*_KEYS, "sender", "moment"], aliased(sums))
+        # A sender who was busy a second before may have reached several users in this one by chance.
+        in_order = "OVER (PARTITION BY day, arm ORDER BY sender, moment)"
+        is_busy = f"lag(sender) {in_order} = sender AND moment - lag(moment) {in_order} <= {SECOND}"
+        further = f"if(moment IS NULL OR ({is_busy}), 0D, 1D - 1D / distinct_rows) AS further"
+        sums = {name: f"sum({name})" for name in sums} | {"exact_times": f"count_if(pmod(moment, {MINUTE}) > 0)"}
+        for name in self._is_picked:
+            sums[f"sampled_{name}"] = f"sum(if(moment IS NULL, 0L, {name}))"
+            sums[f"further_{name}"] = f"sum(further * {name})"
+        found = aggregate(by_moment.selectExpr("*", further), _KEYS, aliased(sums))
+        return _read(Collected.fetch(found, [*_KEYS, *sums]), self._arms, self._tallies)
 
 
 def _adds(events: Events, tally: str) -> str:
@@ -67,16 +68,15 @@ def _adds(events: Events, tally: str) -> str:
     return f"{value.column} {'IS NOT NULL' if value.is_flag else '!= 0'}" if value.column else "true"
 
 
-def _sent_rows(events: Events, enrolled: EnrolledUnits, plan: Plan, one_in: int) -> DataFrame:
-    sift = plan.sieve and partial(plan.sieve.sift, ends=events.ends[:1], exempt=F.lit(False), units=enrolled.units)
-    rows = events.of_rows(events.all_rows, sift) if sift else events.of_rows(events.all_rows)
-    rows = rows.where("NOT (undated OR other_unit OR pre)" if events.has_pre else "NOT (undated OR other_unit)")
-    rows = look_up(rows.selectExpr("*", "source AS lo", "target AS hi"), "lo", enrolled, plan.lookup)
-    rows = look_up(rows.where("lo_cell >= 0"), "hi", enrolled, plan.lookup)
+def _sent_rows(scan: Scan, counts: ScanCounts) -> EndsQuery:
+    events, enrolled = scan.events, scan.enrolled
     time = "time" if events.has_time else "CAST(NULL AS BIGINT)"
-    is_sampled = f"pmod(xxhash64(source, {time} DIV {MINUTE}L), {one_in}) = 0 AND target IS NOT NULL"
+    is_sampled = f"pmod(xxhash64(source, time DIV {MINUTE}L), one_in) = 0 AND target IS NOT NULL"
+    terms = {"one_in": f"{_one_in(scan, counts)}L", "is_sampled": is_sampled if events.has_time else "false"}
+    terms |= {"first_day": f"{first_day(events.spans[0])}L"} if events.spans else {}
+    day = day_of(events.zone, "first_day", "first_day") if events.spans else "0L"
     keys = {
-        "day": day_of(events.spans[0]) if events.spans else "0L",
+        "day": f"if(undated OR other_unit, NULL, {day})",
         "arm": f"lo_cell % {enrolled.chances.arms}",
         "bucket": f"pmod(xxhash64({'lo_node' if 'node' in enrolled.attributes else 'lo'}), {BUCKETS})",
     }
@@ -84,8 +84,15 @@ def _sent_rows(events: Events, enrolled: EnrolledUnits, plan: Plan, one_in: int)
         name: f"if(is_sampled, {sql}, NULL)"
         for name, sql in (("sender", "source"), ("moment", time), ("recipient", "target"))
     }
-    is_sampled = is_sampled if events.has_time else "false"
-    return project(rows.selectExpr("*", f"{is_sampled} AS is_sampled"), ["*"], keys).where("day IS NOT NULL")
+    return EndsQuery(scan, "the checks", keys, terms=terms, senders_only=True)
+
+
+def _one_in(scan: Scan, counts: ScanCounts) -> int:
+    """Where users meet at random, the rows that they sent lie midway between all and those among them, in ratio."""
+    days, sent = counts.extents[0].days if counts.extents else {}, counts.enrolled_rows
+    if days and not scan.inputs.analysis.table.user:
+        sent = min(math.isqrt(sent * sum(days.values())), 10 * sent)
+    return max(1, sent // (max(len(days), 1) * SAMPLED_A_DAY))
 
 
 def _read(found: Collected, arms: int, tallies: Sequence[str]) -> Activity:

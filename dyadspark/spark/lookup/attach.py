@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.engines.keep import broadcast
 from dyadspark.spark.sql import aggregate
 from dyadspark.spark.units.enrol import EnrolledUnits
 
@@ -20,15 +21,15 @@ ENDS = ("lo", "hi")
 def look_up(frame: DataFrame, end: str, enrolled: EnrolledUnits, lookup: str) -> DataFrame:
     if lookup == "packed":
         return join_packed(frame, end, enrolled.units, WordPacking(enrolled.cells))
-    return join_units(frame, end, enrolled.units, broadcast=lookup == "broadcast")
+    return join_units(frame, end, enrolled.units, fits=lookup == "broadcast")
 
 
-def join_units(frame: DataFrame, end: str, units: DataFrame, broadcast: bool) -> DataFrame:
+def join_units(frame: DataFrame, end: str, units: DataFrame, fits: bool) -> DataFrame:
     """Also adds the units' other columns, as in `lo_chance`."""
     attributes = [f"{name} AS {end}_{name}" for name in units.columns if name not in ("id", "cell")]
     table = units.selectExpr(f"id AS {end}_id", f"cell AS {end}_found", *attributes)
     # A sort-merge join spills, so it needs neither the units nor a hub's rows to fit in memory.
-    table, key = (F.broadcast(table), _sought(end)) if broadcast else (table.hint("merge"), end)
+    table, key = (broadcast(table, f"{end}_id"), _sought(end)) if fits else (table.hint("merge"), end)
     joined = table.join(frame, F.expr(f"{key} = {end}_id"), how="right")
     return joined.withColumn(f"{end}_cell", F.expr(f"coalesce({end}_found, -1)")).drop(f"{end}_id", f"{end}_found")
 

@@ -15,7 +15,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.engines.engine import Engine
-from dyadspark.engines.keep import computed_once
+from dyadspark.engines.keep import broadcast, computed_once
 from dyadspark.spark.sql import aggregate
 
 # With these numbers of hashed bits for each enrolled unit, 39% and 12% of the other ids pass.
@@ -28,7 +28,7 @@ BLOCK_WORDS = 16
 LANES, IS_SOURCE, _EXEMPT = "dyadspark_lanes", "dyadspark_is_source", "dyadspark_exempt"
 _IDS, _SLOTS = ("dyadspark_source", "dyadspark_target"), ("dyadspark_source_slot", "dyadspark_target_slot")
 _PASSES = ("dyadspark_source_passes", "dyadspark_target_passes")
-_ONE, _WORD, _WORDS = "dyadspark_one", "dyadspark_word", "dyadspark_words"
+_WORD, _WORDS = "dyadspark_word", "dyadspark_words"
 
 
 @dataclass(frozen=True)
@@ -109,16 +109,16 @@ class Sieve:
 
     def _sift_by_joins(self, rows: DataFrame, slots: Mapping[str, str], units: DataFrame) -> DataFrame:
         """For an engine that works on batches. An exempt row seeks a word past the last, which has every bit set."""
-        one_row = units.sparkSession.range(1).toDF(_ONE)
+        one_row = units.sparkSession.range(1)
         bits = _bits(self._slots(units)).union(one_row.selectExpr(f"{self.words} AS word", "-1L AS bits"))
-        words = computed_once(aggregate(bits, ["word"], ["bit_or(bits) AS words"]).toDF(_WORD, _WORDS))
-        # Sail takes no hint, and would shuffle every row to meet these words, unless it expects one row of them.
-        words = one_row.join(words, F.expr(f"{_ONE} = if({_WORDS} = 0L, 1L, 0L)"), how="inner")
+        words = broadcast(
+            computed_once(aggregate(bits, ["word"], ["bit_or(bits) AS words"]).toDF(_WORD, _WORDS)), _WORDS
+        )
         for index, (end, slot) in enumerate(slots.items()):
             slotted = rows.selectExpr("*", f"if({_EXEMPT}, {64 * self.words}, {self._slot(end)}) AS {slot}")
             shared = self._bits_at(_WORDS, slot) + (f" & {LANES}" if index and self.lanes > 1 else "")
             rows = words.join(slotted, F.expr(f"{_WORD} = shiftright({slot}, 6) AND ({shared}) != 0L"), how="inner")
-            rows = rows.withColumn(LANES, F.expr(shared)).drop(_ONE, _WORD, _WORDS, slot)
+            rows = rows.withColumn(LANES, F.expr(shared)).drop(_WORD, _WORDS, slot)
         return rows
 
     def _bits_at(self, word: str, slot: str) -> str:

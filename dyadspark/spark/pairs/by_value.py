@@ -9,13 +9,26 @@ from dyadspark.moments.percentiles import CODES_PER_DECADE, EXPONENT_OFFSET, HAL
 from dyadspark.spark.sql import double
 
 
-def with_value(rows: DataFrame, events: Events) -> DataFrame:
-    """The window's rows that have a value, with its code as `value`. The events have one tally."""
-    (column,) = events.value_columns
-    rows = rows.where(f"dropped = 0 AND {column} IS NOT NULL" + (" AND NOT pre" if events.has_pre else ""))
-    rows = rows.selectExpr("*", f"greatest(abs(CAST({column} AS DOUBLE)), {double(SMALLEST)}) AS magnitude")
-    rows = rows.selectExpr("*", "floor(log10(magnitude)) - 2 AS exponent")
+def value_terms(column: str) -> dict[str, str]:
+    """As SQL, the steps from a column to its code, `value`."""
     digits = f"floor(magnitude / pow(10D, exponent) + {double(HALF_UP)})"
     sign = f"if(magnitude = {double(SMALLEST)}, 0, if({column} < 0, -1, 1))"
-    code = f"{sign} * ((exponent + {EXPONENT_OFFSET}) * {CODES_PER_DECADE} + {digits})"
-    return rows.selectExpr("*", f"CAST({code} AS INT) AS value")
+    return {
+        "magnitude": f"greatest(abs(CAST({column} AS DOUBLE)), {double(SMALLEST)})",
+        "exponent": "floor(log10(magnitude)) - 2",
+        "value": f"CAST({sign} * ((exponent + {EXPONENT_OFFSET}) * {CODES_PER_DECADE} + {digits}) AS INT)",
+    }
+
+
+def with_value(rows: DataFrame, events: Events) -> DataFrame:
+    """The window's rows that have a value, with its code. The events have one tally."""
+    (column,) = events.value_columns
+    return with_code(
+        rows.where(f"dropped = 0 AND {column} IS NOT NULL" + (" AND NOT pre" if events.has_pre else "")), column
+    )
+
+
+def with_code(rows: DataFrame, column: str) -> DataFrame:
+    for name, sql in value_terms(column).items():
+        rows = rows.selectExpr("*", f"{sql} AS {name}")
+    return rows

@@ -5,12 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-
 from dyadspark.inputs.assignments import FROM_THE_START
 from dyadspark.inputs.events import Events
 from dyadspark.inputs.times import day_start, wall_clock
-from dyadspark.spark.sql import project
 
 
 @dataclass(frozen=True)
@@ -51,10 +48,12 @@ class Clocks:
     def age_at_end(self) -> str:
         return self.age_at(f"({self.events.window.end}L)")
 
-    def with_ages(self, rows: DataFrame) -> DataFrame:
-        """Adds how long the clock had run at the row's time, as `age`, and at the window's end."""
-        return project(rows, ["*"], {"age": self.age_at("time"), "age_at_end": self.age_at_end})
+    @property
+    def ages(self) -> dict[str, str]:
+        """How long the clock had run at the row's time, and at the window's end."""
+        return {"age": self.age_at("time"), "age_at_end": self.age_at_end}
 
     def _of_both(self, pick: str, name: str) -> str:
-        time = f"{pick}({self.ends[0]}{name}, {self.ends[1]}{name})"
+        first, second = (end + name for end in self.ends)
+        time = first if first == second else f"{pick}({first}, {second})"
         return day_start(time, self.events.zone) if self.events.has_only_dates else time

@@ -23,6 +23,7 @@ FAULTS = {
     Dropped.other_unit: "other_unit",
     Dropped.null_id: "source IS NULL OR target IS NULL",
 }
+FAULTY = any_of(list(FAULTS.values()))
 
 
 def has_null_value(events: Events) -> str:
@@ -78,19 +79,17 @@ def mark_repeats(rows: DataFrame, events: Events, more_keys: Sequence[str] = ())
     return mark(rows, Dropped.duplicate, "copy > 1 AND event_id IS NOT NULL").drop(*windows)
 
 
-def mark_uncounted(rows: DataFrame, events: Events, times: Sequence[str], within: int | None) -> DataFrame:
-    """Adds `uncounted`, for the rows in the window that lie outside their pair's own time."""
-    clocks, tests = Clocks(events, times), {}
-    if "since" in times:
+def why_uncounted(clocks: Clocks, within: int | None) -> str:
+    """SQL that is not 0 for a row in the window that lies outside its pair's own time."""
+    tests = {}
+    if "since" in clocks.times:
         tests[Uncounted.before_enrolment] = f"time < {clocks.enrolment}"
-    if "exposed_at" in times:
+    if "exposed_at" in clocks.times:
         tests[Uncounted.before_exposure] = f"coalesce(time < {clocks.exposure}, true)"
     if within:
         tests[Uncounted.after_within] = f"{clocks.age_at('time')} >= {within}L"
     reasons = " ".join(f"WHEN {test} THEN {reason.value}" for reason, test in tests.items())
-    return rows.withColumn(
-        "uncounted", F.expr(f"CASE WHEN dropped > 0{' OR pre' if events.has_pre else ''} THEN 0 {reasons} ELSE 0 END")
-    )
+    return f"CASE {'WHEN pre THEN 0 ' if clocks.events.has_pre else ''}{reasons} ELSE 0 END"
 
 
 def blank_dropped(

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
+from dyadspark.engines.engine import Engine
+from dyadspark.engines.keep import kept
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
 from dyadspark.moments.counts import LONGEST_RETRY, Bounds, Dropped, Uncounted
@@ -63,6 +66,10 @@ class PairTotals:
     def directed(self) -> list[int]:
         return [column for name, column in self.totals if name == "forward" and column is not None]
 
+    def kept_in(self, stack: ExitStack) -> PairTotals:
+        frame = stack.enter_context(kept(self.frame, Engine.of(self.frame.sparkSession)))
+        return self if frame is None else replace(self, frame=frame, is_kept=True)
+
     def without_periods(self) -> PairTotals:
         is_period = f"startswith(segment, '{PERIOD}')"
         return replace(self, frame=self.frame.where(f"NOT {is_period}")) if "segment" in self.slices else self
@@ -97,10 +104,17 @@ class PairSums:
         events: Events,
         uncounted: Sequence[Uncounted] = (),
         has_counters: bool = True,
+        aggregates: Named | None = None,
+        among: Sequence[str] = (),
     ) -> None:
-        self._layout, self._events, self._aggregate = request.layout, events, Named("of_pair")
+        """It may add to the `aggregates` of another query, and then take only the rows that pass the tests `among`."""
+        self._layout, self._events, self._among = request.layout, events, among
+        self._aggregate = aggregates or Named("of_pair")
         self.with_replies = request.replies_by_user  # a row also comes under the segments of a reply to it
         self.by_value = bool(request.percentiles)
+        # With no counters, nothing reads a percentile's number of rows.
+        percentiles = [] if has_counters or request.percentiles else request.layout.percentiles
+        self._by_marks = {name for shares in percentiles for name in shares}
         self._own = ["NOT of_reply"] if self.with_replies else []
         counted = ["uncounted = 0"] if uncounted else []
         in_window = ["NOT pre"] if request.layout.has_covariates else []
@@ -128,7 +142,10 @@ class PairSums:
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }
         for (rows, name), k in self._layout.columns.items():
-            picked = conditions[rows] + (self._in_span(name, rows) if name else [])
+            if name in self._by_marks:
+                totals[PairField("S", k)] = "0D"
+                continue
+            picked = conditions[rows] + (self.in_span(name, rows) if name else [])
             is_probe, own = k >= self._layout.core.width, picked + self._own
             totals[PairField("S", k)] = self._sum(name, own) if is_probe or name is None else self._total(name, picked)
             if k < request.directed_columns:
@@ -140,7 +157,7 @@ class PairSums:
                 )
         return totals
 
-    def _in_span(self, name: str, rows: Rows) -> list[str]:
+    def in_span(self, name: str, rows: Rows) -> list[str]:
         """The covariate has all the pre-period's rows, but of the mature alone."""
         tally = self._layout.tallies[name]
         if tally.takes == "mature":
@@ -202,6 +219,7 @@ class PairSums:
         return self._filtered("count(1)", conditions)
 
     def _filtered(self, aggregate: str, conditions: list[str]) -> str:
+        conditions = [*self._among, *conditions]
         return self._aggregate(f"{aggregate} FILTER (WHERE {' AND '.join(conditions)})" if conditions else aggregate)
 
 

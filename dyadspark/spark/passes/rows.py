@@ -6,89 +6,67 @@ It may keep too many rows, but never too few, so it changes no result.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from dyadspark.engines.failures import data_faults, first_line
 from dyadspark.engines.keep import kept
 from dyadspark.inputs.fields import any_of, quoted
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import Given, Input
-from dyadspark.log import log, step
+from dyadspark.log import log
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.sieve import LANES, Sieve
 from dyadspark.spark.plan import MOST_SURVIVING
 from dyadspark.spark.table_scan import Scan
+from dyadspark.spark.units.enrol import common_ids
 
 # A word is in memory twice while its array is broadcast.
 BYTES_PER_WORD = 16
 
 
-@contextmanager
-def shared_passes(scans: Sequence[Scan]) -> Iterator[list[Scan]]:
-    """The scans in their order. Those that gain nothing, or whose pass fails, stay as they are."""
-    groups: dict[object, list[int]] = {}
-    for index, scan in enumerate(scans):
-        inputs = scan.inputs
+@dataclass(eq=False)
+class RowsQuery:
+    """Its answer is the same scan, reading what was kept. Where that gains nothing, the scan stays as it is."""
+
+    scan: Scan
+
+    @property
+    def kind(self) -> Hashable:
         # A table that is slow to read is worth keeping whole.
-        if inputs.can_be_sifted and (_is_siftable(scan) or not inputs.given.is_quick_to_count):
-            ends = inputs.analysis.table.source, inputs.analysis.table.target
-            groups.setdefault((inputs.given.origin.address, ends, inputs.ids), []).append(index)
-    shared = list(scans)
-    with ExitStack() as stack:
-        for indexes in (batch for group in groups.values() for batch in _worth_a_pass(scans, group)):
-            reading = stack.enter_context(_one_pass([scans[index] for index in indexes]))
-            for index, scan in zip(indexes, reading, strict=True):
-                shared[index] = scan
-        yield shared
+        can_share = _is_siftable(self.scan) or not self.scan.inputs.given.is_quick_to_count
+        return self.scan.table_key if can_share else self
+
+    @classmethod
+    def answer(cls, queries: Sequence[RowsQuery], stack: ExitStack) -> None:
+        scans, half = [query.scan for query in queries], len(queries) // 2
+        if half and scans[0].inputs.given.is_quick_to_count and not _choose_sieve(scans):  # too many would survive
+            cls.answer(queries[:half], stack)
+            cls.answer(queries[half:], stack)
+        elif half or (scans[0].is_worth_keeping and not scans[0].events.are_kept):
+            for query, reading in zip(queries, _reading_kept_rows(scans, stack), strict=True):
+                query.scan = reading
 
 
-def _worth_a_pass(scans: Sequence[Scan], indexes: list[int]) -> list[list[int]]:
-    """All of them or, where too many rows would survive, each half by itself."""
-    if len(indexes) < 2:
-        return []
-    if not scans[indexes[0]].inputs.given.is_quick_to_count or _choose_sieve([scans[index] for index in indexes]):
-        return [indexes]
-    half = len(indexes) // 2
-    return _worth_a_pass(scans, indexes[:half]) + _worth_a_pass(scans, indexes[half:])
-
-
-@contextmanager
-def _one_pass(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
-    """For scans of one table, with the same ends."""
-    with ExitStack() as stack:
-        try:
-            with data_faults():
-                scans = stack.enter_context(reading_kept_rows(scans))
-        except Exception as error:  # one run's faulty expression must not fail the others
-            log.warning("The shared pass failed, so each run reads the table by itself: %s", first_line(error))
-        yield scans
-
-
-@contextmanager
-def reading_kept_rows(scans: Sequence[Scan]) -> Iterator[Sequence[Scan]]:
+def _reading_kept_rows(scans: Sequence[Scan], stack: ExitStack) -> Sequence[Scan]:
     """The scans stay as they are where the rows cannot be kept."""
-    if not all(scan.inputs.can_be_sifted for scan in scans):
+    if not scans[0].inputs.can_be_sifted:
         log.info("An expression depends on where a row is read, so the table is read each time that it is needed")
-        yield scans
-        return
-    first, sieve = scans[0].inputs, _choose_sieve(scans)
-    step("One pass over the %s%s", first.analysis.table_name, f", shared by {len(scans)}" if len(scans) > 1 else "")
-    with kept(_needed_rows(scans, sieve), first.engine) as rows:
-        if rows is None:
-            yield scans
-            return
-        log.info("The pass kept %s rows", f"{rows.count():,}")
-        yield [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
+        return scans
+    sieve = _choose_sieve(scans)
+    scans[0].announce("the pairs' rows", len(scans))
+    if (rows := stack.enter_context(kept(_needed_rows(scans, sieve), scans[0].inputs.engine))) is None:
+        return scans
+    log.info("The pass kept %s rows", f"{rows.count():,}")
+    return [_reading(scan, _own_rows(rows, scan, scans, sieve), sieve is not None) for scan in scans]
 
 
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
-    reading = {name: stack.enter_context(reading_kept_rows([scan]))[0] for name, scan in scans.items()}
+    reading = {name: _reading_kept_rows([scan], stack)[0] for name, scan in scans.items()}
     # The rollout read-out also needs the rows with one enrolled end, which a sieve has dropped.
     rows = {
         name: s.events.all_rows if s.inputs.analysis.rollout_metrics else s.events.candidates
@@ -115,16 +93,14 @@ def _choose_sieve(scans: Sequence[Scan]) -> Sieve | None:
     """None where too many rows would survive it."""
     if not all(map(_is_siftable, scans)):
         return None
-    experiments, ranges = list(_experiments(scans).values()), [scan.enrolled.exact_ids for scan in scans]
-    known = [ids for ids in ranges if ids]
-    ids = range(min(r.start for r in known), max(r.stop for r in known)) if len(known) == len(ranges) else None
+    experiments, ids = list(_experiments(scans).values()), common_ids([scan.enrolled for scan in scans])
     units, budget = max(scan.enrolled.count for scan in scans), scans[0].inputs.engine.broadcast_bytes
     if not (sieve := Sieve.with_lanes(len(experiments), units, ids, budget / BYTES_PER_WORD)):
         return None
     # Where experiments have to share a lane, a row also passes with one end in each.
     power = 1 if scans[0].inputs.analysis.table.user else 2
     lanes = [experiments[lane :: sieve.lanes] for lane in range(sieve.lanes)]
-    surviving = math.fsum(sum(scan.sampled.surviving ** (1 / power) for scan in lane) ** power for lane in lanes)
+    surviving = math.fsum(sum(scan.enrolled_share for scan in lane) ** power for lane in lanes)
     return sieve if surviving < MOST_SURVIVING else None
 
 
@@ -132,12 +108,12 @@ def _needed_rows(scans: Sequence[Scan], sieve: Sieve | None) -> DataFrame:
     first = scans[0].inputs
     origin, widest = first.given.origin, _widest(scans)
     used = origin.columns_for([text for scan in scans for text in scan.inputs.expressions])
-    rows = origin.frame.where(any_of([_within_filter(scan, scan.events.in_windows) for scan in widest]))
+    rows = origin.frame.where(any_of([scan.origin.where_also(scan.events.in_windows) for scan in widest]))
     if sieve is None:
         return rows.select(*map(quoted, used))
-    exempt = any_of([_within_filter(scan, scan.events.is_irregular) for scan in widest])
+    exempt = any_of([scan.origin.where_also(scan.events.is_irregular) for scan in widest])
     units = [
-        scan.inputs.listed_ids().withColumn("lane", F.lit(index % sieve.lanes))
+        scan.enrolled.listed.select("id").withColumn("lane", F.lit(index % sieve.lanes))
         for index, scan in enumerate(_experiments(scans).values())
     ]
     rows = sieve.sift(rows, scans[0].events.ends, exempt, union_all(units))
@@ -173,16 +149,11 @@ def _widest(scans: Sequence[Scan]) -> list[Scan]:
     return widest
 
 
-def _within_filter(scan: Scan, column: Column) -> Column:
-    condition = scan.inputs.given.origin.condition
-    return column if condition is None else condition & column
-
-
 def _reading(scan: Scan, rows: DataFrame, is_sifted: bool) -> Scan:
-    """Rows that were sifted need no second sieve, but cannot tell how many the table has."""
-    condition = scan.inputs.given.origin.condition
-    rows = rows if condition is None else rows.where(condition)
-    events = replace(scan.events, candidates=rows, are_kept=True)
+    """Rows that were sifted serve only the pairs. The others serve every later pass."""
+    own = rows if scan.origin.condition is None else rows.where(scan.origin.condition)
+    events = replace(scan.events, candidates=own, are_kept=True, are_sifted=is_sifted)
     if is_sifted:
-        return replace(scan, events=events, plan=replace(scan.plan, sieve=None))
-    return replace(scan, events=replace(events, all_rows=rows))
+        return replace(scan, events=events)
+    origin = replace(scan.origin, address=f"{scan.origin.address} as kept in {id(rows)}", frame=rows)
+    return replace(scan, events=replace(events, all_rows=own), origin=origin)

@@ -11,28 +11,32 @@ from dyadspark.spark.sums.symbols import Symbols
 from dyadspark.spark.sums.term import ONE, Term
 from dyadspark.spark.sums.weights import Weights
 from dyadspark.spec.layout import Layout
+from dyadspark.spec.request import Request
 
 
 class ArmQuery:
     """Every arm's sums under one system of weights."""
 
-    def __init__(self, query: Query, weights: Weights, layout: Layout, with_null: bool) -> None:
+    def __init__(self, query: Query, weights: Weights, request: Request) -> None:
         self._arms, self._counted, s = query.arms, weights.counted, Symbols(query, weights)
+        layout, zero = request.layout, query.of_cell("max(0D)")
         columns, outcomes = range(layout.width), range(len(layout.tallies))
-        triads = [s.triads(k) for k in outcomes]
+        triads = [s.triads(k) if request.triads else (zero, zero) for k in outcomes]
         self._sums = {
             "total": [s.T(k) for k in columns],
             "pair_p": [s.P(k, m) for k, m in layout.products],
             "pair_q": [s.Q(k, m) for k, m in layout.products],
             "triad_nodes": [of_nodes for of_nodes, _ in triads],
             "triad_pairs": [of_pairs for _, of_pairs in triads],
-            "fourth_powers": [query.over_nodes(query.node_value(s.R(k)) ** 4) for k in outcomes],
+            "fourth_powers": [
+                query.over_nodes(query.node_value(s.R(k)) ** 4) if request.triads else zero for k in outcomes
+            ],
         }
         scale, degree = s.w if weights.counted else s.w * query.size, s.degree()
         self._nodes = ScatterQuery(query, [s.R(k) / scale for k in columns], scale**2, layout.products)
         self._links, self._wedges = query.over_nodes(degree), query.over_nodes(s.wedges())
         self._largest = query.of_cell(f"max({degree.varying_sql})", degree)
-        self._nulls = [NullQuery(query, weights, layout, arm) for arm in range(query.arms)] if with_null else []
+        self._nulls = [NullQuery(query, weights, layout, arm) for arm in range(query.arms)] if request.null else []
 
     def read(self, cells: Collected, counts: NodeCounts) -> list[ArmSums]:
         return [self._read_arm(cells, counts, arm) for arm in range(self._arms)]

@@ -26,8 +26,8 @@ from dyadspark.spec.request import Request
 class MomentsQuery:
     def __init__(self, query: Query, request: Request, chances: Chances, counts_by_draw: Sequence[NodeCounts]) -> None:
         layout, planned, counted = request.layout, Planned(chances), Counted([c.nodes for c in counts_by_draw])
-        self._planned = ArmQuery(query, planned, layout, request.null) if request.planned else None
-        self._counted = ArmQuery(query, counted, layout, request.null) if request.counted else None
+        self._planned = ArmQuery(query, planned, request) if request.planned else None
+        self._counted = ArmQuery(query, counted, request) if request.counted else None
         self._grand = [query.over_pairs(query.S(k)) for k in range(layout.width)] if request.null else []
         self._comparators = unit_queries(query, planned, len(layout.tallies)) if request.comparators else {}
 
@@ -64,7 +64,7 @@ def moments_by_slice(
     covariates to every slice, so their part is taken from the whole.
     """
     covariates = request.layout.numbers("pre", *request.layout.tallies) if shares_covariates else []
-    frame = from_whole(pairs.frame, [f"S{k}" for k in covariates], "lo, hi")
+    frame = from_whole(pairs.frame, [f"S{k}" for k in covariates], ["lo", "hi"])
     query = Query(replace(pairs, frame=frame), chances.arms, covariates)
     moments, cells = (
         MomentsQuery(query, request, chances, counts_by_draw),

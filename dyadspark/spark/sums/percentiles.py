@@ -6,6 +6,7 @@ One query gives each arm's histogram, which has at most 900 values for each powe
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -32,22 +33,33 @@ def percentiles_by_slice(
     """`S0` is a pair's number of rows with that `value`. The pairs are read twice."""
     pairs = replace(pairs, frame=pairs.frame.where("dropped = 0 AND S0 > 0"))
     slices = [name for name in pairs.slices if name != "value"]
-    weights = Counted([each.nodes for each in counts_by_draw]) if request.lead_is_counted else Planned(chances)
+    weights = lead_weights(counts_by_draw, chances, request)
     found, marking = (
         _weights_by_value(pairs, weights, chances.arms),
         Marking(request.percentiles, chances.arms, request.segments),
     )
 
     def histograms(key: Slice) -> list[Histogram]:
-        own = found.in_slice(key)
-        by_arm = (own.where(own["arm"] == arm) for arm in range(chances.arms))
-        return [Histogram(each.whole("value"), each["weight"], each["rows"].sum()) for each in by_arm]
+        return histograms_of(found.in_slice(key), chances.arms)
 
     keys: Sequence[Slice] = range(len(counts_by_draw)) if "draw" in slices else sorted({"", *found.segments})
     marked = _marked(pairs, slices, {key: marking.cuts(histograms(key)) for key in keys}, marking)
     of_marks = request.for_lead(marking.layout)
-    marks = moments_by_slice(marked, counts_by_draw, chances, of_marks, plan, shares_covariates=True)
+    with ExitStack() as stack:
+        marked = marked.kept_in(stack) if request.segments else marked
+        marks = moments_by_slice(marked, counts_by_draw, chances, of_marks, plan, shares_covariates=True)
     return lambda key: marking.moments(histograms(key), marks(key))
+
+
+def lead_weights(counts_by_draw: Sequence[NodeCounts], chances: Chances, request: Request) -> Weights:
+    return Counted([each.nodes for each in counts_by_draw]) if request.lead_is_counted else Planned(chances)
+
+
+def histograms_of(found: Collected, arms: int) -> list[Histogram]:
+    """From the `weight` and the `rows` of each `arm` and `value`."""
+    found = found.where(np.argsort(found["value"]))
+    by_arm = (found.where(found["arm"] == arm) for arm in range(arms))
+    return [Histogram(each.whole("value"), each["weight"], each["rows"].sum()) for each in by_arm]
 
 
 def _weights_by_value(pairs: PairTotals, weights: Weights, arms: int) -> Collected:
@@ -57,8 +69,7 @@ def _weights_by_value(pairs: PairTotals, weights: Weights, arms: int) -> Collect
     summed = aggregate(
         inside.selectExpr("*", f"cell % {arms} AS arm"), [*pairs.slices, "arm"], [weight, f"sum({rows}) AS rows"]
     )
-    found = Collected.fetch(summed, [*pairs.slices, "arm", "weight", "rows"])
-    return found.where(np.argsort(found["value"]))
+    return Collected.fetch(summed, [*pairs.slices, "arm", "weight", "rows"])
 
 
 def _marked(pairs: PairTotals, slices: list[str], cuts: Mapping[Slice, list[Cut]], marking: Marking) -> PairTotals:

@@ -138,7 +138,7 @@ class Query:
             band = f"if(segment = '', {band}, 0)"
         ends, keys = to_ends(self.pairs.frame, self.pairs.attributes, self.pairs.directed), self._keys
         summed = sum_to_nodes(ends, [*self.pairs.slices, *self.pairs.attributes], self._of_node.table, partial_sums)
-        summed = from_whole(summed, sorted(self._whole_sums), "node")
+        summed = from_whole(summed, sorted(self._whole_sums), ["node"])
         summed = project(summed, ["*"], self._node_value.table | {"partner_band": band})
         if self._of_group.table:
             summed = summed.selectExpr("*", f"pmod(hash(node), {1 + nodes // NODES_PER_BUCKET}) AS bucket")

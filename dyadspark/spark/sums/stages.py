@@ -50,10 +50,15 @@ def sum_to_nodes(
     return aggregate(ends, ["node", "cell", *keys], aliased(sums))
 
 
-def from_whole(frame: DataFrame, columns: Sequence[str], key: str) -> DataFrame:
+def from_whole(frame: DataFrame, columns: Sequence[str], keys: Sequence[str]) -> DataFrame:
     """Gives these columns, in each slice, the value that the same key has in the whole: 0 for an idle user."""
-    filled = {name: f"coalesce(max(if(segment = '', {name}, NULL)) OVER (PARTITION BY {key}), 0D)" for name in columns}
-    return frame.withColumns({name: F.expr(sql) for name, sql in filled.items()}) if filled else frame
+    if not columns:
+        return frame
+    whole = frame.where("segment = ''").selectExpr(*(f"{name} AS whole_{name}" for name in (*keys, *columns)))
+    joined = whole.join(frame, F.expr(" AND ".join(f"whole_{key} = {key}" for key in keys)), how="right")
+    return joined.withColumns({name: F.expr(f"coalesce(whole_{name}, 0D)") for name in columns}).drop(
+        *(f"whole_{name}" for name in (*keys, *columns))
+    )
 
 
 def sum_to_cells(nodes: DataFrame, keys: Sequence[str], sums: Mapping[str, str]) -> DataFrame:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from dyadspark.engines.keep import kept_in
 from dyadspark.errors import InputError, NobodyExposed, fault
 from dyadspark.inputs.assignments import FROM_THE_START, AssignmentRows, Standing
+from dyadspark.inputs.frames import union_all
 from dyadspark.moments.counts import AssignmentCounts, NodeCounts, causes_of_conflicts
 from dyadspark.python_names import named
 from dyadspark.spark.sql import Collected, aggregate, aliased, project
@@ -30,10 +33,13 @@ from dyadspark.spark.units.faults import (
 from dyadspark.spec.design import Design
 from dyadspark.spec.window import Span
 
+LEFT_OUT = -2  # a lookup gives −1 for a user whom it does not find
+
 
 @dataclass(frozen=True)
 class EnrolledUnits:
-    units: DataFrame  # id, cell, and the columns that the next three fields name
+    units: DataFrame  # id, cell, and the columns that `attributes`, `times` and `segments` name
+    left_out: DataFrame  # the id of each user who is listed, but not enrolled
     attributes: list[str]  # what a pair must know of each end: `chance`, `node` and `size`, as the design has them
     times: list[str]  # `exposed_at` and `since`, as the job has them
     segments: list[str]  # the unit's key in each segment by user
@@ -50,6 +56,13 @@ class EnrolledUnits:
     @property
     def count(self) -> int:
         return int(self.node_counts.units.sum())
+
+    @property
+    def listed(self) -> DataFrame:
+        """The units, and beside them those who were left out, in the cell LEFT_OUT."""
+        if not self.assignment_counts.left_out:
+            return self.units
+        return union_all([self.units, self.left_out.selectExpr("id", f"{LEFT_OUT} AS cell")])
 
     @property
     def cells(self) -> int:
@@ -73,12 +86,20 @@ class EnrolledUnits:
         return self.times + self.segments
 
 
-def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Sequence[Span] = ()) -> EnrolledUnits:
-    """`spans` has the window, then any pre-period."""
+def common_ids(everyone: Sequence[EnrolledUnits]) -> range | None:
+    """The range that holds all their ids, where each has one."""
+    known = [ids for each in everyone if (ids := each.exact_ids)]
+    return range(min(r.start for r in known), max(r.stop for r in known)) if len(known) == len(everyone) else None
+
+
+def enrol(
+    listed: AssignmentRows, design: Design, chances: Chances, stack: ExitStack, spans: Sequence[Span] = ()
+) -> EnrolledUnits:
+    """The assignments are read once, and kept until the `stack` closes. `spans` has the window, then any pre-period."""
     segments, details, timed = list(listed.segments), listed.details, list(listed.times)
     faults = unit_faults(design, [] if timed else segments)
     start = spans[0].start if spans and "exposed_at" in timed else None
-    seen = _summarize(listed, "id", chances.arms, faults, start)
+    seen = kept_in(stack, _summarize(listed, "id", chances.arms, faults, start))
     query = NodeCountsQuery(chances, len(listed.strata), "1D")
     extra = ["min(id) AS low", "max(id) AS high"] if listed.long_ids else ["max(length(id)) AS high"]
     extra += [f"count_if(arm = {k} OR top_arm = {k}) AS in_arm{k}" for k in range(chances.arms)]
@@ -105,21 +126,16 @@ def enrol(listed: AssignmentRows, design: Design, chances: Chances, spans: Seque
             f"no id, and {counts.conflicted_units:,} users in two variants. "
             + (causes_of_conflicts() if counts.conflicted_units else "Check the table and its filter.")
         )
-    cell = f"stratum * {chances.arms} + arm AS cell"
-    if counts.repeated or counts.conflicted_units or ("exposed_at" in timed and counts.not_yet_enrolled):
-        units = seen.where(f"status = {ENROLLED}").select("id", "cell", *details, *timed, *segments)
-    else:
-        # With one row for each unit, later passes need not merge them again.
-        units = listed.rows.where(f"id IS NOT NULL AND standing <= {Standing.fallback.value}")
-        units = units.select("id", F.expr(cell), *details, *timed, *segments)
+    units = seen.where(f"status = {ENROLLED}").select("id", "cell", *details, *timed, *segments)
     nodes, by_node = units.selectExpr("id AS node", "cell", "1D AS size", *details[:1]), enrolled
     if design.cluster:
         query = NodeCountsQuery(chances, len(listed.strata), "size")
         nodes, by_node = _clusters(units, listed, design, chances, query)
         units = nodes.select("node", "size").join(units, "node", how="inner")
-        units = _with_founders(units, spans) if "since" in timed else units
+        units = kept_in(stack, _with_founders(units, spans) if "since" in timed else units)
     return EnrolledUnits(
         units,
+        seen.where(f"status NOT IN ({ENROLLED}, {NULL_ID})").select("id"),
         details + (["size"] if design.cluster else []),
         timed,
         segments,
