@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadspark.engines.engine import Engine
-from dyadspark.errors import InputError
 from dyadspark.moments.counts import Dropped
-from dyadspark.spark.lookup.attach import WordPacking
 from dyadspark.spark.lookup.sieve import Sieve
-from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
@@ -53,13 +50,12 @@ class DyadsProfile:
 
 @dataclass(frozen=True)
 class Plan:
-    lookup: str  # packed, broadcast or shuffle
+    lookup: str  # broadcast or shuffle
     reason: str
     subtracted: Dropped | None  # the scan leaves these rows out, and they are counted as all rows less the others
     sieve: Sieve | None  # a quick test that removes most unassigned rows before the lookup
     sums_before_lookup: bool  # pairs are looked up in place of rows: they are fewer, most of all for a hub
     partial_sums: bool  # each task sums its own rows to pairs before they are shuffled
-    packed_pair_key: bool  # both ids and both cells are shuffled as one long
     partial_node_sums: bool  # each task sums its own pairs to nodes before they are shuffled
     shuffles_ends: bool  # to their users, before they are summed over all their rows
     batches: int  # the metrics are summed a few at a time, so that no query grows with their number
@@ -95,7 +91,6 @@ def choose_plan(
         sieve,
         sums_before_lookup,
         partial_sums=engine.drops_useless_partial_sums or carries_most_rows,
-        packed_pair_key=not sums_before_lookup and PairKey(enrolled.cells, enrolled.exact_ids).fits,
         partial_node_sums=engine.drops_useless_partial_sums
         or int(enrolled.node_counts.nodes.sum()) < FEWEST_SCATTERED_NODES,
         shuffles_ends=not dyads.is_small
@@ -138,25 +133,10 @@ def table_bytes(enrolled: EnrolledUnits, with_left_out: bool = False) -> float:
     )
 
 
-def _packed_words(enrolled: EnrolledUnits) -> float:
-    if enrolled.id_range is None:
-        return math.inf
-    return (enrolled.id_range[1] - enrolled.id_range[0] + 1) * WordPacking(enrolled.cells).bits / 64 + 1
-
-
 def _choose_lookup(enrolled: EnrolledUnits, budget: float, asked: str) -> tuple[str, str]:
-    units, words = enrolled.count, _packed_words(enrolled)
-    packable = enrolled.id_range is not None and not enrolled.attributes
-    if asked == "packed" and not packable:
-        raise InputError(
-            "strategy.lookup: packed needs integer ids and a design with no clusters or probability column. "
-            "Use auto, broadcast or shuffle."
-        )
-    if asked != "auto" and not (asked == "packed" and enrolled.row_attributes):  # words hold only the cell
+    if asked != "auto":
         return asked, "set by the user"
-    if packable and not enrolled.row_attributes and words < units and words * BYTES_PER_ENTRY <= budget:
-        return "packed", f"{units:,} users pack into {words:,.0f} words"
     size = table_bytes(enrolled)
-    reason = f"{units:,} users take about {size / 2**20:,.0f} MiB"
+    reason = f"{enrolled.count:,} users take about {size / 2**20:,.0f} MiB"
     reason += f"; {budget / 2**20:,.0f} may be broadcast" if math.isfinite(budget) else ""
     return "broadcast" if size <= budget else "shuffle", reason

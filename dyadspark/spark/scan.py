@@ -12,7 +12,6 @@ from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.lookup.attach import ENDS, look_up
 from dyadspark.spark.pairs import dropping
 from dyadspark.spark.pairs.clocks import Clocks
-from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, PairTotals, sum_to_pairs
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.segments import user_segment_keys
@@ -45,7 +44,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
 
     if plan.sums_before_lookup:
         rows = dropping.blank_dropped(aged(rows), spread_by, events=events)
-        pairs = sum_to_pairs(rows, events, sums, None, plan.partial_sums)
+        pairs = sum_to_pairs(rows, events, sums, plan.partial_sums)
         pairs = _look_up(pairs, events, enrolled, request, plan, sums.has_null_value)
         pairs = dropping.blank_dropped(pairs, "spark_partition_id()", of_ends)
     else:
@@ -55,8 +54,7 @@ def scan_to_pairs(events: Events, enrolled: EnrolledUnits, request: Request, pla
         if by_user := user_segment_keys(enrolled.segments, request.segments_by, request.replies_by_user):
             rows, events = rows.selectExpr("*", *aliased(by_user)), replace(events, slices=[*events.slices, *by_user])
         rows = dropping.blank_dropped(aged(rows), spread_by, of_ends, events)
-        key = PairKey(enrolled.cells, enrolled.exact_ids if plan.packed_pair_key else None)
-        pairs = sum_to_pairs(rows, events, sums, key, plan.partial_sums, enrolled.attributes)
+        pairs = sum_to_pairs(rows, events, sums, plan.partial_sums, of_ends)
     return PairTotals(
         pairs,
         slices=(["segment"] if events.slices else []) + (["value"] if sums.by_value else []),

@@ -7,7 +7,7 @@ from typing import Literal
 
 from dyadspark.errors import check_choice
 
-Lookup = Literal["auto", "packed", "broadcast", "shuffle"]
+Lookup = Literal["auto", "broadcast", "shuffle"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +15,7 @@ class Strategy:
     """Overrides for the Spark plan. They change its cost and never its result.
 
     Args:
-        lookup: How a row finds its ends' variants: `packed`, `broadcast`, `shuffle` or `auto`.
+        lookup: How a row finds its ends' variants: `broadcast`, `shuffle` or `auto`.
         filter_first: Whether to drop unenrolled rows first and count them apart, which pays when few are enrolled.
     """
 

@@ -110,7 +110,7 @@ def test_spark_connect(processes, tmp_path):
     )
     submit = ["spark-submit", "--remote", remote["SPARK_REMOTE"], ROOT / "jobs" / "run_experiment.py"]
     for command, env, scale, strategy in (
-        (["dyadspark", "run"], remote, 2, "{lookup: packed}"),
+        (["dyadspark", "run"], remote, 2, "{lookup: broadcast}"),
         (submit, {}, 1, "{lookup: shuffle, filter_first: true}"),
     ):
         flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]

@@ -98,14 +98,14 @@ def test_a_mismatch_shows_late_in_a_table_where_99_percent_are_rightly_unassigne
     assert "USER" not in json.dumps(result.diagnostics) + result.to_html()
 
 
-@pytest.mark.parametrize("lookup, as_text", one_quick([("broadcast", True), ("packed", False), ("shuffle", False)]))
+@pytest.mark.parametrize("lookup, as_text", one_quick([("broadcast", True), ("broadcast", False), ("shuffle", False)]))
 def test_lists_of_recipients_and_events_sent_twice(spark, lookup, as_text):
     rows = [(1, [2], 1.5, 1), (2, [1], 2.5, 1), (3, [1, 9], 2.0, 2), (5, [6, 6, 1], 4.0, 3), (7, [5], 4.0, None)]
     rows += [(7, [5], 4.0, None), (8, [7], 3.0, 4), (8, [7], 3.0, 4), (4, [], 1.0, 5)]
     dyads = pd.DataFrame(rows, columns=["a", "b", "x", "event"])
     if as_text:
         dyads["b"] = [" | ".join(map(str, ends)) + "|" for ends in dyads["b"]]
-    strategy = ds.Strategy(lookup=lookup, filter_first=lookup == "packed")
+    strategy = ds.Strategy(lookup=lookup, filter_first=lookup == "broadcast")
     result = analyze(dyads, small()[1], event_id="event", target_separator="|", strategy=strategy)
     assert means(result.rows[0]) == SMALL_MEANS
     counts = {"old": 3, "new": 4, "mixed": 1, "unassigned": 1, "null_id": 1, "duplicate": 2}

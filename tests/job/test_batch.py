@@ -38,6 +38,7 @@ def write_team(folder, jobs, form="parquet", label=int):
         pd.DataFrame({"id": list(map(label, rng.permutation(400)[:100])), "arm": ["old", "new"] * 50, "test": name})
         for name in jobs
     )
+    users["seen"] = pd.Timestamp("2026-03-03") + pd.to_timedelta(rng.integers(0, 3, len(users)), "D")
     users.to_parquet(folder / "users.parquet")
     getattr(calls, f"to_{form}")(folder / f"calls.{form}", index=False)
     (folder / "team.yaml").write_text(yaml.safe_dump(TEAM | {"dyads": TEAM["dyads"] | {"path": f"calls.{form}"}}))
@@ -87,6 +88,35 @@ def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summe
         assert_same_run(runs[index], json.loads(alone))
 
 
+def guarded(share):
+    return {
+        "n": {"count": "*", "goal": "increase"},
+        "x": {"sum": f"x * {share}", "cap": {"quantile": 0.9}},
+        "high": {"count": f"x > {share}"},
+        "rate": {"ratio": ["high", "n"], "guardrail": "10%"},
+        "slow": {"percentile": 20 * share, "of": "x", "guardrail": "10%"},
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.on_spark
+def test_runs_that_differ_in_all_but_their_table_share_five_passes(spark, cli, tmp_path):
+    before, own_clocks = {"pre_window": {"start": "2026-03-01", "end": "2026-03-03"}}, {"time": "seen"}
+    jobs = {
+        "a": {"metrics": guarded(1), **before},
+        "b": {"metrics": guarded(2), "window": {"start": "2026-03-04"}, "dyads": {"where": "kind = '1.10'"}},
+        "c": {"metrics": guarded(3), "assignments": own_clocks, **before},
+        "d": {"metrics": guarded(4), "assignments": {"since": "seen"}, "segments": ["kind"]},
+    }
+    write_team(tmp_path, jobs)
+    code, out, err = cli("run", tmp_path, "--date", "2026-03-08", "--format", "json", "--no-store")
+    assert code == 0 and "by itself" not in err, err
+    assert re.findall(r"One pass over the dyads for .*?(, shared by \d+)?$", err, re.MULTILINE) == [", shared by 4"] * 5
+    for name, run in zip(jobs, json.loads(out)["runs"], strict=True):
+        alone = cli("run", tmp_path / f"{name}.yaml", "--date", "2026-03-08", "--format", "json", "--no-store")[1]
+        assert_same_run(run, json.loads(alone))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("broken, reads", [("_needed_rows", ["the table"]), ("_own_rows", ["kept rows", "the table"])])
 def test_where_the_shared_pass_fails_each_run_says_so_and_reads_the_table(
@@ -96,7 +126,7 @@ def test_where_the_shared_pass_fails_each_run_says_so_and_reads_the_table(
     faults = {"_needed_rows": lambda *_: 1 / 0, "_own_rows": lambda rows, *_: rows.drop("x")}
     monkeypatch.setattr(f"dyadspark.spark.passes.rows.{broken}", faults[broken])
     code, out, err = cli("run", tmp_path, "--date", "2026-03-07", "--format", "json", "--quiet", "--no-store")
-    assert code == 0 and "reads the table by itself" in err and summed == reads * 2
+    assert code == 0 and "reads the table by itself" in err and sorted(summed) == sorted(reads * 2)
     alone = cli("run", tmp_path / "b.yaml", "--date", "2026-03-07", "--format", "json", "--no-store")[1]
     assert_same_run(json.loads(out)["runs"][1], json.loads(alone))
 

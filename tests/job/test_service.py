@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 
 import dyadspark as ds
 from dyadspark.redact import redact
-from dyadspark.spark.batches import sum_table
+from dyadspark.spark.table_sums import sum_table
 from tests.support import analyze, random_experiment, small, to_spark, write_job
 
 TEAM = {
@@ -224,10 +224,10 @@ def test_a_run_reads_its_inputs_as_of_one_moment(spark, tmp_path, cli, monkeypat
     dyads.to_parquet(tmp_path / "calls/0.parquet")
     units.to_parquet(tmp_path / "units.parquet")
 
-    def meanwhile(*given):
+    def meanwhile(*given, **options):
         if changes and changes.pop() == "a file is added":
             dyads.to_parquet(tmp_path / "calls/1.parquet")
-        sums = sum_table(*given)
+        sums = yield from sum_table(*given, **options)
         if change != "a file is added" and not (tmp_path / "done").exists():
             (tmp_path / "done").touch()
             units.assign(arm=units["arm"].to_numpy()[::-1]).to_parquet(tmp_path / "units.parquet")
@@ -240,9 +240,13 @@ def test_a_run_reads_its_inputs_as_of_one_moment(spark, tmp_path, cli, monkeypat
     assert (code, json.loads(out)["results"][0]["control_mean"], "starts again" in err) == (0, mean, mean != 3)
 
 
-def test_assignments_that_differ_from_one_read_to_the_next_are_refused(classic_spark):
+def test_the_assignments_are_read_once_and_where_nothing_can_be_kept_a_change_is_refused(classic_spark, monkeypatch):
     dyads, units = to_spark(*random_experiment())
-    coin = F.udf(lambda: random.choice(["old", "new"])).asNondeterministic()
+    reads = classic_spark.sparkContext.accumulator(0)
+    coin = F.udf(lambda: reads.add(1) or random.choice(["old", "new"])).asNondeterministic()
+    analyze(dyads, units.withColumn("arm", coin()), metrics={"x": ds.Sum("x", guardrail="5%")})
+    assert reads.value == units.count()
+    monkeypatch.setattr(type(units), "persist", lambda *_: 1 / 0)
     with pytest.raises(ds.InputError, match="the assignments changed during the run"):
         analyze(dyads, units.withColumn("arm", coin()))
 

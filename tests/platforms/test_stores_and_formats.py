@@ -15,7 +15,7 @@ import dyadspark as ds
 from dyadspark.engines.catalog import table_details
 from dyadspark.engines.failures import ENGINE_ERRORS
 from dyadspark.inputs.files.file_systems import HadoopFiles
-from dyadspark.spark.batches import sum_table
+from dyadspark.spark.table_sums import sum_table
 from dyadspark.storage.record import SCHEMAS
 from dyadspark.storage.spark_rows import column_list
 from tests.platforms.conftest import KEY, SECRET
@@ -138,7 +138,9 @@ def test_a_table_format_is_read_at_one_version_and_holds_the_results(lake, run, 
     rows.writeTo(calls).using(kind).create()
     between = lake.sql("SELECT CAST(now() AS STRING)").first()[0]
     with monkeypatch.context() as patch:
-        patch.setattr("dyadspark.pipeline.sum_table", lambda *given: rows.writeTo(calls).append() or sum_table(*given))
+        patch.setattr(
+            "dyadspark.pipeline.sum_table", lambda *a, **k: rows.writeTo(calls).append() or sum_table(*a, **k)
+        )
         first = run(dyads={"path": None, "table": calls}, output={"table": results})
     assert means(first["results"][0]) == SMALL_MEANS and table_details(lake, results)["Provider"] == kind
     newest = run(dyads={"path": table_details(lake, calls)["Location"]}, output={"table": results})

@@ -94,4 +94,4 @@ def test_a_folder_runs_in_cluster_mode_and_loses_an_executor(servers):
     names = ["effect", "effect_se"]
     assert_same_rows(stored[names].to_dict("records"), [{name: expected[0][name] for name in names}] * 2)
     lookups = [found["strategy"]["lookup"] for found in ds.read_diagnostics(folder / "fetched")["diagnostics"]]
-    assert lookups == ["shuffle", "packed"]  # each job had its own settings
+    assert lookups == ["shuffle", "broadcast"]  # each job had its own settings

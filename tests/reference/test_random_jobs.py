@@ -175,9 +175,7 @@ def write(dice, job, events, listings, folder):
         path = folder / f"{section}.{dice.pick('parquet', 'parquet', 'csv')}"
         (frame.to_csv if path.suffix == ".csv" else frame.to_parquet)(path, index=False)
         job[section]["path"] = path.name
-    packs = kind == "dense" and not job["design"].keys() & {"cluster", "probability"}
-    packs &= all(job[section]["path"].endswith("parquet") for section in ("dyads", "assignments"))
-    lookup = dice.pick("auto", "broadcast", "shuffle", *["packed"] * 3 * packs)
+    lookup = dice.pick("auto", "broadcast", "shuffle")
     strategy = {"lookup": lookup, "filter_first": dice.pick(None, True, False)}
     keys = in_real_time(job) | {"strategy": strategy}
     keys["metrics"] |= {"mean": {"mean": "x"}} if "mean" in keys["metrics"] else {}

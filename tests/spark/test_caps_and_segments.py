@@ -38,7 +38,7 @@ def test_a_cap_applies_to_the_totals_of_pairs_of_units(spark, cap, cluster):
     )
 
 
-@pytest.mark.parametrize("lookup", ["packed", "shuffle"])
+@pytest.mark.parametrize("lookup", ["broadcast", "shuffle"])
 @pytest.mark.slow
 def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, lookup):
     dyads, units = random_experiment()

@@ -80,7 +80,7 @@ def test_pair_metrics_take_aa_and_power(spark):
         assert_same_rows(found.rows, function(once, units, metrics={"m": ds.Count()}, **names, **options).rows)
 
 
-@pytest.mark.parametrize("lookup, cluster", one_quick([("packed", None), ("shuffle", "team")]))
+@pytest.mark.parametrize("lookup, cluster", one_quick([("broadcast", None), ("shuffle", "team")]))
 def test_a_segment_by_user_takes_each_row_by_its_source(spark, lookup, cluster):
     dyads, units = random_experiment()
     units["os"] = np.where(

@@ -27,7 +27,7 @@ WINDOWS = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 
 SPLIT = {"control": "old", "split": {"old": 1, "new": 1}}
 CASES = {
     "drop": ("drop", EVEN, ds.Strategy()),
-    "keep, filtered first": ("keep", EVEN, ds.Strategy(lookup="packed", filter_first=True)),
+    "keep, filtered first": ("keep", EVEN, ds.Strategy(lookup="broadcast", filter_first=True)),
     "clusters": (
         "drop",
         ds.Design(**SPLIT, cluster="team", traffic=1),

@@ -1,4 +1,4 @@
-"""The sieve and the packed lookup, against sets and dictionaries."""
+"""The sieve, against sets."""
 
 import re
 from math import exp
@@ -10,10 +10,9 @@ from pyspark.sql import functions as F
 
 import dyadspark as ds
 from dyadspark.engines.engine import Engine
-from dyadspark.spark.lookup.attach import WordPacking, join_packed
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.sums.query import Query
-from tests.support import OURS, InMemory, analyze, assert_same_rows, one_quick, random_experiment
+from tests.support import OURS, InMemory, analyze, assert_same_rows, random_experiment
 
 FILTER_FIRST = {"readouts": OURS[:1], "strategy": ds.Strategy(filter_first=True)}
 
@@ -35,16 +34,6 @@ def test_with_a_bit_for_each_id_exactly_the_enrolled_and_the_spared_pass(spark):
     passed = sieve.sift(rows, ends, exempt, spark.range(-1500, 1700, 7)).collect()
     expected = [(a, b) for a, b in rows.collect() if a is None or b == 3000 or (a in enrolled and b in enrolled)]
     assert sorted(map(tuple, passed), key=str) == sorted(expected, key=str)
-
-
-@pytest.mark.parametrize("cells", one_quick([3, 200]))
-@pytest.mark.on_spark
-def test_packed_words_give_back_each_cell_on_both_sides_of_zero(spark, cells):
-    units = spark.range(-1100, 1100, 3).selectExpr("id", f"CAST(pmod(id * id + id DIV 7, {cells}) AS INT) AS cell")
-    rows = spark.range(-2000, 2000).selectExpr("id AS lo")
-    found = join_packed(rows, "lo", units, WordPacking(cells)).select("lo", "lo_cell").collect()
-    listed = dict(units.collect())
-    assert sorted(map(tuple, found)) == [(unit, listed.get(unit, -1)) for unit in range(-2000, 2000)]
 
 
 @pytest.mark.slow

@@ -18,11 +18,9 @@ from tests.support import (
     EVEN,
     OURS,
     InMemory,
-    analysis_of,
     analyze,
     assert_same_rows,
     one_quick,
-    planned_scan,
     random_experiment,
     small,
     to_spark,
@@ -80,6 +78,15 @@ def test_quantiles_planning_an_aa_test_and_beyond_pair_take_one_scan_each(counte
     assert scans() == 6  # with a window, one pass counts the days, and one what enrolled users sent
 
 
+@pytest.mark.slow
+def test_the_scans_do_not_grow_with_the_guardrails_or_the_checks(counted):
+    dyads, units, scans = counted
+    metrics = {f"p{k}": ds.Percentile(10 * k, f"x + {k}", guardrail="5%") for k in (1, 2, 3)}
+    metrics |= {"x": ds.Sum("x", guardrail="5%"), "n": ds.Count("kind != 'wifi'", guardrail="5%")}
+    analyze(dyads, units, metrics=metrics, readouts=None, strategy=ds.Strategy(filter_first=True), **WINDOWS)
+    assert scans() == 6  # a frame cannot tell whether it has changed, so its rows are counted again at the end
+
+
 def test_cross_products_grow_linearly_with_the_metrics():
     sums = {f"m{k}": ds.Sum("x") for k in range(20)}
     assert len(Layout(sums).products) == 20
@@ -87,12 +94,12 @@ def test_cross_products_grow_linearly_with_the_metrics():
     assert len(Layout(sums, has_covariates=True).products) == 60
 
 
-@pytest.mark.parametrize("lookup, filter_first", one_quick(product(["packed", "broadcast", "shuffle"], [True, False])))
+@pytest.mark.parametrize("lookup, filter_first", one_quick(product(["broadcast", "shuffle"], [True, False])))
 def test_every_strategy_gives_the_same_rows(spark, lookup, filter_first):
     dyads, units = random_experiment()
     dyads[["a", "b"]] -= 70
     units["id"] -= 70
-    readouts = OURS[:1] + COMPARATORS[1:] if filter_first == (lookup == "packed") else ["hajek/degree_max"]
+    readouts = OURS[:1] + COMPARATORS[1:] if filter_first == (lookup == "broadcast") else ["hajek/degree_max"]
     found = analyze(dyads, units, readouts=readouts, strategy=ds.Strategy(lookup=lookup, filter_first=filter_first))
     assert_same_rows(found.rows, InMemory(readouts).rows_of_frames(dyads, units, dyads[["x"]]))
     assert sum(found.diagnostics["rows"].values()) == len(dyads)
@@ -116,7 +123,7 @@ def sparse_experiment(ids="{}"):
 
 @pytest.mark.parametrize(
     "lookup, ids",
-    one_quick([("packed", "{}"), ("broadcast", "concat('u', {})"), ("shuffle", "{} * 100003"), ("shuffle", "{}")]),
+    one_quick([("broadcast", "{}"), ("broadcast", "concat('u', {})"), ("shuffle", "{} * 100003"), ("shuffle", "{}")]),
 )
 @pytest.mark.on_spark
 def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(spark, lookup, ids, monkeypatch):
@@ -210,14 +217,6 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(p
     assert "SortMergeJoin" in plans[0]
     assert not any(word in plans[0] for word in ("Broadcast", "EvalPython", "InMemory"))
     assert classic_spark.sql("SET").collect() == before
-
-
-@pytest.mark.parametrize(
-    "ids, expected", [("id * 10", "packed"), ("id * 1000003", "broadcast"), ("concat('u', id)", "broadcast")]
-)
-def test_the_lookup_follows_the_ids(spark, ids, expected):
-    table = spark.range(500).selectExpr(f"{ids} AS id", f"{ids} AS a", f"{ids} AS b", "1 AS x")
-    assert planned_scan(table, table, analysis_of())[0].plan.lookup == expected
 
 
 def test_a_window_skips_partitions(classic_spark, tmp_path):

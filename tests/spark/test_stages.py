@@ -13,7 +13,6 @@ from dyadspark.inputs.events import Events, Value
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.attach import join_units
 from dyadspark.spark.pairs.dropping import blank_dropped, mark, order_ends
-from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.pairs.totals import PairSums, sum_to_pairs
 from dyadspark.spark.sums.stages import sum_to_cells, sum_to_nodes, to_ends
 from dyadspark.spec.layout import Layout
@@ -68,13 +67,12 @@ def test_each_row_is_kept_or_has_its_reason(table, looked_up):
     assert_holds(looked_up, expected)
 
 
-@pytest.mark.parametrize("ids", [None, range(1, 5)], ids=["plain key", "packed key"])
-def test_rows_sum_to_unordered_pairs(table, looked_up, ids):
+def test_rows_sum_to_unordered_pairs(table, looked_up):
     events = Events(
         looked_up, looked_up, None, {}, F.lit(True), F.lit(True), F.lit(False), {"x": Value("value0")}, None
     )
     sums = PairSums(Request(Layout({"x": ds.Sum("x")}), comparators=True), events)
-    pairs = sum_to_pairs(blank_dropped(looked_up, None, ["cell"], events), events, sums, PairKey(2, ids), False)
+    pairs = sum_to_pairs(blank_dropped(looked_up, None, ["cell"], events), events, sums, False, ["cell"])
     expected = table("""
         lo  hi  lo_cell  hi_cell  S0  forward0  rows
         1   2   0        0        15  10        2

@@ -14,9 +14,10 @@ from pyspark.sql import functions as F
 from dyadspark.inputs.events import Events
 from dyadspark.moments.counts import Dropped, Uncounted
 from dyadspark.spark.pairs.clocks import Clocks
-from dyadspark.spark.pairs.key import DROPPED_KEYS
 from dyadspark.spark.sql import aliased, any_of, project
 
+# Dropped rows go through the shuffle under the number of their task, so that no one task gets those of many.
+DROPPED_KEYS = 2**20
 # The reasons that show in the events themselves.
 FAULTS = {
     Dropped.null_time: "undated",

@@ -16,7 +16,6 @@ from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
 from dyadspark.moments.counts import LONGEST_RETRY, Bounds, Dropped, Uncounted
 from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.by_value import with_value
-from dyadspark.spark.pairs.key import PairKey
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
 from dyadspark.spec.layout import Rows
@@ -224,28 +223,20 @@ class PairSums:
 
 
 def sum_to_pairs(
-    rows: DataFrame,
-    events: Events,
-    sums: PairSums,
-    key: PairKey | None,
-    partial_sums: bool,
-    of_ends: Sequence[str] = (),
+    rows: DataFrame, events: Events, sums: PairSums, partial_sums: bool, of_ends: Sequence[str] = ()
 ) -> DataFrame:
-    """`key` is for rows whose ends have been looked up. Their attributes `of_ends`, such as `chance`, stay too."""
-    keys = key.columns if key else ["lo", "hi", "dropped"]
-    attributes = [f"{end}_{name}" for end in ("lo", "hi") for name in of_ends]
+    """What a lookup has added `of_ends`, such as their `cell`, stays too."""
+    keys = ["lo", "hi", "dropped", *(f"{end}_{name}" for end in ("lo", "hi") for name in of_ends)]
     rows = with_value(rows, events) if sums.by_value else rows
-    rows = key.pack(rows) if key else rows
     if not partial_sums:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.with_replies), [*keys, "segment"]
     keys = [*keys, *(["value"] if sums.by_value else [])]
-    summed = aggregate(rows, [*keys, *attributes], aliased(sums.aggregates))
+    summed = aggregate(rows, keys, aliased(sums.aggregates))
     fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}
-    pairs = project(summed, [*keys, *attributes], fields)
-    return key.unpack(pairs) if key else pairs
+    return project(summed, keys, fields)
 
 
 def without_rounding_error(total: str, size: str) -> str:

@@ -55,7 +55,7 @@ def together(works: Mapping[Key, Work[Done]], each: Each) -> dict[Key, Done]:
         except StopIteration as end:
             done[key] = end.value
         except Exception as error:
-            log.debug("A run leaves the shared passes: %s", first_line(error))
+            log.warning("A run failed beside the others, so it reads the table by itself: %s", first_line(error))
         return None
 
     with ExitStack() as stack, data_faults():
