@@ -33,6 +33,8 @@ MOST_SUMS = 100
 _OURS = "dyadspark_"  # before a name that stands beside the user's columns
 _LANE = f"{_OURS}lane"
 
+_TYPES = {"since": "BIGINT", "exposed_at": "BIGINT", "chance": "DOUBLE", "founder": "BOOLEAN"}  # that a lane may lack
+
 Meant = tuple[Hashable, Column]  # two with the same meaning are the same column
 
 
@@ -138,8 +140,11 @@ class _Pass:
         for lane, query in enumerate(self.queries):
             enrolled = query.scan.enrolled
             units = enrolled.listed if end == "hi" and query.finds_left_out else enrolled.units
-            own = {name: name.removeprefix(f"{end}_") for name in self._of_end(end) if name in query.mentions()}
-            columns = {"lane": str(lane), end: "id"} | {k: v for k, v in own.items() if k not in query.terms}
+            has = {"cell", *enrolled.attributes, *enrolled.times, *(["founder"] if enrolled.has_founders else [])}
+            columns = {"lane": str(lane), end: "id"}
+            for name in self._of_end(end):
+                own = name.removeprefix(f"{end}_")
+                columns[name] = own if own in has else f"CAST(NULL AS {_TYPES[own]})"
             lanes.append(units.selectExpr(*aliased({_OURS + name: sql for name, sql in columns.items()})))
         table = union_all(lanes)
         fits = self.queries[0].scan.plan.lookup != "shuffle" and _fit_broadcast(self.queries)
