@@ -13,14 +13,14 @@ from statistics import NormalDist
 import numpy as np
 
 from dyadspark.errors import TOO_LARGE, Undefined
-from dyadspark.inference.beyond_pair import difference
-from dyadspark.inference.cluster_sizes import size_contrast
 from dyadspark.inference.contrast import Contrast, dyadic_contrast, two_sided, unit_contrast
 from dyadspark.inference.estimators import Fit, fit
 from dyadspark.inference.multiplicity import adjust_pvalues
 from dyadspark.inference.percentiles import percentile_contrast
+from dyadspark.inference.readouts.beyond_pair import difference
+from dyadspark.inference.readouts.cluster_sizes import size_contrast
+from dyadspark.inference.readouts.roles import role_contrast
 from dyadspark.inference.relative import fieller
-from dyadspark.inference.roles import role_contrast
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Moments

@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 
 from dyadspark.errors import Undefined
-from dyadspark.inference.beyond_pair import difference
 from dyadspark.inference.contrast import two_sided
+from dyadspark.inference.readouts.beyond_pair import difference
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.diagnostics import SpilloverTest

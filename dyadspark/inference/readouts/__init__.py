@@ -1,0 +1,1 @@
+"""The read-outs, one to a file."""
