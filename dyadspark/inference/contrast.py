@@ -19,7 +19,6 @@ from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import as_it_is
 from dyadspark.spec.metrics.ratio import quotient
-from dyadspark.spec.metrics.spans import Quotient
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
@@ -73,7 +72,7 @@ def dyadic_contrast(
     """
     outcomes, covariates, read = layout.outcomes(metric), layout.covariates(metric), layout.metrics[metric].value
     members, summed = layout.members(metric), layout.metrics[metric]
-    if share and (members or (isinstance(summed, Quotient) and summed.is_per_user)):
+    if share and (members or summed.is_per_user):
         outcomes, covariates, read = (
             outcomes + members,
             covariates and covariates + members,

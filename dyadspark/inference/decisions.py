@@ -72,8 +72,7 @@ def _could_have_made(verdict: Verdict, fault: Fault, figures: Figures, treatment
     if not affected or (fault.check.withholds_only_ship and verdict != "ship"):
         return False
     tally = fault.notice.get("metric")
-    # A fault in a ratio's denominator moves it the other way.
-    below = {name for name in affected if tally in figures.analysis.metrics[name].reads(name)[1:]}
+    below = {name for name in affected if figures.analysis.metrics[name].falls_with(name, tally)}
     each = ({name: 1 / max(factor, 1e-9) if name in below else factor for name in affected} for factor in fault.factors)
     return not fault.factors or any(figures.verdict(factors) != verdict for factors in each)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations
 from typing import TYPE_CHECKING
 
 from pyspark.sql import Column
@@ -39,8 +40,7 @@ def list_doubts(dyads: Resolved, analysis: Analysis, with_nulls: set[str] | None
         field = fields.get(next(iter(metric.tallies(name)), ""))
         if field and field.expression:
             doubts += _in_expression(field.expression.text, isinstance(field.type, T.BooleanType), name, resolver)
-        parts = [] if metric.tallies(name) else metric.reads(name)
-        for own, other in zip(parts, parts[::-1], strict=True):
+        for own, other in permutations(metric.parts, 2):
             field, is_sum = fields[own], not layout.tallies[own].counts_rows
             if field and is_sum and layout.tallies[other].adds_up and (with_nulls is None or own in with_nulls):
                 counted = _is_counted(fields[other], layout.tallies[other].counts_rows)

@@ -51,7 +51,7 @@ def definitions(
         span = settle(Window(window.start, timezone=window.timezone), unit)
         plainest |= {"monitor": True, "window": {"start": span.text(span.start or 0)}}
     return {
-        name: Definition(_code(plainest, name, table), _code(as_written, name, table))
+        name: Definition(_code(plainest, name, table, metrics), _code(as_written, name, table, metrics))
         for name, table in place_metrics(metrics, tables).items()
     }
 
@@ -80,13 +80,13 @@ def _as_text(value: Any) -> Any:
     return repr(float(value)).removesuffix(".0") if isinstance(value, Real) else value
 
 
-def _code(job: Mapping[str, Any], name: str, table: str) -> str:
+def _code(job: Mapping[str, Any], name: str, table: str, metrics: Mapping[str, Metric]) -> str:
     """`job` has the job file's keys, and `table` is the one that the metric reads."""
     events = job[table] if table == DYADS else job["tables"][table]
     meaning: dict[str, Any] = {
         "events": [events.get(key) for key in _OF_TABLE],
         "assignments": [job["assignments"].get(key) for key in _OF_ASSIGNMENTS],
-        "metric": _metric(job, name),
+        "metric": _metric(job, name, metrics),
     }
     if events.get("keep") == "last":
         meaning["keep"] = "last"
@@ -97,8 +97,7 @@ def _code(job: Mapping[str, Any], name: str, table: str) -> str:
     return hashlib.sha256(json.dumps(meaning, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
 
-def _metric(job: Mapping[str, Any], name: str) -> Any:
+def _metric(job: Mapping[str, Any], name: str, metrics: Mapping[str, Metric]) -> Any:
     keys = {key: value for key, value in job["metrics"][name].items() if key not in ("goal", "guardrail", "from")}
-    return (
-        [*(_metric(job, part) for part in keys["ratio"]), *(keys.get("between") or ())] if keys.get("ratio") else keys
-    )
+    parts = [_metric(job, part, metrics) for part in metrics[name].parts]
+    return [*parts, *(keys.get("between") or ())] if parts else keys

@@ -125,7 +125,7 @@ class Layout:
 
     def caps_on(self, tally: str) -> list[str]:
         """The tallies whose caps may cut this one."""
-        return [name for name in (tally, self.tallies[tally].cut_with) if name and self.tallies[name].cap is not None]
+        return [name for name in (tally, *self.tallies[tally].cut_with) if self.tallies[name].cap is not None]
 
     def uncapped(self, tally: str) -> int:
         return (self.numbers("uncapped", tally) or self.numbers("window", tally))[0]

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal
 
 from typing_extensions import Self
 
-from dyadspark.errors import InputError, check_choice
+from dyadspark.errors import InputError, Problems, check_choice, suggest
 from dyadspark.python_names import set_to
 from dyadspark.spec.design import is_between
 from dyadspark.spec.diagnostics import Aim
@@ -72,9 +72,29 @@ class Metric:
         """The sums that the scan must take for it, by their names. `name` is the metric's own."""
         return {}
 
+    @property
+    def parts(self) -> Sequence[str]:
+        """The other metrics that it is worked out from, in place of tallies of its own."""
+        return ()
+
+    @property
+    def roles(self) -> Sequence[str]:
+        """What each part is called, where it is summed anew."""
+        return self.parts
+
     def reads(self, name: str) -> list[str]:
-        """The tallies that its value comes from. They may be another metric's."""
-        return list(self.tallies(name))
+        """The tallies that its value comes from."""
+        return list(self.parts or self.tallies(name))
+
+    def falls_with(self, name: str, tally: str | None) -> bool:
+        """Whether more of that tally makes it smaller, as a denominator does."""
+        tallies = self.reads(name)
+        return len(tallies) > 1 and tally in tallies and self.value([1.0] * len(tallies))[1][tallies.index(tally)] < 0
+
+    @property
+    def is_per_user(self) -> bool:
+        """Whether it is a total that its last tally divides by the users."""
+        return False
 
     def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
         """From one arm's mean of each tally that it reads: its value, and its gradient in those means."""
@@ -91,6 +111,13 @@ class Metric:
 
     def check_beside(self, metrics: Mapping[str, Metric]) -> None:
         """Raises InputError if it does not fit the job's other metrics."""
+        problems = Problems()
+        for part in self.parts:
+            if part not in metrics:
+                problems.add(f"the {self.kind} names no metric {part!r}. {suggest(part, metrics)}")
+            elif isinstance(metrics[part], Metric) and not metrics[part].is_total:
+                problems.add(f"{part!r} is itself a {metrics[part].kind}; use sums and counts as parts.")
+        problems.raise_any()
 
     def misfit(self, table: str, has_one_user: bool) -> str | None:
         """Why it cannot read this table, as the words after its name."""

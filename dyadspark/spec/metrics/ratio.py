@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 from typing_extensions import Self
 
-from dyadspark.errors import Problems, Undefined, suggest
+from dyadspark.errors import Undefined
 from dyadspark.spec.metrics.base import Metric
 
 
@@ -31,20 +31,16 @@ class Ratio(Metric):
     numerator: str
     denominator: str
 
-    def reads(self, name: str) -> list[str]:
+    @property
+    def parts(self) -> list[str]:
         return [self.numerator, self.denominator]
+
+    @property
+    def roles(self) -> list[str]:
+        return ["numerator", "denominator"]
 
     def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
         return quotient(means)
-
-    def check_beside(self, metrics: Mapping[str, Metric]) -> None:
-        problems = Problems()
-        for part in (self.numerator, self.denominator):
-            if part not in metrics:
-                problems.add(f"the ratio names no metric {part!r}. {suggest(part, metrics)}")
-            elif isinstance(metrics[part], Metric) and not metrics[part].is_total:
-                problems.add(f"{part!r} is itself a {metrics[part].kind}; use sums and counts as parts.")
-        problems.raise_any()
 
     @classmethod
     def per(cls, keys: Mapping[str, Any]) -> str:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 from dyadspark.errors import InputError, Undefined, fault
@@ -13,21 +13,26 @@ from dyadspark.spec.metrics.tally import Tally
 
 
 @dataclass(frozen=True, kw_only=True)
-class Quotient(Metric):
-    """The ratio of two tallies of its own, which are over the same pairs or users."""
+class Resummed(Metric):
+    """A metric on tallies of its own, which are all over the same pairs or users."""
 
     kind = "ratio"
 
-    parts: Mapping[str, Tally]
-    is_per_user: bool = False  # the second is all users, so it stands for a total
+    own: Mapping[str, Tally]
+    read: Callable[[Sequence[float]], tuple[float, Sequence[float]]] = field(compare=False)
+    is_per_user: bool = False
 
     def tallies(self, name: str) -> dict[str, Tally]:
-        return dict(self.parts)
+        return dict(self.own)
 
     def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        if not means[1] and [*self.parts.values()][1].takes == "mature":
-            raise Undefined("a variant has no user who counts yet")
-        return quotient(means)
+        return self.read(means)
+
+
+def _per_mature_user(means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    if not means[1]:
+        raise Undefined("a variant has no user who counts yet")
+    return quotient(means)
 
 
 def tallies_in_span(metric: Metric, name: str) -> dict[str, Tally]:
@@ -41,7 +46,7 @@ def as_summed(
     """`within` is the span of each metric that has none.
 
     A total of one user's events is divided by the arm's own users wherever their number is not fixed: by the mature
-    ones, or by those in its clusters. A ratio whose parts differ in their span, or have a cap, sums them anew.
+    ones, or by those in its clusters. A metric whose parts differ in their span, or have a cap, sums them anew.
     """
     summed = dict(metrics)
     for name, metric in metrics.items():
@@ -53,24 +58,27 @@ def as_summed(
         if metric.is_total and per_user and (span or in_clusters):
             users = Tally("*", counts_rows=True, takes="mature", horizon=span and span[1])
             parts = {name: tallies[name], f"{name} ({'mature users' if span else 'users'})": users}
-        elif not metric.tallies(name):
-            own = [tallies[part] for part in metric.reads(name)]
-            ends = {own_span and own_span[1] for own_span in (metrics[part].span for part in metric.reads(name))}
-            if span or len(ends) > 1 or any(tally.cap is not None for tally in own):
-                parts = _over_the_same_pairs(name, span, own)
+        elif metric.parts:
+            own = {f"{name} ({role})": tallies[part] for role, part in zip(metric.roles, metric.parts, strict=True)}
+            ends = {own_span and own_span[1] for own_span in (metrics[part].span for part in metric.parts)}
+            if span or len(ends) > 1 or any(tally.cap is not None for tally in own.values()):
+                parts = _over_the_same_pairs(span, own)
         for taken in parts.keys() - {name} & metrics.keys():
             raise InputError(fault(f"metrics.{name}", f" needs the name {taken!r} for a sum of its own. Rename that."))
         if parts:
-            is_per_user = metric.is_total and not span
-            summed[name] = Quotient(parts=parts, is_per_user=is_per_user, goal=metric.goal, guardrail=metric.guardrail)
+            read, is_per_user = metric.value if metric.parts else _per_mature_user, metric.is_total and not span
+            summed[name] = Resummed(
+                own=parts, read=read, is_per_user=is_per_user, goal=metric.goal, guardrail=metric.guardrail
+            )
     return summed
 
 
-def _over_the_same_pairs(name: str, span: tuple[int, int] | None, parts: Sequence[Tally]) -> dict[str, Tally]:
-    """Each part waits for the other, and is cut where the other's cap cuts."""
-    horizon = span[1] if span else max(tally.horizon or 0 for tally in parts) or None
-    names = [f"{name} (numerator)", f"{name} (denominator)"]
+def _over_the_same_pairs(span: tuple[int, int] | None, parts: Mapping[str, Tally]) -> dict[str, Tally]:
+    """Each part waits for the others, and is cut where their caps cut."""
+    horizon = span[1] if span else max(tally.horizon or 0 for tally in parts.values()) or None
     return {
-        own: replace(tally, between=span or tally.between, horizon=horizon, cut_with=other)
-        for own, other, tally in zip(names, names[::-1], parts, strict=True)
+        own: replace(
+            tally, between=span or tally.between, horizon=horizon, cut_with=tuple(n for n in parts if n != own)
+        )
+        for own, tally in parts.items()
     }

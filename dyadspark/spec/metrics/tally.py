@@ -30,7 +30,7 @@ class Tally:
     expression: str
     counts_rows: bool = False  # those that `expression` picks. Otherwise its values are added up
     cap: Cap = None
-    cut_with: str | None = None  # the other part of its ratio. Where a cap cuts either, both shrink alike
+    cut_with: Sequence[str] = ()  # the other parts of its metric. Where a cap cuts any, all shrink alike
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
     # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, for
@@ -43,6 +43,11 @@ class Tally:
     @property
     def takes_every_row(self) -> bool:
         return self.counts_rows and self.expression.strip() == "*"
+
+    @property
+    def way(self) -> str:
+        """Of summing a pair's rows. spark/pairs/ways.py has each as SQL."""
+        return self.takes if self.at_least is None else "threshold"
 
     @property
     def adds_up(self) -> bool:
