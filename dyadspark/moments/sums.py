@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
@@ -22,6 +23,11 @@ Ints = npt.NDArray[np.int64]
 ROUNDING_SHARE = 1e-13
 # Two shares of an arm's weight that are this close differ only by the order in which they were summed.
 SAME_SHARE = 1e-11
+
+
+def along(axis: Literal["column", "product", "tally"]) -> Any:
+    """For an array with an entry for each of those in the layout. joining.py then knows how to join its batches."""
+    return field(metadata={"along": axis})
 
 
 def outer(vectors: Floats, products: Sequence[Product]) -> Floats:
@@ -75,7 +81,7 @@ class NullSums:
     """Sums over all enrolled nodes and pairs, mixed ones too, at one arm's chances. t_i = Σ_j S_ij + Y_ii."""
 
     nodes: Scatter  # planned: x = t_i/size_i, ω = size_i²/π_i; counted: x = t_i, ω = 1/π_i
-    pairs: Floats  # Σ_pairs S_ij² (o_i o_j − 1)
+    pairs: Floats = along("product")  # Σ_pairs S_ij² (o_i o_j − 1)
 
 
 @dataclass(frozen=True)
@@ -83,15 +89,15 @@ class ArmSums:
     """One arm under one system of weights, planned or counted."""
 
     size: float  # n̂ = Σ w_i size_i
-    total: Floats  # T
     nodes: Scatter  # planned: x = R_i/(w_i size_i), ω = (w_i size_i)²; counted: x = R_i/w_i, ω = w_i²
-    pair_p: Floats  # P
-    pair_q: Floats  # Q
-    # These three have one entry for each sum or count, as they serve neither ratios nor CUPED.
-    triad_nodes: Floats  # Σ_i (1 − 1/w_i) A_i² + Σ_i (R_i² − A_i²)
-    triad_pairs: Floats  # Σ_i (1 − 1/w_i) Σ_j (w_ij S_ij)²
-    fourth_powers: Floats  # Σ_i R_i⁴
     degrees: Degrees
+    total: Floats = along("column")  # T
+    pair_p: Floats = along("product")  # P
+    pair_q: Floats = along("product")  # Q
+    # These three have one entry for each sum or count, as they serve neither ratios nor CUPED.
+    triad_nodes: Floats = along("tally")  # Σ_i (1 − 1/w_i) A_i² + Σ_i (R_i² − A_i²)
+    triad_pairs: Floats = along("tally")  # Σ_i (1 − 1/w_i) Σ_j (w_ij S_ij)²
+    fourth_powers: Floats = along("tally")  # Σ_i R_i⁴
     null: NullSums | None = None
 
 
@@ -99,19 +105,19 @@ class ArmSums:
 class UnitSums:
     """One arm's unit-level outcome (Y_i, U_i or D_i), for the unit-level read-outs."""
 
-    total: Floats  # Σ w_i Y_i, with planned weights
-    mean: Floats  # Ȳ
-    squares: Floats  # Σ (Y_i − Ȳ)²
+    total: Floats = along("tally")  # Σ w_i Y_i, with planned weights
+    mean: Floats = along("tally")  # Ȳ
+    squares: Floats = along("tally")  # Σ (Y_i − Ȳ)²
 
 
 @dataclass(frozen=True)
 class RoleSums:
     """One part of one treatment's effect, with counted weights. φ_ij = w_ij (c_ab Y_ij + c_ba Y_ji)."""
 
-    total: Floats  # Σ_pairs φ_ij
     nodes: Sequence[Scatter]  # R_i = Σ_j φ_ij, in the control and in the treatment
-    pair_squares: Floats  # Σ_pairs φ_ij²
-    null: Floats  # n² times the variance if treatment changed nothing
+    total: Floats = along("column")  # Σ_pairs φ_ij
+    pair_squares: Floats = along("product")  # Σ_pairs φ_ij²
+    null: Floats = along("product")  # n² times the variance if treatment changed nothing
 
 
 @dataclass(frozen=True)
@@ -170,11 +176,12 @@ class Moments:
     nodes: Ints  # m, by arm and stratum
     planned: Sequence[ArmSums] = ()
     counted: Sequence[ArmSums] = ()
-    grand_total: Floats | None = None  # over all enrolled pairs and kept self-loops
+    grand_total: Floats | None = field(default=None, metadata={"along": "column"})  # of all enrolled rows
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
-    roles: Mapping[tuple[Comparison, str], RoleSums] | None = None  # by the part too
+    roles: Mapping[tuple[Comparison, str], RoleSums] | None = field(default=None, metadata={"layout": "core"})
     beyond: BeyondSums | None = None
-    beside_whole: Moments | None = None  # of a segment, in that form of the layout and with no cap
+    # Of a segment, with no cap.
+    beside_whole: Moments | None = field(default=None, metadata={"layout": "beside_whole"})
     percentiles: Mapping[str, PercentileSums] = field(default_factory=dict)  # by metric
     control_widening: float = 1  # what the control's term of a variance is multiplied by. CUPED's θ goes without
 

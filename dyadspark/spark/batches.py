@@ -82,7 +82,7 @@ def sum_pairs(scan: Scan, by_period: Request | None = None) -> LaunchSums:
     except TooManyValues:
         return sum_pairs(scan.with_commonest_segments(), by_period)
     joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
-    periods = [joining.core.moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
+    periods = [joining.in_form("core").moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
     segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}
     return LaunchSums(segments, periods, joining.counts(counts))
 
