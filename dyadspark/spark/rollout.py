@@ -23,7 +23,8 @@ from dyadspark.spark.pairs.caps import capped_totals
 from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.pairs.dropping import why_uncounted
 from dyadspark.spark.pairs.members import member_columns
-from dyadspark.spark.pairs.totals import PairField, PairSums, PairTotals, without_rounding_error
+from dyadspark.spark.pairs.totals import PairField, PairSums, PairTotals
+from dyadspark.spark.pairs.ways import without_rounding_error
 from dyadspark.spark.passes.ends import EndsQuery, by_user
 from dyadspark.spark.plan import in_batches
 from dyadspark.spark.sql import Collected, aggregate, aliased, double, project

@@ -12,10 +12,9 @@ from pyspark.sql import DataFrame
 from dyadspark.engines.engine import Engine
 from dyadspark.engines.keep import kept
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
-from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
 from dyadspark.moments.counts import LONGEST_RETRY, Bounds, Dropped, Uncounted
-from dyadspark.moments.sums import ROUNDING_SHARE
 from dyadspark.spark.pairs.by_value import with_value
+from dyadspark.spark.pairs.ways import WAYS, PairRows, without_rounding_error
 from dyadspark.spark.segments import in_each_segment
 from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
 from dyadspark.spec.layout import Rows
@@ -137,30 +136,27 @@ class PairSums:
             "window": in_window + counted,
             "uncapped": in_window + counted,
             "pre": ["pre", "lo_founder", "hi_founder"] if request.founders_only else ["pre"],
-            "members": ["false"],  # they come with rows of their own
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }
         for (rows, name), k in self._layout.columns.items():
-            if name in self._by_marks:
+            if name is None or name in self._by_marks:  # members come with rows of their own
                 totals[PairField("S", k)] = "0D"
                 continue
-            picked = conditions[rows] + (self.in_span(name, rows) if name else [])
-            is_probe, own = k >= self._layout.core.width, picked + self._own
-            totals[PairField("S", k)] = self._sum(name, own) if is_probe or name is None else self._total(name, picked)
+            tally, is_probe = self._layout.tallies[name], k >= self._layout.core.width
+            picked = conditions[rows] + self.in_span(name, rows)
+            own = PairRows(tally, self._events.values[name], self._events, self._filtered, picked, self._own)
+            totals[PairField("S", k)] = own.added() if is_probe else WAYS[tally.way](own)
             if k < request.directed_columns:
-                totals[PairField("forward", k)] = self._sum(name, [*own, "forward"])
-            if request.beyond_pair and counted and name is not None and not is_probe:
+                totals[PairField("forward", k)] = "0D" if tally.takes == "mature" else own.added("forward")
+            if request.beyond_pair and counted and not is_probe:
                 enrolled = [*in_window, f"uncounted != {Uncounted.before_enrolment.value}"]
-                totals[PairField("unclocked", k)] = self._total(
-                    name, enrolled if rows == "window" else conditions[rows]
-                )
+                unclocked = replace(own, tests=enrolled if rows == "window" else conditions[rows])
+                totals[PairField("unclocked", k)] = WAYS[tally.way](unclocked)
         return totals
 
     def in_span(self, name: str, rows: Rows) -> list[str]:
         """The covariate has all the pre-period's rows, but of the mature alone."""
         tally = self._layout.tallies[name]
-        if tally.takes == "mature":
-            return ["false"]
         tests = [f"age_at_end >= {tally.horizon}L"] if tally.horizon else []
         if tally.between and rows != "pre":
             tests += [f"age >= {tally.between[0]}L", f"age < {tally.between[1]}L"]
@@ -183,41 +179,10 @@ class PairSums:
             counters[PairField("distant")] = self.rows([f"apart > {LONGEST_RETRY}L"])
         return counters
 
-    def _total(self, name: str, conditions: list[str]) -> str:
-        tally, own = self._layout.tallies[name], conditions + self._own
-        if tally.both_ways:  # a row from a user to themself goes both ways
-            sums = [self._sum(name, [*conditions, way]) for way in ("forward", "source >= target")]
-            return f"if(least({', '.join(sums)}) >= {tally.at_least}, 1D, 0D)"
-        if tally.takes == "days":
-            return self._days(name, own)
-        if not tally.adds_up:
-            return f"if({self._sum(name, own)} >= {tally.at_least}, 1D, 0D)"
-        if (value := self._events.values[name]).is_fractional:
-            return without_rounding_error(self._sum(name, own), self._filtered(f"sum(abs({value.column}))", own))
-        return self._sum(name, own)
-
-    def _days(self, name: str, conditions: list[str]) -> str:
-        """Each day is a bit, as sets of days would take many times the memory."""
-        value, words = self._events.values[name], -(-self._events.most_days // 64)
-        picked = [f"{value.column} {'IS NOT NULL' if value.is_flag else '> 0'}"] if value.column else []
-        day = f"{day_start(wall_clock('time', self._events.zone), 'UTC')} DIV {MICROS_PER_DAY}L"
-        slot = f"CAST(pmod({day}, {64 * words}) AS INT)"
-        bits = (f"bit_or(if({slot} DIV 64 = {word}, shiftleft(1L, {slot} % 64), 0L))" for word in range(words))
-        counts = (f"bit_count(coalesce({self._filtered(each, conditions + picked)}, 0L))" for each in bits)
-        return f"CAST({' + '.join(counts)} AS DOUBLE)"
-
-    def _sum(self, name: str | None, conditions: list[str]) -> str:
-        """Of a tally's values, or with None of the rows."""
-        if name is None or (value := self._events.values[name].column) is None:
-            return f"CAST({self.rows(conditions)} AS DOUBLE)"
-        if self._events.values[name].is_flag or self._layout.tallies[name].takes == "values":
-            return f"CAST({self._filtered(f'count({value})', conditions)} AS DOUBLE)"
-        return f"coalesce({self._filtered(f'sum(CAST({value} AS DOUBLE))', conditions)}, 0D)"
-
     def rows(self, conditions: list[str]) -> str:
         return self._filtered("count(1)", conditions)
 
-    def _filtered(self, aggregate: str, conditions: list[str]) -> str:
+    def _filtered(self, aggregate: str, conditions: Sequence[str]) -> str:
         conditions = [*self._among, *conditions]
         return self._aggregate(f"{aggregate} FILTER (WHERE {' AND '.join(conditions)})" if conditions else aggregate)
 
@@ -237,8 +202,3 @@ def sum_to_pairs(
     summed = aggregate(rows, keys, aliased(sums.aggregates))
     fields = {str(field): sql for field, sql in (sums.totals | sums.counters).items()} | {"link": sums.link}
     return project(summed, keys, fields)
-
-
-def without_rounding_error(total: str, size: str) -> str:
-    """0.1 + 0.2 − 0.3 is zero. `size` is the total of the values' sizes."""
-    return f"if(abs({total}) < {ROUNDING_SHARE}D * {size}, 0D, {total})"
