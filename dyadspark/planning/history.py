@@ -66,7 +66,8 @@ def describe_plan(
 def planners(analysis: Analysis, by_table: Mapping[str, Moments], power: float) -> Iterator[tuple[Row, Planner]]:
     """One for each metric and comparison, after the columns that name it."""
     shares = list(planned_shares(analysis.design).items())
-    comparisons = against_control(len(shares)) + between_treatments(len(shares)) * (analysis.readout.compare == "all")
+    comparisons = against_control(len(shares))
+    comparisons += between_treatments(len(shares)) if analysis.readout.compare == "all" else []
     for metric, comparison in product(analysis.metrics, comparisons):
         (control, control_share), (treatment, share) = (shares[arm] for arm in comparison)
         table, alpha = analysis.table_of[metric], analysis.readout.alpha

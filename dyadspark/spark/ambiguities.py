@@ -55,7 +55,7 @@ def _differing_copies(analysis: Analysis, counts: ScanCounts) -> str | None:
     )
     if counts.differing_copies:
         return f"{counts.differing_copies:,} rows share their id with another, but have other values. {fix}"
-    if counts.distant_copies > MOST_DISTANT * _enrolled_rows(counts):
+    if counts.distant_copies > MOST_DISTANT * _rows_with_copies(counts):
         return f"most rows ({counts.distant_copies:,}) share their id with one from over an hour before. {fix}"
     return None
 
@@ -77,7 +77,7 @@ def _shared_id(counts: ScanCounts, events: Events, enrolled: EnrolledUnits, look
     ]
     by_id = aggregate(by_ends, ["event_id"], sums).where(f"is_shared AND copies >= {FEWEST_SHARING}")
     for event, total, copies, _ in by_id.orderBy(F.desc("copies"), "event_id").take(1):
-        if copies / total > TIMES_THE_RATE * (all_copies - copies) / max(_enrolled_rows(counts) - total, 1):
+        if copies / total > TIMES_THE_RATE * (all_copies - copies) / max(_rows_with_copies(counts) - total, 1):
             shown = only_in_terminal(repr(str(event)))
             return (
                 f"{total:,} rows of several users share the id {shown}, so it names no event, and {copies:,} of them "
@@ -86,7 +86,8 @@ def _shared_id(counts: ScanCounts, events: Events, enrolled: EnrolledUnits, look
     return None
 
 
-def _enrolled_rows(counts: ScanCounts) -> int:
+def _rows_with_copies(counts: ScanCounts) -> int:
+    """Between enrolled users."""
     return sum(counts.arm_rows) + sum(
         count
         for reason, count in counts.dropped_rows.items()

@@ -69,7 +69,7 @@ def _raw_fields(reading: Reading, form: TextForm, files: Sequence[File]) -> Data
         reader = reading.spark.read.format("csv").schema(T.StructType(schema + partitions))
         return reader.options(**options | more).load(paths)
 
-    raw = load_files(reading.listed, files, form.names, load, reading.engine, form.encoding * recodes)
+    raw = load_files(reading.listed, files, form.names, load, reading.engine, form.encoding if recodes else "")
     if form.has_padding:
         parts = F.split(F.trim("_field0"), r"[ \t]+")
         raw = raw.withColumns({f"_field{index}": F.get(parts, index) for index in range(width + 1)})

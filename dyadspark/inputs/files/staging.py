@@ -49,5 +49,6 @@ def linked_folder(paths: Mapping[File, str], partitions: Mapping[File, Mapping[s
     for index, (file, path) in enumerate(paths.items()):
         folder = os.path.join(root, *(f"{key}={value}" for key, value in partitions[file].items()))
         os.makedirs(folder, exist_ok=True)
-        os.symlink(path, os.path.join(folder, f"part-{index}{file.compression * path.endswith(file.compression)}"))
+        suffix = file.compression if path.endswith(file.compression) else ""
+        os.symlink(path, os.path.join(folder, f"part-{index}{suffix}"))
     return root

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -74,13 +75,14 @@ def detect_form(head: bytes, source: Source, usage: Usage, name: str = "") -> Te
     if len(names) == 1 and not source.delimiter:
         delimiter = "\t"
     has_header = not source.columns or [f.lower() for f in rows[start]] == [name.lower() for name in names]
-    sample = [row for row in rows[start + has_header :] if not is_comment(row) and row != rows[start] * has_header]
+    header = rows[start] if has_header else None
+    sample = [row for row in rows[start + has_header :] if not is_comment(row) and row != header]
     padded = delimiter == " " and '"' not in text
     return TextForm(
         encoding=encoding,
         delimiter=delimiter,
         names=names,
-        header=rows[start] if has_header else None,
+        header=header,
         titles=rows[:start],
         sample=sample,
         has_quoted_newlines=any("\n" in field or "\r" in field for row in rows[start:] for field in row),
@@ -92,15 +94,8 @@ def detect_form(head: bytes, source: Source, usage: Usage, name: str = "") -> Te
 
 def detect_encoding(head: bytes, given: str | None) -> str:
     """What the file marks wins. A legacy code page is never guessed: the job must name it."""
-    for marks, name in (
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-        ((codecs.BOM_UTF8,), "utf-8"),
-    ):
-        if head.startswith(marks):
-            return name
-    if head[:400].count(0) > len(head[:400]) / 4:
-        return "utf-16-le" if head[1:400:2].count(0) > head[0:400:2].count(0) else "utf-16-be"
+    if (marked := json.detect_encoding(head)) != "utf-8":
+        return marked.removesuffix("-sig")
     try:
         return codecs.lookup(given or "utf-8").name.removesuffix("-sig")
     except LookupError:

@@ -18,7 +18,7 @@ class ScanCountsQuery:
         self._reasons = query.pairs.reasons
         # Flags are counted inside the arms, as only there every plan keeps the rows.
         self._counters = {
-            field: query.over_pairs(Term.of(str(field)), *query.same_arm * (field.name in ("unset_flags", "no_flags")))
+            field: query.over_pairs(Term.of(str(field)), *(query.same_arm if field.name.endswith("_flags") else ()))
             for field in query.pairs.counters
         }
         self._counters[PairField("arm_rows")] = query.over_pairs(Term.of("rows"), *query.same_arm)
