@@ -22,6 +22,8 @@ from dyadspark.inference.diagnostics import (
 from dyadspark.inference.faults import CHECKS, Checked, run_checks
 from dyadspark.inference.faults.check import Evidence, Table
 from dyadspark.inference.past import NO_PAST, Past
+from dyadspark.inference.readouts import all_rows, needs_of
+from dyadspark.inference.readouts.cluster_sizes import cluster_size_rows
 from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inference.wording import describe_change
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
@@ -90,7 +92,7 @@ class Enrolment:
         return Inference.of(self.analysis.parts[table], self.enrolled.variants, self.enrolled.chances_vary)
 
     def scan(self, table: str, request: Request | None = None) -> Scan:
-        return Scan.of(self.tables[table], self.enrolled, request or self.inference(table).request)
+        return Scan.of(self.tables[table], self.enrolled, request or needs_of(self.inference(table)).pairs)
 
     def joined(self, scanned: Scanned[Findings]) -> Findings:
         """What the tables showed, with the warnings of reading and enrolling."""
@@ -183,10 +185,8 @@ class Prepared:
         return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
 
     def work(self, table: str) -> Work[TableSums]:
-        inference = self.enrolment.inference(table)
-        by_period = inference.for_periods().request if inference.analysis.periods else None
-        in_rollout = inference.rollout_request if inference.analysis.rollout_metrics else None
-        return sum_table(self.scans[table], by_period, in_rollout, audits=True)
+        needs = needs_of(self.enrolment.inference(table))
+        return sum_table(self.scans[table], needs.by_period, needs.in_rollout, audits=True)
 
     @data_faults()
     def run(self, summed: Mapping[str, TableSums] | None = None, past: Past = NO_PAST) -> Result:
@@ -196,15 +196,16 @@ class Prepared:
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
         rows, scanned = [], []
         for name, scan in self.scans.items():
-            inference = replace(self.enrolment.inference(name), maturity=scan.maturity())
+            inference = replace(
+                self.enrolment.inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
+            )
             sums = (summed or {}).get(name) or alone(self.work(name))
-            rows += inference.all_rows(sums.segments, sums.periods, of_units["segment_units"])
-            rows += inference.rollout_rows(sums.rollout) if sums.rollout else []
-            found = diagnose_table(inference, sums.segments, sums.counts, sums.rollout, by_segment)
+            rows += all_rows(inference, sums)
+            found = diagnose_table(inference, sums, sums.counts, by_segment)
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
         if enrolled.has_founders:
-            rows += inference.cluster_size_rows(enrolled.node_counts)
+            rows += cluster_size_rows(inference, enrolled.node_counts)
         of_tables = corrected_across_tables(self.enrolment.joined(scanned))
         diagnostics: RunDiagnostics = {
             **of_units,
@@ -230,7 +231,7 @@ class Prepared:
             if analysis := self.enrolment.analysis.on_pairs(name):
                 inputs = replace(standardize(given, analysis)[0][name], ids=scan.inputs.ids)
                 inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
-                whole = alone(sum_table(Scan.of(inputs, enrolled, inference.request))).segments[None]
+                whole = alone(sum_table(Scan.of(inputs, enrolled, inference.request))).whole
                 rows = {(row["metric"], row["treatment"]): row for row in inference.rows(whole) if row["primary"]}
                 for test in inference.guardrail_tests(whole):
                     yield test, describe_change(rows[test["metric"], test["treatment"]], analysis)

@@ -12,10 +12,12 @@ import yaml
 import dyadspark as ds
 from dyadspark.arguments import build_analysis
 from dyadspark.inference.decisions import decide
+from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.rows import Inference, corrected
 from dyadspark.inputs.frames import with_tables
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.pipeline import Enrolment
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import as_run
@@ -142,13 +144,13 @@ class InMemory:
         self.analysis = analysis_of(design, metrics, **options)
         self.variants = list(planned_shares(design)) or ["old", "new"]
         self.inference = Inference(self.analysis, choose_readouts(readouts, design), self.variants)
-        self.request = self.analysis.request(self.inference.readouts)
+        self.request = needs_of(self.inference).pairs
 
     def moments(self, network, nodes, arm_of):
         return moments_in_memory(network, nodes, np.asarray(arm_of), self.request)
 
     def rows(self, network, nodes, arm_of):
-        rows = self.inference.all_rows({None: self.moments(network, nodes, arm_of)})
+        rows = all_rows(self.inference, ReadoutSums({None: self.moments(network, nodes, arm_of)}))
         return corrected(rows, self.analysis, self.variants)
 
     def decisions(self, network, nodes, arm_of, **found):

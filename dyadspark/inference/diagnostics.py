@@ -16,11 +16,12 @@ from dyadspark.inference.differences import difference_tests
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.faults.days import describe_days
 from dyadspark.inference.multiplicity import with_holm
+from dyadspark.inference.readouts import rollout
 from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.inference.spillover import spillover_tests
 from dyadspark.inference.wording import FEW_ROWS
 from dyadspark.moments.counts import AssignmentCounts, Cap, Extent, NodeCounts, ScanCounts
-from dyadspark.moments.rollout import RolloutSums
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.moments.sums import Moments
 from dyadspark.python_names import either
 from dyadspark.spec.analysis import Analysis
@@ -99,13 +100,12 @@ def _describe_job(analysis: Analysis) -> JobFindings:
 
 def diagnose_table(
     inference: Inference,
-    segments: Mapping[str | None, Moments],
+    sums: ReadoutSums,
     counts: ScanCounts,
-    rollout: RolloutSums | None,
     by_user: Collection[str],
 ) -> TableFindings:
     """What one table's scan shows. `by_user` names the segments by user."""
-    analysis, variants, moments = inference.analysis, inference.variants, segments[None]
+    analysis, variants, moments = inference.analysis, inference.variants, sums.whole
     arms, tests = moments.planned or moments.counted, balance_tests(inference, moments, counts.audit)
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
@@ -126,12 +126,12 @@ def diagnose_table(
         "maturity": dict(inference.maturity),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
-        "rollout": list(inference.for_rollout.guardrail_tests(rollout.with_twins())) if rollout else [],
+        "rollout": rollout.guardrail_tests(inference, sums),
         "spillover": list(spillover_tests(inference, moments)),
-        "differences": list(difference_tests(inference, segments, by_user)),
+        "differences": list(difference_tests(inference, sums.segments, by_user)),
     }
-    if rollout:
-        found["rollout_rows"] = _by_variant(variants, [round(count) for count in rollout.rows])
+    if sums.rollout:
+        found["rollout_rows"] = _by_variant(variants, [round(count) for count in sums.rollout.rows])
     found["warnings"] += concentration_warnings(found["effective_nodes"], analysis, counts.caps)
     return found
 

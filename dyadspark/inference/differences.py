@@ -16,7 +16,7 @@ from dyadspark.errors import Undefined, examples
 from dyadspark.inference.contrast import arm_variance, column_contrast, two_sided
 from dyadspark.inference.estimators import Fit
 from dyadspark.inference.percentiles import TOO_THIN, ArmPercentile
-from dyadspark.inference.rows import Inference
+from dyadspark.inference.rows import Fits, Inference
 from dyadspark.moments.sums import ROUNDING_SHARE, Moments, PercentileSums
 from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.diagnostics import DifferenceTest
@@ -36,7 +36,7 @@ def difference_tests(
     for segment, moments in segments.items():
         if segment is None or moments.beside_whole is None:
             continue
-        fits: dict[tuple[str, int], Fit] = {}
+        fits: Fits = {}
         for name, comparison in product(analysis.metrics, inference.comparisons):
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
                 if sums := moments.percentiles.get(name):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from dyadspark.engines.failures import data_faults
 from dyadspark.engines.keep import kept_in
 from dyadspark.errors import NobodyExposed, Problems
 from dyadspark.inference.diagnostics import describe_scan
+from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
@@ -23,6 +24,7 @@ from dyadspark.moments.counts import Bounds
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.joining import Joining
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.moments.rollout import RolloutSums
 from dyadspark.moments.sums import Floats, Ints, Moments
 from dyadspark.pipeline import Enrolment
@@ -90,12 +92,14 @@ class _Repeats:
             by_value = [(scan, stack.enter_context(scan.pairs(reused=True))) for scan in batches.whole.by_value()]
             by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in (*pairs, *by_value)]
             by_repeat = map(batches.joining.moments, zip(*by_batch, strict=True))
-            repeats = [_needed(inference.all_rows({None: moments})) for moments in by_repeat]
-        if inference.analysis.rollout_metrics:
-            caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
-            for rows, sums in zip(repeats, _during_rollout(inference, batches.whole, caps, draws), strict=True):
-                rows += _needed(inference.rollout_rows(sums))
-        return repeats
+            in_rollout: Iterable[RolloutSums | None] = repeat(None)
+            if request := needs_of(inference).in_rollout:
+                caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
+                in_rollout = _during_rollout(request, batches.whole, caps, draws, stack)
+            return [
+                _needed(all_rows(inference, ReadoutSums({None: moments}, rollout=rollout)))
+                for moments, rollout in zip(by_repeat, in_rollout, strict=False)
+            ]
 
     def _diagnose(
         self, enrolment: Enrolment, batches: Mapping[str, Batches], pairs: Mapping[str, KeptPairs]
@@ -155,16 +159,14 @@ class _InNumpy:
 
 
 def _during_rollout(
-    inference: Inference, scan: Scan, caps: Mapping[str, Bounds], draws: Draws | _InNumpy
+    request: Request, scan: Scan, caps: Mapping[str, Bounds], draws: Draws | _InNumpy, stack: ExitStack
 ) -> Iterator[RolloutSums]:
-    request = inference.rollout_request
     layouts = in_batches(request.layout)
     requests = [*(replace(request, layout=own) for own in layouts), *request.by_value()]
     batches = [EndTotalsQuery(scan, own, caps, by_partner=True) for own in requests]
-    with ExitStack() as stack:
-        answer([batch.query for batch in batches], stack)
-        by_batch = [draws.rollout_sums(batch, kept_in(stack, batch.frame())) for batch in batches]
-        yield from map(Joining(layouts, request.layout).rollout, zip(*by_batch, strict=True))
+    answer([batch.query for batch in batches], stack)
+    by_batch = [draws.rollout_sums(batch, kept_in(stack, batch.frame())) for batch in batches]
+    return map(Joining(layouts, request.layout).rollout, zip(*by_batch, strict=True))
 
 
 def _needed(rows: list[Row]) -> list[Row]:

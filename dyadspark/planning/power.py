@@ -56,7 +56,7 @@ def run_power(
             requests = {name: _rollout_request(scan.inputs.analysis) for name, scan in scans.items()}
             sums = {name: alone(sum_table(scan, in_rollout=requests[name])) for name, scan in scans.items()}
             scanned = [
-                (scans[name], each.counts, describe_history(own.parts[name], each.segments[None], each.counts))
+                (scans[name], each.counts, describe_history(own.parts[name], each.whole, each.counts))
                 for name, each in sums.items()
             ]
             diagnostics = diagnostics or describe_plan(enrolment, scanned, power)
@@ -68,7 +68,7 @@ def run_power(
             }
             maturity = {name: users for scan in scans.values() for name, users in scan.maturity().items()}
             treated = 1 - planned_shares(own.design)[own.design.control]
-            for names, planner in planners(own, {name: each.segments[None] for name, each in sums.items()}, power):
+            for names, planner in planners(own, {name: each.whole for name, each in sums.items()}, power):
                 for row in _rows(planner, shares, mde):
                     if names["control"] != own.design.control:
                         row["rel_mde_all_control"] = None
@@ -92,7 +92,7 @@ def _rollout_request(analysis: Analysis) -> Request | None:
     if not analysis.rollout_metrics:
         return None
     # In history all users are mature together, so only with clusters is anything divided by their number.
-    layout = replace(analysis.for_rollout(), is_rollout=bool(analysis.design.cluster)).layout
+    layout = replace(analysis.for_rollout, is_rollout=bool(analysis.design.cluster)).layout
     return history_request(layout, self_loops=True)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from dyadspark.inference.rows import CLUSTER_SIZE
+from dyadspark.inference.readouts.cluster_sizes import CLUSTER_SIZE
 from dyadspark.report import formats, sentences
 from dyadspark.report.checks import failed_checks, passed_checks
 from dyadspark.report.effects import Effects

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from dyadspark.moments.counts import ScanCounts
-from dyadspark.moments.rollout import RolloutSums
-from dyadspark.moments.sums import Moments
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.spark.ambiguities import refuse_ambiguities
 from dyadspark.spark.audit.activity import ActivityQuery
 from dyadspark.spark.audit.shares import SharesQuery
@@ -22,12 +20,9 @@ from dyadspark.spark.table_scan import Scan
 from dyadspark.spec.request import Request
 
 
-@dataclass(frozen=True)
-class TableSums:
-    segments: Mapping[str | None, Moments]  # the whole is under None
-    periods: Sequence[Moments]
+@dataclass(frozen=True, kw_only=True)
+class TableSums(ReadoutSums):
     counts: ScanCounts
-    rollout: RolloutSums | None = None
 
 
 def sum_table(
@@ -50,7 +45,9 @@ def sum_table(
     yield list(dict.fromkeys([*totals, *([shares.query] if shares and shares.query else [])]))
 
     audit = replace(shares.read() if shares else counts.audit, activity=activity.read() if activity else None)
-    sums = TableSums(launch.segments, launch.periods, replace(counts, audit=audit), rollout.read() if rollout else None)
+    sums = TableSums(
+        launch.segments, launch.periods, rollout.read() if rollout else None, counts=replace(counts, audit=audit)
+    )
     if (rollout or analysis.layout.percentiles) and not scan.inputs.given.changed:  # only its rows can show a change
         yield [recount := DaysQuery(scan)]
         if recount.total != counts.rows:

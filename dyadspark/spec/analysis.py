@@ -190,6 +190,7 @@ class Analysis(Timing):
         asked = "none" if self.table.user else self.readout.rollout
         return [name for name, each in self.metrics.items() if asked == "all" or (each.guardrail and asked != "none")]
 
+    @cached_property
     def for_rollout(self) -> Analysis:
         """With those metrics and their parts, which no traffic scales."""
         needed = {part for name in self.rollout_metrics for part in (name, *self.metrics[name].reads(name))}
@@ -222,8 +223,6 @@ class Analysis(Timing):
             null=any(r.variance == "guarded" or (r.is_ours and self.pre_window) for r in readouts),
             comparators=comparators,
             self_loops=self.keeps_loops,
-            roles="roles" in self.readout.explain,
-            beyond_pair="beyond_pair" in self.readout.explain or bool(self.tested_beyond),
             segments=bool(self.segment_names),
             segments_by=self.segments_by,
             has_clocks=self.has_clocks,

@@ -63,3 +63,12 @@ class Request:
     def mixed_pairs(self) -> bool:
         reasons = (self.null, self.comparators, self.roles, self.beyond_pair, self.segments, self.has_clocks)
         return any(reasons) or self.keeps_mixed or self.layout.has_caps
+
+
+@dataclass(frozen=True)
+class Needs:
+    """All that the read-outs of one table ask for."""
+
+    pairs: Request  # of the whole and each segment
+    by_period: Request | None = None
+    in_rollout: Request | None = None

@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from dyadspark.inference.differences import difference_tests
+from dyadspark.inference.readouts import all_rows
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes, Pairing, randomize
 from dyadspark.moments.percentiles import Histogram, ValueCounts, codes_of
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.moments.sums import Floats, Ints
 from dyadspark.spec.design import Design, planned_shares
 from dyadspark.spec.metrics.percentile import Percentile
@@ -111,7 +113,9 @@ def _rivals(log: Log, p: float, rng: np.random.Generator) -> Held:
     for nodes, arm_of in _draws(inference, log.nodes, rng):
         moments = moments_in_memory(pairing.network(_lifted(log, arm_of)), nodes, arm_of, inference.request)
         yield {
-            "between treatments": _holds(inference.all_rows({None: moments})[-1], LIFT * len(log.source) / log.nodes)
+            "between treatments": _holds(
+                all_rows(inference, ReadoutSums({None: moments}))[-1], LIFT * len(log.source) / log.nodes
+            )
         }
 
 

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.network import Network, Nodes, randomize
+from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.moments.sums import Ints, Moments
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import Design, Kind
@@ -77,7 +79,7 @@ class Experiment:
         )
         self.analysis, self.layout = analysis, analysis.layout
         self.inference = Inference.of(analysis, ["control", "treatment"])
-        self.request = self.inference.request
+        self.request = needs_of(self.inference).pairs
 
     def nodes(self, count: int) -> Nodes:
         return Nodes.alike(count, [1 - self.p, self.p])
@@ -86,7 +88,10 @@ class Experiment:
         return moments_in_memory(network, nodes, arm_of, self.request)
 
     def rows(self, moments: Moments) -> list[Row]:
-        return [row | {"readout": f"{row['estimator']}/{row['variance']}"} for row in self.inference.rows(moments)]
+        return [
+            row | {"readout": f"{row['estimator']}/{row['variance']}"}
+            for row in all_rows(self.inference, ReadoutSums({None: moments}))
+        ]
 
     def observe(self, population: Population, treated: Ints) -> Moments:
         network = population.pairing.network(population.outcomes(treated)[:, None])

@@ -2,11 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
 import numpy as np
 
 from dyadspark.errors import Undefined
-from dyadspark.moments.sums import Scatter
+from dyadspark.inference.contrast import Contrast
+from dyadspark.inference.rows import Inference
+from dyadspark.moments.readouts import ReadoutSums
+from dyadspark.moments.sums import Moments, Scatter
 from dyadspark.spec.comparison import Comparison
+from dyadspark.spec.readouts import Readout
+from dyadspark.spec.request import Needs
+from dyadspark.spec.results import Row
+
+
+def ask(inference: Inference, needs: Needs) -> Needs:
+    is_needed = "beyond_pair" in inference.analysis.readout.explain or bool(inference.analysis.tested_beyond)
+    return replace(needs, pairs=replace(needs.pairs, beyond_pair=is_needed))
+
+
+def rows(inference: Inference, sums: ReadoutSums) -> Iterator[Row]:
+    analysis, moments = inference.analysis, sums.whole
+    if not (moments.beyond and "beyond_pair" in analysis.readout.explain):
+        return
+    totals = [
+        name for name, each in analysis.layout.metrics.items() if each.is_total and name in analysis.tested_beyond
+    ]
+    for metric, comparison in product(totals, inference.comparisons):
+        readout = Readout(inference.primary(metric).estimator, "randomization")
+        row = inference.row(
+            metric, comparison, readout, partial(_size, inference, moments, metric, comparison), "beyond_pair"
+        )
+        yield row | {"launch_effect": None, "launch_effect_se": None}  # it grows with traffic in another way
+
+
+def _size(inference: Inference, moments: Moments, metric: str, comparison: Comparison) -> Contrast:
+    assert moments.beyond is not None
+    whole, column = (
+        inference.contrast(moments, metric, inference.primary(metric), comparison, {}),
+        inference.analysis.layout.outcomes(metric)[0],
+    )
+    return Contrast.of_part(whole, *difference(moments.beyond.size, column, comparison, len(inference.variants)))
 
 
 def difference(b: Scatter, column: int, comparison: Comparison, arms: int) -> tuple[float, float]:

@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
 from dyadspark.errors import Undefined
 from dyadspark.inference.contrast import Contrast
+from dyadspark.inference.rows import Inference
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.spec.comparison import Comparison
+from dyadspark.spec.readouts import Readout
+from dyadspark.spec.results import Row
+
+CLUSTER_SIZE = "users in a cluster"
 
 
-def size_contrast(counts: NodeCounts, comparison: Comparison) -> Contrast:
+def cluster_size_rows(inference: Inference, counts: NodeCounts) -> Iterator[Row]:
+    """For clusters that users join over time. They come from the assignments, and from no table."""
+    for each in inference.comparisons:
+        size = partial(_contrast, counts, each)
+        yield inference.row(CLUSTER_SIZE, each, Readout("hajek", "linearized"), size, "cluster_size") | {
+            "level": "user"
+        }
+
+
+def _contrast(counts: NodeCounts, comparison: Comparison) -> Contrast:
     """Each arm's mean size, weighted by w = 1/π. With equal chances its variance is Welch's."""
     means, terms = [], []
     for arm in comparison:
