@@ -26,7 +26,8 @@ BYTES_PER_PARTITION = 16 * 2**20
 SMALL_INPUT_BYTES = 16 * 2**20
 _JAVA_KEY = "spark.driver.extraJavaOptions"
 _JAVA_OPTIONS = (
-    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:-DontCompileHugeMethods"
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:-DontCompileHugeMethods "
+    "-XX:ReservedCodeCacheSize=1g"
 )
 _FLAG_SETTINGS = {
     "--master": "spark.master",
@@ -104,6 +105,9 @@ def local_settings() -> dict[str, str]:
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.files.maxPartitionBytes": "64m",
         "spark.sql.codegen.maxFields": "400",
+        "spark.sql.codegen.cache.maxEntries": "2000",
+        "spark.sql.inMemoryColumnarStorage.compressed": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
         "spark.buffer.pageSize": "2m",
         "spark.shuffle.sort.bypassMergeThreshold": "64",

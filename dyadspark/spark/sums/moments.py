@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from dyadspark.spark.sql import MAX_COLLECTED_NUMBERS, Collected, Slice
 from dyadspark.spark.sums.arms import ArmQuery
 from dyadspark.spark.sums.comparators import unit_queries
 from dyadspark.spark.sums.query import Query
+from dyadspark.spark.sums.scatter import Cancels
 from dyadspark.spark.sums.stages import from_whole
 from dyadspark.spark.sums.weights import Counted, Planned
 from dyadspark.spark.units.count import Chances
@@ -64,15 +66,20 @@ def moments_by_slice(
     covariates to every slice, so their part is taken from the whole.
     """
     covariates = request.layout.numbers("pre", *request.layout.tallies) if shares_covariates else []
-    frame = from_whole(pairs.frame, [f"S{k}" for k in covariates], ["lo", "hi"])
-    query = Query(replace(pairs, frame=frame), chances.arms, covariates)
-    moments, cells = (
-        MomentsQuery(query, request, chances, counts_by_draw),
-        collect_cells(query, counts_by_draw[0], plan),
-    )
+    pairs = replace(pairs, frame=from_whole(pairs.frame, [f"S{k}" for k in covariates], ["lo", "hi"]))
 
-    def read(key: Slice) -> Moments:
-        return moments.read(cells.in_slice(key), counts_by_draw[key if isinstance(key, int) else 0])
+    @cache
+    def summed(tries_plain_squares: bool) -> tuple[MomentsQuery, Collected]:
+        query = Query(pairs, chances.arms, covariates, tries_plain_squares)
+        return MomentsQuery(query, request, chances, counts_by_draw), collect_cells(query, counts_by_draw[0], plan)
 
+    def read(key: Slice, tries_plain_squares: bool = pairs.is_kept) -> Moments:
+        moments, cells = summed(tries_plain_squares)
+        try:
+            return moments.read(cells.in_slice(key), counts_by_draw[key if isinstance(key, int) else 0])
+        except Cancels:
+            return read(key, False)
+
+    summed(pairs.is_kept)  # while the pairs are still kept
     whole = read(WHOLE) if covariates else None
     return lambda key: with_covariates(read(key), whole, request.layout) if whole else read(key)
