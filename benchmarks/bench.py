@@ -80,7 +80,7 @@ class Bench:
 
     @property
     def engines(self) -> list[str]:
-        return [self.only_engine] if self.only_engine else ["sail"] * bool(self.sail_python) + ["spark"]
+        return [self.only_engine] if self.only_engine else ["sail", "spark"] if self.sail_python else ["spark"]
 
     def yardstick(self, name: str, which: str, table: Table = BASE, enrolled: float = 1.0) -> Measurement:
         command = [sys.executable, "-m", "benchmarks.yardsticks", which, *self.files(table, enrolled)]

@@ -77,6 +77,9 @@ def wide(bench: Bench) -> Iterator[Ratio]:
     for engine in bench.engines:
         three, hundred = (_scorecard(bench, engine, count, FEW) for count in (3, 100))
         yield f"100 / 3 metrics, 200,000 rows, on {engine}", ratio(hundred, three)
+        keys = {"metrics": scorecard(100), "analysis": {}, **PERIODS}
+        last = bench.ours(f"100 metrics, the last release on {engine}", FEW, 1.0, engine, released=True, **keys)
+        yield f"100 metrics, now / the last release, on {engine}", ratio(hundred, last)
         plain, broken_down = (
             _scorecard(bench, engine, 3, TINY),
             bench.ours(
@@ -246,6 +249,16 @@ def morning(bench: Bench) -> Iterator[Ratio]:
         yield f"the morning / one of its jobs, on {engine}", ratio(replace(ten, printed=ten.printed["runs"][0]), one)
 
 
+def tenfold_morning(bench: Bench) -> Iterator[Ratio]:
+    engine, flags, runs = bench.engines[0], ("--date", TODAY, "--output", str(bench.data / "out")), []
+    for times in (1, 10):
+        table = replace(TABLE, rows=times * TABLE.rows, users=times * TABLE.users, ties=times * TABLE.ties)
+        jobs = [bench.write_job(f"morning{times}-{k}", table, ENROLLED, k, **KEYS) for k in range(EXPERIMENTS)]
+        command = bench.command(engine, "run", *jobs, *flags)
+        runs.append(bench.run(f"{times} times the morning, on {engine}", command, gigabytes=8))
+    yield f"ten times the morning / the morning, on {engine}", ratio(runs[1], runs[0], same_results=False)
+
+
 def many(bench: Bench) -> Iterator[Ratio]:
     """Small jobs, each stored with its report."""
     keys = {"metrics": scorecard(3), "analysis": {}, "output": {"path": str(bench.data / "out")}, **PERIODS}
@@ -324,6 +337,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         timeline,
         team,
         morning,
+        tenfold_morning,
         many,
         backfill,
         clusters,
