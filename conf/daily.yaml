@@ -7,7 +7,7 @@ dyads:
   target: callee
   time: day
 assignments:
-  # Everyone in the experiment's buckets. An exposure log alone would be biased: see docs/experiment.md.
+  # Everyone in the experiment's buckets. An exposure log alone also works: see docs/experiment.md.
   table: experiments.buckets
   where: experiment = 'noise-cancellation'
   unit: user_id
@@ -17,7 +17,7 @@ assignments:
 design:
   control: old
   split: {old: 2, new: 1}
-  traffic: 0.1
+  traffic: 0.1  # of the eligible users, as the flag tool shows it
 window:
   start: 2026-03-01
   end: ${date}

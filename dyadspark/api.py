@@ -95,6 +95,7 @@ def aa(
     metrics: Mapping[str, Metric],
     repeats: int = 1000,
     seed: int = 0,
+    audience: str | bool | None = None,
     experiment: str | None = None,
     engine: EngineChoice = "auto",
     **options: Unpack[Options],
@@ -103,11 +104,14 @@ def aa(
 
     The other arguments are those of `analyze`. The real variants and the segments play no part, and exposure
     times stay as they are. With a `monitor`, it counts how often any of the looks finds one.
+
+    `audience` is a condition on the users, or True for all who are listed. The test then enrols the share
+    `design.traffic` of those, and counts their partners outside.
     """
     analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.planning.aa import run_aa
 
-    work = partial(run_aa, analysis=analysis, repeats=repeats, seed=seed)
+    work = partial(run_aa, analysis=analysis, repeats=repeats, seed=seed, audience=audience)
     return _run(work, frames_of(dyads, assignments, analysis, options), engine, experiment)
 
 
@@ -123,6 +127,7 @@ def power(
     days: Sequence[int] | None = None,
     mde: float | None = None,
     power: float = 0.8,
+    audience: str | bool | None = None,
     experiment: str | None = None,
     engine: EngineChoice = "auto",
     **options: Unpack[Options],
@@ -130,12 +135,13 @@ def power(
     """Gives the relative effect that each share of `traffic` can detect, or the traffic that `mde` needs.
 
     `dyads` and `units` are history for all users. With `days`, such as `[7, 14]`, it plans for each length of test,
-    from the window's start. The other arguments are those of `analyze`.
+    from the window's start. With `audience`, a condition on the users or True for all who are listed, the traffic is
+    a share of those. The other arguments are those of `analyze`.
     """
     analysis = build_analysis(design, metrics, options, dyads)
     from dyadspark.planning.power import run_power
 
-    work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power, days=days)
+    work = partial(run_power, analysis=analysis, traffic=traffic, mde=mde, power=power, days=days, audience=audience)
     return _run(work, frames_of(dyads, units, analysis, options), engine, experiment)
 
 

@@ -21,6 +21,7 @@ from dyadspark.inference.diagnostics import (
 )
 from dyadspark.inference.faults import CHECKS, Checked, run_checks
 from dyadspark.inference.faults.check import Evidence, Table
+from dyadspark.inference.outside import noted_if_pulling
 from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.readouts.cluster_sizes import cluster_size_rows
@@ -73,12 +74,15 @@ class Enrolment:
     snapshot: Snapshot
 
     @classmethod
-    def of(cls, given: Given, analysis: Analysis, stack: ExitStack, in_one_arm: bool = False) -> Enrolment:
-        """The units are kept until the `stack` closes."""
+    def of(
+        cls, given: Given, analysis: Analysis, stack: ExitStack, in_one_arm: bool = False, seed: int | None = None
+    ) -> Enrolment:
+        """The units are kept until the `stack` closes. With a `seed`, it enrols the traffic's share of them."""
         tables, warnings = standardize(given, analysis)
         step("Counting the assignments")
         first, design = next(iter(tables.values())), analysis.design
         rows = list_assignments(first.assignments, analysis, first.ids, first.units_clock)
+        rows = rows if seed is None else rows.sampled(analysis.traffic or 1, seed)
         chances = Chances.certain() if in_one_arm else Chances.of(design, rows.strata)
         enrolled = limit_segments(
             enrol(rows, design, chances, stack, analysis.spans), "pair" in analysis.assignments.segments_by
@@ -116,11 +120,13 @@ class Enrolment:
         """Tables that are all empty are refused, unless users are still to come."""
         first, counts = scanned[0][0].inputs, self.enrolled.assignment_counts
         causes = {
-            scan.inputs.analysis.table_name: scan.why_empty(own) for scan, own, _ in scanned if not own.enrolled_rows
+            scan.inputs.analysis.table_name: scan.why_empty(own)
+            for scan, own, of_table in scanned
+            if not (own.enrolled_rows or _counts_outside(of_table))
         }
         is_filling = self.analysis.has_clocks and self.analysis.assignments.variant and self.analysis.is_running
         is_early = is_filling and any(own.rows and not scan.sampled.misspelt for scan, own, _ in scanned)
-        has_rows = len(causes) < len(scanned) or any(_has_rollout_rows(own) for _, _, own in scanned)
+        has_rows = len(causes) < len(scanned) or any(_has_outside_rows(own) for _, _, own in scanned)
         if not (has_rows or is_early or self.analysis.gates.no_data):
             raise InputError(*(under(table_key(name), why) if scanned[1:] else why for name, why in causes.items()))
         tables = []
@@ -157,9 +163,13 @@ class Enrolment:
         return {"name": engine.name, "version": engine.version}
 
 
-def _has_rollout_rows(found: ScanFindings) -> bool:
-    """A small canary may have no pair yet, and must still be stopped if it does harm."""
-    return any(found.get("rollout_rows", {}).values())
+def _has_outside_rows(found: ScanFindings) -> bool:
+    """A small canary may have no pair yet, and must still be stopped if it does harm. An audience may have none."""
+    return any(found.get("rollout_rows", {}).values()) or _counts_outside(found)
+
+
+def _counts_outside(found: ScanFindings) -> bool:
+    return "outside" in found and found["outside"]["leads"] and found["outside"]["rows"] > 0
 
 
 @dataclass(frozen=True)
@@ -185,8 +195,7 @@ class Prepared:
         return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
 
     def work(self, table: str) -> Work[TableSums]:
-        needs = needs_of(self.enrolment.inference(table))
-        return sum_table(self.scans[table], needs.by_period, needs.in_rollout, audits=True)
+        return sum_table(self.scans[table], needs_of(self.enrolment.inference(table)), audits=True)
 
     @data_faults()
     def run(self, summed: Mapping[str, TableSums] | None = None, past: Past = NO_PAST) -> Result:
@@ -194,14 +203,14 @@ class Prepared:
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
-        rows, scanned = [], []
+        rows, scanned = list[Row](), []
         for name, scan in self.scans.items():
             inference = replace(
                 self.enrolment.inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
             )
             sums = (summed or {}).get(name) or alone(self.work(name))
-            rows += all_rows(inference, sums)
             found = diagnose_table(inference, sums, sums.counts, by_segment)
+            rows += noted_if_pulling(all_rows(inference, sums), found["warnings"])
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
         if enrolled.has_founders:

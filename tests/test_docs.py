@@ -47,9 +47,11 @@ def follow(steps, cli):
 def test_the_first_analysis(spark, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     follow(blocks("docs/first-analysis.md"), cli)
-    # Four of eight users in an arm make a pair weigh 8 × 7/(4 × 3).
+    # Four of eight users in an arm make a user weigh 2, a pair in it 8 × 7/(4 × 3), and a mixed pair 8 × 7/(4 × 4).
+    # At half the traffic, s is twice a pair's total and c is the total. Gus is exposed before Jo calls.
+    new, old = 2 * 260 + 56 / 12 * 2 * (480 + 330) - 56 / 16 * 60, 2 * 120 + 56 / 12 * (2 - 1 - 1) * (310 + 95)
     seconds = ds.read_results("out").query("primary and metric == 'seconds'")
-    assert seconds["effect"].item() == pytest.approx(56 / 12 * (480 + 260 + 330 - 310 - 95 - 120) / 8)
+    assert seconds["effect"].item() == pytest.approx((new - old) / 8)
     assert {path.name for path in tmp_path.rglob("*.html")} == {"report.html", "aa.html", "power.html"}
 
 

@@ -168,3 +168,57 @@ def test_the_page_on_clusters_leads_from_history_to_a_decision(spark, tmp_path, 
     assert "Decision: Ship “new”" in follow(steps[3:], cli)
     row = json.loads(cli("run", "job.yaml", "--format=json")[1])["results"][0]
     assert row["rel_effect_ci_lower"] < 1 < row["rel_effect_ci_upper"]
+
+
+@pytest.mark.parametrize("tool", ["growthbook", "posthog", "statsig", "launchdarkly"])
+def test_a_flag_tools_export_gives_what_a_plain_log_does(spark, tables, cli, tool):
+    calls, users = tables
+    follow([block for block in blocks("docs/recipes.md") if block[1]], cli)
+    log = users[:120].assign(flag="ringtones", is_in=True)
+    others = [log.assign(first_seen=log["first_seen"] + DAY), log.assign(flag="other", variant="new")]
+    rows = pd.concat([log, *others, users[120:].assign(flag="ringtones", is_in=False, variant="old")])
+    is_new, at, logged = rows["variant"] == "new", rows["first_seen"], rows["is_in"].to_numpy()
+    answers = np.where(rows["is_in"], np.where(is_new, "test", "control"), None)
+    properties = [
+        json.dumps({"$feature_flag": flag, "$feature_flag_response": answer or False})
+        for flag, answer in zip(rows["flag"], answers, strict=True)
+    ]
+    exports = {
+        "experiment_viewed": {
+            "user_id": rows["user_id"],
+            "received_at": at,
+            "experiment_id": rows["flag"],
+            "variation_id": 1 * is_new,
+        },
+        "posthog_events": {
+            "event": "$feature_flag_called",
+            "distinct_id": rows["user_id"],
+            "timestamp": at,
+            "properties": properties,
+        },
+        "first_exposures": {
+            "user_id": rows["user_id"],
+            "name": rows["flag"],
+            "first_exposure_utc": at,
+            "experiment_group": np.where(is_new, "Test", "Control"),
+        },
+        "evaluation_events": {
+            "flag_key": rows["flag"],
+            "context_key": rows["user_id"],
+            "context_kind": "user",
+            "variation_value": np.where(is_new, "true", "false"),
+            "experiment_iteration_id": np.where(logged, "first", None),
+            "received_time": at,
+        },
+    }
+    for name, columns in exports.items():
+        table = pd.DataFrame(columns)
+        (table[logged] if name in ("experiment_viewed", "first_exposures") else table).to_csv(
+            f"{name}.csv", index=False
+        )
+    log.to_csv("users.csv", index=False)
+    plain = cli("run", "base.yaml", "--format=json", "--set=assignments.time=first_seen", "--set=design.traffic=0.5")
+    code, out, err = cli("run", f"{tool}.yaml", "--format=json")
+    assert code == 0, err
+    found, wanted = (json.loads(text)["results"][0] for text in (out, plain[1]))
+    assert found["estimator"] == "audience" and found["effect"] == pytest.approx(wanted["effect"])

@@ -40,6 +40,10 @@ EngineOption = Annotated[
     EngineChoice, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
 ]
 Everything = Annotated[bool, typer.Option("--all", help="Also print the timeline and the other read-outs.")]
+Audience = Annotated[
+    str | None,
+    typer.Option(metavar="CONDITION", help="Aim the test at the users who meet this; true for all who are listed."),
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors on standard error.")]
 
 
@@ -211,6 +215,7 @@ def aa(
     job_file: JobFile,
     repeats: Annotated[int, typer.Option(min=2, help="How many times to re-randomize.")] = 1000,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the re-randomization.")] = 0,
+    audience: Audience = None,
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
@@ -224,18 +229,21 @@ def aa(
         from dyadspark.job.run import plan_job
         from dyadspark.planning.aa import run_aa
 
-        show(plan_job(engine, job, partial(run_aa, repeats=repeats, seed=seed)), form, page)
+        show(plan_job(engine, job, partial(run_aa, repeats=repeats, seed=seed, audience=audience)), form, page)
 
 
 @app.command()
 def power(
     job_file: JobFile,
-    traffic: Annotated[str | None, typer.Option(metavar="0.1,0.5", help="Shares of all users to enrol.")] = None,
+    traffic: Annotated[
+        str | None, typer.Option(metavar="0.1,0.5", help="Shares of all users, or of the audience, to enrol.")
+    ] = None,
     days: Annotated[
         str | None, typer.Option(metavar="7,14,28", help="Lengths of the test. Default: the window's.")
     ] = None,
     mde: Annotated[float | None, typer.Option(help="A relative effect to detect: 0.02 is 2%.")] = None,
     chance: Annotated[float, typer.Option("--power", help="The chance of detecting it.")] = 0.8,
+    audience: Audience = None,
     date: Date = None,
     overrides: Overrides = None,
     form: FormatOption = "table",
@@ -253,7 +261,8 @@ def power(
         from dyadspark.job.run import plan_job
         from dyadspark.planning.power import run_power
 
-        show(plan_job(engine, job, partial(run_power, traffic=shares, mde=mde, power=chance, days=lengths)), form, page)
+        work = partial(run_power, traffic=shares, mde=mde, power=chance, days=lengths, audience=audience)
+        show(plan_job(engine, job, work), form, page)
 
 
 @app.command()

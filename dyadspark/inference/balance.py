@@ -16,6 +16,7 @@ from dyadspark.inference.shares import compare_ratios
 from dyadspark.moments.audit import Audit
 from dyadspark.moments.sums import Moments
 from dyadspark.spec.diagnostics import BalanceTest, BalanceTests
+from dyadspark.spec.readouts import AUDIENCE
 from dyadspark.spec.warnings import Notice, warning
 
 CHANGE_THRESHOLD = 0.01
@@ -45,7 +46,7 @@ def _before_exposure(inference: Inference, audit: Audit) -> Iterator[BalanceTest
 
 def _tests(inference: Inference, moments: Moments, columns: Mapping[str, list[int]]) -> Iterator[BalanceTest]:
     """The primary read-out, unadjusted, on one column or on the ratio of two."""
-    analysis, readout = inference.analysis, inference.for_checks
+    analysis, readout = inference.analysis, AUDIENCE if inference.leads_with_audience(moments) else inference.for_checks
     for name, own in columns.items():
         for comparison in inference.comparisons if own else ():
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):

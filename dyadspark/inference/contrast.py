@@ -31,13 +31,14 @@ NOT_ADJUSTED = "not adjusted by CUPED, as it has nothing in the pre-period"
 class Contrast:
     control_mean: float
     treatment_mean: float
-    variance: float  # V₁ + V₀
-    relative_variance: float  # V₁ + k V₀
+    variance: float  # V₁ + V₀ − 2V₀₁
+    relative_variance: float  # V₁ + k² V₀ − 2kV₀₁
     delta: float | None = None
     cuped: bool = False
     variance_reduction: float | None = None
     notes: Sequence[str] = field(default_factory=tuple)
     terms: tuple[float, float] | None = None  # V₀ and V₁, where the relative interval is Fieller's
+    covariance: float = 0.0  # V₀₁
     null_variance: float = 0.0  # where it guards the other
     gradient: Floats | None = None  # of the treatment's value in the metric's columns, and its covariates'
     part_effect: float | None = None  # in place of the difference of the means
@@ -55,7 +56,8 @@ class Contrast:
         """c = μ₁ − μ₀ − g|μ₀| for a guardrail's margin g, and its variance."""
         variance, sign = self.variance, float(np.sign(self.control_mean))
         if self.terms:
-            variance = max(self.terms[1] + (1 + margin * sign) ** 2 * self.terms[0], self.null_variance)
+            factor = 1 + margin * sign
+            variance = max(self.terms[1] + factor**2 * self.terms[0] - 2 * factor * self.covariance, self.null_variance)
         return self.effect - margin * abs(self.control_mean), variance
 
 
@@ -64,7 +66,7 @@ def two_sided(effect: float, se: float) -> float:
 
 
 def dyadic_contrast(
-    moments: Moments, layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit], share: float | None = None
+    layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit], share: float | None = None
 ) -> Contrast:
     """`arms` is the control and the treatment.
 
@@ -82,9 +84,9 @@ def dyadic_contrast(
     plain = _contrast(readout, arms, values, layout.block(outcomes))
     if not (covariates and readout.is_ours):
         return plain
-    assert moments.grand_total is not None
+    assert arms[0].grand_total is not None
     block = layout.block(outcomes + covariates)
-    target = moments.grand_total[covariates] / moments.units
+    target = arms[0].grand_total[covariates] / arms[0].units
     covariances = [variances.null(arm).net[block] for arm in arms]
     own = [len(target) + index for index in range(len(layout.covariates(metric)))]
     if not (target[: len(own)].any() or any(matrix[own].any() for matrix in covariances)):
@@ -145,14 +147,16 @@ def _contrast(
         formula = {"plugin": variances.plugin, "bound": variances.bound}.get(readout.variance)
         terms = [(formula or variances.linearized)(arm).widened(arm) for arm in arms]
     growth = treatment / control if readout.is_ours and control else 1.0
-    absolute, was_negative = combine(terms, gradients, block)
-    relative, relative_was_negative = combine(terms, gradients, block, growth * growth)
+    shared = variances.covariance(arms, gradients, block)
+    absolute, was_negative = combine(terms, gradients, block, shared=shared)
+    relative, relative_was_negative = combine(terms, gradients, block, growth * growth, growth * shared)
     floor = 0.0
     if readout.variance == "guarded":
         floor, _ = combine([variances.null(arm).widened(arm) for arm in arms], gradients, block)
     own_control = terms[0].gross if was_negative else terms[0].net
     v0 = float(gradients[0] @ own_control[block] @ gradients[0]) if absolute else 0.0
-    by_arm = (v0, absolute - v0) if readout.is_ours else None
+    shared = shared if absolute else 0.0
+    by_arm = (v0, absolute - v0 + 2 * shared) if readout.is_ours else None
     notes = [NEGATIVE] if was_negative else []
     if relative_was_negative and not was_negative:
         notes.append(f"for the relative effect, {NEGATIVE}")
@@ -164,6 +168,7 @@ def _contrast(
         delta,
         notes=notes,
         terms=by_arm,
+        covariance=shared,
         null_variance=floor,
         gradient=gradients[1],
     )
@@ -179,10 +184,14 @@ def arm_variance(arm: Fit, variance: str, gradient: Floats, block: list[list[int
 
 
 def combine(
-    terms: Sequence[Term], gradients: Sequence[Floats], block: list[list[int]], control_factor: float = 1.0
+    terms: Sequence[Term],
+    gradients: Sequence[Floats],
+    block: list[list[int]],
+    control_factor: float = 1.0,
+    shared: float = 0.0,
 ) -> tuple[float, bool]:
-    """g₁′V₁g₁ + k g₀′V₀g₀, and whether it was negative before the deduction was left out."""
-    gross = deduction = magnitude = 0.0
+    """g₁′V₁g₁ + k g₀′V₀g₀ − 2 `shared`, and whether it was negative before the deduction was left out."""
+    gross, deduction, magnitude = -2 * shared, 0.0, 0.0
     for term, g, factor in zip(terms, gradients, (control_factor, 1.0), strict=False):
         gross += factor * float(g @ term.gross[block] @ g)
         deduction += factor * float(g @ term.deduction[block] @ g)

@@ -16,6 +16,7 @@ from dyadspark.inference.differences import difference_tests
 from dyadspark.inference.estimators import fit
 from dyadspark.inference.faults.days import describe_days
 from dyadspark.inference.multiplicity import with_holm
+from dyadspark.inference.outside import describe_outside, pulling_warnings
 from dyadspark.inference.readouts import rollout
 from dyadspark.inference.rows import Inference, critical_value
 from dyadspark.inference.spillover import spillover_tests
@@ -95,6 +96,7 @@ def _describe_job(analysis: Analysis) -> JobFindings:
         "correction": analysis.readout.correction,
         "aims": {name: aim for name, metric in analysis.metrics.items() if (aim := metric.aim)},
         "monitor": analysis.describe_look(),
+        "traffic": analysis.traffic,
     }
 
 
@@ -107,6 +109,7 @@ def diagnose_table(
     """What one table's scan shows. `by_user` names the segments by user."""
     analysis, variants, moments = inference.analysis, inference.variants, sums.whole
     arms, tests = moments.planned or moments.counted, balance_tests(inference, moments, counts.audit)
+    leads, outside = inference.leads_with_audience(moments), counts.audit.outside
     # A variant may share its name with a reason for dropping a row.
     arm_keys = [f"variant {name}" if name in counts.dropped_rows else name for name in variants]
     found: TableFindings = {
@@ -119,9 +122,9 @@ def diagnose_table(
             if not analysis.table.user
         },
         "partners": {} if analysis.table.user else _by_variant(variants, list(map(list, counts.partners))),
-        "effective_nodes": {name: effective_nodes(moments, k) for name, k in analysis.layout.measured.items()},
+        "effective_nodes": {name: effective_nodes(moments, k, leads) for name, k in analysis.layout.measured.items()},
         "days": describe_days(counts, variants, analysis.is_stored),
-        "few_rows": _few_rows(analysis, variants, counts),
+        "few_rows": {} if leads else _few_rows(analysis, variants, counts),
         "launch_scale": dict.fromkeys(analysis.layout.measured, analysis.launch_scale),
         "maturity": dict(inference.maturity),
         "sensitivity": list(_sensitivity(inference, moments)),
@@ -132,6 +135,9 @@ def diagnose_table(
     }
     if sums.rollout:
         found["rollout_rows"] = _by_variant(variants, [round(count) for count in sums.rollout.rows])
+    if outside or moments.audience:
+        found["outside"] = describe_outside(inference, moments, outside)
+        found["warnings"] += pulling_warnings(inference, outside) if leads else ()
     found["warnings"] += concentration_warnings(found["effective_nodes"], analysis, counts.caps)
     return found
 
@@ -216,8 +222,10 @@ def srm_pvalue(counts: NodeCounts, design: Design) -> float:
     return float(chdtrc((arms - 1) * strata, ((observed - expected) ** 2 / expected).sum()))
 
 
-def effective_nodes(moments: Moments, column: int) -> float | None:
+def effective_nodes(moments: Moments, column: int, of_audience: bool = False) -> float | None:
     """(Σ R_i²)²/Σ R_i⁴: how many equal nodes would carry the variance as these do. A star gives about 1."""
+    if of_audience and moments.audience:
+        return float(count) if 0 < (count := moments.audience.effective_nodes[column]) < math.inf else None
     arms = moments.planned or moments.counted
     with np.errstate(over="ignore", invalid="ignore"):
         squares = sum(float(arm.nodes.around(0)[column]) for arm in arms)

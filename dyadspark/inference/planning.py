@@ -10,7 +10,7 @@ from dyadspark.errors import Undefined
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.percentiles import ArmPercentile
 from dyadspark.inference.rows import critical_value
-from dyadspark.moments.sums import Floats, Moments, PercentileSums
+from dyadspark.moments.sums import AudienceSums, Floats, Moments, PercentileSums
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
@@ -30,6 +30,16 @@ def planned_variance(history: Moments, p: float, q: float) -> Floats:
     sums = history.counted[0]
     pair_factor = ((1 - p) / p) ** 2 + ((1 - q) / q) ** 2 - 2
     return (sums.nodes.squares.sum(axis=0) * (1 / p + 1 / q) + sums.pair_p * pair_factor) / history.units**2
+
+
+def audience_variance(history: AudienceSums, units: int, r: float, p: float, q: float) -> Floats:
+    """The same for `audience`, where r of the audience is enrolled, and the arms have p and q of those.
+
+    It is the expected null variance. `history` has the whole audience in one arm, so its R_i is a user's total.
+    """
+    nodes, pairs, kappa = history.spread[0, 0], history.pair_squares[0], (1 - r) / r
+    of_pairs = (1 / r - 2 * kappa) ** 2 / q**2 + 1 / (r * p) ** 2 + 2 * kappa**2 / (p * q)
+    return ((nodes / r - 2 * pairs) * (1 / p + 1 / q) + pairs * of_pairs) / units**2
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,15 @@ class Planner:
     def is_adjusted(self) -> bool:
         return self.layout.has_covariates and not self.layout.metrics[self.metric].share_below
 
+    @property
+    def of_audience(self) -> AudienceSums | None:
+        """A percentile stays on enrolled pairs."""
+        return self._sums.audience
+
     def standard_error(self, traffic: float) -> float:
+        if self.of_audience:
+            variance = audience_variance(self.of_audience, self.history.units, traffic, *self.shares)
+            return self._adjusted_error(variance[self._block])
         variance = planned_variance(self._sums, traffic * self.shares[0], traffic * self.shares[1])
         return self._adjusted_error(variance[self._block])
 
@@ -132,4 +150,4 @@ class Planner:
 
     @property
     def _means(self) -> Floats:
-        return self.history.counted[0].total / self.history.units
+        return (self.of_audience.total[0] if self.of_audience else self.history.counted[0].total) / self.history.units

@@ -23,7 +23,7 @@ from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.comparison import Comparison, against_control
 from dyadspark.spec.diagnostics import GuardrailTest, Maturity
 from dyadspark.spec.explain import ROLES
-from dyadspark.spec.readouts import Readout
+from dyadspark.spec.readouts import AUDIENCE, Readout
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import COLUMNS, Row
 
@@ -109,14 +109,28 @@ class Inference:
         return against_control(len(self.variants))
 
     def primary(self, metric: str) -> Readout:
+        """Among those on enrolled pairs."""
         return next(readout for readout in self.readouts if readout.applies_to(self.analysis.layout.metrics[metric]))
+
+    def readouts_for(self, name: str, moments: Moments) -> list[Readout]:
+        """The leading one first."""
+        metric, named = self.analysis.layout.metrics[name], self.analysis.named_readouts
+        on_pairs = [each for each in self.readouts if each.applies_to(metric) and (moments.planned or moments.counted)]
+        if self.analysis.table.user or metric.share_below:
+            return on_pairs[:1]
+        if not moments.audience:
+            return on_pairs
+        return [each for each in named if each in (AUDIENCE, *on_pairs)] if named else [AUDIENCE, *on_pairs]
+
+    def leads_with_audience(self, moments: Moments) -> bool:
+        return bool(moments.audience) and (self.analysis.named_readouts or [AUDIENCE])[0] == AUDIENCE
 
     def guardrail_tests(self, moments: Moments) -> Iterator[GuardrailTest]:
         """How far each guardrail's metric is beyond its margin. That can be told even with a control mean of zero."""
         for (name, metric), comparison in product(self.analysis.metrics.items(), self.comparisons):
             with suppress(Undefined), np.errstate(over="ignore", invalid="ignore"):
                 if metric.margin:
-                    contrast = self.contrast(moments, name, self.primary(name), comparison, {})
+                    contrast = self.contrast(moments, name, self.readouts_for(name, moments)[0], comparison, {})
                     excess, variance = contrast.beyond(metric.margin)
                     if (CONSTANT_BELOW * contrast.control_mean) ** 2 < variance < math.inf:
                         pvalue = two_sided(excess, math.sqrt(variance))
@@ -131,9 +145,8 @@ class Inference:
     def rows(self, moments: Moments) -> list[Row]:
         rows = []
         fits: Fits = {}
-        for name, metric in self.analysis.layout.metrics.items():
-            readouts = [readout for readout in self.readouts if readout.applies_to(metric)]
-            readouts = readouts[:1] if self.analysis.table.user or metric.share_below else readouts
+        for name in self.analysis.layout.metrics:
+            readouts = self.readouts_for(name, moments)
             for comparison, readout in product(self.comparisons, readouts):
                 whole = partial(self.contrast, moments, name, readout, comparison, fits)
                 rows.append(self.row(name, comparison, readout, whole) | {"primary": readout is readouts[0]})
@@ -184,7 +197,7 @@ class Inference:
             arms = self.fitted(replace(sums.marks, control_widening=moments.control_widening), readout, comparison, {})
             return percentile_contrast(sums, comparison, arms, readout.variance, self.z)
         arms = self.fitted(moments, readout, comparison, fits)
-        return dyadic_contrast(moments, layout, metric, readout, arms, self.member_share)
+        return dyadic_contrast(layout, metric, readout, arms, self.member_share)
 
     def fitted(self, moments: Moments, readout: Readout, comparison: Comparison, fits: Fits) -> list[Fit]:
         """`fits` remembers them for the next metric."""
@@ -235,7 +248,7 @@ class Inference:
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
         summed = self.analysis.layout.metrics.get(metric)
         if traffic and not readout.is_comparator and summed and summed.is_total:
-            scale = self.analysis.launch_scale
+            scale = 1 if readout == AUDIENCE else self.analysis.launch_scale
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
         return row | {"note": "; ".join([*notes, *self._waiting(metric)]) or None}
 
@@ -248,7 +261,7 @@ def _inverted(contrast: Contrast, z: float) -> tuple[float, float] | tuple[None,
     """Fieller's interval, widened to hold the null variance's."""
     assert contrast.terms is not None
     control, effect = contrast.control_mean, contrast.effect
-    if (ends := fieller(control, effect, *contrast.terms, z)) is None:
+    if (ends := fieller(control, effect, *contrast.terms, z, contrast.covariance)) is None:
         return None, None
     margin = z * math.sqrt(contrast.null_variance)
     return min(ends[0], (effect - margin) / abs(control)), max(ends[1], (effect + margin) / abs(control))

@@ -27,10 +27,7 @@ def spillover_tests(inference: Inference, moments: Moments) -> Iterator[Spillove
             gap, variance = difference(beyond.test, column, comparison, arms)
             size, size_variance = difference(beyond.size, column, comparison, arms)
             control, treatment = (float(fit.mean[column]) for fit in inference.fitted(moments, readout, comparison, {}))
-            ends = [
-                (size + way * inference.z * math.sqrt(size_variance)) / (analysis.design.traffic or 1)
-                for way in (-1, 1)
-            ]
+            ends = [(size + way * inference.z * math.sqrt(size_variance)) / (analysis.traffic or 1) for way in (-1, 1)]
             if 0 < variance < math.inf and math.isfinite(size_variance):
                 pvalue = two_sided(gap, math.sqrt(variance))
                 yield {

@@ -41,7 +41,7 @@ def degree(arm: Fit, delta: float) -> Term:
 
 def linearized(arm: Fit) -> Term:
     """Ours: (Σ e_i² − P)/D², the variance of the estimator actually used."""
-    return Term(arm.residual_squares / arm.divisor**2, arm.sums.pair_p / arm.divisor**2)
+    return Term(arm.residual_squares / arm.divisor**2, arm.pair_squares / arm.divisor**2)
 
 
 def bound(arm: Fit) -> Term:
@@ -52,9 +52,18 @@ def bound(arm: Fit) -> Term:
 
 def null(arm: Fit) -> Term:
     """Ours: the variance if treatment changed nothing."""
-    assert arm.null_squares is not None and arm.sums.null is not None
-    term = (arm.null_squares + arm.sums.null.pairs) / arm.units**2
-    return Term(term, np.zeros_like(term))
+    assert arm.null is not None
+    return Term(arm.null / arm.units**2, np.zeros_like(arm.null))
+
+
+def covariance(arms: Sequence[Fit], gradients: Sequence[Floats], block: list[list[int]]) -> float:
+    """Ours: g₀′V₀₁g₁, which is not 0 where control nodes enter the treatment's total too."""
+    if arms[0].shared is None:
+        return 0.0
+    columns = np.diagonal(block)  # a column's square has its own number
+    as_first, as_second = (products[arms[1].arm][block] for products in arms[0].shared)
+    matrix = np.where(columns[:, None] <= columns, as_first, as_second)
+    return float(gradients[0] @ matrix @ gradients[1]) / arms[0].divisor ** 2
 
 
 def delta_for(readout: Readout, arms: Sequence[Fit]) -> float | None:

@@ -28,7 +28,7 @@ def _change(row: Row, part: Analysis) -> str:
         size, low, high = (_percent(row[f"rel_effect{end}"]) for end in ("", "_ci_lower", "_ci_upper"))
         moved = size[1:]
     else:
-        scale = 1 if row["launch_effect"] is None else part.launch_scale
+        scale = 1 if row["launch_effect"] is None or row["estimator"] == "audience" else part.launch_scale
         size, low, high = (f"{(row[f'effect{end}'] or 0) * scale:+.3g}" for end in ("", "_ci_lower", "_ci_upper"))
         size += " per user" if part.metrics[row["metric"]].is_total else ""
         moved = f"by {size[1:]}"

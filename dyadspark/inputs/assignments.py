@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from pyspark.sql import Column, DataFrame
@@ -55,6 +55,11 @@ class AssignmentRows:
     # In microseconds, as the job has them: `since`, and `exposed_at`, which is null if not before the window's end.
     times: Sequence[str] = ()
     keeps_first: bool = False  # a unit in two variants has that of its earliest exposure
+
+    def sampled(self, share: float, seed: int) -> AssignmentRows:
+        """By a hash of each node."""
+        place = f"pmod(xxhash64(CAST({'node' if 'node' in self.details else 'id'} AS STRING), {seed}L), {2**30})"
+        return replace(self, rows=self.rows.where(f"{place} < {round(share * 2**30)}"))
 
 
 def list_assignments(resolved: Resolved, analysis: Analysis, ids: IdForm, clock: Clock) -> AssignmentRows:
@@ -109,6 +114,8 @@ def _times(fields: Mapping[str, Field], analysis: Analysis, clock: Clock) -> tup
         micros, is_late = read(fields["since"])
         times["since"] = F.coalesce(micros, F.lit(FROM_THE_START))
         standing = F.when(is_late, Standing.not_yet.value).otherwise(standing)
+    elif analysis.ramp[1:]:  # an exposure does not say in which step a user came in, so only the last can be read
+        times["since"] = F.lit(analysis.ramp[-1].start).cast("long")
     return times, standing
 
 

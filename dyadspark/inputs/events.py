@@ -78,10 +78,13 @@ class Events:
         rows = for_each_recipient(rows, self.recipients)
         rows = sift(rows.where(self.in_windows) if self.spans else rows)
         events = rows.select(*(column.alias(name) for name, column in self.columns.items()))
-        if not self.periods:
-            return events
+        return events.withColumn("period", F.expr(self.period)) if self.periods else events
+
+    @property
+    def period(self) -> str:
+        """As SQL, the key of a row's period."""
         key = f"concat('{PERIOD}', CAST({index_among('time', self.periods)} AS STRING))"
-        return events.withColumn("period", F.expr(f"if(time >= {self.periods[0]}L AND NOT other_unit, {key}, NULL)"))
+        return f"if(time >= {self.periods[0]}L AND NOT other_unit, {key}, NULL)"
 
     def only(self, tallies: Collection[str]) -> Events:
         """With the values of these tallies alone. One that counts mature users has none."""

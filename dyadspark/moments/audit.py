@@ -6,11 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dyadspark.moments.sums import Floats
+from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.diagnostics import WhyAudience
 
 # Senders are hashed into so many groups, which then stand in for independent users.
 BUCKETS = 64
 # How many times a day may have been loaded. With dates alone, like rows are common, so only the first is sought.
 COPIES = (2, 3)
+MOST_OUTSIDE = 0.02  # of the enrolled users' rows, where leaving them out is harmless
+MOST_EXCESS = 3
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,33 @@ class Loss:
 
 
 @dataclass(frozen=True)
+class Outside:
+    """The window's rows of enrolled users whose partner is not listed at all, whatever the clocks."""
+
+    rows: int
+    share: float  # of those users' rows
+    listed_share: float  # of the eligible users, by the traffic
+    excess: float  # in standard errors, of the control's outside rows over what that share explains
+    before_since: float = 0  # the share of the users' rows from before their own `since`
+    pulled_in: RatioSums | None = None  # of their rows to users not yet exposed, those just before an exposure
+
+    @property
+    def ineligible_share(self) -> float:
+        """Of the users' rows, those whose partner a launch would not reach."""
+        return 1 - (1 - self.share) / self.listed_share
+
+    def why_audience(self, analysis: Analysis) -> WhyAudience | None:
+        """None where the enrolled users may be a random sample of all."""
+        if not (analysis.traffic and self.rows):
+            return None
+        if analysis.is_exposure_log:
+            return "exposure_log"
+        return "all_enrolled" if analysis.traffic == 1 else "more_than_traffic" if self.excess > MOST_EXCESS else None
+
+
+@dataclass(frozen=True)
 class Audit:
     activity: Activity | None = None
     losses: Sequence[Loss] = ()
     before_exposure: RatioSums | None = None  # a user's rows before their own exposure, over the users
+    outside: Outside | None = None  # None where no row has a user who is not enrolled

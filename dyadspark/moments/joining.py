@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.rollout import RolloutSums
-from dyadspark.moments.sums import BeyondSums, Floats, Moments, Scatter
+from dyadspark.moments.sums import AudienceSums, BeyondSums, Floats, Moments, Scatter
 from dyadspark.spec.layout import Layout
 
 Join = Callable[[Iterable[Floats]], Floats]
@@ -68,6 +68,9 @@ class Joining:
         if isinstance(first, Mapping):
             return {key: self._joined([each[key] for each in parts]) for key in first}
         return list(map(self._joined, zip(*parts, strict=True))) if isinstance(first, Sequence) else first
+
+    def audience(self, parts: Sequence[AudienceSums]) -> AudienceSums:
+        return self._joined(parts)
 
     def rollout(self, parts: Sequence[RolloutSums]) -> RolloutSums:
         return replace(parts[0], moments=self.moments([part.moments for part in parts]))

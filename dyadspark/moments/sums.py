@@ -169,6 +169,19 @@ class PercentileSums:
 
 
 @dataclass(frozen=True)
+class AudienceSums:
+    """With the partners outside the experiment, and counted weights. All but the last two are by arm."""
+
+    total: Floats = along("column")  # T_a
+    # By two arms: Σ_cells m/(m − 1) Σ_i (R_ia − R̄_a)(R_ib − R̄_b), with a product's first column in a.
+    spread: Floats = along("product")
+    pair_squares: Floats = along("product")  # Σ_pairs φ_ij²
+    null: Floats = along("product")  # the arm's part of n² times the variance, if treatment changed nothing
+    grand_total: Floats = along("column")  # Σ_i O_i + Σ_pairs (s_ij − c_ij − c_ji)
+    effective_nodes: Floats = along("column")  # (Σ R_i²)²/Σ R_i⁴, or NaN
+
+
+@dataclass(frozen=True)
 class Moments:
     """One segment of one experiment. What the `Request` did not ask for is left empty."""
 
@@ -180,6 +193,7 @@ class Moments:
     comparators: Mapping[str, Sequence[UnitSums]] | None = None
     roles: Mapping[tuple[Comparison, str], RoleSums] | None = field(default=None, metadata={"layout": "core"})
     beyond: BeyondSums | None = None
+    audience: AudienceSums | None = None  # a segment with no enrolled pair has only these
     # Of a segment, with no cap.
     beside_whole: Moments | None = field(default=None, metadata={"layout": "beside_whole"})
     percentiles: Mapping[str, PercentileSums] = field(default_factory=dict)  # by metric

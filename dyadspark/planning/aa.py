@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, repeat
 
 import numpy as np
@@ -20,19 +20,23 @@ from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.rows import Inference
 from dyadspark.inputs.input import Given
 from dyadspark.log import log, step
-from dyadspark.moments.counts import Bounds
+from dyadspark.moments.counts import Bounds, ScanCounts
 from dyadspark.moments.in_memory import moments_in_memory
 from dyadspark.moments.joining import Joining
 from dyadspark.moments.network import Nodes, fixed_boundaries, randomize
 from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.moments.rollout import RolloutSums
-from dyadspark.moments.sums import Floats, Ints, Moments
+from dyadspark.moments.sums import AudienceSums, Floats, Ints, Moments
 from dyadspark.pipeline import Enrolment
-from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes, collect_values
+from dyadspark.planning.audience import aimed, in_audience
+from dyadspark.planning.collect import collect_ends, collect_network, collect_nodes, collect_partners, collect_values
 from dyadspark.result import AAResult
+from dyadspark.spark.audience import AudienceQuery
+from dyadspark.spark.audit.shares import SharesQuery
 from dyadspark.spark.batches import Batches, KeptPairs
 from dyadspark.spark.draws import Draws
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.passes.ends import by_user
 from dyadspark.spark.passes.rows import keep_for_later
 from dyadspark.spark.passes.together import alone, answer
 from dyadspark.spark.plan import Plan, in_batches
@@ -42,6 +46,7 @@ from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.table_sums import batches_of, completed
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.diagnostics import AADiagnostics
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 from dyadspark.spec.results import Row
 
@@ -59,13 +64,15 @@ class _Repeats:
     kept: ExitStack  # holds the rows that the last look has read, for the earlier ones
     repeats: int
     seed: int
+    samples_users: bool  # they are an audience, of which the test would enrol only the traffic's share
     diagnostics: AADiagnostics | None = None  # of the last look
     _everyone: tuple[pd.Index, Nodes] | None = None
+    _with_audience: set[str] = field(default_factory=set)  # the tables that have that read-out at the last look
 
     def rows(self, analysis: Analysis) -> list[list[Row]]:
         """For each repeat, the rows that the analysis would give."""
         with ExitStack() as stack:
-            enrolment = Enrolment.of(self.given, analysis, stack)
+            enrolment = Enrolment.of(self.given, analysis, stack, seed=self.seed if self.samples_users else None)
             scans = {name: enrolment.scan(name) for name in analysis.parts}
             if analysis.look and analysis.look.number > 1 and not self.diagnostics:
                 scans, self.given = keep_for_later(scans, self.given, self.kept)
@@ -91,10 +98,13 @@ class _Repeats:
         with ExitStack() as stack:
             by_value = [(scan, stack.enter_context(scan.pairs(reused=True))) for scan in batches.whole.by_value()]
             by_batch = [draws.moments(own, scan.request, scan.plan) for scan, own in (*pairs, *by_value)]
-            by_repeat = map(batches.joining.moments, zip(*by_batch, strict=True))
+            by_repeat: Iterable[Moments] = map(batches.joining.moments, zip(*by_batch, strict=True))
             in_rollout: Iterable[RolloutSums | None] = repeat(None)
+            caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
+            if inference.analysis.table_name in self._with_audience:
+                of_audience = zip(by_repeat, _audience_sums(batches, caps, draws, stack), strict=True)
+                by_repeat = (replace(moments, audience=sums) for moments, sums in of_audience)
             if request := needs_of(inference).in_rollout:
-                caps = {name: bounds for _, own in pairs for name, bounds in own.caps.items()}
                 in_rollout = _during_rollout(request, batches.whole, caps, draws, stack)
             return [
                 _needed(all_rows(inference, ReadoutSums({None: moments}, rollout=rollout)))
@@ -112,10 +122,14 @@ class _Repeats:
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
+            if _counts_outside(enrolment.inference(name), batches[name].whole, counts):
+                self._with_audience.add(name)
             of_pairs = (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products))
             rows = counts.rows if part.rollout_metrics else counts.enrolled_rows  # one enrolled end is enough there
             of_values = rows * sum(4 + len(nodes.nodes) * len(own) for own in part.layout.percentiles)
-            sizes.append((of_pairs + of_values) * (3 if part.rollout_metrics else 1))
+            sizes.append(
+                (of_pairs + of_values) * (8 if name in self._with_audience else 3 if part.rollout_metrics else 1)
+            )
         return {
             "units": enrolment.enrolled.count,
             **enrolment.joined_and_checked(scanned),
@@ -153,9 +167,34 @@ class _InNumpy:
         totals = collect_ends(ends, self.ids, rollout.request)
         return (totals.sums(self.nodes, arm_of, rollout.request) for arm_of in self._arms())
 
+    def audience_sums(self, ends: DataFrame, layout: Layout, plan: Plan) -> Iterator[AudienceSums]:
+        totals = collect_partners(ends, self.ids, layout)
+        return (totals.sums(self.nodes, arm_of, layout.products) for arm_of in self._arms())
+
     def _arms(self) -> Iterator[Ints]:
         present, rng = self.all_ids.get_indexer(self.ids), np.random.default_rng(self.seed)
         return (randomize(self.everyone, self.kind, rng)[present] for _ in range(self.repeats))
+
+
+def _counts_outside(inference: Inference, scan: Scan, counts: ScanCounts) -> bool:
+    """By the rule that a run follows."""
+    if not needs_of(inference).audience or inference.analysis.names_audience:
+        return needs_of(inference).audience
+    with ExitStack() as stack:
+        shares = SharesQuery(by_user(scan), counts)
+        answer([shares.query] if shares.query else [], stack)
+        outside = shares.read().outside
+    return bool(outside and outside.why_audience(inference.analysis))
+
+
+def _audience_sums(
+    batches: Batches, caps: Mapping[str, Bounds], draws: Draws | _InNumpy, stack: ExitStack
+) -> Iterator[AudienceSums]:
+    scan = batches.whole
+    query = AudienceQuery(by_user(scan), scan.events, caps)
+    answer(query.queries, stack)
+    by_batch = [draws.audience_sums(kept_in(stack, each.frame()), each.layout, scan.plan) for each in query.batches]
+    return map(batches.joining.audience, zip(*by_batch, strict=True))
 
 
 def _during_rollout(
@@ -173,14 +212,15 @@ def _needed(rows: list[Row]) -> list[Row]:
     return [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in rows]
 
 
-def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int) -> AAResult:
+def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int, audience: str | bool | None = None) -> AAResult:
     problems = Problems()
     problems.require(isinstance(repeats, int) and repeats >= 2, f"repeats is {repeats!r}; give 2 or more.")
     problems.require(isinstance(seed, int) and 0 <= seed < 2**63, f"seed is {seed!r}; give an integer from 0.")
     problems.raise_any()
     analysis = analysis.for_planning()
+    analysis = aimed(analysis, analysis.traffic or 1) if audience else analysis
     with data_faults(), ExitStack() as stack:
-        draws = _Repeats(given, stack, repeats, seed)
+        draws = _Repeats(in_audience(given, audience), stack, repeats, seed, bool(audience))
         last = draws.rows(analysis)
         effects, ses, pvalues = (_figures(last, name) for name in _FIGURES)
         planned, unplanned = pvalues < analysis.level, pvalues < analysis.readout.alpha

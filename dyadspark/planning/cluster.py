@@ -44,7 +44,7 @@ def run_cluster(
     given: Given, analysis: Analysis, traffic: float | None, power: float = 0.8
 ) -> tuple[ClusterResult, DataFrame]:
     """Also gives each `unit` with its `cluster`. Those are matched on the window, but judged by matching before it."""
-    if (traffic := analysis.design.traffic if traffic is None else traffic) is None:
+    if (traffic := analysis.traffic if traffic is None else traffic) is None:
         raise InputError(
             "give the traffic, which is the share of all users that the experiment will enrol, such as 0.1."
         )

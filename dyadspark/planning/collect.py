@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.inputs.frames import to_pandas
+from dyadspark.moments.audience import PartnerTotals
 from dyadspark.moments.network import Network, Nodes
 from dyadspark.moments.percentiles import ValueCounts
 from dyadspark.moments.rollout import EndTotals
 from dyadspark.moments.sums import sum_by
 from dyadspark.spark.pairs.totals import PairTotals
+from dyadspark.spark.sums.audience import PARTS
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
@@ -58,3 +62,10 @@ def collect_ends(ends: DataFrame, ids: pd.Index, request: Request) -> EndTotals:
     partner[partner == node] = -1
     codes = table["value"].to_numpy(np.int64) if value else None
     return EndTotals(node, partner, table[columns].to_numpy(float), table["rows"].to_numpy(float), codes)
+
+
+def collect_partners(ends: DataFrame, ids: pd.Index, layout: Layout) -> PartnerTotals:
+    parts = [[f"{part}{k}" for k in range(layout.width)] for part in PARTS]
+    table = to_pandas(ends.select("lo", "hi", *chain(*parts))).sort_values(["lo", "hi"])
+    node, partner = (ids.get_indexer(table[end]) for end in ("lo", "hi"))
+    return PartnerTotals(node, partner, *(table[names].to_numpy(float) for names in parts))

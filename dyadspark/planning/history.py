@@ -45,7 +45,9 @@ def history_scans(enrolment: Enrolment) -> dict[str, Scan]:
 
 def describe_history(analysis: Analysis, history: Moments, counts: ScanCounts) -> ScanFindings:
     found = describe_scan(analysis, counts)
-    effective = {metric: effective_nodes(history, k) for metric, k in analysis.layout.measured.items()}
+    effective = {
+        metric: effective_nodes(history, k, of_audience=True) for metric, k in analysis.layout.measured.items()
+    }
     found["warnings"] += concentration_warnings(effective, analysis, counts.caps)
     return found
 

@@ -13,6 +13,7 @@ from dyadspark.inference.planning import Planner, history_request
 from dyadspark.inference.rows import why_immature
 from dyadspark.inputs.input import Given
 from dyadspark.pipeline import Enrolment
+from dyadspark.planning.audience import aimed, in_audience
 from dyadspark.planning.history import as_history, describe_history, describe_plan, history_scans, planners
 from dyadspark.planning.targets import DEFAULT_TRAFFIC, check_targets
 from dyadspark.result import PowerResult
@@ -22,7 +23,7 @@ from dyadspark.spark.table_sums import sum_table
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.design import planned_shares
 from dyadspark.spec.diagnostics import PowerDiagnostics
-from dyadspark.spec.request import Request
+from dyadspark.spec.request import Needs, Request
 from dyadspark.spec.results import Row
 from dyadspark.spec.warnings import warning
 from dyadspark.spec.window import DAY
@@ -39,10 +40,12 @@ def run_power(
     mde: float | None,
     power: float,
     days: Sequence[float] | None = None,
+    audience: str | bool | None = None,
 ) -> PowerResult:
     check_targets(traffic, mde, power, days)
     shares = [float(share) for share in (traffic if traffic is not None else () if mde else DEFAULT_TRAFFIC)]
     analysis = as_history(analysis, until_last_look=days is None)
+    given, analysis = in_audience(given, audience), aimed(analysis, 1) if audience else analysis
     lengths = sorted({int(count) for count in days}, reverse=True) if days is not None else []
     rows: list[Row] = []
     diagnostics: PowerDiagnostics | None = None
@@ -54,7 +57,12 @@ def run_power(
             if lengths[1:] and not diagnostics:  # the shorter ones read what the longest has kept
                 scans, given = keep_for_later(scans, given, kept)
             requests = {name: _rollout_request(scan.inputs.analysis) for name, scan in scans.items()}
-            sums = {name: alone(sum_table(scan, in_rollout=requests[name])) for name, scan in scans.items()}
+            sums = {
+                name: alone(
+                    sum_table(scan, Needs(scan.request, None, requests[name], own.parts[name].may_count_outside))
+                )
+                for name, scan in scans.items()
+            }
             scanned = [
                 (scans[name], each.counts, describe_history(own.parts[name], each.whole, each.counts))
                 for name, each in sums.items()
@@ -134,7 +142,7 @@ def _at(planner: Planner, traffic: float) -> Row:
         raise Undefined("the metric does not vary in this history")
     smaller, users = traffic * min(planner.shares), planner.history.nodes.sum()
     pairs = planner.history.counted[0].degrees.mean * users / 2
-    thin = smaller * users < FEWEST_EXPECTED or 0 < smaller**2 * pairs < FEWEST_EXPECTED
+    thin = smaller * users < FEWEST_EXPECTED or (0 < smaller**2 * pairs < FEWEST_EXPECTED and not planner.of_audience)
     return {
         "rel_se": planner.standard_error(traffic) / abs(planner.baseline),
         "rel_mde": mde,

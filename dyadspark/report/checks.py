@@ -34,6 +34,11 @@ CHECKS: dict[CheckName, Check] = {
         "The variants differed before the experiment could have had an effect",
         "Do not act on the effects until you know why.",
     ),
+    "pulling": Check(
+        "",
+        "The treatment draws users into the experiment, so an effect is understated",
+        "Trust the effect's direction, and take its size as the least that a launch would give.",
+    ),
     "steady": Check(
         "No sign that the effect changes over time",
         "The effect changes over time",

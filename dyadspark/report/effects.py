@@ -33,10 +33,14 @@ class Effects:
     unit_segments: Sequence[str] = ()
 
     def metrics(self) -> Forest:
-        """Each with any rollout read-out below it."""
-        rollout, entries = {(r["metric"], r["treatment"]): r for r in self.rows if r["part"] == "rollout"}, []
+        """Each with any read-out on enrolled pairs or during the rollout below it."""
+        below, entries = {(row["metric"], row["treatment"], row["part"]): row for row in self.rows}, []
         for key, row in self._whole.items():
-            entries += [self._judged(row), *([self._during_rollout(rollout[key])] if key in rollout else [])]
+            entries.append(self._judged(row))
+            if on_pairs := below.get((*key, "everyone")):
+                entries.append(self._with_means(on_pairs, False, "if everyone had it"))
+            if rollout := below.get((*key, "rollout")):
+                entries.append(self._during_rollout(rollout))
         for row in (row for row in self.rows if row["part"] == "cluster_size"):
             entries.append(self._with_means(row, direction(row, self.alpha) != "unclear"))
         return self._forest(entries, "control", "treatment", "")
@@ -101,7 +105,7 @@ class Effects:
         is_absolute = low is None and (row["rel_effect"] is None or row["effect_ci_lower"] is not None)
         return Entry(
             row["metric"],
-            " · ".join(filter(None, [row["treatment"] * (len(self.found["units"]) > 2), label])),
+            " · ".join(filter(None, [row["treatment"] if len(self.found["units"]) > 2 else "", label])),
             formats.number(row["effect"], signed=True) if is_absolute else formats.percent(row["rel_effect"]),
             "" if row["effect_ci_lower"] is None else formats.interval(row),
             None if low is None else (low, row["rel_effect"], high),

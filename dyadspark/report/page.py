@@ -18,7 +18,7 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.shown import alpha_of, featured_metrics, shown_rows
+from dyadspark.report.shown import alpha_of, audiences, featured_metrics, shown_rows
 from dyadspark.report.summary import cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
 from dyadspark.spec.diagnostics import AADiagnostics, DegreeFindings, Sensitivity, each_table
@@ -99,6 +99,8 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
             if row["primary"] or row["part"] == "rollout"
         ],
         "has_rollout": any(row["part"] == "rollout" for row in whole),
+        "has_audience": bool(audiences(found)),
+        "has_pairs_below": any(row["part"] == "everyone" for row in whole),
         "is_unit_level": any(row["estimator"] in COMPARATORS for row in primary),
         "scope": list(scope_sentences(result)),
         "has_pairs": any(row["level"] != "user" for row in primary),
@@ -113,7 +115,7 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
         ),
         "left_out": left_out,
         "history": _first(Chart(name, charts.history_chart(own)) for name, own in past.items() if len(own) > 1),
-        "readouts": grouped((row for row in whole if not row["part"]), title),
+        "readouts": grouped((row for row in whole if row["part"] in (None, "everyone")), title),
         "sensitivity": _first(
             Chart(title(dict(line)), charts.sensitivity_chart(line, alpha), _sensitivity_caption(line))
             for line in found["sensitivity"]

@@ -159,6 +159,8 @@ def finding(row: Row, alpha: float, has_clusters: bool = False) -> str:
         subject = f"Giving a user's whole cluster {treatment} changes it by an estimated"
     elif row["level"] == "user":
         subject = f"Giving a user {treatment}, while the others keep their variants, changes it by an estimated"
+    elif row["estimator"] == "audience":
+        subject = f"Launching {treatment} to all eligible users would change it by an estimated"
     else:
         subject = f"Launching {treatment} to everyone would change it by an estimated"
     if row["pvalue"] is None:

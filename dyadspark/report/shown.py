@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from dyadspark.inference.faults.check import WARNS_BELOW
-from dyadspark.spec.diagnostics import RunDiagnostics
+from dyadspark.spec.diagnostics import OutsideFindings, RunDiagnostics, each_table
 from dyadspark.spec.metrics import kind_with
 from dyadspark.spec.results import ResultData, Row
 
@@ -31,7 +33,7 @@ def shown_rows(result: ResultData) -> list[Row]:
     """Goals come first, and then guardrails. Each row gains `per`, which says what its means are per.
 
     The size beyond the pair is noise unless the test warns, so it is shown only then, with that test's p-value.
-    A row between two treatments gets the part `compare`.
+    A row between two treatments gets the part `compare`, and the one on pairs that follows `audience` gets `everyone`.
     """
     tests = result.findings["spillover"]
     warned = {
@@ -40,14 +42,29 @@ def shown_rows(result: ResultData) -> list[Row]:
         if test["pvalue_adjusted"] < WARNS_BELOW
     }
     rows, control = [], next(row["control"] for row in result.rows if row["primary"])
+    # In an exposure log, who is paired with whom depends on the treatment.
+    led = {row["metric"] for row in result.rows if row["primary"] and row["estimator"] == "audience"}
+    led = set() if any(each["why"] == "exposure_log" for each in audiences(result.findings).values()) else led
     for row in _by_aim(result):
-        if row["control"] != control:
+        if _is_second_to_audience(row, led):
+            rows.append(_rescaled(row, result) | {"part": "everyone"})
+        elif row["control"] != control:
             rows.append(_rescaled(row, result) | {"part": "compare"})
         elif row["part"] != "beyond_pair":
             rows.append(_rescaled(row, result) | _as_decided(row, result.findings))
         elif (key := (row["metric"], row["treatment"])) in warned:
             rows.append(_rescaled(row, result) | {"pvalue": warned[key]})
     return rows
+
+
+def audiences(found: RunDiagnostics) -> dict[str, OutsideFindings]:
+    """By table, where the read-out `audience` leads."""
+    return {name: own for name, table in each_table(found).items() if (own := table.get("outside")) and own["leads"]}
+
+
+def _is_second_to_audience(row: Row, led: Collection[str]) -> bool:
+    is_plain = not (row["primary"] or row["part"] or row["segment"] or row["period"])
+    return is_plain and row["metric"] in led and (row["estimator"], row["variance"]) == ("conditional", "guarded")
 
 
 def _as_decided(row: Row, found: RunDiagnostics) -> Row:
@@ -69,7 +86,7 @@ def _rescaled(row: Row, result: ResultData) -> Row:
     if waits and row["level"] == "user":
         return row | {"per": "per mature user"}
     scale, per = 1.0, "per user"
-    if row["launch_effect"] is not None:  # runs that 0.2 stored have no launch_scale
+    if row["launch_effect"] is not None and row["estimator"] != "audience":  # runs that 0.2 stored have no launch_scale
         scale = result.findings["launch_scale"].get(row["metric"]) or 1 / result.job["design"]["traffic"]
     if users := result.findings["segment_units"].get(row["segment"]):
         scale, per = scale * sum(result.findings["units"].values()) / users, "per such user"

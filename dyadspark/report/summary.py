@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
@@ -11,9 +11,9 @@ from dyadspark.inference.faults import describe_failure
 from dyadspark.report.checks import rules_out_spillover
 from dyadspark.report.formats import counts, interval, level, number, percent, pvalue, readout
 from dyadspark.report.planning_summary import summarize_aa, summarize_clusters, summarize_power
-from dyadspark.report.shown import MOST_FEATURED, alpha_of, shown_rows
+from dyadspark.report.shown import MOST_FEATURED, alpha_of, audiences, shown_rows
 from dyadspark.report.text_table import VERSUS, Cell, Summary, cell, signed, summary_of, table_of, titler
-from dyadspark.spec.diagnostics import CapFindings, RunDiagnostics, each_table
+from dyadspark.spec.diagnostics import CapFindings, OutsideFindings, RunDiagnostics, each_table
 from dyadspark.spec.explain import ROLES
 from dyadspark.spec.results import ResultData, Row
 
@@ -58,6 +58,7 @@ def _effects(result: ResultData) -> Summary:
     parts = [row for row in rows if row["part"] in (*ROLES, "beyond_pair")]
     sizes = [row for row in rows if row["part"] == "cluster_size"]
     rollout = [row for row in rows if row["part"] == "rollout"]
+    on_pairs = [row for row in rows if row["part"] == "everyone"]
     compared = [row for row in rows if row["part"] == "compare"]
     others = [row for row in rows if not (row["primary"] or row["part"] or row["period"])]
     periods = [row for row in rows if row["period"]]
@@ -65,6 +66,7 @@ def _effects(result: ResultData) -> Summary:
     leading = ", ".join(dict.fromkeys(map(readout, primary)))
     tables = [
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
+        table_of("If everyone had it: on enrolled pairs alone", on_pairs, {}, means | figures),
         table_of("During the rollout, with partners who lack the treatment", rollout, {}, means | figures),
         table_of("The clusters' sizes", sizes, {}, means | figures),
         table_of("Between the treatments", compared, VERSUS, figures),
@@ -120,8 +122,10 @@ def _facts(result: ResultData) -> Iterator[str]:
 
 def scope_sentences(result: ResultData) -> Iterator[str]:
     """What the means and the effects are."""
-    traffic, rows = result.job.get("design", {}).get("traffic"), result.rows
-    if any(row["level"] != "user" for row in rows):
+    traffic, rows = result.findings.get("traffic") or result.job.get("design", {}).get("traffic"), result.rows
+    if by_table := audiences(result.findings):
+        yield from _audience_sentences(by_table, traffic, "tables" in result.findings)
+    elif any(row["level"] != "user" for row in rows):
         is_scaled = traffic and traffic < 1 and any(row["launch_effect"] is not None for row in rows)
         scope = (
             f"all users had that variant, scaled up from the {100 * traffic:g}% who are enrolled" if is_scaled else ""
@@ -135,6 +139,23 @@ def scope_sentences(result: ResultData) -> Iterator[str]:
             "effect can differ."
         )
         yield f"From one user's events ({', '.join(names)}): this is the effect on a user {whose}"
+
+
+def _audience_sentences(by_table: Mapping[str, OutsideFindings], traffic: float, has_tables: bool) -> Iterator[str]:
+    why = {
+        "all_enrolled": "all who are eligible are enrolled, and some of their partners are not",
+        "exposure_log": "only users who were exposed are enrolled, and the others stay as they are",
+        "more_than_traffic": "the users have more partners outside the experiment than that share explains",
+        None: "the job asks for that",
+    }
+    reasons = " and ".join(dict.fromkeys(why[each["why"]] for each in by_table.values()))
+    yield (
+        f"The figures are for a launch to the eligible users alone, of whom {100 * traffic:g}% are enrolled, because "
+        f"{reasons}. The means are for each eligible user, and have their rows with any partner."
+    )
+    for name, each in by_table.items():
+        share, whose = percent(each["share"], signed=False), f" in {name}" if has_tables else ""
+        yield f"{share} of the enrolled users' rows{whose} ({each['rows']:,}) have a partner outside the experiment."
 
 
 def cap_sentence(metric: str, cap: CapFindings) -> str:

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from dyadspark.engines.threads import in_two_threads
 from dyadspark.errors import examples
-from dyadspark.inputs.events import PERIOD
+from dyadspark.inputs.events import PERIOD, Events
 from dyadspark.log import step
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.joining import Joining
@@ -70,6 +70,7 @@ class LaunchSums:
     segments: Mapping[str | None, Moments]  # the whole is under None
     periods: Sequence[Moments]
     counts: ScanCounts  # without the days, and the rows that the plan left out
+    events: Events  # with the segments' keys as they were pooled
 
 
 def sum_pairs(scan: Scan, by_period: Request | None = None) -> LaunchSums:
@@ -84,7 +85,7 @@ def sum_pairs(scan: Scan, by_period: Request | None = None) -> LaunchSums:
     joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
     periods = [joining.in_form("core").moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
     segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}
-    return LaunchSums(segments, periods, joining.counts(counts))
+    return LaunchSums(segments, periods, joining.counts(counts), scan.events)
 
 
 def _sum_batch(scan: Scan, by_period: Request | None) -> tuple[dict[str, Moments], ScanCounts]:

@@ -15,14 +15,16 @@ from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
 from dyadspark.moments.rollout import RolloutSums
-from dyadspark.moments.sums import Floats, Moments
+from dyadspark.moments.sums import AudienceSums, Floats, Moments
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import Plan
 from dyadspark.spark.rollout import EndTotalsQuery
 from dyadspark.spark.sql import Collected, aggregate, aliased, double, pick
+from dyadspark.spark.sums.audience import AudienceSlices
 from dyadspark.spark.sums.collect import collect_draws, collect_rollout
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
+from dyadspark.spec.layout import Layout
 from dyadspark.spec.request import Request
 
 DRAWS_PER_PASS = 25
@@ -50,6 +52,12 @@ class Draws:
             untreated = each.drawn(ends).where(f"hi IS NULL OR hi_cell % {chances.arms} = 0")
             loops = rollout.as_self_loops(untreated, ["draw"])
             yield from collect_rollout(loops, each.counts, chances, rollout.request, rollout.scan.plan)
+
+    def audience_sums(self, ends: DataFrame, layout: Layout, plan: Plan) -> Iterator[AudienceSums]:
+        for each in self._passes:
+            yield from map(
+                AudienceSlices(each.drawn(ends), ["draw"], each.counts, layout, plan).read, range(each.count)
+            )
 
     @cached_property
     def _passes(self) -> list[_Pass]:

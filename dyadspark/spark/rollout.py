@@ -78,7 +78,6 @@ class EndTotalsQuery:
         _count_rows(query, request)
         query.reads_pre = layout.has_covariates
         query.terms |= {"forward": "source <= target"} if any(t.both_ways for t in layout.tallies.values()) else {}
-        query.terms |= {"hi_founder": "lo_founder"} if request.founders_only and layout.has_covariates else {}
         among = ["counts"]
         if by_partner:
             keys["partner"] = "hi_node" if "node" in enrolled.attributes else "if(hi_cell < 0, NULL, hi)"

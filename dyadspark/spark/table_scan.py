@@ -79,7 +79,7 @@ class Scan:
             if layout.has_members or layout.counts_mature:
                 pairs = with_members(pairs, self.enrolled, self.events, layout)
             pairs = collapse_clusters(pairs) if "node" in pairs.attributes else pairs
-            if (traffic := analysis.design.traffic) and analysis.mixes_scales:
+            if (traffic := analysis.traffic) and analysis.mixes_scales:
                 pairs = scale_to_launch(pairs, traffic)
             is_wanted = reused or len(layout.products) > MOST_UNKEPT_PRODUCTS
             yield pairs.kept_in(stack) if is_wanted and not pairs.is_kept else pairs

@@ -5,19 +5,23 @@ from __future__ import annotations
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+from dyadspark.log import log
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.spark.ambiguities import refuse_ambiguities
+from dyadspark.spark.audience import AudienceQuery
 from dyadspark.spark.audit.activity import ActivityQuery
+from dyadspark.spark.audit.outside import foresees_audience
 from dyadspark.spark.audit.shares import SharesQuery
-from dyadspark.spark.batches import Batches, sum_pairs
+from dyadspark.spark.batches import Batches, LaunchSums, sum_pairs
 from dyadspark.spark.passes.days import DaysQuery, rows_changed
 from dyadspark.spark.passes.ends import by_user
 from dyadspark.spark.passes.rows import RowsQuery
 from dyadspark.spark.passes.together import Work, answer
 from dyadspark.spark.rollout import RolloutQuery
+from dyadspark.spark.segments import TooManyValues
 from dyadspark.spark.table_scan import Scan
-from dyadspark.spec.request import Request
+from dyadspark.spec.request import Needs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,34 +29,50 @@ class TableSums(ReadoutSums):
     counts: ScanCounts
 
 
-def sum_table(
-    scan: Scan, by_period: Request | None = None, in_rollout: Request | None = None, audits: bool = False
-) -> Work[TableSums]:
-    """It has at most five passes, however many metrics and read-outs there are."""
-    analysis, rows = scan.inputs.analysis, RowsQuery(scan)
+def sum_table(scan: Scan, needs: Needs | None = None, audits: bool = False) -> Work[TableSums]:
+    """It has five passes, however many metrics and read-outs there are, and skips those that nothing needs."""
+    analysis, rows, needs = scan.inputs.analysis, RowsQuery(scan), needs or Needs(scan.request)
     yield [rows]
     scan = rows.scan
-    launch = sum_pairs(scan, by_period)
+    launch = sum_pairs(scan, needs.by_period)
     counts = yield from completed(scan, launch.counts)
 
     is_checked = audits and (scan.events.spans or analysis.deciding_tallies)
-    activity = ActivityQuery(scan, counts, analysis.deciding_tallies) if is_checked else None
-    rollout = RolloutQuery(scan, in_rollout, counts.bounds) if in_rollout else None
-    yield [*([activity.query] if activity else []), *(rollout.histograms if rollout else [])]
+    by_day = ActivityQuery(scan, counts, analysis.deciding_tallies) if is_checked else None
+    rollout = RolloutQuery(scan, needs.in_rollout, counts.bounds) if needs.in_rollout else None
+    yield [*([by_day.query] if by_day else []), *(rollout.histograms if rollout else [])]
+    activity = by_day.read() if by_day else None
 
     totals = rollout.totals() if rollout else []
-    shares = SharesQuery(totals[0] if totals else by_user(scan), counts) if audits else None
-    yield list(dict.fromkeys([*totals, *([shares.query] if shares and shares.query else [])]))
+    query, is_sure = totals[0] if totals else by_user(scan), analysis.names_audience
+    is_likely = is_sure or (counts.dropped_rows["unassigned"] and foresees_audience(scan, activity))
+    audience = AudienceQuery(query, launch.events, counts.bounds) if needs.audience and is_likely else None
+    shares = SharesQuery(query, counts) if audits else None
+    totals += [*(audience.queries if audience else []), *([shares.query] if shares and shares.query else [])]
+    yield list(dict.fromkeys(totals))
 
-    audit = replace(shares.read() if shares else counts.audit, activity=activity.read() if activity else None)
-    sums = TableSums(
-        launch.segments, launch.periods, rollout.read() if rollout else None, counts=replace(counts, audit=audit)
-    )
-    if (rollout or analysis.layout.percentiles) and not scan.inputs.given.changed:  # only its rows can show a change
-        yield [recount := DaysQuery(scan)]
+    audit = replace(shares.read() if shares else counts.audit, activity=activity)
+    if needs.audience and (is_sure or (audit.outside and audit.outside.why_audience(analysis))):
+        launch = yield from _with_audience(scan, launch, audience)
+    in_rollout = rollout.read() if rollout else None
+    if (rollout or audience or analysis.layout.percentiles) and not scan.inputs.given.changed:
+        yield [recount := DaysQuery(scan)]  # only its rows can show a change
         if recount.total != counts.rows:
             raise rows_changed(scan, counts.rows, recount.total)
-    return sums
+    return TableSums(launch.segments, launch.periods, in_rollout, counts=replace(counts, audit=audit))
+
+
+def _with_audience(scan: Scan, launch: LaunchSums, answered: AudienceQuery | None) -> Work[LaunchSums]:
+    if not (audience := answered):
+        log.info("The users turned out to be an audience, so the table is read once more for their outside partners")
+        audience = AudienceQuery(by_user(scan), launch.events, launch.counts.bounds)
+        yield audience.queries
+    try:
+        return audience.added_to(launch)
+    except TooManyValues:  # among the outside partners' rows
+        audience = AudienceQuery(by_user(scan), scan.with_commonest_segments().events, launch.counts.bounds)
+        yield audience.queries
+        return audience.added_to(launch)
 
 
 def completed(scan: Scan, counts: ScanCounts) -> Work[ScanCounts]:

@@ -25,7 +25,16 @@ from dyadspark.spec.options import (
     TimeUnit,
     longest_wait,
 )
-from dyadspark.spec.readouts import Readout, choose_readouts, lead_readout, uses_counted_weights
+from dyadspark.spec.ramp import Step, steps_of
+from dyadspark.spec.readouts import (
+    AUDIENCE,
+    Readout,
+    choose_readouts,
+    lead_readout,
+    on_pairs,
+    parse_readout,
+    uses_counted_weights,
+)
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.tables import as_pairs, place_metrics
@@ -131,10 +140,50 @@ class Analysis(Timing):
         """Whether some of a unit's rows are enrolled with it, and others only as often as their partner is."""
         return bool(self.design.cluster or self.keeps_loops) and not self.table.user
 
+    @cached_property
+    def planned_ramp(self) -> list[Step]:
+        """Empty unless the traffic is given by date."""
+        traffic, zone = self.design.traffic, self.window.timezone if self.window else None
+        return steps_of(traffic, self.epoch_unit, zone) if isinstance(traffic, Mapping) else []
+
+    @property
+    def ramp(self) -> list[Step]:
+        """Its steps before the window's end."""
+        steps, end = self.planned_ramp, self.window_so_far.end or 0
+        return [step for step in steps if step.start < end] or steps[:1]
+
+    @property
+    def traffic(self) -> float | None:
+        """At the window's end."""
+        return self.ramp[-1].traffic if isinstance(self.design.traffic, Mapping) else self.design.traffic
+
+    @property
+    def is_exposure_log(self) -> bool:
+        """Whether only the users who were exposed are enrolled."""
+        return bool(self.assignments.time) and self.assignments.unexposed == "drop"
+
+    @cached_property
+    def named_readouts(self) -> list[Readout] | None:
+        return None if self.readout.readouts is None else list(dict.fromkeys(map(parse_readout, self.readout.readouts)))
+
+    @property
+    def names_audience(self) -> bool:
+        return AUDIENCE in (self.named_readouts or ())
+
+    @property
+    def may_count_outside(self) -> bool:
+        """Of a part: whether it gets the read-out `audience`, where the data calls for that."""
+        return bool(self.design.traffic) and not self.table.user and (self.names_audience or not self.named_readouts)
+
+    @property
+    def reads_all_partners(self) -> bool:
+        """Of a part: whether a read-out may need the rows with one enrolled end."""
+        return self.may_count_outside or bool(self.rollout_metrics)
+
     @property
     def launch_scale(self) -> float:
         """What turns a total for each enrolled user into a launch's. Where scales mix, the pairs are scaled already."""
-        return 1 if self.mixes_scales or self.table.user else 1 / (self.design.traffic or 1)
+        return 1 if self.mixes_scales or self.table.user else 1 / (self.traffic or 1)
 
     @property
     def segment_names(self) -> dict[int, str]:
@@ -248,7 +297,7 @@ class Analysis(Timing):
         return json.loads(json.dumps(described, default=str))
 
     def choose_readouts(self, chances_vary: bool = False) -> list[Readout]:
-        """Those that apply. The first is the primary one."""
+        """Those on enrolled pairs that apply. The first is the primary one, unless `audience` leads."""
         if self.design.kind == "complete" and chances_vary:
             raise InputError(
                 fault(
@@ -259,6 +308,14 @@ class Analysis(Timing):
                 )
             )
         readouts = choose_readouts(self.readout.readouts, self.design, chances_vary)
+        if AUDIENCE in readouts and not (self.design.traffic or self.is_rollout):
+            raise InputError(
+                fault(
+                    "design.traffic",
+                    " is missing, and audience/guarded needs it. Give 1 if all who are eligible are enrolled.",
+                )
+            )
+        readouts = list(dict.fromkeys(map(on_pairs, readouts)))
         given = self.metrics if isinstance(self.metrics, Mapping) else {}
         metrics = {name: metric for name, metric in given.items() if isinstance(metric, Metric)}
         divides_all = self.design.cluster or self.assignments.within

@@ -31,6 +31,8 @@ def check_analysis(analysis: Analysis) -> None:
             analysis.choose_readouts()
         with problems.gather():
             _check_windows(analysis)
+        with problems.gather():
+            _check_ramp(analysis)
     else:
         with problems.gather():
             _check_units(analysis)
@@ -115,6 +117,26 @@ def _check_times_of_metrics(analysis: Analysis, problems: Problems) -> None:
             horizon <= (analysis.within or horizon),
             fault(f"metrics.{name}", f": between ends after {named('assignments.within')}. Shorten it, or drop that."),
         )
+
+
+def _check_ramp(analysis: Analysis) -> None:
+    if not analysis.planned_ramp[1:]:
+        return
+    since, exposure = named("assignments.since"), named("assignments.time")
+    if not analysis.has_clocks:
+        raise InputError(
+            fault("design.traffic", f" goes by date, so each user needs a time: set {since} or {exposure}.")
+        )
+    weighs_rows = analysis.assignments.since and analysis.may_count_outside
+    for name, tally in analysis.layout.tallies.items() if weighs_rows else ():
+        if not tally.adds_up:
+            raise InputError(
+                fault(
+                    f"metrics.{name}",
+                    " is no sum of rows, so it cannot weigh each row by the traffic of its date. Read it in a job "
+                    "whose window starts at the ramp's last step, with that one figure as the traffic.",
+                )
+            )
 
 
 def _check_units(analysis: Analysis) -> None:

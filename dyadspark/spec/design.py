@@ -39,7 +39,8 @@ class Design:
         probability: A column of the assignments with each user's chance of treatment, in place of `split`.
         stratum: A column of the assignments with each user's stratum: a group that was randomized by itself.
         cluster: A column of the assignments with the cluster that was randomized as one.
-        traffic: The share of all users that was enrolled; the means are then scaled to a launch.
+        traffic: The share of the eligible users who are enrolled, as the flag tool shows it. Under a ramp, give it
+            by date, such as `{"2026-03-01": 0.2, "2026-03-08": 1}`.
     """
 
     control: Any
@@ -48,7 +49,7 @@ class Design:
     probability: str | None = None
     stratum: str | None = None
     cluster: str | None = None
-    traffic: float | None = None
+    traffic: float | Mapping[Any, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "control", label(self.control))
@@ -59,8 +60,12 @@ class Design:
             (self.split is None) != (self.probability is None),
             fault("design", " needs either split (each variant's weight) or probability (a column), and not both."),
         )
+        shares = [] if self.traffic is None else [self.traffic]
+        if isinstance(self.traffic, Mapping) and self.traffic:
+            object.__setattr__(self, "traffic", {str(day): share for day, share in self.traffic.items()})
+            shares = list(self.traffic.values())
         problems.require(
-            self.traffic in (None, 1) or is_between(self.traffic, 0, 1),
+            all(share == 1 or is_between(share, 0, 1) for share in shares),
             fault("design.traffic", f" is {self.traffic!r}; give the share of users enrolled, above 0 and at most 1."),
         )
         problems.require(

@@ -152,6 +152,18 @@ class DegreeFindings(TypedDict):
     d_inf: float
 
 
+WhyAudience = Literal["all_enrolled", "exposure_log", "more_than_traffic"]
+
+
+class OutsideFindings(TypedDict):
+    """The window's rows of enrolled users whose partner is not listed."""
+
+    rows: int
+    share: float
+    why: WhyAudience | None  # where the users seem to be an audience
+    leads: bool  # whether `audience` is the primary read-out
+
+
 class TableCounts(TypedDict):
     """What each of several tables has for itself."""
 
@@ -167,6 +179,7 @@ class TableCounts(TypedDict):
     strategy: NotRequired[dict[str, str | int | bool | None]]
     days: NotRequired[dict[str, DayCounts]]
     rollout_rows: NotRequired[dict[str, int]]
+    outside: NotRequired[OutsideFindings]
     pairs: NotRequired[int]  # in an A/A test
 
 
@@ -202,6 +215,7 @@ class JobFindings(TypedDict):
     correction: str
     aims: dict[str, Aim]
     monitor: LookFindings | None
+    traffic: NotRequired[float | None]  # at the window's end
 
 
 class UnitFindings(JobFindings):

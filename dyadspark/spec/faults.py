@@ -26,7 +26,7 @@ _MAPPINGS = {
 def describe_fault(location: Location, fault: Mapping[str, Any]) -> list[str]:
     if isinstance(error := fault.get("ctx", {}).get("error"), InputError):
         return [under(dotted(location), problem) for problem in error.problems]
-    return [about(dotted(location), _reworded(location, fault))]
+    return [about(dotted(location), text)] if (text := _reworded(location, fault)) else []
 
 
 def _reworded(location: Location, fault: Mapping[str, Any]) -> str:
@@ -36,6 +36,11 @@ def _reworded(location: Location, fault: Mapping[str, Any]) -> str:
         )
     if location[:2] == ("design", "split") and location[2:]:
         return f"{dotted(location[:3])} must be a weight, or for a stratum a split as in {{old: 2, new: 1}}."
+    if location[:2] == ("design", "traffic") and location[2:]:
+        is_mapping = isinstance(fault["input"], Mapping) or len(location) > 3
+        if is_mapping == (location[2] == "float"):
+            return ""  # it was tried as a number and as a mapping, and only one of those was meant
+        location = [*location[:2], *location[3:]]
     where = dotted(location)
     if fault["type"] == "missing":
         return f"{where} is missing."

@@ -29,6 +29,7 @@ FaultCode = Literal[
     "span_before_window",
     "spillover",
     "harm_on_pairs",
+    "outside_rows",
     "fanned_out",
     "null_id",
     "null_time",

@@ -41,14 +41,26 @@ class Readout:
         return metric.has_direction or not self.is_comparator or self.estimator == "unit_total"
 
 
+AUDIENCE = Readout("audience", "guarded")
+
+
+def on_pairs(readout: Readout) -> Readout:
+    """`audience` is `conditional` where no partner is outside, and that stands in for it on what stays on pairs."""
+    return Readout("conditional", "guarded") if readout == AUDIENCE else readout
+
+
 def parse_readout(text: str) -> Readout:
     estimator, _, variance = str(text).replace(" ", "").partition("/")
     if estimator in COMPARATORS:
         if variance not in ("", "welch"):
             raise InputError(f"read-out {text!r}: one that compares users takes only the variance 'welch'.")
         return Readout(estimator, "welch")
+    if estimator == AUDIENCE.estimator:
+        if variance not in ("", AUDIENCE.variance):
+            raise InputError(f"read-out {text!r}: audience takes only the variance 'guarded'.")
+        return AUDIENCE
     if estimator not in DYADIC:
-        hint = suggest(estimator, DYADIC + COMPARATORS)
+        hint = suggest(estimator, (*DYADIC, AUDIENCE.estimator, *COMPARATORS))
         raise InputError(f"read-out {text!r}: there is no estimator {estimator!r}. {hint}")
     if variance.startswith("degree="):
         try:
@@ -99,9 +111,9 @@ def uses_counted_weights(estimator: str, design: Design) -> bool:
 
 
 def _obstacle(readout: Readout, design: Design, chances_vary: bool) -> str | None:
-    if readout.estimator == "conditional" and design.probability and (chances_vary or not design.stratum):
+    if on_pairs(readout).estimator == "conditional" and design.probability and (chances_vary or not design.stratum):
         return (
-            "conditional needs everyone in a stratum to share one probability. "
+            f"{readout.estimator} needs everyone in a stratum to share one probability. "
             "Use hajek, or name a design.stratum within which the probability is constant."
         )
     if design.cluster and readout.variance.startswith("degree"):

@@ -72,3 +72,4 @@ class Needs:
     pairs: Request  # of the whole and each segment
     by_period: Request | None = None
     in_rollout: Request | None = None
+    audience: bool = False  # the totals with partners outside, if the data or the job calls for them

@@ -12,7 +12,9 @@ from typing import Any, Literal, cast
 from typing_extensions import NotRequired, TypedDict
 
 # The questions under which a report lists them.
-CheckName = Literal["split", "one_variant", "balance", "steady", "alike", "spillover", "spread", "job", "data"]
+CheckName = Literal[
+    "split", "one_variant", "balance", "pulling", "steady", "alike", "spillover", "spread", "job", "data"
+]
 
 
 class Notice(TypedDict):
@@ -47,6 +49,14 @@ WARNINGS = {
         "{count:,} of {units:,} users were exposed before the pre-period ended. Their pre-period already has the "
         "effect in it, which CUPED would subtract, so CUPED is left out. "
         "Move it to before the exposures: {fix}",
+    ),
+    "pulled_in": WarningKind(
+        "pulling",
+        "A user is exposed just after a row from someone with {treatment!r} more often than after a control's "
+        "({treated:.1%} against {control:.1%}; p = {pvalue:.2g}). That makes no false effect. But a launch would draw "
+        "in more users than the test did, so a true effect is understated, by a tenth to two fifths in simulations. "
+        "To measure it in full, list everyone in the buckets, with {keep}.",
+        about=["treatment"],
     ),
     "effect_changes": WarningKind(
         "steady",

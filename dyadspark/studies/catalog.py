@@ -10,7 +10,7 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, explanations, exposure, limits, matching, real_logs, review, rollout
+from dyadspark.studies import accuracy, audience, explanations, exposure, limits, matching, real_logs, review, rollout
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -26,6 +26,8 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         limits.spillover,
         limits.star,
         exposure.exposure,
+        audience.audience,
+        audience.audience_logs,
         explanations.beyond_pair,
         matching.matching,
         real_logs.logs,
@@ -35,7 +37,7 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         review.review,
     )
 }
-ON_LOGS = ("logs", "roles", "false_alarms", "rollout", "review")
+ON_LOGS = ("logs", "roles", "false_alarms", "rollout", "review", "audience_logs")
 
 
 def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:

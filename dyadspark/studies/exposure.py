@@ -41,7 +41,8 @@ def exposure(settings: Settings, users: int = USERS) -> Study:
     for pull in (0, 0.075, 0.2):
         for _ in range(settings.repeats or 60):
             treated = experiment.draw(users, rng)
-            exposed_at = _exposures(messages, treated, pull, rng)
+            enters = np.where(rng.random(users) < ENTERING, rng.random(users), np.inf)
+            exposed_at = exposures(messages, enters, treated, pull, rng)
             for rule in RULES:
                 found.append(
                     {"pull": pull, "readout": rule} | _analyse(experiment, messages, treated, exposed_at, rule)
@@ -58,8 +59,9 @@ def exposure(settings: Settings, users: int = USERS) -> Study:
     return Study("No true effect, where a treated message exposes its recipient with the chance `pull`", table, panels)
 
 
-def _exposures(messages: Messages, treated: Ints, pull: float, rng: np.random.Generator) -> Floats:
-    exposed_at = np.where(rng.random(len(treated)) < ENTERING, rng.random(len(treated)), np.inf)
+def exposures(messages: Messages, enters: Floats, treated: np.ndarray, pull: float, rng: np.random.Generator) -> Floats:
+    """From when each user would be exposed by themself."""
+    exposed_at = enters.copy()
     pulls = (treated[messages.source] == 1) & (rng.random(len(messages.time)) < pull)
     source, target, time = messages.source[pulls], messages.target[pulls], messages.time[pulls]
     while (sooner := (time >= exposed_at[source]) & (time < exposed_at[target])).any():

@@ -65,9 +65,10 @@ class Experiment:
         kind: Kind = "bernoulli",
         cuped: bool = False,
         explain: Sequence[Explanation] = (),
+        traffic: float | None = None,
     ) -> None:
         self.p, self.kind = p, kind
-        design = Design(control="control", split={"control": 1 - p, "treatment": p}, kind=kind)
+        design = Design(control="control", split={"control": 1 - p, "treatment": p}, kind=kind, traffic=traffic)
         analysis = Analysis(
             design=design,
             metrics={"y": Sum("y")},

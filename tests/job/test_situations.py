@@ -46,6 +46,8 @@ def test_what_is_ambiguous_is_refused(spark, shared, cli, name, words):
         [
             ("stale-log", ["--date", "2026-03-15"], "incomplete_data", "its last row is from 2026-03-04"),
             ("exposure-race", [], "exposure_imbalance", "before their own exposure"),
+            ("android-only", [], "outside_rows", "design.traffic"),
+            ("rounded-ids", [], "outside_rows", "garbled"),
             ("hole", [], "incomplete_data", "no row from 2026-03-0"),
             ("hole", ["--set", "dyads.path=first_hour.csv"], "incomplete_data", "rows on 2026-03-14"),
             ("null-average", [], "null_values", "mean"),
@@ -102,6 +104,20 @@ def test_a_flag_counts_where_it_is_set(run, name, flags):
     rows, _, decision = run(name, *flags)
     assert (rows[0]["control_mean"], rows[0]["effect"]) == pytest.approx((0.351832, 0.896419), abs=1e-6)
     assert decision["decision"] == "stop"
+
+
+@pytest.mark.parametrize(
+    "name, job, figures, verdict",
+    [
+        ("android-only", "fixed.yaml", {"rel_effect": -0.119784}, "stop"),
+        ("flag-log", "job.yaml", {"effect": -0.038667, "effect_se": 0.135608}, "inconclusive"),
+        ("rounded-ids", "fixed.yaml", {"effect": 0.124298}, "inconclusive"),
+    ],
+)
+def test_partners_outside_are_counted(run, name, job, figures, verdict):
+    (row, *_), _, decision = run(name, job=job)
+    assert (row["estimator"], decision["decision"]) == ("audience", verdict)
+    assert {name: row[name] for name in figures} == pytest.approx(figures, abs=1e-6)
 
 
 def test_a_refund_with_its_payments_id(run):

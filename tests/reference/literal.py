@@ -678,13 +678,15 @@ def figures(control, treatment, variance, alpha):
     return row | {name: value / abs(control) for name, value in ends.items()}
 
 
-def fieller(control, treatment, v0, v1, null, alpha):
+def fieller(control, treatment, v0, v1, null, alpha, v01=0):
     z = stats.norm.isf(alpha / 2)
-    roots = np.roots([control**2 - z**2 * v0, -2 * control * treatment, treatment**2 - z**2 * v1])
+    roots = np.roots([control**2 - z**2 * v0, -2 * (control * treatment - z**2 * v01), treatment**2 - z**2 * v1])
     ends = [None]
-    if min(abs(treatment), abs(v0 + v1)) < 1e-12:  # the two roots meet, and rounding decides whether they are real
+    if (
+        min(abs(treatment), abs(v0 + v1 - 2 * v01)) < 1e-12
+    ):  # the two roots meet, and rounding decides whether they are real
         ends = [ANY]
-    elif control**2 > z**2 * v0 and np.isreal(roots).all() and v1 + (treatment / control) ** 2 * v0 > 0:
+    elif control**2 > z**2 * v0 and np.isreal(roots).all() and np.polyval([v0, -2 * v01, v1], treatment / control) > 0:
         widened = (treatment - control + np.array([-z, z]) * max(null, 0) ** 0.5) / abs(control)
         ends = sorted([*np.sign(control) * (roots - 1), *widened])
     return {"rel_effect_ci_lower": ends[0], "rel_effect_ci_upper": ends[-1]}

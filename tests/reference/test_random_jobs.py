@@ -19,6 +19,7 @@ from tests.reference.literal import (
     expected_tests,
     window_end,
 )
+from tests.reference.literal_audience import audience_tests, with_audience
 from tests.support import in_small_batches
 
 QUICK_JOBS = 2
@@ -205,6 +206,17 @@ def add_one_users_events(dice, path, events, listings, job):
     return events.assign(a=events["b"]), listings, as_loops
 
 
+def aim_at_an_audience(dice, path, job):
+    """The literal method has the traffic at the window's end, and any ramp beside it."""
+    keys = yaml.safe_load(path.read_text())
+    keys["analysis"]["readouts"].insert(0, "audience/guarded")
+    adds_up = not any(own.keys() & {"pairs", "days"} for own in job["metrics"].values())
+    if "since" in job["assignments"] and "window" in job and adds_up and dice.chance(0.8):
+        job["ramp"] = {100: 0.1, 125: 0.2, 150: job["design"]["traffic"]}
+        keys["design"]["traffic"] = {start * TICK: share for start, share in (job["ramp"] | {300: 1}).items()}
+    path.write_text(yaml.safe_dump(keys, sort_keys=False))
+
+
 def marks_of(seed):
     return [pytest.mark.slow] * (seed >= QUICK_JOBS) + [pytest.mark.exhaustive] * (seed >= CI_JOBS)
 
@@ -225,6 +237,9 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
         tables.append(add_one_users_events(dice, path, *tables[0]))
+    can_count_outside = job["analysis"]["readouts"][0] == "conditional/guarded" and "traffic" in job["design"]
+    if has_audience := can_count_outside and seed % 8 != 7:
+        aim_at_an_audience(dice, path, job)
     code, out, err = cli("run", path, "--format", "json")
     assert code == 0, err
     found = {
@@ -238,6 +253,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
         for row in json.loads(out)["results"]
     }
     expected = {key: figures for table in tables for key, figures in expected_rows(*table).items()}
+    expected = with_audience(expected, *tables[0]) if has_audience else expected
     assert found.keys() == expected.keys()
     for key, figures in expected.items():
         near = {name: pytest.approx(v, rel=1e-7, abs=1e-9) for name, v in figures.items() if isinstance(v, float)}
@@ -247,7 +263,8 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
         tests = {key: pvalue for key, pvalue in tests.items() if not key[1].startswith(("ratio (", "mean ("))}
-        wanted = {key: p for table in tables for key, p in expected_tests(*table).items() if p}
+        wanted = {key: p for table in tables for key, p in expected_tests(*table).items()}
+        wanted = {key: p for key, p in (wanted | (audience_tests(*tables[0]) if has_audience else {})).items() if p}
         if "before_exposure" in (key[0] for key in wanted) and tables[1:]:  # both tables have that test, by one name
             tests, wanted = ({k: p for k, p in each.items() if k[0] != "before_exposure"} for each in (tests, wanted))
         assert tests == pytest.approx(wanted, rel=1e-6)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import cast
 
-from dyadspark.inference.faults import days, design, lost_rows, repeats, values
+from dyadspark.inference.faults import audience, days, design, lost_rows, repeats, values
 from dyadspark.inference.faults.check import Check, Evidence, Fault, Finding
 from dyadspark.spec.diagnostics import GateFailure
 from dyadspark.spec.warnings import CheckName, Notice, kind_of
@@ -30,6 +30,7 @@ CHECKS = {
         repeats.fanned_out,
         values.no_values,
         values.overflow,
+        audience.outside_rows,
         design.spillover,
         design.harm_on_pairs,
     )

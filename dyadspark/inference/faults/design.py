@@ -77,8 +77,8 @@ def exposure_imbalance(evidence: Evidence) -> Iterator[Finding]:
     "pre_period_imbalance",
     "balance",
     "Before the experiment, {metric!r} was already {way} with {treatment!r} (p = {pvalue:.2g}). If the assignments "
-    "are an exposure log, treated users may have pulled their partners in: list everyone in the buckets, with "
-    "{keep}. Otherwise check the randomization.",
+    "are an exposure log, treated users may have pulled their partners in: give the traffic, or list everyone in the "
+    "buckets, with {keep}. Otherwise check the randomization.",
 )
 def pre_period_imbalance(evidence: Evidence) -> Iterator[Finding]:
     if tests := evidence.found["pre_period"]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Protocol
 
+from dyadspark.inference.outside import noted_if_on_pairs
 from dyadspark.inference.readouts import beyond_pair, launch, roles, rollout, timeline
 from dyadspark.inference.rows import Inference
 from dyadspark.moments.readouts import ReadoutSums
@@ -31,4 +32,5 @@ def needs_of(inference: Inference) -> Needs:
 
 
 def all_rows(inference: Inference, sums: ReadoutSums) -> list[Row]:
-    return [row for readout in READOUTS for row in readout.rows(inference, sums)]
+    rows = [row for readout in READOUTS for row in readout.rows(inference, sums)]
+    return list(map(noted_if_on_pairs, rows)) if inference.leads_with_audience(sums.whole) else rows

@@ -1,4 +1,4 @@
-"""The effect of a launch, from the pairs with one variant at both ends: of the whole, and of each segment."""
+"""The effect of a launch, to everyone or to an audience: of the whole, and of each segment."""
 
 from __future__ import annotations
 
@@ -16,8 +16,11 @@ from dyadspark.spec.results import Row
 
 
 def ask(inference: Inference, needs: Needs) -> Needs:
-    """The estimators and variances have asked for theirs, in `Analysis.request`."""
-    return needs
+    """Those on enrolled pairs have asked for theirs, in `Analysis.request`."""
+    analysis = inference.analysis
+    return replace(
+        needs, audience=analysis.may_count_outside and (analysis.names_audience or needs.pairs.lead_is_counted)
+    )
 
 
 def rows(inference: Inference, sums: ReadoutSums) -> Iterator[Row]:
@@ -29,8 +32,10 @@ def rows(inference: Inference, sums: ReadoutSums) -> Iterator[Row]:
     if analysis.readout.compare == "all":
         fits: Fits = {}
         for metric, comparison in product(analysis.metrics, between_treatments(len(inference.variants))):
-            contrast = partial(rest.contrast, sums.whole, metric, rest.primary(metric), comparison, fits)
-            yield rest.row(metric, comparison, rest.primary(metric), contrast)
+            readout = rest.readouts_for(metric, sums.whole)[0]
+            yield rest.row(
+                metric, comparison, readout, partial(rest.contrast, sums.whole, metric, readout, comparison, fits)
+            )
 
 
 def _per_member(inference: Inference, share: float) -> Inference:

@@ -104,9 +104,16 @@ class PairSums:
         has_counters: bool = True,
         aggregates: Named | None = None,
         among: Sequence[str] = (),
+        clock: str = "",
+        weight: str | None = None,
     ) -> None:
-        """It may add to the `aggregates` of another query, and then take only the rows that pass the tests `among`."""
+        """It may add to the `aggregates` of a query by end, and then take only the rows that pass the tests `among`.
+
+        `clock` is how the names of the rows' ages begin.
+        """
         self._layout, self._events, self._among = request.layout, events, among
+        self._clock, self._weight = clock, weight
+        self._founders = ["lo_founder", *([] if aggregates else ["hi_founder"])] if request.founders_only else []
         self._aggregate = aggregates or Named("of_pair")
         self.with_replies = request.replies_by_user  # a row also comes under the segments of a reply to it
         self.by_value = bool(request.percentiles)
@@ -135,7 +142,7 @@ class PairSums:
         conditions: dict[Rows, list[str]] = {
             "window": in_window + counted,
             "uncapped": in_window + counted,
-            "pre": ["pre", "lo_founder", "hi_founder"] if request.founders_only else ["pre"],
+            "pre": ["pre", *self._founders],
             "later": [*in_window, *counted, f"time >= {spans[0].middle}L"] if self._layout.has_halves else [],
         }
         for (rows, name), k in self._layout.columns.items():
@@ -144,7 +151,9 @@ class PairSums:
                 continue
             tally, is_probe = self._layout.tallies[name], k >= self._layout.core.width
             picked = conditions[rows] + self.in_span(name, rows)
-            own = PairRows(tally, self._events.values[name], self._events, self._filtered, picked, self._own)
+            own = PairRows(
+                tally, self._events.values[name], self._events, self._filtered, picked, self._own, self._weight
+            )
             totals[PairField("S", k)] = own.added() if is_probe else WAYS[tally.way](own)
             if k < request.directed_columns:
                 totals[PairField("forward", k)] = "0D" if tally.takes == "mature" else own.added("forward")
@@ -157,9 +166,9 @@ class PairSums:
     def in_span(self, name: str, rows: Rows) -> list[str]:
         """The covariate has all the pre-period's rows, but of the mature alone."""
         tally = self._layout.tallies[name]
-        tests = [f"age_at_end >= {tally.horizon}L"] if tally.horizon else []
+        tests = [f"{self._clock}age_at_end >= {tally.horizon}L"] if tally.horizon else []
         if tally.between and rows != "pre":
-            tests += [f"age >= {tally.between[0]}L", f"age < {tally.between[1]}L"]
+            tests += [f"{self._clock}age >= {tally.between[0]}L", f"{self._clock}age < {tally.between[1]}L"]
         return tests
 
     def _counters(self, uncounted: Sequence[Uncounted], counted: list[str]) -> dict[PairField, str]:

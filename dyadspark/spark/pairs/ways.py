@@ -21,14 +21,18 @@ class PairRows:
     name_of: Callable[[str, Sequence[str]], str]  # an aggregate over the rows that pass some tests
     tests: Sequence[str]
     own: Sequence[str] = ()  # these leave out the rows that are here only as replies
+    weight: str | None = None  # of each row
 
     def over(self, aggregate: str, *tests: str) -> str:
         return self.name_of(aggregate, [*self.tests, *self.own, *tests])
 
     def added(self, *tests: str) -> str:
-        if self.value.column and not (self.value.is_flag or self.tally.takes == "values"):
-            return f"coalesce({self.over(f'sum(CAST({self.value.column} AS DOUBLE))', *tests)}, 0D)"
-        return f"CAST({self.over(f'count({self.value.column or 1})', *tests)} AS DOUBLE)"
+        column, factor = self.value.column, f" * {self.weight}" if self.weight else ""
+        if column and not (self.value.is_flag or self.tally.takes == "values"):
+            return f"coalesce({self.over(f'sum(CAST({column} AS DOUBLE){factor})', *tests)}, 0D)"
+        if self.weight:
+            return f"coalesce({self.over(f'sum({self.weight})', *tests, f'{column or 1} IS NOT NULL')}, 0D)"
+        return f"CAST({self.over(f'count({column or 1})', *tests)} AS DOUBLE)"
 
 
 def total(rows: PairRows) -> str:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from graphlib import TopologicalSorter
 from itertools import chain
 
 from pyspark.sql import Column, DataFrame
@@ -18,6 +19,7 @@ from pyspark.sql import functions as F
 
 from dyadspark.engines.keep import broadcast, kept_in
 from dyadspark.inputs import fields
+from dyadspark.inputs.events import WHOLE
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import Origin
 from dyadspark.inputs.resolve import for_each_recipient
@@ -51,14 +53,16 @@ class EndsQuery:
     keys: dict[str, str]
     origin: Origin | None = None  # in place of the scan's
     columns: dict[str, Meant] = field(default_factory=dict)  # on the table's own columns
-    terms: dict[str, str] = field(default_factory=dict)  # each may use those before it
+    terms: dict[str, str] = field(default_factory=dict)  # they may use each other
     sums: Named = field(default_factory=lambda: Named("total"))
     reads_pre: bool = False
     senders_only: bool = False
     marks_repeats: bool = False  # as `dropped`
     finds_left_out: bool = False  # so `hi_cell` tells them from users who are not listed
     is_reused: bool = False
-    summed: DataFrame = field(init=False)  # the answer: the keys and the sums
+    slices: Sequence[str] = ()  # columns or terms, under each of which a row counts once more, as `segment`
+    summed: DataFrame = field(init=False)  # the answer for the whole: the keys and the sums
+    by_slice: DataFrame = field(init=False)  # the same with any slices
 
     @property
     def table(self) -> Origin:
@@ -68,7 +72,8 @@ class EndsQuery:
     def kind(self) -> Hashable:
         scan = self.scan
         node = scan.enrolled.units.schema["node"].dataType if "node" in scan.enrolled.attributes else None
-        shape = tuple(self.keys), self.senders_only, self.marks_repeats and scan.events.keeps_last, self.marks_repeats
+        repeats = self.marks_repeats, self.marks_repeats and scan.events.keeps_last
+        shape = tuple(self.keys), bool(self.slices), self.senders_only, repeats
         return scan.table_key, self.table.address, node, shape, scan.plan.lookup == "shuffle"
 
     @classmethod
@@ -84,14 +89,20 @@ class EndsQuery:
         names = [{name: sums(sql) for name, sql in query.sums.table.items()} for query in queries]
         keys = {f"key_{name}": _by_lane([query.keys[name] for query in queries]) for name in first.keys}
         rows = _Pass(queries).rows().selectExpr("*", *aliased(keys))
+        if first.slices:
+            listed = _by_lane([f"array({', '.join([repr(WHOLE), *query.slices])})" for query in queries])
+            rows = rows.selectExpr("*", f"explode({listed}) AS segment").where("segment IS NOT NULL")
+            keys["segment"] = "segment"
         lane = ["lane"] if half else []
         if "lo" in first.keys and first.scan.plan.shuffles_ends:
             rows = shuffled(rows, [*lane, *keys])
         summed = aggregate(rows, [*lane, *keys], aliased(sums.table))
         summed = kept_in(stack, summed) if half or first.is_reused else summed
         for number, (query, own) in enumerate(zip(queries, names, strict=True)):
-            columns = {name: f"key_{name}" for name in first.keys} | own
-            query.summed = (summed.where(f"lane = {number}") if half else summed).selectExpr(*aliased(columns))
+            columns = {name.removeprefix("key_"): name for name in keys} | own
+            found = (summed.where(f"lane = {number}") if half else summed).selectExpr(*aliased(columns))
+            query.by_slice = found
+            query.summed = found.where(f"segment = {WHOLE!r}").drop("segment") if first.slices else found
 
     def mentions(self) -> set[str]:
         texts = chain(self.keys.values(), self.terms.values(), self.sums.table.values())
@@ -125,14 +136,17 @@ class _Pass:
             values = {query.scan.events.values[name] for query in queries for name in query.scan.events.values}
             read = {str(value): value for value in values if value.column in columns}
             rows = rows.selectExpr("*", f"if({FAULTY}, 1, 0) AS dropped")
-            rows = mark_repeats(rows, replace(scan.events, values=read, slices=()), ["is_source", "lane"])
-        for name in dict.fromkeys(name for query in queries for name in query.terms):
-            rows = rows.selectExpr("*", f"{_by_lane([query.terms.get(name) for query in queries])} AS {name}")
+            slices = sorted({name for query in queries for name in query.slices if name in columns})
+            rows = mark_repeats(rows, replace(scan.events, values=read, slices=slices), ["is_source", "lane"])
+        terms = {name: _by_lane([each.terms.get(name) for each in queries]) for own in queries for name in own.terms}
+        uses = {name: [word for word in re.findall(r"\w+", sql) if word in terms] for name, sql in terms.items()}
+        for name in TopologicalSorter(uses).static_order():
+            rows = rows.selectExpr("*", f"{terms[name]} AS {name}")
         return rows
 
     def _of_end(self, end: str) -> list[str]:
         """What any query asks of that end's unit."""
-        asked = (name for query in self.queries for name in query.mentions() if name not in query.terms)
+        asked = (name for query in self.queries for name in query.mentions())
         return sorted({name for name in asked if name.startswith(f"{end}_")})
 
     def _units(self, end: str) -> DataFrame:

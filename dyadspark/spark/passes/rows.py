@@ -67,9 +67,9 @@ def _reading_kept_rows(scans: Sequence[Scan], stack: ExitStack) -> Sequence[Scan
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
     reading = {name: _reading_kept_rows([scan], stack)[0] for name, scan in scans.items()}
-    # The rollout read-out also needs the rows with one enrolled end, which a sieve has dropped.
+    # A sieve has dropped the rows with one enrolled end.
     rows = {
-        name: s.events.all_rows if s.inputs.analysis.rollout_metrics else s.events.candidates
+        name: s.events.all_rows if s.inputs.analysis.reads_all_partners else s.events.candidates
         for name, s in reading.items()
     }
     return reading, {**given, **{name: Input(frame) for name, frame in rows.items()}}
