@@ -20,7 +20,7 @@ from dyadspark.studies.simulate import Experiment, Panel, Settings, Study
 
 TRAFFIC = (1, 0.5, 0.1)
 ELIGIBLE = 0.4
-FEWEST_USERS = 10_000  # a log is copied until it has so many
+FEWEST_USERS = 5_000  # a log is copied until it has so many
 READOUTS = ["audience/guarded", "conditional/guarded"]
 
 
