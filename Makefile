@@ -93,8 +93,12 @@ endef
 .venv/.ready: pyproject.toml
 	$(call environment,$(PYTHON),-e '.[dev]')
 
-.venv-spark35/.ready: pyproject.toml
-	$(call environment,$(PYTHON_310),-e '.[test]' 'pyspark==3.5.*')
+# The lowest version of each dependency that pyproject.toml allows.
+LOWEST = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 
+.venv-spark35/.ready: pyproject.toml
+	$(call environment,$(PYTHON_310),-e '.[test]' $(LOWEST))
+
+# Delta and Iceberg have packages for Spark 4.1, and test-stores runs here.
 .venv-sail/.ready: pyproject.toml
-	$(call environment,$(PYTHON),-e '.[sail]' -e '.[test]' nbclient ipykernel)
+	$(call environment,$(PYTHON),-e '.[sail]' -e '.[test]' 'pyspark==4.1.*' nbclient ipykernel)
