@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,7 +26,7 @@ from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.inference.readouts import all_rows, needs_of
 from dyadspark.inference.readouts.cluster_sizes import cluster_size_rows
 from dyadspark.inference.rows import Inference, corrected
-from dyadspark.inference.wording import describe_change
+from dyadspark.inference.wording import describe_change, noted_if_lagging
 from dyadspark.inputs.assignments import list_assignments, rows_since_start
 from dyadspark.inputs.input import Given
 from dyadspark.inputs.standard import Inputs, standardize
@@ -178,6 +178,8 @@ class Prepared:
 
     enrolment: Enrolment
     scans: Mapping[str, Scan]
+    # By table. One whose rows come later is at an earlier look, and has the users who were enrolled by then.
+    enrolments: Mapping[str, Enrolment]
 
     @classmethod
     @data_faults()
@@ -187,15 +189,22 @@ class Prepared:
                 fault("assignments.variant", " is missing: name the column that holds each user's variant.")
             )
         enrolment = Enrolment.of(given, analysis, stack)
-        enrolled = enrolment.enrolled
+        enrolled, analysis, enrolments = (
+            enrolment.enrolled,
+            enrolment.analysis,
+            dict.fromkeys(enrolment.tables, enrolment),
+        )
         for name in enrolment.tables:
             check_counts(
                 enrolment.inference(name), enrolled.node_counts, enrolled.strata, enrolled.assignment_counts.left_out
             )
-        return cls(enrolment, {name: enrolment.scan(name) for name in analysis.parts})
+        for name in (name for name in analysis.lagging if not analysis.parts[name].is_waiting):
+            with suppress(NobodyExposed):
+                enrolments[name] = Enrolment.of(given, analysis.parts[name], stack)
+        return cls(enrolment, {name: own.scan(name) for name, own in enrolments.items()}, enrolments)
 
     def work(self, table: str) -> Work[TableSums]:
-        return sum_table(self.scans[table], needs_of(self.enrolment.inference(table)), audits=True)
+        return sum_table(self.scans[table], needs_of(self.enrolments[table].inference(table)), audits=True)
 
     @data_faults()
     def run(self, summed: Mapping[str, TableSums] | None = None, past: Past = NO_PAST) -> Result:
@@ -206,15 +215,22 @@ class Prepared:
         rows, scanned = list[Row](), []
         for name, scan in self.scans.items():
             inference = replace(
-                self.enrolment.inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
+                self.enrolments[name].inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
             )
             sums = (summed or {}).get(name) or alone(self.work(name))
             found = diagnose_table(inference, sums, sums.counts, by_segment)
             rows += noted_if_pulling(all_rows(inference, sums), found["warnings"])
             found["strategy"] = scan.plan.describe()
             scanned.append((scan, sums.counts, found))
+        rows = [noted_if_lagging(row, analysis) for row in rows]
+        for name in analysis.lagging:
+            if name in self.scans:
+                self.enrolments[name].snapshot.verify()
+            else:
+                why = f"the rows of {name} may come late, so its first look is still to come"
+                rows += Inference.of(analysis.parts[name], enrolled.variants).blank_rows(why)
         if enrolled.has_founders:
-            rows += cluster_size_rows(inference, enrolled.node_counts)
+            rows += cluster_size_rows(self.enrolment.inference(next(iter(self.scans))), enrolled.node_counts)
         of_tables = corrected_across_tables(self.enrolment.joined(scanned))
         diagnostics: RunDiagnostics = {
             **of_units,
@@ -235,8 +251,8 @@ class Prepared:
 
     def _guardrails_on_pairs(self) -> Iterator[tuple[GuardrailTest, str]]:
         """For those on one user's events that are rows between two: each one's test there, and its change in words."""
-        given, enrolled = self.enrolment.given, replace(self.enrolment.enrolled, segments=[])
         for name, scan in self.scans.items():
+            given, enrolled = self.enrolment.given, replace(scan.enrolled, segments=[])
             if analysis := self.enrolment.analysis.on_pairs(name):
                 inputs = replace(standardize(given, analysis)[0][name], ids=scan.inputs.ids)
                 inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
@@ -283,7 +299,7 @@ def judge(
     rows: list[Row], diagnostics: RunDiagnostics, analysis: Analysis, checked: Checked, past: Past = NO_PAST
 ) -> Result:
     failures = diagnostics["failed_gates"] = checked.failed_gates
-    diagnostics["warnings"][:0] = checked.warnings
+    diagnostics["warnings"][:0] = [*checked.warnings, *past.redefined]
     diagnostics["faults"] = list(
         dict.fromkeys(each.check.code for each in checked.faults if each.check.code not in analysis.accept)
     )

@@ -23,7 +23,7 @@ def decide(
         return []
     treatments = dict.fromkeys(row["treatment"] for row in rows if row["primary"])
     decisions = [_decide(name, Figures.of(name, rows, analysis, found), faults, past) for name in treatments]
-    name_leader(decisions, rows, analysis, analysis.deciding_alpha)
+    name_leader(decisions, rows, analysis)
     return decisions
 
 
@@ -52,6 +52,7 @@ def _decide(treatment: str, figures: Figures, faults: Sequence[Fault], past: Pas
         decision["reasons"].append(
             f"The stop of {stop['run_date']} is lifted: that look's rows have changed, and no longer stop it."
         )
+    decision["reasons"] += [each["message"] for each in past.redefined]
     decisive = [fault.notice for fault in faults if _could_have_made(verdict, fault, figures, treatment)]
     if accepted := [each["code"] for each in decisive if each["code"] in analysis.accept]:
         decision["accepted"] = list(dict.fromkeys(accepted))

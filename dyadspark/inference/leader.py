@@ -9,12 +9,13 @@ from dyadspark.spec.diagnostics import Decision
 from dyadspark.spec.results import Row
 
 
-def name_leader(decisions: Sequence[Decision], rows: Sequence[Row], analysis: Analysis, alpha: float) -> None:
+def name_leader(decisions: Sequence[Decision], rows: Sequence[Row], analysis: Analysis) -> None:
     """Tests the first goal between the best and each other one, and adds the outcome to their decisions."""
     shipping = {each["treatment"]: each for each in decisions if each["decision"] == "ship"}
     if analysis.readout.compare != "all" or len(shipping) < 2:
         return
     goal = next((name for name, metric in analysis.metrics.items() if metric.goal), None)
+    alpha = analysis.alpha_for(goal) if goal else 0
     tied = _as_good_as_the_best(list(shipping), rows, analysis, goal, alpha / (len(decisions) - 1))
     leader, names = None if tied[1:] else tied[0], " and ".join(f"“{name}”" for name in tied)
     if leader:

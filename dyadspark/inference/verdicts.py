@@ -52,11 +52,11 @@ class Figures:
             if self._is_breached(name, factor, during_rollout=True) or self._is_breached(name, factor):
                 return "breached"
             test = _shifted(self.tests.get(name), row, factor)
-            return "holds" if test and test["pvalue"] < self._alpha else "open"
+            return "holds" if test and test["pvalue"] < self.analysis.alpha_for(name) else "open"
         if row["pvalue"] is None:
             return "open"
         effect = row["effect"] + (factor - 1) * row["treatment_mean"]
-        if two_sided(effect, _scaled(row["effect_se"], factor)) >= self._goal_alpha:
+        if two_sided(effect, _scaled(row["effect_se"], factor)) >= self._goal_alpha(name):
             return "open"
         return "wins" if (effect > 0) == (goal == "increase") else "loses"
 
@@ -82,6 +82,9 @@ class Figures:
     def _why_wait(self) -> str | None:
         if (look := self.found["monitor"]) and "no_ship_before" in look:
             return f"the plan allows that only from {look['no_ship_before']}."
+        tables = dict.fromkeys(self.analysis.table_of[name] for name in self.rows)
+        if waiting := [name for name in tables if self.analysis.parts[name].is_waiting]:
+            return f"the first look at {' and '.join(waiting)} is still to come."
         if self.analysis.has_no_last_look:
             return (
                 "the window has no fixed end that has passed, and to ship on the first good day finds effects that "
@@ -89,27 +92,22 @@ class Figures:
             )
         return None
 
-    @property
-    def _alpha(self) -> float:
-        return self.analysis.deciding_alpha
-
-    @property
-    def _goal_alpha(self) -> float:
+    def _goal_alpha(self, name: str) -> float:
         """The goals and treatments share α."""
         goals = sum(bool(metric.goal) for metric in self.analysis.metrics.values())
-        return self._alpha / (goals * (len(self.found["units"]) - 1))
+        return self.analysis.alpha_for(name) / (goals * (len(self.found["units"]) - 1))
 
     def _is_breached(self, name: str, factor: float = 1, during_rollout: bool = False) -> bool:
         tests, rows = (self.rollout_tests, self.rollout_rows) if during_rollout else (self.tests, self.rows)
         test = _shifted(tests.get(name), rows.get(name), factor)
-        return is_breached(test, self.analysis.metrics[name].margin or 0, self._alpha)
+        return is_breached(test, self.analysis.metrics[name].margin or 0, self.analysis.alpha_for(name))
 
     def _change(self, row: Row) -> str:
         counts = None if row["part"] else self.found["few_rows"].get(row["metric"])
         return describe_change(row, self.analysis.parts[self.analysis.table_of[row["metric"]]], counts)
 
     def _of_goal(self, name: str) -> str:
-        row, outcome, alpha = self.rows[name], self.outcome(name), self._alpha
+        row, outcome, alpha = self.rows[name], self.outcome(name), self.analysis.alpha_for(name)
         if (pvalue := row["pvalue"]) is None:
             return f"The goal {name} cannot be judged: {row['note']}."
         change, which_test = self._change(row), ""
@@ -118,7 +116,7 @@ class Figures:
             return f"{change}, which could be chance {among}." if pvalue < self.analysis.level else f"{change}."
         if (row["pvalue_adjusted"] or 0) >= alpha:
             which_test = (
-                f" A goal is decided by its own p-value, {pvalue:.2g}, which is below {self._goal_alpha:.2g}. "
+                f" A goal is decided by its own p-value, {pvalue:.2g}, which is below {self._goal_alpha(name):.2g}. "
                 f"The adjusted p of {row['pvalue_adjusted']:.3g} is over all metrics and segments, and decides nothing."
             )
         if outcome == "wins":
@@ -135,15 +133,15 @@ class Figures:
         return f"{now} That breaches its guardrail, which forbids {harm(margin)}. {launch}"
 
     def _at_launch(self, name: str, margin: float) -> str:
-        row, test = self.rows[name], self.tests.get(name)
+        row, test, alpha = self.rows[name], self.tests.get(name), self.analysis.alpha_for(name)
         if test is None:
             return f"The guardrail on {name} cannot be judged: {row['note']}."
-        if test["pvalue"] >= self._alpha:
+        if test["pvalue"] >= alpha:
             return f"{self._change(row)}. Its guardrail is still open: {harm(margin)} is not ruled out."
         if self._is_breached(name):
             return f"{self._change(row)}. That breaches its guardrail, which forbids {harm(margin)}."
         reason = f"{self._change(row)}. Its guardrail holds: {harm(margin)} is ruled out."
-        if row["pvalue"] is not None and row["pvalue"] < self._alpha and (row["effect"] > 0) != (margin > 0):
+        if row["pvalue"] is not None and row["pvalue"] < alpha and (row["effect"] > 0) != (margin > 0):
             reason += (
                 f" It clearly moved the other way. If a {'fall' if margin > 0 else 'rise'} is the harm, "
                 f"the guardrail's sign is wrong, and it should be {-100 * margin:g}%."

@@ -42,3 +42,10 @@ def _change(row: Row, part: Analysis) -> str:
 
 def _percent(share: float) -> str:
     return f"{share:+.1%}" if abs(share) >= 0.01 or not share else f"{100 * share:+.2g}%"
+
+
+def noted_if_lagging(row: Row, analysis: Analysis) -> Row:
+    if not (row["primary"] and analysis.look and row["look"] != analysis.look.number):
+        return row
+    note = f"at look {row['look']}, as the rows of {analysis.table_of[row['metric']]} may come late"
+    return row | {"note": "; ".join(filter(None, [note, row["note"]]))}

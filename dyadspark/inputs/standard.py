@@ -91,7 +91,7 @@ class Inputs:
 
 
 def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Notice]]:
-    """By table. Also gives the warnings that are known before any scan."""
+    """By table, for those at the analysis' own look. Also gives the warnings that are known before any scan."""
     resolved, warnings = check_columns(given, analysis)
     assignments = next(iter(resolved.values()))[1]
     ids = choose_id_form([own for own, _ in resolved.values()], assignments)
@@ -101,6 +101,7 @@ def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], li
             part, given[name], given["assignments"], *resolved[name], ids, _clock(part, *resolved[name]), engine
         )
         for name, part in analysis.parts.items()
+        if name not in analysis.lagging
     }, warnings
 
 

@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 from dyadspark.errors import InputError
-from dyadspark.spec.options import EventTable, longest_wait
+from dyadspark.spec.options import EventTable, wait_for
 from dyadspark.spec.window import DAY, EPOCH, Span, Window, settle_bounds, zone_of
 
 
@@ -26,14 +26,14 @@ class Schedule:
         with suppress(InputError):
             if window and other and tables:
                 fixed_end = window.end if window.end == other.end else None
-                end, late = monitor.until if monitor else fixed_end, longest_wait(tables)
+                end, waits = monitor.until if monitor else fixed_end, list(map(wait_for, tables))
                 bounds = Window(window.start, end if end is not None else window.end, window.timezone)
                 (start, last), zone = settle_bounds(bounds, tables[0].time_unit, None), zone_of(window.timezone)
                 first = None if start is None or window.start != other.start else start + 1
                 if monitor and first is not None and start is not None and last is not None:
-                    first = min(Span(start, last, zone).after(start, monitor.step), last) + late
+                    first = min(Span(start, last, zone).after(start, monitor.step), last) + min(waits)
                 is_open = end is None or last is None or monitor != undated.get("monitor")
-                span = Span(first, None if is_open else (last or 0) + late, zone)
+                span = Span(first, None if is_open else (last or 0) + max(waits), zone)
                 moves = window.end != other.end or bool(monitor and window.end is None)
                 return cls(span, moves, bool(monitor) or window.end is None)
         return cls(Span(None, None, zone_of(None)))

@@ -123,7 +123,9 @@ def breaches(row: Row, found: RunDiagnostics, alpha: float) -> bool:
     test = next((t for t in tests if (t["metric"], t["treatment"]) == (row["metric"], row["treatment"])), None)
     if not (row["part"] or tests):  # 0.2 stored no tests, and its decision went by this row
         return True
-    return is_breached(test, found["aims"][row["metric"]].get("guardrail", 0), found.get("deciding_alpha", alpha))
+    return is_breached(
+        test, found["aims"][row["metric"]].get("guardrail", 0), row["look_alpha"] or found.get("deciding_alpha", alpha)
+    )
 
 
 def main_reasons(decision: Decision) -> list[str]:
@@ -138,13 +140,13 @@ def main_reasons(decision: Decision) -> list[str]:
 def direction(row: Row, alpha: float) -> str:
     """By the p-value, adjusted where it is. The interval leaves out zero exactly when the plain one is below α."""
     pvalue = row.get("deciding_pvalue", row["pvalue"] if row["pvalue_adjusted"] is None else row["pvalue_adjusted"])
-    if pvalue is None or pvalue >= alpha:
+    if pvalue is None or pvalue >= (row["look_alpha"] or alpha):
         return "unclear"
     return "up" if row["effect"] > 0 else "down"
 
 
 def finding(row: Row, alpha: float, has_clusters: bool = False) -> str:
-    treatment, way = f"“{row['treatment']}”", direction(row, alpha)
+    treatment, way, alpha = f"“{row['treatment']}”", direction(row, alpha), row["look_alpha"] or alpha
     if row["effect"] is None:
         return f"There is no estimate for {treatment}: {row['note']}."
     scale = "effect" if row["rel_effect_ci_lower"] is None else "rel_effect"

@@ -15,7 +15,7 @@ _TOTALS = ("control_mean", "treatment_mean", "effect", "effect_se", "effect_ci_l
 
 def alpha_of(result: ResultData) -> float:
     """The α of the intervals: a monitored run's is its look's."""
-    return result.rows[0].get("look_alpha") or result.findings["alpha"]
+    return look["look_alpha"] if (look := result.findings["monitor"]) else result.findings["alpha"]
 
 
 def featured_metrics(result: ResultData) -> list[str]:

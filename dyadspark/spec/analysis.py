@@ -10,6 +10,7 @@ from typing import Any
 
 from dyadspark.errors import InputError, Problems, fault
 from dyadspark.python_names import set_to
+from dyadspark.redact import without_secrets
 from dyadspark.spec.checks import check_analysis
 from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain, explain_fault
@@ -23,7 +24,7 @@ from dyadspark.spec.options import (
     Gates,
     SegmentEnd,
     TimeUnit,
-    longest_wait,
+    wait_for,
 )
 from dyadspark.spec.ramp import Step, steps_of
 from dyadspark.spec.readouts import (
@@ -38,7 +39,7 @@ from dyadspark.spec.readouts import (
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
 from dyadspark.spec.tables import as_pairs, place_metrics
-from dyadspark.spec.timing import Timing
+from dyadspark.spec.timing import OPEN_ENDED_ALPHA, Timing
 
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
 FIRST_USER_SEGMENT = 900_000
@@ -59,7 +60,6 @@ class Analysis(Timing):
     is_stored: bool = False  # so a later run can tell whether rows have come late
     is_rollout: bool = False  # so its rows are read as one user's events
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
-    wait: int = 0  # for a part, the whole's `late`
 
     def __post_init__(self) -> None:
         check_analysis(self)
@@ -87,7 +87,7 @@ class Analysis(Timing):
                     readout=self.readout.but(explain=[what for what, able in explained.items() if name in able]),
                     gates=self.gates.but(spillover=False),
                     time_unit=self.epoch_unit,
-                    wait=self.late,
+                    may_wait=True,
                 )
         problems.raise_any()
         return parts
@@ -113,9 +113,29 @@ class Analysis(Timing):
 
     @property
     def late(self) -> int:
-        """In microseconds, how long a look waits for rows."""
-        read = (table for name, table in self.tables.items() if name in self.table_of.values())
-        return max(self.wait, longest_wait(read))
+        """In microseconds, how long the slowest table's rows are waited for."""
+        return max(self._waits)
+
+    @property
+    def least_late(self) -> int:
+        return min(self._waits)
+
+    @cached_property
+    def _waits(self) -> list[int]:
+        return [wait_for(self.tables[name]) for name in set(self.table_of.values())]
+
+    @property
+    def is_running(self) -> bool:
+        return super().is_running or any(part.is_running for part in self.parts.values() if part is not self)
+
+    @property
+    def lagging(self) -> list[str]:
+        """The tables that are at an earlier look than the others, or at none."""
+        return [name for name, part in self.parts.items() if part.is_waiting or part.look != self.look]
+
+    def alpha_for(self, metric: str) -> float:
+        """That at which it decides."""
+        return min(self.parts[self.table_of[metric]].level, OPEN_ENDED_ALPHA if self.has_no_last_look else 1)
 
     @cached_property
     def layout(self) -> Layout:
@@ -187,8 +207,8 @@ class Analysis(Timing):
 
     @property
     def segment_names(self) -> dict[int, str]:
-        return dict(enumerate(self.table.segments)) | {
-            index: f"{end}.{name}"
+        return dict(enumerate(map(without_secrets, self.table.segments))) | {
+            index: f"{end}.{without_secrets(name)}"
             for end, first in FIRST_SEGMENT_BY.items()
             for index, name in enumerate(self.assignments.segments, first)
         }
@@ -248,9 +268,10 @@ class Analysis(Timing):
 
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
+        late = self.tables[max(self.parts, key=lambda name: self.parts[name].late)].late  # so all have one look
         return replace(
             self,
-            tables={name: table.but(segments=[]) for name, table in self.tables.items()},
+            tables={name: table.but(segments=[], late=late) for name, table in self.tables.items()},
             assignments=self.assignments.but(variant=None, segments=[]),
             readout=self.readout.but(explain=[], timeline=None),
             gates=Gates(),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from dyadspark.errors import InputError, Problems, about, check_choice, concerning, fault
 from dyadspark.python_names import named, set_to
 from dyadspark.spec.metrics import check_metrics
-from dyadspark.spec.options import DYADS, FaultCode, longest_wait, table_key
+from dyadspark.spec.options import DYADS, FaultCode, table_key, wait_for
 from dyadspark.spec.window import settle
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
         f"source and target are both the column {table.source!r}. For events that have one user, give user.",
     )
     with problems.gather(), concerning(table_key(analysis.table_name)):
-        longest_wait([table])
+        wait_for(table)
     for name in {table.source, table.target}.intersection(table.segments):
         problems.add(fault("segments", f": {name!r} holds users' ids, which results never show. Use another column."))
     problems.require(

@@ -44,6 +44,7 @@ class Timing(ABC):
     monitor: Monitor | None = None
     as_of: date | None = None  # no look that ends on a later day is complete
     end_moves: bool = False  # the window ends with the run's date
+    may_wait: bool = False  # for its first look, beside a table whose rows come sooner
     # The clock is read once, so that all of a run's tables and steps have the same look.
     now: datetime = field(default_factory=read_clock, compare=False)
 
@@ -55,6 +56,9 @@ class Timing(ABC):
     @abstractmethod
     def late(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def least_late(self) -> int: ...
     @cached_property
     def looks(self) -> list[Look]:
         """All that the monitor plans."""
@@ -81,25 +85,34 @@ class Timing(ABC):
 
     @cached_property
     def look(self) -> Look | None:
-        """The latest that is complete: by the window's end, by the clock, and by the run's date."""
-        if not (self.looks and self.window):
-            return None
-        first, limits = self.looks[0], {"it is not yet that time": self._clock - self.late}
+        """The latest that is complete for any table. One that `is_waiting` has the first."""
+        if self.is_waiting and not self.may_wait:
+            reason = min(self._limits, key=self._limits.__getitem__)
+            advice = f"Run the job then{either(', or give a later --date', '')}."
+            first = f"{self.looks[0].end}{' plus late' if self.least_late else ''}"
+            raise InputError(fault("monitor", f": the first look is at {first}, and {reason}. {advice}"))
+        return (self._completed or self.looks[:1])[-1] if self.looks else None
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self.looks) and not self._completed
+
+    @cached_property
+    def _completed(self) -> list[Look]:
+        return [look for look in self.looks if (look.span.end or 0) <= min(self._limits.values())]
+
+    @cached_property
+    def _limits(self) -> dict[str, int]:
+        """What a look must end by: the clock, the window's end and the run's date."""
+        assert self.window is not None
+        limits = {"it is not yet that time": self._clock - self.least_late}
         if self.window.end is not None:
             limits[f"the window ends before that ({self.window.end})"] = self._instant(self.window.end)
         if self.as_of:
-            limits[f"the run's date is before that ({self.as_of})"] = self._instant(self.as_of + DAY) - 1 - self.late
-        completed = [look for look in self.looks if (look.span.end or 0) <= min(limits.values())]
-        if not completed:
-            reason = min(limits, key=limits.__getitem__)
-            advice = f"Run the job then{either(', or give a later --date', '')}."
-            raise InputError(
-                fault(
-                    "monitor",
-                    f": the first look is at {first.end}{' plus late' if self.late else ''}, and {reason}. {advice}",
-                )
+            limits[f"the run's date is before that ({self.as_of})"] = (
+                self._instant(self.as_of + DAY) - 1 - self.least_late
             )
-        return completed[-1]
+        return limits
 
     def describe_look(self) -> LookFindings | None:
         if not (self.look and self.monitor):
@@ -153,7 +166,7 @@ class Timing(ABC):
     @property
     def is_running(self) -> bool:
         """Whether a later run will see more."""
-        return self.has_no_last_look or self.look not in (None, *self.looks[-1:])
+        return self.has_no_last_look or self.is_waiting or self.look not in (None, *self.looks[-1:])
 
     @property
     def deciding_alpha(self) -> float:

@@ -91,6 +91,11 @@ WARNINGS = {
     "definition_changed": WarningKind(
         "job", "The job has ended, and this is its stored run. {what} since. To compute it again, use --rerun."
     ),
+    "redefined": WarningKind(
+        "job",
+        "After the run of {day} said {decided}, {what} was changed. A rule that is chosen once the figures are known "
+        "can give any decision, so this one holds only if the change was not made for its result.",
+    ),
     "id_mismatch": WarningKind(
         "data",
         "Of {sampled:,} sampled ids in the {table}, {count:,} miss an enrolled user only by {cause}, so their rows "

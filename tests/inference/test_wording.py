@@ -28,7 +28,9 @@ def test_a_goal_that_wins_beside_a_large_adjusted_p_says_which_test_decided(spar
     metrics = {"goal": ds.Count(goal="increase"), **{f"m{k}": ds.Sum(f"x + {k}") for k in range(3)}}
     pvalue = (row := analyze(dyads, units, metrics={"goal": ds.Count()}, **GUARDED).rows[0])["pvalue"]
     metrics["goal"] = ds.Count(goal="increase" if row["effect"] > 0 else "decrease")
-    result = analyze(dyads, units, metrics=metrics, alpha=pvalue * 1.01, correction="holm", **GUARDED)
+    result = analyze(
+        dyads, units, metrics=metrics, alpha=pvalue * 1.01, correction="holm", accept=["outside_rows"], **GUARDED
+    )
     assert result.decisions[0]["decision"] == "ship" and result.rows[0]["pvalue_adjusted"] > pvalue * 1.01
     assert "decided by its own p-value" in str(result)
     assert "could be chance" not in result.to_html().partition("<strong>goal.</strong>")[2].partition("</p>")[0]
