@@ -55,6 +55,7 @@ def keep_secret(name: str, value: str) -> None:
         unquote(value),
         repr(value)[1:-1],
         json.dumps(value)[1:-1],
+        *((value.lower(), value.upper(), value.capitalize()) if value[3:] else ()),  # as a format's name is shown
     ):
         _secrets.update({form: f"${{env:{name}}}"} if form else {})
 

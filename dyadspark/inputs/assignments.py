@@ -17,6 +17,7 @@ from dyadspark.inputs.fields import NUMBER, Field, as_label, as_number
 from dyadspark.inputs.ids import IdForm, as_id
 from dyadspark.inputs.resolve import Resolved
 from dyadspark.inputs.times import Clock
+from dyadspark.redact import only_in_terminal
 from dyadspark.spec.analysis import FIRST_USER_SEGMENT, Analysis
 from dyadspark.spec.design import Design, label, planned_shares, stratum_label
 from dyadspark.spec.window import MICROS_PER_UNIT
@@ -164,7 +165,7 @@ def _treatment_name(rows: DataFrame, field: Field | None, design: Design) -> str
             fault(
                 "design.probability",
                 f" allows one variant beside the control {design.control!r}, but the "
-                f"assignments have {examples(others)}. Check design.control, or use split.",
+                f"assignments have {only_in_terminal(examples(others))}. Check design.control, or use split.",
             )
         )
     return others[0] if others else "treatment" if design.control != "treatment" else "other"
@@ -181,7 +182,8 @@ def _strata(rows: DataFrame, design: Design, arms: int) -> list[str | None]:
         raise InputError(
             fault(
                 "design.stratum",
-                f" ({design.stratum}) has more than {MAX_STRATA:,} values, such as {examples(standings, 3)}. "
+                f" ({design.stratum}) has more than {MAX_STRATA:,} values, such as "
+                f"{only_in_terminal(examples(standings, 3))}. "
                 "Merge strata that share one split.",
             )
         )
@@ -192,7 +194,7 @@ def _strata(rows: DataFrame, design: Design, arms: int) -> list[str | None]:
         raise InputError(
             fault(
                 "design.split",
-                f" has no split for the stratum {examples(sorted(faulty))}; "
+                f" has no split for the stratum {only_in_terminal(examples(sorted(faulty)))}; "
                 f"it has {examples(design.split or (), 20)}. Add one, or leave those users out.",
             )
         )

@@ -45,10 +45,13 @@ class AudienceQuery:
         ]
         self.queries = [batch.query for batch in self.batches]
 
-    def added_to(self, launch: LaunchSums) -> LaunchSums:
+    def read(self, periods: int) -> list[dict[str, AudienceSums]]:
+        """For each batch, by the key of the whole and of each segment and period."""
+        return [self._read(batch, periods) for batch in self.batches]
+
+    def added_to(self, launch: LaunchSums, parts: Sequence[Mapping[str, AudienceSums]]) -> LaunchSums:
         """A segment may have rows with outside partners alone."""
         layout, whole = self._scan.request.layout, launch.segments[None]
-        parts = [self._read(batch, len(launch.periods)) for batch in self.batches]
         segments, periods = dict(launch.segments), list[Moments]()
         for key in parts[0]:
             form = layout.core if key.startswith(PERIOD) else layout

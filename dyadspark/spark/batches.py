@@ -79,9 +79,11 @@ def sum_pairs(scan: Scan, by_period: Request | None = None) -> LaunchSums:
     names, batches = scan.inputs.analysis.segment_names, Batches.of(scan)
     try:
         parts, counts = zip(*batches.each(lambda batch: _sum_batch(batch, by_period)), strict=True)
-        parts += tuple(_percentiles(each, list(parts[0])) for each in scan.by_value())
     except TooManyValues:
         return sum_pairs(scan.with_commonest_segments(), by_period)
+    if pooled := scan.without_rare(parts[0]):
+        return sum_pairs(pooled, by_period)
+    parts += tuple(_percentiles(each, list(parts[0])) for each in scan.by_value())
     joining, by_key = batches.joining, {key: [part[key] for part in parts] for key in parts[0]}
     periods = [joining.in_form("core").moments(by_key.pop(key)) for key in parts[0] if key.startswith(PERIOD)]
     segments = {segment_name(key, names): joining.moments(own) for key, own in by_key.items()}

@@ -28,7 +28,7 @@ def why_no_rows(counts: ScanCounts, inputs: Inputs, units: DataFrame, likely_cau
             f"every row between enrolled users lies before their exposure or since, or after within{dropped}. "
             "Check the time columns."
         )
-    times = dyads.first_values("time") if analysis.window else ""
+    times = only_in_terminal(dyads.first_values("time")) if analysis.window else ""
     if inputs.clock.is_modern and re.match(_SERIAL_DATE, times):
         return f"no row of the {table} is left in the window{dropped}. Their times, such as {times}, {SERIAL_DATES}"
     if times:

@@ -1,7 +1,7 @@
 """Segments: a row counts once in the whole, and once more under its value of each segment column.
 
 A segment's key is `index=value`, where the index numbers the columns. The bare index stands for null, and `index+`
-for all the rarer values of a column that has too many. A segment by pair has what follows the index in the keys of
+for all the rarest values of a column. A segment by pair has what follows the index in the keys of
 both ends, and then `:` and the length of the first, as any mark between the two could be part of a value.
 """
 
@@ -18,11 +18,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from dyadspark.inputs.events import WHOLE, Events
+from dyadspark.redact import without_secrets
 from dyadspark.spark.sql import aggregate
 from dyadspark.spec.analysis import FIRST_SEGMENT_BY, FIRST_USER_SEGMENT
 
 MAX_VALUES, MAX_VALUES_OF_PAIRS = 50, 10
-_REST, _OF_REPLY = "+", "~"
+FEWEST_USERS = 10  # a value that fewer have could tell who they are, so it is pooled
+REST, _OF_REPLY = "+", "~"
 IS_BY_USER = "segment RLIKE '^9[0-9]{5}'"  # its index is FIRST_USER_SEGMENT or more
 _INDEX = "CAST(regexp_extract(segment, '^[0-9]+', 0) AS INT)"
 
@@ -48,9 +50,10 @@ def _index(key: str) -> int:
     return int(re.split("[=+:]", key, maxsplit=1)[0])
 
 
-def commonest(weighted: DataFrame) -> Kept:
-    """From `segment` and `weight`: all of a column's keys or, if they are too many, those with the most weight."""
+def commonest(weighted: DataFrame, least: int = 1) -> Kept:
+    """From `segment` and `weight`: a column's keys that have the `least` or, if they are too many, those with most."""
     totals = aggregate(weighted.where("segment RLIKE '^[0-9]' AND weight > 0"), ["segment"], ["sum(weight) AS weight"])
+    totals = totals.where(f"weight >= {least} OR segment NOT RLIKE '^[0-9]+='")
     rank = f"row_number() OVER (PARTITION BY {_INDEX} ORDER BY weight DESC, segment) AS rank"
     ranked = totals.selectExpr(f"{_INDEX} AS index", rank, "segment").where(f"rank <= {MAX_VALUES + 1}")
     found: dict[int, list[str]] = {}
@@ -65,7 +68,7 @@ def at_most(values: int, ranked: Kept) -> Kept:
 
 
 def pooled(key: Column, index: int, kept: Kept) -> Column:
-    return F.when(key.isin(*kept.get(index, [WHOLE])), key).otherwise(f"{index}{_REST}")
+    return F.when(key.isin(*kept.get(index, [WHOLE])), key).otherwise(f"{index}{REST}")
 
 
 def pool_events(events: Events, kept: Kept) -> Events:
@@ -78,11 +81,12 @@ def segment_name(key: str, names: Mapping[int, str]) -> str | None:
         return None
     index = _index(key)
     rest = key.removeprefix(str(index))
+    hide = without_secrets if "${env:" in names[index] else str  # a value may have what its expression has
     if index < FIRST_SEGMENT_BY["pair"]:
-        return f"{names[index]}={_shown(rest)}"
+        return f"{names[index]}={hide(_shown(rest))}"
     both, _, length = rest.rpartition(":")
     ends = (_shown(own, among_two=True) for own in (both[: int(length)], both[int(length) :]))
-    return f"{names[index]}={'>'.join(ends)}"
+    return f"{names[index]}={hide('>'.join(ends))}"
 
 
 def _shown(rest: str, among_two: bool = False) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
@@ -18,9 +18,10 @@ from dyadspark.spark.pairs.maturity import count_mature
 from dyadspark.spark.pairs.members import with_members
 from dyadspark.spark.pairs.totals import PairTotals
 from dyadspark.spark.plan import MOST_UNKEPT_PRODUCTS, MOST_VALUES_BESIDE_SIEVE, DyadsProfile, Plan, choose_plan
+from dyadspark.spark.rare_segments import are_common, has_value_of_row, pool_rare, rare_among
 from dyadspark.spark.sample import SampleFindings, examine_sample
 from dyadspark.spark.scan import scan_to_pairs
-from dyadspark.spark.segments import MAX_VALUES, commonest, most_values, pool_events
+from dyadspark.spark.segments import FEWEST_USERS, MAX_VALUES, commonest, most_values, pool_events
 from dyadspark.spark.units.enrol import EnrolledUnits
 from dyadspark.spec.diagnostics import Maturity
 from dyadspark.spec.layout import Layout
@@ -38,6 +39,7 @@ class Scan:
     plan: Plan
     sampled: SampleFindings
     has_many_values: bool  # in a segment column, by the sample
+    common_keys: set[object]  # of segments that are known to have enough users
     origin: Origin  # the table before its filter, or all the rows in the windows once those are kept
 
     @classmethod
@@ -51,7 +53,17 @@ class Scan:
         profile = DyadsProfile(found.surviving, is_small, inputs.given.is_quick_to_count, inputs.can_be_sifted, by_row)
         plan = choose_plan(profile, enrolled, request, engine, inputs.analysis.strategy)
         log.debug("Plan: %s", ", ".join(f"{name}={value}" for name, value in plan.describe().items()))
-        return cls(inputs, events, enrolled, request, plan, found, values > 10 * MAX_VALUES, inputs.given.origin)
+        return cls(
+            inputs,
+            events,
+            enrolled,
+            request,
+            plan,
+            found,
+            values > 10 * MAX_VALUES,
+            are_common(sample),
+            inputs.given.origin,
+        )
 
     @property
     def table_key(self) -> Hashable:
@@ -107,6 +119,20 @@ class Scan:
         kept_keys = commonest(pairs.frame.where("dropped = 0").selectExpr("segment", f"{pairs.window_rows} AS weight"))
         events = pool_events(self.events, kept_keys)
         return replace(self, events=events, has_many_values=False)
+
+    def without_rare(self, keys: Iterable[str]) -> Scan | None:
+        """With those of these segments pooled that very few users have, or None where all may stay.
+
+        The sample, and then the kept rows, show that most are common. Only for the rest is the table read.
+        """
+        events, rare = self.events, {key for key in keys if has_value_of_row(key)} - self.common_keys
+        doubted = set(rare)
+        for rows in [events.candidates, events.all_rows] if events.are_sifted else [events.candidates]:
+            rare = rare and rare_among(rare, events, rows)
+        self.common_keys.update(doubted - rare)
+        if rare:
+            log.info("%s segments have under %s users, so they are pooled", len(rare), FEWEST_USERS)
+        return replace(self, events=pool_rare(events, rare)) if rare else None
 
     def maturity(self) -> dict[str, Maturity]:
         return count_mature(self.enrolled, self.events, self.request.layout)

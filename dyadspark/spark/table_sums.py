@@ -67,12 +67,16 @@ def _with_audience(scan: Scan, launch: LaunchSums, answered: AudienceQuery | Non
         log.info("The users turned out to be an audience, so the table is read once more for their outside partners")
         audience = AudienceQuery(by_user(scan), launch.events, launch.counts.bounds)
         yield audience.queries
-    try:
-        return audience.added_to(launch)
-    except TooManyValues:  # among the outside partners' rows
-        audience = AudienceQuery(by_user(scan), scan.with_commonest_segments().events, launch.counts.bounds)
-        yield audience.queries
-        return audience.added_to(launch)
+    scan = replace(scan, events=launch.events)
+    try:  # the outside partners' rows may have more segments
+        parts = audience.read(len(launch.periods))
+        if not (pooled := scan.without_rare(parts[0])):
+            return audience.added_to(launch, parts)
+    except TooManyValues:
+        pooled = scan.with_commonest_segments()
+    audience = AudienceQuery(by_user(scan), pooled.events, launch.counts.bounds)
+    yield audience.queries
+    return (yield from _with_audience(scan, replace(launch, events=pooled.events), audience))
 
 
 def completed(scan: Scan, counts: ScanCounts) -> Work[ScanCounts]:

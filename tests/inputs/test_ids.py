@@ -93,7 +93,7 @@ def test_a_mismatch_shows_late_in_a_table_where_99_percent_are_rightly_unassigne
     dyads = pd.DataFrame(rng.integers(0, 20_000, (40_000, 2)), columns=["a", "b"]).map("user{}".format).assign(x=1)
     dyads.loc[38_000:, "a"] = dyads["a"].str.upper()
     units = pd.DataFrame({"id": [*map("user{}".format, range(1999)), "undefined"], "arm": ["old", "new"] * 1000})
-    result = analyze(dyads, units)
+    result = analyze(dyads, units, design=ds.Design(control="old", split={"old": 1, "new": 1}, traffic=0.1))
     assert [warning["code"] for warning in result.diagnostics["warnings"]][:2] == ["id_mismatch", "placeholder_id"]
     assert "USER" not in json.dumps(result.diagnostics) + result.to_html()
 

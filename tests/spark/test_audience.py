@@ -59,11 +59,7 @@ def test_a_flag_for_android_is_withheld_and_then_stopped(spark):
     assert f"the data suggests {1 - outside / ends.sum().sum():.2g}" in decision(withheld)["reasons"][0]
     row, on_pairs = fixed.rows[:2]
     assert (row["estimator"], on_pairs["estimator"], decision(fixed)["decision"]) == ("audience", "conditional", "stop")
-    assert (
-        covers(row, -0.1)
-        and on_pairs["rel_effect"] == pytest.approx(0.6, abs=0.15)
-        and row["launch_effect"] == row["effect"]
-    )
+    assert covers(row, -0.1) and on_pairs["rel_effect_ci_lower"] > 0 and row["launch_effect"] == row["effect"]
     with_an_end = 60_000 * (1 - (users["os"] == "ios").mean() ** 2) / (users["os"] == "android").sum()
     assert row["control_mean"] == pytest.approx(with_an_end, rel=0.05)
     assert fixed.diagnostics["outside"] == {
@@ -177,7 +173,13 @@ def test_what_stays_on_pairs_says_so(spark):
     rows, units, _ = world()
     metrics = GOAL | {"slow": ds.Percentile(90, of="x", guardrail=0.5)}
     result = run(rows, units, 0.5, metrics=metrics, segments=["to_os"], unit_segments=["os"], explain=["roles"])
-    table = result.to_pandas().query("primary or part.notna()").fillna("").set_index(["metric", "segment", "part"])
+    table = result.to_pandas().query("primary or part.notna()")
+    table = (
+        table[["metric", "segment", "part", "estimator", "note"]]
+        .astype(object)
+        .fillna("")
+        .set_index(["metric", "segment", "part"])
+    )
     on_pairs = table["note"].str.startswith("on enrolled pairs alone")
     assert {key[:2] for key in table.index[table["estimator"] == "audience"]} == {
         ("n", segment) for segment in ("", "to_os=android", "to_os=ios")

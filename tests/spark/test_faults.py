@@ -133,7 +133,7 @@ def test_the_faults_do_not_depend_on_the_plan(spark, lookup):
         for strategy in (ds.Strategy(), ds.Strategy(lookup=lookup, filter_first=lookup == "broadcast"))
     ]
     assert found[0].diagnostics["warnings"] == found[1].diagnostics["warnings"]
-    assert withheld(found[0]) == withheld(found[1]) == ["null_id", "repeated_rows"]
+    assert withheld(found[0]) == withheld(found[1]) == ["null_id", "repeated_rows", "outside_rows"]
 
 
 def test_an_accepted_fault_is_overruled_and_shown(spark):

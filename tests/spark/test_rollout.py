@@ -15,7 +15,8 @@ GUARDED = {"readouts": ["conditional/guarded"], "metrics": {"x": ds.Sum("x", gua
 def test_a_canary_with_no_pair_of_its_own_is_stopped_and_the_page_says_why(spark):
     units = pd.DataFrame({"id": range(200), "arm": ["old", "new"] * 100})
     x = np.random.default_rng(0).poisson(5 + 3 * (units["id"] % 2))
-    result = analyze(pd.DataFrame({"a": units["id"] + 987_650, "b": units["id"], "x": x}), units, **GUARDED)
+    rows = pd.DataFrame({"a": units["id"] + 987_650, "b": units["id"], "x": x})
+    result = analyze(rows, units, **GUARDED, accept=["outside_rows"])
     row, (decision,) = result.rows[1], result.decisions
     assert (row["part"], row["level"], row["primary"]) == ("rollout", "user", False)
     assert row["effect"] == pytest.approx(x[1::2].mean() - x[::2].mean())

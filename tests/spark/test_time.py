@@ -77,6 +77,7 @@ def test_a_lift_that_fades_is_warned_of_and_held_back(spark):
     dyads["x"] = 1 + both * 3 * 0.5 ** (dyads["t"].dt.day - 1)
     monitor = ds.Monitor("2026-03-15", ship_from="2026-03-12")
     options = {"time": "t", "window": ds.Window("2026-03-01", "2026-03-11"), "readouts": PRIMARY, "timeline": "1d"}
+    options["accept"] = ["outside_rows"]
     result = analyze(dyads, units, metrics={"x": ds.Sum("x", goal="increase")}, monitor=monitor, **options)
     whole, *periods = result.rows
     assert [row["period_start"] for row in periods] == [f"2026-03-{day:02}" for day in range(1, 11)]

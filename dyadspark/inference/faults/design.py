@@ -131,7 +131,7 @@ def spillover(evidence: Evidence) -> Iterator[Finding]:
 def harm_on_pairs(evidence: Evidence) -> Iterator[Finding]:
     for test, change in evidence.on_pairs:
         margin = evidence.analysis.metrics[test["metric"]].margin or 0
-        if is_breached(test, margin, evidence.analysis.deciding_alpha):
+        if is_breached(test, margin, evidence.analysis.alpha_for(test["metric"])):
             yield Finding(
                 "fault", {"change": change, "harm": harm(margin)}, (), None, test["metric"], test["treatment"]
             )

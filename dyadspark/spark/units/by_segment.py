@@ -9,7 +9,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from dyadspark.moments.counts import NodeCounts
-from dyadspark.spark.segments import MAX_VALUES_OF_PAIRS, at_most, commonest, pooled, segment_name
+from dyadspark.spark.segments import FEWEST_USERS, MAX_VALUES_OF_PAIRS, at_most, commonest, pooled, segment_name
 from dyadspark.spark.sql import Collected, aggregate, aliased
 from dyadspark.spark.units.count import NodeCountsQuery
 from dyadspark.spark.units.enrol import EnrolledUnits
@@ -17,11 +17,14 @@ from dyadspark.spec.analysis import FIRST_USER_SEGMENT
 
 
 def limit_segments(enrolled: EnrolledUnits, by_pair: bool) -> EnrolledUnits:
-    """Pools the values that the fewest users have, where a column has too many. `by_pair` adds each with fewer."""
+    """Pools the values that very few users have, and more where a column has too many.
+
+    `by_pair` adds each with fewer.
+    """
     if not enrolled.segments:
         return enrolled
     keys = f"explode(array({', '.join(enrolled.segments)})) AS segment"
-    kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"))
+    kept = commonest(enrolled.units.selectExpr(keys, "1 AS weight"), FEWEST_USERS)
     limits, columns = (
         {"": kept} | ({"few_": at_most(MAX_VALUES_OF_PAIRS, kept)} if by_pair else {}),
         dict[str, Column](),

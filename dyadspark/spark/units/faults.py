@@ -66,7 +66,7 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
         count = int(groups["members"][groups["status"] == code].sum())
         if count and not fault.message:
             unknown = listed.rows.where(f"arm = {UNKNOWN_ARM} AND id IS NOT NULL AND standing = 0")
-            names = examples(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null")
+            names = only_in_terminal(examples(distinct_values(unknown, F.col("variant"), 6)).replace("None", "null"))
             problems.add(
                 f"assignments: the variant {names} is not among the design's ({examples(listed.variants, 20)}); "
                 f"{count:,} users have one that is not. Add it to design.split, or leave those rows out "
@@ -77,5 +77,5 @@ def refuse_faults(groups: Collected, seen: DataFrame, listed: AssignmentRows, ke
             rows = listed.rows.where(F.col(key) == F.lit(example))
             values = examples(distinct_values(rows, F.expr(fault.shown), 5)).replace("None", "null")
             which = only_in_terminal(f"{noun} {example!r}")
-            problems.add(f"assignments: {which} {fault.message.format(values)} ({count:,} such).")
+            problems.add(f"assignments: {which} {fault.message.format(only_in_terminal(values))} ({count:,} such).")
     problems.raise_any()
