@@ -5,8 +5,8 @@ from datetime import datetime, timezone
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG
 
-# A run that is started by hand may have no logical date.
-DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"
+# Where Airflow is set to data intervals, the logical date is the day before. A run started by hand may have neither.
+DAY = "{{ (dag_run.data_interval_end or dag_run.run_after) | ds }}"
 
 with DAG(
     dag_id="experiments",

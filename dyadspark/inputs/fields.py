@@ -16,11 +16,12 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import first_line, refuse
 from dyadspark.errors import EngineRefusal, InputError, fault, suggest
 from dyadspark.inputs.column_names import AS_WRITTEN, find_name, with_spellings
-from dyadspark.inputs.sql_text import across_rows, backticked, dotted_name, with_doubles
+from dyadspark.inputs.sql_text import across_rows, backticked, depth_of, dotted_name, with_doubles
 from dyadspark.python_names import named
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 MISSING = ["", "null", "nan", "na", "n/a", "#n/a", "\\n"]
+MOST_DEPTH = 100
 _INFINITY = float("inf")
 
 
@@ -66,6 +67,15 @@ def any_of(tests: Sequence[Column]) -> Column:
     """As a balanced tree, since a chain of hundreds overflows an engine's stack."""
     half = len(tests) // 2
     return any_of(tests[:half]) | any_of(tests[half:]) if half else tests[0]
+
+
+def refuse_too_deep(text: str, engine: Engine) -> None:
+    """Sail's stack would overflow, and end the process. Spark tells of that by itself."""
+    if engine.name == "sail" and len(text) > MOST_DEPTH and (depth := depth_of(text)) > MOST_DEPTH:
+        raise EngineRefusal(
+            f"{text[:40]}… has {depth:,} brackets and operators inside each other, and the limit on Sail is "
+            f"{MOST_DEPTH}. Simplify it, as with IN for a row of ORs, or run the job on Spark."
+        )
 
 
 class Resolver:
@@ -128,6 +138,7 @@ class Resolver:
 
     def _as_sql(self, text: str, as_written: bool = False) -> str:
         if (name := find_name(text, self.names)) is None:
+            refuse_too_deep(text, self._engine)
             return with_spellings(text, self.names, everywhere=as_written and bool(dotted_name(text)))
         twin = AS_WRITTEN.format(name)
         return backticked(twin if as_written and twin in self.names else name)

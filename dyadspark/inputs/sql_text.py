@@ -21,6 +21,22 @@ _EQUALITY = ("EQ", "NEQ", "NULLSAFE_EQ")
 _ENDS_OF_AN_OPERAND = ("", "AND", "OR", "R_PAREN", "COMMA", "THEN")
 # These depend on where a row is read, and not only on its values.
 _NOT_OF_THE_ROW = ("spark_partition_id", "monotonically_increasing_id", "rand", "randn", "random", "uuid")
+_OPERATORS = (
+    "AND",
+    "OR",
+    "NOT",
+    "PLUS",
+    "DASH",
+    "STAR",
+    "SLASH",
+    "MOD",
+    "DIV",
+    "DPIPE",
+    "PIPE",
+    "AMP",
+    "CARET",
+    "TILDE",
+)
 _GENERATORS = ("explode", "posexplode", "inline", "stack", "json_tuple")
 
 
@@ -74,6 +90,23 @@ def parsed(text: str) -> exp.Expr | None:
         return sqlglot.parse_one(f"({text}\n)", dialect="spark")
     except (sqlglot.errors.SqlglotError, RecursionError):
         return None
+
+
+def depth_of(text: str) -> int:
+    """How deep its tree may be. Each bracket is a level, and so is each operator in a row of them."""
+    levels, deepest, depth = [0], 0, 0
+    for token in tokens(text) or [Token("L_PAREN", "(", 0, 0)] * text.count("("):
+        if token.kind in ("L_PAREN", "L_BRACKET", "CASE"):
+            levels.append(0)
+            depth += 1
+        elif token.kind in ("R_PAREN", "R_BRACKET", "END") and levels[1:]:
+            depth -= 1 + levels.pop()
+        elif token.kind in ("COMMA", "WHEN", "SELECT", "WHERE"):
+            depth, levels[-1] = depth - levels[-1], 0
+        elif token.kind in _OPERATORS:
+            depth, levels[-1] = depth + 1, levels[-1] + 1
+        deepest = max(deepest, depth)
+    return deepest
 
 
 def place_of(node: exp.Expr, text: str) -> tuple[int, int] | None:

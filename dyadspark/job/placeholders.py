@@ -82,6 +82,8 @@ def fill_environment(value: Any, keys: tuple[str, ...] = ()) -> Any:
 def fill_experiment(value: Any, name: str, keys: tuple[str, ...] = ()) -> Any:
     """The name stays text: it cannot end a quotation, leave a folder, or name another table."""
     if isinstance(value, dict):
+        if value.get("format") == "jdbc" and isinstance(value.get("sql"), str):
+            value = value | {"sql": _in_a_databases_sql(value["sql"], name, ".".join((*keys, "sql")))}
         return {
             str(key).replace(_MARK, name): fill_experiment(item, name, (*keys, str(key))) for key, item in value.items()
         }
@@ -108,6 +110,15 @@ def _in_sql(sql: str, name: str, where: str) -> str:
         (token, text.replace(_MARK, escaped) if token.kind == "STRING" else _plainly(text, name, _FOLDER, where))
         for token, text in pieces
     ]
+    return _plainly(replaced(sql, quoted), name, _WORD, where)
+
+
+def _in_a_databases_sql(sql: str, name: str, where: str) -> str:
+    """Every database reads two quotes as one, but they differ over a backslash."""
+    if _MARK not in sql or "\\" in name:
+        return _plainly(sql, name, _WORD, where)
+    pieces = ((token, sql[token.start : token.end]) for token in tokens(sql) if token.kind == "STRING")
+    quoted = [(token, text.replace(_MARK, name.replace("'", "''"))) for token, text in pieces if text.startswith("'")]
     return _plainly(replaced(sql, quoted), name, _WORD, where)
 
 

@@ -183,3 +183,56 @@ def test_assignments_come_from_postgresql_and_its_password_is_not_stored(
     assert len(stored) == 2 and "made-up" not in "".join(stored)
     monkeypatch.setenv("DB_PASSWORD", "a wrong one")
     assert "credentials were refused" in cli("run", tmp_path / "job.yaml")[2]
+
+
+def test_a_databases_times_are_the_windows_and_a_name_stays_text_there(lake, run, postgres):
+    """The rows are from half an hour before midnight in Tokyo, as a time with no zone and as an instant."""
+    to_spark(small()[0])[0].write.format("jdbc").options(**postgres, dbtable="calls").mode("ignore").save()
+    sql = (
+        "SELECT *, TIMESTAMP '2026-03-01 23:30' AS plain, TIMESTAMPTZ '2026-03-01 14:30+00' AS instant FROM calls "
+        "WHERE '${experiment}' = 'bo' || chr(39) || 's test'"
+    )
+    window = {"start": "2026-03-01 23:00", "end": "2026-03-02", "timezone": "Asia/Tokyo"}
+    for time in ("plain", "instant"):
+        dyads = {"path": None, "format": "jdbc", "options": postgres, "sql": sql, "time": time}
+        assert means(run(experiment="bo's test", dyads=dyads, window=window)["results"][0]) == SMALL_MEANS
+
+
+def test_iceberg_is_read_as_spark_itself_reads_it(lake, run):
+    (rows,), table = to_spark(small()[0]), "ice.db.branched"
+    rows.withColumnRenamed("x", "old_x").writeTo(table).using("iceberg").create()
+    lake.sql(f"ALTER TABLE {table} RENAME COLUMN old_x TO x")
+
+    def times(name=table, **options):
+        found = run(dyads={"path": None, "table": name, "options": options})["results"][0]
+        return found["control_mean"] / SMALL_MEANS[0]
+
+    assert times() == 1
+    (first,) = lake.table(f"{table}.refs").select("snapshot_id").first()
+    loaded = lake._jvm.org.apache.iceberg.spark.Spark3Util.loadIcebergTable(lake._jsparkSession, table)
+    loaded.manageSnapshots().createBranch("audit", first).commit()
+    lake.catalog.refreshTable(table)
+    rows.union(rows).writeTo(f"{table}.branch_audit").append()
+    rows.writeTo(table).append()
+    loaded.refresh()
+    loaded.manageSnapshots().createTag("then", loaded.currentSnapshot().snapshotId()).commit()
+    lake.catalog.refreshTable(table)
+    assert (times(f"{table}.branch_audit"), times(f"{table}.tag_then"), times(**{"start-snapshot-id": first})) == (
+        3,
+        2,
+        1,
+    )
+    lake.conf.set("spark.wap.branch", "audit")
+    try:
+        assert times() == 3
+    finally:
+        lake.conf.unset("spark.wap.branch")
+
+
+def test_icebergs_hadoop_catalog_on_s3_is_refused(lake, cli, tmp_path):
+    keys = {"": "org.apache.iceberg.spark.SparkCatalog", ".type": "hadoop", ".warehouse": "s3a://bucket/ice"}
+    for key, value in keys.items():
+        lake.conf.set(f"spark.sql.catalog.far_ice{key}", value)
+    lake.sql("CREATE NAMESPACE far_ice.db")
+    code, _, err = cli("check", write_job(tmp_path, output={"table": "far_ice.db.results"}))
+    assert code == 2 and "far_ice.lock-impl" in err

@@ -15,7 +15,7 @@ from dyadspark.engines.engine import Engine
 from dyadspark.engines.failures import ENGINE_ERRORS, data_faults, diagnose
 from dyadspark.errors import EngineRefusal, InputError, examples, fault
 from dyadspark.inputs.column_names import find_name
-from dyadspark.inputs.fields import Expression, resolve
+from dyadspark.inputs.fields import Expression, refuse_too_deep, resolve
 from dyadspark.inputs.files.batches import Batch, common_schema, conform, lacking
 from dyadspark.inputs.files.columnar import columnar_batches
 from dyadspark.inputs.files.delimited import delimited_batches
@@ -203,7 +203,9 @@ def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | N
     reader = spark.read.options(**source.options)
     if source.format == "jdbc":  # a table or a query is then the database's
         named = {"dbtable": source.table} if source.table else {"query": source.sql} if source.sql else {}
-        return reader.format("jdbc").options(**named).load(), None
+        return spark.read.format("jdbc").options(**_jdbc_defaults(spark)).options(
+            **source.options, **named
+        ).load(), None
     if source.sql and source.options:
         problem = fault("options", " do not reach the tables in sql. Write them in the query, as with VERSION AS OF.")
         if any(key.lower() in TIME_TRAVEL for key in source.options):
@@ -213,6 +215,7 @@ def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | N
         from dyadspark.inputs.integers import without_wrapping
 
         query, engine = source.sql.rstrip().rstrip(";"), Engine.of(spark)
+        refuse_too_deep(query, engine)
         query = with_doubles(query) if engine.name == "sail" else query
         return spark.sql(without_wrapping(query, lambda _: None, True) if engine.wraps_integers else query), None
     return (
@@ -220,6 +223,11 @@ def _open_named(spark: SparkSession, source: Source) -> tuple[DataFrame, str | N
         if source.table
         else (reader.format(source.format or "").load(), None)
     )
+
+
+def _jdbc_defaults(spark: SparkSession) -> dict[str, str]:
+    """With no fetchsize, PostgreSQL's driver holds a whole result. A time with no zone must not take the JVM's."""
+    return {"fetchsize": "10000", "preferTimestampNTZ": str(Engine.of(spark).tells_jdbc_times_apart).lower()}
 
 
 def _open_whole(spark: SparkSession, source: Source, listed: FileList) -> tuple[DataFrame, str | None]:

@@ -25,11 +25,15 @@ def kind_with(keys: Mapping[str, Any]) -> type[Metric] | None:
     return next((KINDS[key] for key in keys if key in KINDS), None)
 
 
+def refuse_too_many(metrics: object) -> None:
+    if isinstance(metrics, Mapping) and len(metrics) > MAX_METRICS:
+        raise InputError(f"there are {len(metrics):,} metrics, and the limit is {MAX_METRICS:,}. Split the job.")
+
+
 def check_metrics(metrics: Mapping[str, Metric]) -> None:
     if not isinstance(metrics, Mapping) or not metrics:
         raise InputError("metrics must map at least one name to a count, a sum or a ratio.")
-    if len(metrics) > MAX_METRICS:
-        raise InputError(f"there are {len(metrics):,} metrics, and the limit is {MAX_METRICS:,}. Split the job.")
+    refuse_too_many(metrics)
     problems, classes = Problems(), ", ".join(each.__name__ for each in KINDS.values())
     for name, metric in metrics.items():
         problems.require(isinstance(name, str), f"the metric name {name!r} is not text.")
