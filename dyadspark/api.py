@@ -72,7 +72,7 @@ def analyze(
         accept: The codes of faults that are known, and must not withhold the decision.
         strategy: Overrides for the Spark plan.
         experiment: A name for the rows and the report.
-        engine: `spark`, `sail`, or `auto`: Sail where it is installed and nothing calls for Spark.
+        engine: `spark`, `sail`, or `auto`, which is Spark unless the variable DYADSPARK_ENGINE is `sail`.
 
     Raises:
         InputError: The arguments or the data are wrong. It lists every fault found.

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import pyspark
 from pyspark.sql import SparkSession
 
 ENGINE_KEY, FALLBACK_KEY = "spark.dyadspark.engine", "spark.dyadspark.fallback"
@@ -30,6 +31,7 @@ class Engine:
     wraps_integers: bool  # around, where ANSI mode would refuse the overflow
     broadcast_bytes: float
     keeps_by_checkpoint: bool  # and takes no notice of persist()
+    checkpoints_to_folders: bool  # which Spark Connect does from 4.0
     resends_frames: bool  # one made in memory goes along with every request, unless it is a view
     is_local: bool  # its tasks see this process's files
     reads_zstd: bool
@@ -39,6 +41,7 @@ class Engine:
     lists_any_folder: bool  # even one with partitions beside plain files
     lists_once: bool  # a frame keeps the files that its folder had when it was made
     passes_time_travel: bool  # hands the options versionAsOf and timestampAsOf to a table's catalog
+    tells_jdbc_times_apart: bool  # those with a zone from those with none
     escapes_globs: bool
     names_files: bool  # a query can tell which file a row is from
 
@@ -55,6 +58,7 @@ class Engine:
             has_jvm=has_jvm,
             is_local=is_ours or (has_jvm and setting(spark, "spark.master", "").startswith("local")),
             keeps_by_checkpoint=is_ours,
+            checkpoints_to_folders=has_jvm or (version >= (4, 0) and not pyspark.__version__.startswith("3.")),
             resends_frames=is_ours,
             reads_zstd=is_sail or version >= (4, 1),
             reads_arrow_types=is_sail,
@@ -63,6 +67,7 @@ class Engine:
             lists_any_folder=not is_sail,
             lists_once=not is_sail,
             passes_time_travel=version >= (4, 0),
+            tells_jdbc_times_apart=version >= (4, 0),
             escapes_globs=not is_sail,
             names_files=not is_sail,
             wraps_integers=is_sail or setting(spark, "spark.sql.ansi.enabled", "false").lower() != "true",

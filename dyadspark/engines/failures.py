@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from dyadspark.errors import DyadsparkError, EngineRefusal, InputError
 from dyadspark.redact import only_in_terminal, without_secrets
 
-_OPEN, _CLOSE = "<<dyadspark:", ":dyadspark>>"
+_OPEN, _CLOSE, _VALUE = "<<dyadspark:", ":dyadspark>>", ":dyadspark-value:"
 # What each engine says when the data or an expression is at fault and not the cluster, and the remedy.
 _REMEDIES = {
     r"(cast to|store in a) Decimal128": "Write a constant that meets doubles as one: 5e-1 for 0.5. Or run it on Spark.",
@@ -87,7 +87,7 @@ def diagnose(error: Exception, otherwise: str = "") -> str:
 def refuse(before: str, value: Column, after: str, most: int = 80) -> Column:
     """Stops the job with a message around the value, in the rows where it is evaluated."""
     shown = F.substring(F.coalesce(value.cast("string"), F.lit("null")), 1, most)
-    return F.raise_error(F.concat(F.lit(f"{_OPEN}{before} '"), shown, F.lit(f"'{after}{_CLOSE}")))
+    return F.raise_error(F.concat(F.lit(f"{_OPEN}{before} {_VALUE}'"), shown, F.lit(f"'{_VALUE}{after}{_CLOSE}")))
 
 
 def refusal_as_sql(message: str) -> str:
@@ -125,9 +125,9 @@ def data_faults() -> Iterator[None]:
     except Exception as error:
         text = without_secrets(str(error))
         if refused := re.search(f"{_OPEN}(.*?){_CLOSE}", text, re.DOTALL):
-            for value in re.findall(r"(?s) holds[\w ]* ('.*')", refused[1])[:1]:
+            for value in re.findall(f"(?s){_VALUE}(.*){_VALUE}", refused[1]):
                 only_in_terminal(value)
-            raise InputError(refused[1]) from None
+            raise InputError(refused[1].replace(_VALUE, "")) from None
         if re.search("Resources exhausted|Failed to allocate", text):
             raise DyadsparkError(
                 "Sail ran out of the memory that it may use. Run the job on Spark, which spills every step to disk, "

@@ -50,7 +50,7 @@ def checkpointed(frame: DataFrame) -> DataFrame:
     spark = frame.sparkSession
     if (engine := Engine.of(spark)).keeps_by_checkpoint:
         return computed_once(frame)
-    if folder := setting(spark, "spark.checkpoint.dir", ""):
+    if (folder := setting(spark, "spark.checkpoint.dir", "")) and engine.checkpoints_to_folders:
         if engine.has_jvm and not spark.sparkContext.getCheckpointDir():  # Spark 3.5 has no such setting
             spark.sparkContext.setCheckpointDir(folder)
         with kept(frame, engine):  # or it would be computed once more to be written

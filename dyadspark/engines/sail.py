@@ -36,7 +36,7 @@ def refuse_forked() -> None:
 def why_not_sail() -> str | None:
     if find_spec("pysail") is None:
         return "Sail is not installed"
-    if tuple(map(int, pyspark.__version__.split(".")[:2])) > (4, 1):
+    if tuple(map(int, pyspark.__version__.split(".")[:2])) > (4, 2):
         return f"Sail does not work with pyspark {pyspark.__version__}"
     return None
 

@@ -64,6 +64,8 @@ def get_session(settings: Mapping[str, str] | None = None, input_bytes: int | No
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         wanted = local_settings() | _sized_to_input(input_bytes) | wanted
+        if not master.startswith("local-cluster"):  # Spark makes its own secret only within one process
+            wanted.setdefault("spark.authenticate", "true")
     wanted.setdefault("spark.app.name", "dyadspark")
     with quiet_start():
         return _build({key: value for key, value in wanted.items() if key not in given})
@@ -193,5 +195,5 @@ def _require_java() -> None:
         raise DyadsparkError(
             f"Spark needs Java 17 or later, and there is none {where}. Install it with "
             "`apt-get install openjdk-17-jre-headless` or `brew install openjdk@17`, or do without it: "
-            'pip install ".[sail]".'
+            'pip install ".[sail]", and name the engine sail.'
         )

@@ -22,6 +22,7 @@ from dyadspark.log import log, step
 from dyadspark.spec.options import EngineChoice
 
 Done = TypeVar("Done")
+ENGINE_VARIABLE = "DYADSPARK_ENGINE"
 # Sail's session and settings are the whole process's, so other threads wait until it has closed.
 _choosing = threading.RLock()
 
@@ -32,17 +33,21 @@ class Needs:
     settings: Mapping[str, str] = field(default_factory=dict)
     input_bytes: int | None = None
     stops_spark: bool = False  # afterwards, if it was started here. A notebook keeps it for its next call
+    engine: str | None = None  # the job's own preference
 
 
 @removed_on_sigterm()
 def on_engine(choice: str, needs: Needs, work: Callable[[SparkSession], Done]) -> Done:
-    """Under `auto`, work that Sail turns out unable to do is begun again on Spark."""
+    """Under `auto`, Sail runs only where the job or the environment prefers it.
+
+    Work that Sail turns out unable to do is begun again on Spark.
+    """
     check_choice("engine", choice, EngineChoice)
     refuse_forked()
     with _choosing:
         reason = "asked for" if choice != "auto" else _why_spark(needs)
         if choice == "sail" or reason is None:
-            log.info("Engine: sail (%s)", reason or "it is installed, and nothing calls for Spark")
+            log.info("Engine: sail (%s)", reason or "it is preferred, and nothing calls for Spark")
             falls_back = choice == "auto" and find_java() is not None
             try:
                 return _on_sail(needs, work, falls_back)
@@ -80,6 +85,9 @@ def _why_spark(needs: Needs) -> str | None:
         return "a session is running"
     if is_submitted() or "SPARK_REMOTE" in os.environ:
         return "started by spark-submit, or with SPARK_REMOTE"
+    check_choice(ENGINE_VARIABLE, preferred := needs.engine or os.environ.get(ENGINE_VARIABLE) or "auto", EngineChoice)
+    if preferred != "sail":  # any account on the machine can reach Sail's port
+        return "asked for" if preferred == "spark" else "the default"
     return needs.why_spark or ("the environment has Spark settings" if site_settings() else why_not_sail())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import ConfigDict, Field, create_model, model_validator
 
@@ -102,4 +102,5 @@ class JobKeys(Section):
     accept: list[FaultCode] = Field([], description="Faults that are known, and must not withhold the decision.")
     output: Output | None = None
     notify: list[str] = Field([], description="Apprise URLs, which are told of a new decision, caution or failure.")
+    engine: Literal["spark", "sail"] | None = Field(None, description="sail runs the job there, unless it needs Spark.")
     spark: dict[str, Scalar] = Field({}, description="Spark settings, where none is given elsewhere.")

@@ -27,7 +27,7 @@ def on_job_engine(engine: str, job: Job, work: Callable[[SparkSession, Job], Don
 def needs_of(job: Job) -> Needs:
     keys, sources = job.keys, [source for source, _ in job.inputs.values()]
     settings = (HIVE if _uses_catalog(keys, sources) else {}) | keys.spark
-    return Needs(_why_spark(keys, sources), settings, _input_bytes(sources), stops_spark=True)
+    return Needs(_why_spark(keys, sources), settings, _input_bytes(sources), stops_spark=True, engine=keys.engine)
 
 
 def needs_of_store(stored: Stored) -> Needs:

@@ -116,10 +116,9 @@ class EventTable(Section):
         return {key: value for key, value in serialize(self).items() if not (self.user and key in _PAIR_KEYS)}
 
 
-def longest_wait(tables: Iterable[EventTable]) -> int:
+def wait_for(table: EventTable) -> int:
     """In microseconds."""
-    waits = [as_duration(table.late, "late") for table in tables if table.late is not None]
-    return max(waits, default=timedelta(0)) // timedelta(microseconds=1)
+    return 0 if table.late is None else as_duration(table.late, "late") // timedelta(microseconds=1)
 
 
 class Assignments(Section):

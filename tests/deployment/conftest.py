@@ -47,6 +47,7 @@ class Processes:
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "SPARK_HOME": str(Path(pyspark.__file__).parent),
             "SPARK_LOCAL_IP": "127.0.0.1",
+            "DYADSPARK_ENGINE": "sail",  # where it is installed
             "SPARK_WORKER_DIR": str(folder / "work"),
             "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",  # short-lived JVMs start sooner
         }

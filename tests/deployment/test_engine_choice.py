@@ -77,6 +77,28 @@ def test_frames_and_files_need_no_java_and_leave_no_trace(processes, tmp_path):
 
 @pytest.mark.engine
 @needs_sail
+@pytest.mark.parametrize("keys, flags, code", [({}, [], 1), ({"engine": "sail"}, [], 0), ({}, ["--engine=sail"], 0)])
+def test_sail_opens_its_port_only_where_it_is_named(processes, tmp_path, keys, flags, code):
+    env = {"JAVA_HOME": "/no/java", "DYADSPARK_ENGINE": ""}
+    found, _, err = processes.run("dyadspark", "run", write_job(tmp_path, **keys), *flags, **env)
+    assert (found, "Engine: sail" in err, "name the engine sail" in err) == (code, not code, bool(code))
+
+
+@pytest.mark.engine
+@needs_sail
+def test_an_expression_that_would_crash_sail_is_refused(processes, tmp_path):
+    deep = {"a": "(" * 3000 + "x" + ")" * 3000, "b": "x = 0" + " or x = 1" * 1000, "c": "abs(" * 100 + "x" + ")" * 100}
+    job = write_job(tmp_path, metrics={name: {"sum": text} for name, text in deep.items()})
+    code, _, err = processes.run("dyadspark", "check", job, "--engine=sail", "--quiet")
+    assert code == 2 and err.count("the limit on Sail is 100") == 2
+
+
+def test_local_spark_takes_no_stranger(classic_spark):
+    assert classic_spark.sparkContext.getConf().get("spark.authenticate") == "true"
+
+
+@pytest.mark.engine
+@needs_sail
 def test_sail_behind_spark_remote_is_known_for_what_it_is(processes, tmp_path):
     from pysail.spark import SparkConnectServer
 
