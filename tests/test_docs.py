@@ -67,7 +67,8 @@ def test_the_python_examples(spark, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.engine
-def test_the_notebook_runs_to_a_decision(tmp_path):
+def test_the_notebook_runs_to_a_decision(tmp_path, monkeypatch):
+    monkeypatch.setenv("DYADSPARK_ENGINE", "sail")
     nbclient = pytest.importorskip("nbclient", reason="make test-sail has Jupyter")
     import nbformat
 

@@ -37,7 +37,7 @@ Overrides = Annotated[
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 EngineOption = Annotated[
-    EngineChoice, typer.Option(help="sail runs on one machine, without Java; auto takes it where it can.")
+    EngineChoice, typer.Option(help="sail runs on one machine, without Java. Other accounts there can reach it.")
 ]
 Everything = Annotated[bool, typer.Option("--all", help="Also print the timeline and the other read-outs.")]
 Audience = Annotated[
@@ -86,7 +86,7 @@ def run(
         typer.Option(metavar="DAY[..DAY]", help="The run's date, or a range to backfill. Default: today, in UTC."),
     ] = None,
     overrides: Overrides = None,
-    reruns: Annotated[bool, typer.Option("--rerun", help="Compute a folder's jobs even if they have ended.")] = False,
+    reruns: Annotated[bool, typer.Option("--rerun", help="Replace a final run, or one of another definition.")] = False,
     no_store: Annotated[bool, typer.Option("--no-store", help="Store and send nothing, as for a what-if run.")] = False,
     exit_on: Annotated[
         str | None, typer.Option(metavar="DECISION[,...]", help="Exit with 4 on such a decision, as in stop,invalid.")
@@ -122,14 +122,16 @@ def status(
     output: Annotated[str | None, typer.Option(metavar="DIR", help="The folder or URI with the results.")] = None,
     table: Annotated[str | None, typer.Option(metavar="NAME", help="The table with the results.")] = None,
     form: FormatOption = "table",
+    engine: EngineOption = "auto",
+    quiet: Quiet = True,
 ) -> None:
     """Show each experiment's state and latest decision. It scans nothing."""
-    with command(quiet=True):
+    with command(quiet):
         stored = locate_stored(job_file, None, (), {"output": output, "table": table, "experiment": None})
         from dyadspark.job.reports import with_store
-        from dyadspark.storage.states import latest_states
+        from dyadspark.storage.states import current_states
 
-        if not (states := with_store(stored, partial(latest_states, experiment=stored.experiment))):
+        if not (states := with_store(engine, stored, partial(current_states, experiment=stored.experiment))):
             raise InputError("no run is stored there. Give the path or the table that was the jobs' output.")
         show_states(states, form)
 
@@ -145,6 +147,7 @@ def report(
     form: FormatOption = "table",
     everything: Everything = False,
     page: Page = Path("report.html"),
+    engine: EngineOption = "auto",
     quiet: Quiet = False,
 ) -> None:
     """Show stored results. That is one run's report, or a page with every experiment. It scans nothing."""
@@ -153,7 +156,7 @@ def report(
         stored = locate_stored(job_file, date, overrides or (), flags)
         from dyadspark.job.reports import read_stored, with_store, write_overview
 
-        runs, states = with_store(stored, partial(read_stored, stored=stored))
+        runs, states = with_store(engine, stored, partial(read_stored, stored=stored))
         if len(runs) == 1 and (stored.experiment or len({row["experiment"] for row in states}) == 1):
             show(runs[0][0], form, page if stored.experiment else None, runs[0][1], everything)
         else:
@@ -167,9 +170,10 @@ def demo(
     folder: Annotated[Path, typer.Option("--dir", help="Where to put its files.")] = Path("dyadspark-demo"),
     seed: Annotated[int, typer.Option(min=0, help="Seeds the users, their messages and their variants.")] = 0,
     engine: EngineOption = "auto",
+    quiet: Quiet = False,
 ) -> None:
     """Make an experiment with a known effect, and analyse it."""
-    with command(quiet=False):
+    with command(quiet):
         from dyadspark.cli.demo import compare_with_truth, write_demo
         from dyadspark.job.run_batch import run_batch
 
@@ -184,9 +188,15 @@ def demo(
 
 
 @app.command()
-def check(job_file: JobFile, date: Date = None, overrides: Overrides = None, engine: EngineOption = "auto") -> None:
+def check(
+    job_file: JobFile,
+    date: Date = None,
+    overrides: Overrides = None,
+    engine: EngineOption = "auto",
+    quiet: Quiet = False,
+) -> None:
     """Check a job and its inputs' columns, without scanning them."""
-    with command(quiet=False):
+    with command(quiet):
         job = load_job(job_file, date, overrides or ())
         from dyadspark.job.run import check_job
         from dyadspark.job.session import on_job_engine
@@ -298,7 +308,7 @@ def study(
         str,
         typer.Argument(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
-            "beyond_pair, matching, logs, roles, false_alarms, rollout, review or all."
+            "audience, audience_logs, beyond_pair, matching, logs, roles, false_alarms, rollout, review or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

@@ -98,7 +98,17 @@ def show_states(states: Sequence[Row], form: Format) -> None:
     elif form == "csv":
         print(as_csv(rows).rstrip("\n"))
     else:
-        names = ["experiment", "run_date", "state", "treatment", "decision", "cautions", "failed_gates", "error"]
+        names = [
+            "experiment",
+            "run_date",
+            "last_ran",
+            "state",
+            "treatment",
+            "decision",
+            "cautions",
+            "failed_gates",
+            "error",
+        ]
         withheld = [row for row in rows if row["would_be"]]
         for row in withheld:
             print(printable(f"{row['experiment']}: {withholding(row['treatment'], row['would_be'])}. {row['fault']}"))
@@ -143,7 +153,7 @@ def finish_runs(runs: Sequence[BatchRun], decisions: Collection[str], names_runs
             ]
             for message in briefly(news):
                 log.warning("%s%s", name, message)
-        if run.result and not run.is_left_alone:
+        if run.result and (run.is_unfinished or not run.is_left_alone):
             for failure in run.result.findings["failed_gates"]:
                 log.error("%s%s", name, describe_failure(failure))
                 codes.add(GATE_FAILED)

@@ -30,9 +30,14 @@ class BatchRun:
     result: Result | None = None
     error: Exception | None = None
     place: Stored | None = None  # where its state goes. Even a faulty job may have one
-    may_be_left_alone: bool = False  # if it has ended
+    is_scheduled: bool = False  # it was found in a folder, so it is left alone once it has ended
+    reruns: bool = False  # it may replace any stored run
     starts_afresh: bool = False  # whatever earlier runs decided
     is_left_alone: bool = False  # so its result is the stored one
+    is_unfinished: bool = False  # that stored run was cut off before its report, its message or its state
+    is_what_if: bool = False  # it stores and sends nothing, as it would replace what must stay
+    keeps_ended: bool = False  # its error is no reason to hide the final decision
+    is_consulted: bool = False
     is_backfill: bool = False  # the command also has a later date
     has_overrides: bool = False
     is_recorded: bool = False
@@ -84,8 +89,8 @@ def load_batch(
         overrides, output = [*overrides, "output=", "notify="], None
     places: dict[object, list[BatchRun]] = {}
     for run in runs:
-        is_scheduled = run.file.resolve() not in named
-        run.may_be_left_alone = is_scheduled and not reruns
+        run.is_scheduled = is_scheduled = run.file.resolve() not in named
+        run.reruns = reruns
         run.starts_afresh = reruns and run.run_date == days[0]
         with suppress(InputError):  # it stores nothing, or is too faulty to tell
             run.place = locate_stored(
@@ -95,6 +100,10 @@ def load_batch(
             run.job = load_job(run.file, dates and run.run_date, overrides, output, now=now, is_scheduled=is_scheduled)
         except Exception as error:
             run.error = error
+            if run.has_overrides:  # a slip in a what-if run is no failure of the job
+                with suppress(Exception):
+                    load_job(run.file, dates and run.run_date, (), output, now=now, is_scheduled=is_scheduled)
+                    run.is_what_if = True
         if run.job and run.job.keys.output:
             places.setdefault((run.job.keys.output, run.experiment, run.run_date), []).append(run)
     # A file that cannot be read at all has its failure stored, and told, as its neighbours' are.
@@ -105,9 +114,12 @@ def load_batch(
             run.place = replace(nearby, experiment=None)
     for rivals in (own for own in places.values() if len(own) > 1):
         for run in rivals:
-            run.error = InputError(
-                f"{' and '.join(str(each.file) for each in rivals)} would replace each other's results, as they "
-                f"have the same output and the same experiment, {run.experiment!r}. Give each a name of its own."
+            run.job, run.error = (
+                None,
+                InputError(
+                    f"{' and '.join(str(each.file) for each in rivals)} would replace each other's results, as they "
+                    f"have the same output and the same experiment, {run.experiment!r}. Give each a name of its own."
+                ),
             )
     return runs
 

@@ -78,7 +78,9 @@ class Document:
         nearest = max((given for given in self._origins if f"{key}.".startswith(f"{given}.")), key=len, default="")
         return f"{self._origins.get(nearest, self.path)}: {problem}"
 
-    def _add_file(self, path: Path, run_date: date, reader: YamlReader, children: Sequence[Path] = ()) -> None:
+    def _add_file(
+        self, path: Path, run_date: date, reader: YamlReader, only: Collection[str], children: Sequence[Path] = ()
+    ) -> None:
         chain = " extends ".join(map(str, (*children, path)))
         if path.resolve() in [child.resolve() for child in children]:
             raise InputError(f"these files extend each other in a circle: {chain}. Remove one of the links.")
@@ -86,7 +88,8 @@ class Document:
             raise InputError(f"over {MAX_DEPTH} files extend each other in a row: {chain}. Join some of them.")
         if children and not path.is_file():
             raise InputError(f"{children[-1]} extends {path}, which is not a file. The path is relative to the first.")
-        own = reader.parse(fill_before_parsing(reader.read(path), run_date), str(path))
+        text = fill_before_parsing(reader.read(path), run_date)
+        own = reader.parse_some(text, str(path), [*only, "extends"]) if only else reader.parse(text, str(path))
         if not isinstance(own, dict):
             raise InputError(f"{path} is not a job file: it must have keys such as dyads, design and metrics.")
         parents = own.pop("extends", None) or []
@@ -94,7 +97,7 @@ class Document:
             if not isinstance(parent, str):
                 raise InputError(f"{path}: extends must be a file's path, or a list of them.")
             self.extended.append(file := path.parent / os.path.expanduser(parent))
-            self._add_file(file, run_date, reader, [*children, path])
+            self._add_file(file, run_date, reader, only, [*children, path])
         with self._noting_surprises(path, own):
             self.keys = self._merged(self.keys, own, path, ())
 
@@ -153,9 +156,9 @@ class Document:
 
 
 def read_document(path: Path, run_date: date, overrides: Sequence[str], only: Collection[str] = ()) -> Document:
-    """With `only`, a fault in filling in any other key does not matter."""
+    """With `only`, a fault in any other key does not matter."""
     document, reader = Document(path), YamlReader()
-    document._add_file(path, run_date, reader)
+    document._add_file(path, run_date, reader, only)
     del document._origins[""]
     for override in overrides:
         document._set(override, run_date, reader)

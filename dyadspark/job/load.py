@@ -26,6 +26,7 @@ from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.definition import Definition, definitions, with_definitions
 from dyadspark.spec.design import EVEN_SPLIT
+from dyadspark.spec.metrics import refuse_too_many
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.options import DYADS, Assignments, EventTable, ReadoutOptions
@@ -135,12 +136,14 @@ def load_job(
     now = now or read_clock()
     day = as_of = read_date(run_date, now)
     document = read_document(path, day, overrides)
+    refuse_too_many(document.keys.get("metrics"))
     undated = read_document(path, _ANY_DAY, overrides).keys  # a filter on the run's date is the same filter every day
     sections = valid_sections(document.keys, Problems())
     metrics, tables = _metrics(sections, Problems()), _event_tables(sections)
     read = [table for name, table in tables.items() if name in (DYADS, *_inputs(sections, metrics, False))]
     schedule = Schedule.of(sections, valid_sections(undated, Problems()), read)
-    is_cut = schedule.ends_with_date or bool(run_date and (is_scheduled or schedule.has_no_end))
+    is_cut = schedule.ends_with_date or bool(run_date)
+    is_early = bool(run_date) and schedule.span.end is not None and schedule.span.midnight(day) < schedule.span.end
     if is_upcoming := command == "run" and schedule.is_upcoming(schedule.reached(day if is_cut else None, now)):
         as_of = schedule.first_day
         document, now = (
@@ -156,7 +159,7 @@ def load_job(
             output,
             command,
             not (is_upcoming or is_scheduled),
-            schedule.ends_with_date or schedule.has_no_end,
+            schedule.ends_with_date or schedule.has_no_end or is_early,
         )
     is_final = (
         command == "run"
@@ -227,6 +230,9 @@ def _checked(
     analysis = _analysis(sections, metrics, day if is_dated else None, now, end_moves, problems)
     problems.raise_any()
     assert analysis is not None
+    window = analysis.settled("window") if is_dated and command == "run" and not analysis.monitor else None
+    if window and window.end is not None and (window.start is None or window.start < window.midnight(day)):
+        analysis = analysis.ending_at(window.midnight(day)) if window.midnight(day) < window.end else analysis
     if command not in _PLANNING:
         _ = analysis.look  # before the first one, there is no need to start an engine
     return JobKeys.model_construct(**sections), analysis, inputs

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import logging
 import re
+import time
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
+from typing import Any, Literal
 
 from dyadspark.errors import DyadsparkError
 from dyadspark.inference.faults import describe_failure
 from dyadspark.job.batch import BatchRun
 from dyadspark.log import log
-from dyadspark.redact import redact
+from dyadspark.redact import redact, without_secrets
 from dyadspark.report.formats import printable
 from dyadspark.report.sentences import afterword, headline, unsaid
 from dyadspark.spec.results import Row
 
 MOST_CHARACTERS = 400  # of each line
+MOST_SECONDS = 30  # for an answer
 MOST_REASONS = 4  # of a withheld decision
 # Look-alikes, which no chat takes for markup or a mention.
 _PLAIN = str.maketrans("<>[]*`~|@#&", "‹›⟦⟧∗ˋ∼∣＠＃＆")
@@ -30,16 +34,29 @@ def tell(run: BatchRun, rows: Sequence[Row], before: Sequence[Row], error: str |
 
     Gives what each channel now knows, as JSON. One that could not be reached is told by the next run.
     """
-    told = json.loads(before[0]["notified"] or "{}") if before else {}
+    stored, told = json.loads(before[0]["notified"] or "{}") if before else {}, {}
     is_past = run.is_backfill or bool(before and run.run_date < before[0]["run_date"])
     for index, url in enumerate(run.place.notify if run.place else ()):
-        known = told.setdefault(str(index), _known(before, {}))
-        news = [] if is_past else _news(run, known, now := _known(rows, known), error)
-        if not is_past and (
-            not news or _send(url, index, f"dyadspark: {_plain(run.experiment)}, {run.run_date}", news, run.report)
-        ):
-            told[str(index)] = now
+        # Format 4 knew a channel by its place in the list.
+        known = told[_code(url)] = stored.get(_code(url)) or stored.get(str(index)) or _known(before, {})
+        if is_past:
+            continue
+        news, title = (
+            _news(run, known, now := _known(rows, known), error),
+            f"dyadspark: {_plain(run.experiment)}, {run.run_date}",
+        )
+        answer = _send(url, index, title, news, run.report) if news else "told"
+        if answer == "told" or (answer == "none" and known.get("had_no_answer")):
+            told[_code(url)] = now | {"had_no_answer": False}
+        elif answer == "none":  # it may have the message, so that is sent only once more
+            told[_code(url)] = known | {"had_no_answer": True}
     return json.dumps(told, sort_keys=True)
+
+
+@cache
+def _code(url: str) -> str:
+    """Names a channel, and is too slow to work out for guessing a password by."""
+    return hashlib.pbkdf2_hmac("sha256", without_secrets(url).encode(), b"dyadspark", 100_000).hex()[:16]
 
 
 def check_channels(urls: Sequence[str]) -> None:
@@ -84,28 +101,35 @@ def _news(run: BatchRun, known: Known, now: Known, error: str | None) -> list[st
             reasons = decision["reasons"] if "stopped" in decision else reasons
             lines.append(f"{headline(decision, found['monitor'])}. {reasons[0]}")
             lines += afterword(decision)
+        lines += [each["message"] for each in found["warnings"] if each["code"] == "redefined"]
     messages = {each["code"]: each["message"] for each in reversed(found["warnings"])}
     messages |= {each["gate"]: describe_failure(each) for each in found["failed_gates"]}
     new = unsaid((messages[code] for code in now["cautions"] if code not in known["cautions"]), lines)
     return [*dict.fromkeys(lines), *(f"Caution: {message}" for message in new)]
 
 
-def _send(url: str, index: int, title: str, lines: Sequence[str], report: str | None) -> bool:
+def _send(
+    url: str, index: int, title: str, lines: Sequence[str], report: str | None
+) -> Literal["told", "refused", "none"]:
     body = "\n".join([*(_plain(line) for line in lines), *([f"Report: {printable(redact(report))}"] if report else [])])
     # Its log could show a part of the address, which is a secret.
     logger = logging.getLogger("apprise")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        if _channel(url).notify(title=title, body=body, body_format="text"):
+        channel, start = _channel(url), time.monotonic()
+        if channel.notify(title=title, body=body, body_format="text"):
             log.info("Told channel %s", index + 1)
-            return True
+            return "told"
+        if time.monotonic() - start >= channel[0].socket_read_timeout > channel[0].socket_connect_timeout:
+            log.warning("notify: channel %s did not answer in time. A message is sent at most twice to it.", index + 1)
+            return "none"
         why = "It refused the message, or could not be reached."
     except Exception as error:
         why = str(error) if isinstance(error, DyadsparkError) else type(error).__name__
     finally:
         logger.disabled = was_disabled
     log.warning("notify: channel %s was not told, and the next run will try again. %s", index + 1, why)
-    return False
+    return "refused"
 
 
 def _channel(url: str) -> Any:
@@ -117,6 +141,9 @@ def _channel(url: str) -> Any:
         raise DyadsparkError(f"The environment variable {unset[1]} is not set.")
     if not (channel := apprise.Apprise()).add(url):
         raise DyadsparkError("Its address is not one of Apprise's URLs.")
+    for service in channel:
+        service.socket_read_timeout = service.socket_read_timeout if "rto=" in url else MOST_SECONDS
+        service.overflow_mode = service.overflow_mode if "overflow=" in url else apprise.OverflowMode.SPLIT
     return channel
 
 

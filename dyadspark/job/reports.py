@@ -13,16 +13,16 @@ import pandas as pd
 
 from dyadspark.engines.failures import first_line
 from dyadspark.engines.start import Done, on_engine
-from dyadspark.errors import DyadsparkError, InputError
-from dyadspark.inputs.paths import is_uri
+from dyadspark.errors import DyadsparkError, InputError, examples
 from dyadspark.job.load import Stored
 from dyadspark.job.session import needs_of_store
 from dyadspark.log import log, step
 from dyadspark.result import Result
 from dyadspark.spec.results import Row
 from dyadspark.storage.local import write_page
-from dyadspark.storage.record import Run, Store, current_results, stored_runs
-from dyadspark.storage.states import latest_states
+from dyadspark.storage.reading import latest_runs, recent_results, run_dates
+from dyadspark.storage.record import Run, Store
+from dyadspark.storage.states import current_states
 
 _NO_REPORT = "<!doctype html><title>No report</title><p>This run has results, but its report could not be drawn."
 
@@ -41,7 +41,7 @@ def write_reports(result: Result, store: Store | None, writers: list[Callable[[s
     step("Drawing the report")
     page, place, faults = _NO_REPORT, None, []
     try:
-        page = result.to_html(history=current_results(store, result.rows[0]["experiment"]) if store else None)
+        page = result.to_html(history=recent_results(store, result) if store else None)
     except Exception as error:
         faults.append(f"could not be drawn: {error!r}")
     for write in writers:
@@ -54,37 +54,52 @@ def write_reports(result: Result, store: Store | None, writers: list[Callable[[s
     return place
 
 
-def with_store(stored: Stored, work: Callable[[Store], Done]) -> Done:
+def with_store(engine: str, stored: Stored, work: Callable[[Store], Done]) -> Done:
     """A local folder needs no session."""
 
     def read(_: object = None) -> Done:
         return work(stored.output.open())
 
-    return read() if stored.is_local else on_engine("spark", needs_of_store(stored), read)
+    return read() if stored.is_local else on_engine(engine, needs_of_store(stored), read)
 
 
-def read_stored(store: Store, stored: Stored) -> tuple[list[tuple[Result, pd.DataFrame]], list[Row]]:
-    """Each experiment's run and history, and the states. The inputs may be gone by now."""
-    states = latest_states(store, stored.experiment, stored.run_date)
-    try:
-        runs = stored_runs(store, stored.experiment, stored.run_date)
-    except InputError:
-        if stored.experiment or not any(row["state"] in ("failed", "upcoming") for row in states):
-            raise
-        runs = stored_runs(store, None, None) if store.has("results") and not stored.run_date else []
-    return [(Result(run.rows, run.diagnostics, run.job), history) for run, history in runs], states
+def read_stored(store: Store, stored: Stored) -> tuple[list[tuple[Result, pd.DataFrame | None]], list[Row]]:
+    """Each experiment's run, its history where a report is to be drawn, and the states. The inputs may be gone by now.
+
+    With a date, one experiment must have a run of that day, and of several each gives its latest by then.
+    """
+    states, day = current_states(store, stored.experiment, stored.run_date), stored.run_date
+    runs = [Result(run.rows, run.diagnostics, run.job) for run in latest_runs(store, stored.experiment, day)]
+    is_awaited = not stored.experiment and any(row["state"] != "running" for row in states)
+    if not (runs[1:] or is_awaited or (runs and day in (None, runs[0].run_date))):
+        known = run_dates(store, "results", None)
+        if dates := sorted({each for name in known if stored.experiment in (None, name) for each in known[name]}):
+            raise InputError(
+                f"no run{f' of {day}' if day else ''} is stored whole. The latest dates are {examples(dates[::-1])}."
+            )
+        whose = f" of {stored.experiment!r}" if stored.experiment else ""
+        raise InputError(f"no results{whose} are stored there. It has: {examples(sorted(known)) or 'none'}.")
+    return [
+        (run, None if runs[1:] and _own_report(stored, run) else recent_results(store, run)) for run in runs
+    ], states
+
+
+def _own_report(stored: Stored, result: Result) -> Path | None:
+    """Where a local output has it."""
+    report = Path(stored.output.path or "", Run(result.rows[0]["experiment"], result.run_date, "").report)
+    return report if stored.is_local and report.is_file() else None
 
 
 def write_overview(
-    page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.DataFrame]], states: Sequence[Row]
+    page: Path, stored: Stored, runs: Sequence[tuple[Result, pd.DataFrame | None]], states: Sequence[Row]
 ) -> None:
     """It links to the reports in a local output. Any other is drawn into a folder beside the page."""
     from dyadspark.report.overview import render_overview
 
-    linked, root = [], stored.output.path
+    linked = []
     for result, history in runs:
         place = Path(Run(result.rows[0]["experiment"], result.run_date, "").folder, "report.html")
-        if not (root and not is_uri(root) and (report := Path(root, "reports", place)).is_file()):
+        if not (report := _own_report(stored, result)):
             step("Drawing the report of %s", result.rows[0]["experiment"])
             write_page(report := page.parent / f"{page.stem}-reports" / place, result.to_html(history=history))
         linked.append((result, quote(Path(os.path.relpath(report, page.parent)).as_posix())))

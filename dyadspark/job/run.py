@@ -29,7 +29,8 @@ from dyadspark.result import Result
 from dyadspark.spec.analysis import Analysis
 from dyadspark.storage.clusters import ClusterFile
 from dyadspark.storage.local import write_page
-from dyadspark.storage.record import save
+from dyadspark.storage.reading import last_run
+from dyadspark.storage.record import keep_replaced, save
 
 
 def read_inputs(spark: SparkSession, job: Job, scans: bool = True) -> Given:
@@ -84,13 +85,15 @@ def prepare_job(spark: SparkSession, job: Job, stack: ExitStack) -> Prepared:
     return Prepared.of(read_inputs(spark, job), job.analysis, stack)
 
 
-def store_result(job: Job, result: Result, page: Path | None = None) -> Callable[[], str | None]:
+def store_result(job: Job, result: Result, page: Path | None, stores: bool, reruns: bool) -> Callable[[], str | None]:
     """Gives the step that writes its reports, and tells where. The results stand whatever becomes of that."""
     output = job.keys.output
     store = output.open() if output else None
     writers: list[Callable[[str], str | None]] = [partial(write_page, page)] if page else []
-    if store and output:
+    if store and output and stores:
         step("Storing the results")
+        if reruns and (old := last_run(store, job.experiment, result.run_date)) and old.run_date == result.run_date:
+            keep_replaced(store, old, job.experiment)
         run = save(store, result, job.experiment, job.run_date.isoformat())
         log.info("Results: %s", output.table or f"{output.path}/results/{run.folder}")
         writers += [partial(store.write_report, run)] if output.path else []

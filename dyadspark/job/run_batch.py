@@ -18,7 +18,7 @@ from dyadspark.engines.start import Needs, on_engine, spark_might_succeed
 from dyadspark.errors import InputChanged, NobodyExposed
 from dyadspark.inference.past import NO_PAST, Past
 from dyadspark.job.batch import BatchRun
-from dyadspark.job.ledger import leave_alone_if_ended, past_of, record
+from dyadspark.job.ledger import consult, past_of, record
 from dyadspark.job.load import Job
 from dyadspark.job.run import prepare_job, store_result
 from dyadspark.job.session import needs_of, needs_of_store
@@ -33,28 +33,31 @@ MOST_TOGETHER = 64
 
 def run_batch(engine: str, runs: Sequence[BatchRun], page: Path | None = None) -> None:
     """Gives each run its result or its error. Runs that need another engine or other settings get another session."""
+    claimed = {run.experiment for run in runs if run.job}
     groups: dict[object, list[tuple[BatchRun, Needs]]] = {}
     for run in runs:
         needs = None
         try:
             if run.place and run.place.is_local:
-                leave_alone_if_ended(run)
+                consult(run)
             needs = _needs(run)
         except Exception as error:
             run.error = error
         if needs:
-            groups.setdefault((bool(needs.why_spark), *sorted(needs.settings.items())), []).append((run, needs))
+            groups.setdefault((bool(needs.why_spark), needs.engine, *sorted(needs.settings.items())), []).append(
+                (run, needs)
+            )
     # Where the first session has to serve all, it must have any catalog.
     for group in sorted(groups.values(), key=lambda group: not HIVE.keys() & group[0][1].settings):
         own, sizes = [run for run, _ in group], [needs.input_bytes for _, needs in group]
         needs = replace(group[0][1], input_bytes=None if None in sizes else max(size or 0 for size in sizes))
         try:
-            on_engine(engine, needs, partial(_run_pending, runs=own, page=page))
+            on_engine(engine, needs, partial(_run_pending, runs=own, page=page, claimed=claimed))
         except Exception as error:
             for run in own:
                 run.error = error if run.is_pending else run.error
     for run in runs:
-        record(run)
+        record(run, claimed)
 
 
 def _needs(run: BatchRun) -> Needs | None:
@@ -66,7 +69,7 @@ def _needs(run: BatchRun) -> Needs | None:
     return needs_of_store(run.place) if run.place and not run.place.is_local else None
 
 
-def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | None) -> None:
+def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | None, claimed: set[str]) -> None:
     pending, refusals = [run for run in runs if run.is_pending], list[Exception]()
     for first in range(0, len(pending), MOST_TOGETHER):
         with ExitStack() as stack:
@@ -74,7 +77,7 @@ def _run_pending(spark: SparkSession, runs: Sequence[BatchRun], page: Path | Non
     if refusals:
         raise refusals[0]
     for run in runs:
-        record(run)
+        record(run, claimed)
 
 
 def _run_together(
@@ -89,7 +92,7 @@ def _run_together(
     for run in runs:
         with _failing_alone(spark, run, "Preparing" if is_batch else "", refusals) as job:
             if run.place and not run.place.is_local:
-                leave_alone_if_ended(run)
+                consult(run)
             try:
                 kept = stack.enter_context(ExitStack())
                 prepared += [(run, prepare_job(spark, job, kept), kept)] if run.is_pending else []
@@ -115,7 +118,7 @@ def _run_together(
 
 def _finish(run: BatchRun, job: Job, result: Result, page: Path | None) -> None:
     result = job.stamp(result)
-    report = store_result(job, result, page)
+    report = store_result(job, result, page, not run.is_what_if, run.reruns)
     run.result = result
     run.report = report()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 from dyadspark.errors import InputError
 from dyadspark.job.load import Job
@@ -43,7 +43,8 @@ def stored_stops(job: Job, stored: ResultData) -> dict[str, Stop]:
             }
         if stop and set(stop["metrics"]) - changed:
             ends_at = settle(Window(end=stop["end"], timezone=window.zone.key), "s").end or 0
-            stops |= {decision["treatment"]: stop} if window.end is None or ends_at < window.end else {}
+            has_moved = job.analysis.late > job.analysis.least_late and stop["run_date"] < job.run_date.isoformat()
+            stops |= {decision["treatment"]: stop} if window.end is None or ends_at < window.end or has_moved else {}
     return stops
 
 
@@ -62,8 +63,14 @@ class StopCheck:
         log.info("Computing the look of %s again, as it said stop", stop["run_date"])
         assert self.analysis.window is not None
         window = replace(self.analysis.window, end=stop["end"])
+        # A table whose rows come late was at an earlier look then.
+        as_of = (
+            date.fromisoformat(stop["run_date"])
+            if self.analysis.late > self.analysis.least_late
+            else self.analysis.as_of
+        )
         try:
-            again = self.compute(replace(self.analysis, window=window, end_moves=True))
+            again = self.compute(replace(self.analysis, window=window, end_moves=True, as_of=as_of))
         except InputError as error:
             log.warning("That look cannot be computed again, so its stop stands: %s", error)
             return True

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import re
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,6 +69,19 @@ class YamlReader:
             raise InputError(f"{origin}{line}: not valid YAML: {error.problem}.{hint}") from None
         except yaml.YAMLError as error:
             raise InputError(f"{origin}: not valid YAML: {error}") from None
+
+    def parse_some(self, text: str, origin: str, keys: Collection[str]) -> Any:
+        """Those top-level keys. Where the whole is not valid, each is read by itself, so that a failure can be told."""
+        try:
+            found = self.parse(text, origin)
+        except InputError:
+            found = {}
+            for section in re.split(r"(?m)^(?=\w)", text):
+                with suppress(InputError):
+                    found |= self.parse(section, origin) if re.match(rf"({'|'.join(keys)}) *:\s", section) else {}
+            if not found:
+                raise
+        return {key: value for key, value in found.items() if key in keys} if isinstance(found, dict) else found
 
     def _check_size(self, text: str, origin: str) -> None:
         """Counts values and depth with every alias written out, before anything is built."""

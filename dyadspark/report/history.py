@@ -24,7 +24,10 @@ def rows_over_time(
     """
     if history is None:
         return [], []
-    this, wanted = primary[0], {tuple(row[name] for name in _NAMES): row for row in primary}
+    this, wanted = (
+        max(primary, key=lambda row: row["look"] or 0),
+        {tuple(row[name] for name in _NAMES): row for row in primary},
+    )
     when = "look" if this["look"] else "run_date"
     if this["experiment"] is not None:
         history = history[history["experiment"] == this["experiment"]]

@@ -47,11 +47,13 @@ def render_overview(
 
 
 def _line(state: Row, linked: tuple[ResultData, str] | None, newest: str) -> Line:
-    """Only a run of the newest date, or a final one, shows its decision as one that stands."""
+    """Only a run that is up to date, or a final one, shows its decision as one that stands."""
     name, day = state["experiment"], state["run_date"]
     if state["state"] == "upcoming":
         return Line(name, "upcoming", f"as of {day}", [("upcoming", "Not started")])
     line = Line(name, "failed", f"run of {day}", [("failed", "The run failed")], error=state["error"])
+    if state["state"] == "stale":
+        line = Line(name, "stale", f"run of {day}", [("stale", f"No run since {state['last_ran']}")])
     if not linked:
         return line
     result, link = linked
@@ -63,10 +65,8 @@ def _line(state: Row, linked: tuple[ResultData, str] | None, newest: str) -> Lin
         ("invalid", "A gate failed") if found["failed_gates"] else ("none", "No goal or guardrail")
     ]
     then = [("past", f"On {last}: {text}") for _, text in headlines]
-    if state["state"] == "failed":
+    if state["state"] in ("failed", "stale"):
         return replace(line, link=link, decisions=[*line.decisions, *then])
-    if state["state"] != "ended" and day < newest:
-        return Line(name, "stale", f"run of {day}", [("stale", "No run since, unlike the others"), *then], link)
     cautions = list(map(describe_failure, found["failed_gates"]))
     cautions = unsaid((each["reasons"][0] for each in found["decisions"] if "withheld" in each), cautions) + cautions
     for warnings in [each.get("cautions", found["warnings"]) for each in found["decisions"]] or [found["warnings"]]:
@@ -77,4 +77,4 @@ def _line(state: Row, linked: tuple[ResultData, str] | None, newest: str) -> Lin
         else min((kind for kind, _ in headlines), key=_ORDER.index)
     )
     when = f"ended, with the run of {last}" if state["state"] == "ended" else f"run of {day}"
-    return Line(name, kind, when, headlines, link, goal_changes(result), list(dict.fromkeys(cautions)))
+    return Line(name, kind, when, headlines, link, goal_changes(result), list(dict.fromkeys(cautions)), state["error"])

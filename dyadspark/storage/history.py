@@ -23,22 +23,30 @@ def open_store(path: Place, table: str | None) -> Store:
         from dyadspark.storage.local import LocalStore
 
         return LocalStore(os.fspath(path))
+    from dyadspark.engines.engine import Engine
     from dyadspark.engines.spark import HIVE, get_session
     from dyadspark.storage.table import TableStore
-    from dyadspark.storage.uri import UriStore
+    from dyadspark.storage.uri import ConnectStore, HadoopStore
 
-    return UriStore(get_session(), str(path)) if table is None else TableStore(get_session(HIVE), table)
+    if table is not None:
+        return TableStore(get_session(HIVE), table)
+    return (HadoopStore if Engine.of(spark := get_session()).has_jvm else ConnectStore)(spark, str(path))
 
 
 def read_results(path: Place = None, *, table: str | None = None, experiment: str | None = None) -> pd.DataFrame:
     """The stored rows of every experiment and run date under a job's output path, or in its table."""
-    from dyadspark.storage.record import current_results
+    from dyadspark.storage.reading import current_results
 
     return current_results(open_store(path, table), experiment)
 
 
-def read_diagnostics(path: Place = None, *, table: str | None = None, experiment: str | None = None) -> pd.DataFrame:
-    """One row for each stored run, with its `diagnostics` and resolved `job` as dictionaries."""
-    from dyadspark.storage.record import current_diagnostics
+def read_diagnostics(
+    path: Place = None, *, table: str | None = None, experiment: str | None = None, replaced: bool = False
+) -> pd.DataFrame:
+    """One row for each stored run, with its `diagnostics` and resolved `job` as dictionaries.
 
-    return current_diagnostics(open_store(path, table), experiment)
+    With `replaced`, it is for each run that `--rerun` replaced, and also has its `results` as a list of rows.
+    """
+    from dyadspark.storage.reading import current_diagnostics, replaced_runs
+
+    return (replaced_runs if replaced else current_diagnostics)(open_store(path, table), experiment)

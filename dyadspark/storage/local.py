@@ -4,72 +4,47 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 import tempfile
 import time
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import unquote
-
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dyadspark.errors import DyadsparkError, InputError
 from dyadspark.inputs.paths import is_uri
-from dyadspark.storage.record import KEYS, LONGEST_SAVE, SCHEMAS, Run, as_parquet
-
-_RESULTS = "results.parquet"
-_FILES = "**/[!._]*.parquet"  # a run on Spark Connect has a folder of its own
+from dyadspark.storage.folders import FolderStore
 
 
-class LocalStore:
+class LocalStore(FolderStore):
+    replaces_by_rename = True
+
     def __init__(self, root: str) -> None:
-        self._root = Path(root)
+        super().__init__(str(Path(root)))
 
     def check(self) -> None:
-        _check_folder(self._root, "output")
+        _check_folder(Path(self.root), "output")
 
-    def row_counts(self, dataset: str, run: Run) -> dict[str, int]:
-        tables = _tables((self._root / dataset / run.folder).glob(_FILES))
-        return Counter(run_id for _, table in tables for run_id in table["run_id"].to_pylist())
+    def names(self, folder: str) -> list[str]:
+        try:
+            return os.listdir(folder)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
 
-    def add(self, dataset: str, run: Run, rows: pa.Table) -> None:
-        name = _RESULTS if dataset == "results" else f"{run.run_id}.parquet"
-        write_atomically(self._root / dataset / run.folder / name, as_parquet(rows))
+    def content(self, path: str) -> bytes:
+        return Path(path).read_bytes()
 
-    def remove(self, dataset: str, run: Run, run_ids: Collection[str]) -> None:
-        folder = self._root / dataset / run.folder
-        for path, table in _tables(folder.glob(_FILES)):
-            # Only a rename replaces that one file, as another run may take its name at any moment.
-            if path.name != _RESULTS and set(table["run_id"].to_pylist()) <= set(run_ids):
-                path.unlink(missing_ok=True)
-        for draft in folder.glob(".*.tmp"):
-            with suppress(FileNotFoundError):
-                if time.time() - draft.stat().st_mtime > LONGEST_SAVE.total_seconds():
-                    draft.unlink()
+    def put(self, path: str, content: bytes, like: str | None) -> None:
+        try:
+            _write_and_rename(Path(path), content, like)
+        except OSError as error:
+            raise DyadsparkError(
+                f"cannot write {path}: {error.strerror}. Check that folder's rights and free space."
+            ) from None
 
-    def has(self, dataset: str) -> bool:
-        return (self._root / dataset).is_dir()
-
-    def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
-        base = self._root / dataset
-        if not base.is_dir():
-            raise InputError(f"{self._root} has no {dataset} folder. Give the path that was the job's output.")
-        tables = [SCHEMAS[dataset].empty_table()]
-        for folder in sorted(base.glob("experiment=*/run_date=*")):
-            keys = [unquote(part.partition("=")[2]) for part in folder.parts[-2:]]
-            for _, table in _tables(folder.glob(_FILES) if experiment in (None, keys[0]) else ()):
-                for name, value in zip(KEYS, keys, strict=True):
-                    table = table.append_column(name, pa.repeat(value, table.num_rows))
-                tables.append(table)
-        return pa.concat_tables(tables, promote_options="default").to_pandas()
-
-    def write_report(self, run: Run, page: str) -> str:
-        path = self._root / run.report
-        write_atomically(path, page.encode())
-        return str(path)
+    def delete(self, path: str, older_than: float | None = None) -> None:
+        with suppress(FileNotFoundError):
+            if older_than is None or time.time() - os.stat(path).st_mtime > older_than:
+                os.unlink(path)
 
 
 def check_page(path: Path) -> None:
@@ -98,27 +73,15 @@ def _check_folder(folder: Path, setting: str) -> None:
         raise InputError(f"{setting}: cannot write under {folder}: {error.strerror}.") from None
 
 
-def _tables(paths: Iterable[Path]) -> Iterator[tuple[Path, pa.Table]]:
-    for path in sorted(paths):
-        if "_temporary" not in path.parts[-6:]:
-            with suppress(FileNotFoundError):  # a rerun has just removed it
-                yield path, pq.ParquetFile(pa.BufferReader(path.read_bytes())).read()
-
-
-def write_atomically(path: Path, content: bytes) -> None:
+def _write_and_rename(path: Path, content: bytes, like: str | None) -> None:
     """The path has its old content or its new one at every moment. Readers skip the dot-named draft."""
-    try:
-        _write_and_rename(path, content)
-    except OSError as error:
-        raise DyadsparkError(
-            f"cannot write {path}: {error.strerror}. Check that folder's rights and free space."
-        ) from None
-
-
-def _write_and_rename(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     with open(draft, "wb") as file:
+        if like:
+            with suppress(OSError):  # it has gone, or is of a group that this user is not in
+                shutil.copymode(like, draft)
+                os.chown(draft, -1, os.stat(like).st_gid)
         file.write(content)
         file.flush()
         os.fsync(file.fileno())

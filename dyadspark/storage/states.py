@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,9 @@ from dyadspark.inference.faults import CHECKS
 from dyadspark.spec.diagnostics import RunDiagnostics
 from dyadspark.spec.results import ResultData, Row
 from dyadspark.spec.warnings import kind_of
-from dyadspark.storage.record import SCHEMAS, Store, current_results, current_rows, last_run, new_run, stamp_of
+from dyadspark.spec.window import DAY, read_clock
+from dyadspark.storage.reading import last_run, latest_rows, run_dates
+from dyadspark.storage.record import SCHEMAS, Store, new_run, stamp_of, time_of
 
 FIRST_FORMAT = 4  # that has it
 
@@ -72,21 +75,54 @@ def latest_states(
     Results that have no state get one from their diagnostics: an earlier release stored them, or the run was killed.
     `recorded` leaves out the latter, and a run that is still under way.
     """
-    stored = _records(current_rows(store, "runs", experiment)) if store.has("runs") else []
-    results = _records(current_results(store, experiment).drop_duplicates("run_id")) if store.has("results") else []
-    results = [row for row in results if not recorded or row["schema_version"] < FIRST_FORMAT]
-    last: dict[str, Row] = {}
-    for row in sorted(results + stored, key=lambda row: (row["run_date"], row["run_id"])):
-        last |= {row["experiment"]: row} if row["run_date"] <= (run_date or row["run_date"]) else {}
-    rows = []
-    for name, newest in sorted(last.items()):
-        if "state" in newest:
-            rows += [row for row in stored if row["run_id"] == newest["run_id"]]
-        elif result := last_run(store, name, newest["run_date"]):
+    recorded_dates = run_dates(store, "runs", experiment, run_date)
+    stored = {
+        own[0]["experiment"]: own for own in map(_records, latest_rows(store, "runs", experiment, recorded_dates))
+    }
+    dates = {} if recorded and experiment in stored else run_dates(store, "results", experiment, run_date)
+    since = {name: own[0]["run_date"] for name, own in stored.items()}
+    unrecorded = {name: [day for day in days if day >= since.get(name, "")] for name, days in dates.items()}
+    for own in latest_rows(store, "results", experiment, unrecorded):
+        (newest,), before = _records(own.iloc[:1]), stored.get(own["experiment"].iloc[0])
+        is_newer = not before or _when(newest) > _when(before[0])
+        counts = is_newer and not (recorded and newest["schema_version"] >= FIRST_FORMAT)
+        if counts and (result := last_run(store, newest["experiment"], newest["run_date"])):
             state = "ended" if has_ended(result) else "running"
             blank = {key: newest.get(key) for key in SCHEMAS["runs"].names} | {"state": state, "treatment": None}
-            rows += [blank | row for row in state_rows(result.findings)]
+            stored[newest["experiment"]] = [blank | row for row in state_rows(result.findings)]
+    last_ran = {own[0]["job_file"]: name for name, own in sorted(stored.items(), key=lambda each: each[1][0]["run_id"])}
+
+    def is_ghost(row: Row) -> bool:
+        """A failure that was stored under its file's name, before that file gave another."""
+        file = row["job_file"] or ""
+        is_unnamed = row["experiment"] in (file, file.rpartition(".")[0]) and row["experiment"] not in dates
+        return is_unnamed and last_ran[file] != row["experiment"]
+
+    return [row for _, own in sorted(stored.items()) for row in own if not is_ghost(row)]
+
+
+def current_states(store: Store, experiment: str | None, run_date: str | None = None) -> list[Row]:
+    """Each with the time at which it `last_ran`. One that should have run again by now is `stale`."""
+    rows, dates = latest_states(store, experiment, run_date), run_dates(store, "runs", experiment, run_date)
+    newest = date.fromisoformat(max((row["run_date"] for row in rows), default="2000-01-01"))
+    for row in rows:
+        days, ran = list(map(date.fromisoformat, dates.get(row["experiment"], [])[-2:])), time_of(row["run_id"])
+        usual = days[1] - days[0] if days[1:] else DAY
+        is_behind = newest - date.fromisoformat(row["run_date"]) >= max(usual, 2 * DAY)
+        is_overdue = not run_date and read_clock() - ran > usual + DAY
+        row["last_ran"] = f"{ran:%Y-%m-%d %H:%M} UTC"
+        if row["state"] in ("running", "upcoming") and (is_behind or is_overdue):
+            row["state"] = "stale"
     return rows
+
+
+def is_recorded(row: Row) -> bool:
+    """Whether the run got as far as storing its state, where its release had one to store."""
+    return row["job_file"] is not None or row["schema_version"] < FIRST_FORMAT
+
+
+def _when(row: Row) -> tuple[str, str]:
+    return row["run_date"], row["run_id"]
 
 
 def _records(frame: pd.DataFrame) -> list[Row]:

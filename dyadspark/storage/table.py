@@ -1,8 +1,8 @@
-"""Runs in three catalog tables, with one partition for each run."""
+"""Runs in catalog tables, with one partition for each run."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 
@@ -17,8 +17,16 @@ from dyadspark.engines.failures import ENGINE_ERRORS, first_line
 from dyadspark.engines.submitted import is_on_databricks
 from dyadspark.errors import InputError, fault
 from dyadspark.inputs.sql_text import dotted_name
-from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Run
-from dyadspark.storage.spark_rows import as_frame, column_list, despite_conflicts, despite_reruns, to_pandas
+from dyadspark.storage.record import ADDED_COLUMNS, SCHEMAS, Day, Run
+from dyadspark.storage.spark_rows import (
+    Found,
+    as_frame,
+    column_list,
+    dates_in,
+    despite_conflicts,
+    despite_reruns,
+    to_pandas,
+)
 
 # Tables of these formats are bare files, and all writers to one of them share its `_temporary` folder.
 _FILE_FORMATS = ("parquet", "orc")
@@ -37,6 +45,7 @@ class TableStore:
         if self._database and not self._spark.catalog.databaseExists(self._database):
             raise InputError(fault("output.table", f": there is no database {self._database}. Create it first."))
         self._refuse_delta_on_s3()
+        self._refuse_hadoop_catalog_on_s3()
         for dataset, table in self._tables.items():
             if not self._spark.catalog.tableExists(table):
                 continue
@@ -74,9 +83,15 @@ class TableStore:
     def has(self, dataset: str) -> bool:
         return self._spark.catalog.tableExists(self._tables[dataset])
 
-    def read(self, dataset: str, experiment: str | None) -> pd.DataFrame:
+    def dates(self, dataset: str, experiment: str | None) -> dict[str, list[str]]:
+        return self._read(dataset, lambda frame: dates_in(frame, experiment)) if self.has(dataset) else {}
+
+    def read(self, dataset: str, experiment: str | None, days: Collection[Day] | None = None) -> pd.DataFrame:
+        return self._read(dataset, lambda frame: to_pandas(frame, dataset, experiment, days))
+
+    def _read(self, dataset: str, take: Callable[[DataFrame], Found]) -> Found:
         try:
-            return despite_reruns(lambda: to_pandas(self._fresh(dataset), dataset, experiment))
+            return despite_reruns(lambda: take(self._fresh(dataset)))
         except ENGINE_ERRORS as error:
             raise InputError(
                 f"cannot read {self._tables[dataset]}. {first_line(error)} Use a session with the job's catalog: "
@@ -90,11 +105,27 @@ class TableStore:
         """That of the results, or else the catalog's own format, or else the session's default."""
         if self.has("results"):
             return table_format(self._spark, self._tables["results"])
-        first, *rest = (part.value for part in dotted_name(self._tables["results"]) or ())
-        catalog = setting(self._spark, f"spark.sql.catalog.{first}", "") if rest else ""
-        catalog = catalog or setting(self._spark, f"spark.sql.catalog.{self._spark.catalog.currentCatalog()}", "")
+        catalog = setting(self._spark, self._catalog_key(), "")
         own = (kind for kind in ("iceberg", "delta") if kind in catalog.lower())
         return next(own, setting(self._spark, "spark.sql.sources.default", ""))
+
+    def _catalog_key(self) -> str:
+        """How the settings of the tables' catalog begin."""
+        first, *rest = (part.value for part in dotted_name(self._tables["results"]) or ())
+        is_named = rest and setting(self._spark, f"spark.sql.catalog.{first}", "")
+        return f"spark.sql.catalog.{first if is_named else self._spark.catalog.currentCatalog()}"
+
+    def _refuse_hadoop_catalog_on_s3(self) -> None:
+        """Iceberg commits there by a rename, which an object store lets two writers both win."""
+        key = self._catalog_key()
+        kind, maker, place, lock = (
+            setting(self._spark, f"{key}.{name}", "") for name in ("type", "catalog-impl", "warehouse", "lock-impl")
+        )
+        if (kind.lower() == "hadoop" or maker.endswith("HadoopCatalog")) and place.startswith("s3") and not lock:
+            raise InputError(
+                "output.table: Iceberg's Hadoop catalog on S3 can lose a commit when two runs overlap. Use a Hive, "
+                f"Glue, JDBC or REST catalog, set {key}.lock-impl, or use output.path."
+            )
 
     def _refuse_delta_on_s3(self) -> None:
         """There two drivers can each write the same commit, and one is lost. Databricks guards against that itself."""
@@ -110,7 +141,7 @@ class TableStore:
         ):
             raise InputError(
                 f"output.table: Delta on S3 can lose a commit when two runs overlap. Set {key} to a shared log store, "
-                "or to io.delta.storage.S3SingleDriverLogStore if no two ever do. Or use output.path, or Iceberg."
+                "or to io.delta.storage.S3SingleDriverLogStore if no two ever do. Or use output.path."
             )
 
     def _fresh(self, dataset: str) -> DataFrame:

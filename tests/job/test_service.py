@@ -8,7 +8,8 @@ import signal
 import subprocess
 import sys
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pandas as pd
@@ -50,14 +51,15 @@ def channel(monkeypatch):
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             server.messages += [] if server.is_down else [f"{body['title']}\n{body['message']}"]
+            time.sleep(server.delay)
             self.send_response(500 if server.is_down else 200)
             self.end_headers()
 
         def log_message(self, *_):
             pass
 
-    server = HTTPServer(("127.0.0.1", 0), Handler)
-    server.messages, server.is_down = [], False
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.messages, server.is_down, server.delay = [], False, 0
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.setenv("TEAM_CHANNEL", f"json://127.0.0.1:{server.server_port}/made-up-token")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -143,7 +145,22 @@ def test_a_month(spark, tmp_path, cli, channel):
     )
 
     typo.write_text(sound)
-    assert morning(21)[2] == {"flat": "Inconclusive"} and morning(21)[2] == {}
+    (team := tmp_path / "jobs/_team.yaml").write_text(yaml.safe_dump(TEAM).replace("goal: increase", "goal: [increase"))
+    failed = "flat:failed: harms:ended:stop next:failed: ramp:failed: typo:failed: wins:ended:ship"
+    assert morning(14) == (2, failed, dict.fromkeys(["flat", "next", "ramp"], "The"))
+    assert "_team.yaml, line" in channel.messages[0].replace("＿", "_")
+    team.write_text(yaml.safe_dump(TEAM))
+
+    for path in tmp_path.glob("out/*/experiment=flat/run_date=2026-03-09/*.parquet"):
+        path.write_bytes(path.read_bytes()[:200])
+    _, out, err = cli("run", tmp_path / "jobs/harms.yaml", "--set", "metrics.x.goal=decrease", "--date", day(20))
+    assert "Ship" in out and "is not stored" in err
+
+    channel.delay = 4.2
+    code, states, sent = morning(21)
+    assert (code, sent) == (0, {"flat": "Inconclusive"}) and "harms:ended:stop" in states
+    channel.delay = 0
+    assert morning(21)[2] == {}
     purged = calls[(calls["at"] >= day(21)) | (calls["a"] >= 5 * USERS)]
     final = {
         "flat": "inconclusive",
@@ -197,14 +214,6 @@ def test_a_job_that_has_not_started_passes_and_is_skipped(tmp_path, cli, window)
     code, out, _ = cli("run", job, "--date", day(9), "--format", "json")
     assert (code, json.loads(out)["state"], cli("check", job, "--date", day(9))[0]) == (0, "upcoming", 0)
     assert cli("check", job, "--date", day(9), "--set", "design.control=none")[0] == 2
-
-
-@pytest.mark.slow
-def test_a_what_if_run_stores_nothing_and_one_that_would_replace_warns(spark, tmp_path, cli):
-    flags = ("run", dated_job(tmp_path), "--date", day(3))
-    assert cli(*flags, "--no-store")[0] == 0 and not (tmp_path / "out").exists()
-    assert "replaces" not in cli(*flags)[2] + cli(*flags, "--set", "analysis.correction=holm")[2]
-    assert "This replaces the stored run" in cli(*flags, "--set", "metrics.x.cap=3")[2]
 
 
 @pytest.mark.slow

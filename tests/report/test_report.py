@@ -123,7 +123,8 @@ FAILS = {
     "beyond the pair": "spillover harm_on_pairs",
     "A few users": "heavy_pairs few_clusters",
     "what you meant": "engine_may_differ mde_too_large of_another_release fanned_out definition_changed "
-    "span_before_window",
+    "span_before_window outside_rows redefined",
+    "draws users": "pulled_in",
     "data is missing": "null_unit null_id null_time time_unit duplicates_differ no_data empty_pre_window "
     "incomplete_data late_data id_mismatch placeholder_id skipped_files unassigned_rows "
     "null_values lost_values repeated_rows no_values overflow",

@@ -1,10 +1,12 @@
 import multiprocessing
 import os
+import shutil
 import signal
 import sys
 import uuid
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from itertools import count
+from datetime import datetime, timedelta, timezone
+from itertools import count, product
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,9 +16,12 @@ import dyadspark as ds
 from dyadspark.engines.spark import get_session
 from dyadspark.inputs.paths import for_spark
 from dyadspark.spec.results import COLUMNS
-from dyadspark.storage import record, uri
+from dyadspark.storage import record
 from dyadspark.storage.history import open_store
+from dyadspark.storage.local import LocalStore
+from dyadspark.storage.reading import last_run, recent_results
 from dyadspark.storage.spark_rows import as_frame, column_list
+from dyadspark.storage.states import current_states, save_state
 from tests.support import write_job
 
 
@@ -165,20 +170,49 @@ def test_runs_in_separate_processes_lose_nothing(place, tmp_path):
     assert_every_experiment_stands(place)
 
 
-def test_a_read_starts_again_where_a_file_goes_while_it_is_open(classic_spark, tmp_path, monkeypatch):
-    store_run(place := {"path": tmp_path.as_uri()}, 1.0)
-    (whole,) = tmp_path.glob("results/**/*.parquet")
-    (going := whole.with_name("going.parquet")).write_bytes(whole.read_bytes()[:100])
-    read = uri.to_pandas
+@pytest.mark.parametrize("place", ["local", "uri"], indirect=True)
+def test_damage_and_strays_cost_only_their_own_day_and_a_rerun_mends_it(place, tmp_path, caplog):
+    days = {("exp", f"2026-03-0{day}"): day for day in (1, 2, 3)}
+    for (_, day), effect in days.items():
+        store_run(place, effect, day=day)
+    first, _, last = sorted(tmp_path.glob("out/results/*/*/*.parquet"))
+    shutil.copy(first, first.with_name("results copy.parquet"))
+    shutil.copytree(first.parent, first.parent.with_name("run_date=backup"))
+    assert stored(place) == days and not caplog.text
+    last.write_bytes(last.read_bytes()[:100])
+    store = open_store(place["path"], None)
+    assert last_run(store, "exp").run_date == "2026-03-02" and f"run_date=2026-03-03/{last.name}" in caplog.text
+    for path in tmp_path.glob("out/*/*/*03-03/*.parquet"):
+        path.chmod(0o600)
+    (draft := last.with_name(".left.tmp")).touch()
+    os.utime(draft, (0, 0))
+    store_run(place, 3, day="2026-03-03")
+    assert stored(place) == days and not draft.exists()
+    assert {path.stat().st_mode & 0o777 for path in tmp_path.glob("out/*/*/*03-03/*.parquet")} == {0o600}
 
-    def then_gone(*arguments):
-        try:
-            return read(*arguments)
-        finally:
-            going.unlink(missing_ok=True)
 
-    monkeypatch.setattr(uri, "to_pandas", then_gone)
-    assert stored(place) == {("exp", "2026-03-01"): 1.0}
+def test_what_is_read_does_not_grow_with_the_history(tmp_path, monkeypatch):
+    reads, content, counts = [], LocalStore.content, []
+    monkeypatch.setattr(LocalStore, "content", lambda self, path: reads.append(path) or content(self, path))
+    monkeypatch.setattr("dyadspark.storage.reading.CHARTED_RUNS", 3)
+    for months in (["01"], ["02", "03"]):
+        for month, day, name in product(months, range(1, 5), "ab"):
+            store_run({"path": tmp_path}, 1, name, f"2026-{month}-0{day}")
+            save_state(store := LocalStore(tmp_path), name, f"2026-{month}-0{day}", [{"state": "running"}])
+        reads.clear()
+        assert len(current_states(store, None)) == 2 and len(recent_results(store, last_run(store, "a"))) == 6
+        counts.append(len(reads))
+    assert counts[0] == counts[1]
+
+
+def test_a_job_that_no_longer_runs_is_stale(tmp_path, monkeypatch):
+    store = LocalStore(tmp_path)
+    for name, days in {"daily": (8, 9, 10), "removed": (7, 8), "weekly": (1, 8), "done": (2,)}.items():
+        for day in days:
+            save_state(store, name, f"2026-03-{day:02}", [{"state": "ended" if name == "done" else "running"}])
+    assert [row["state"] for row in current_states(store, None)] == ["running", "ended", "stale", "running"]
+    monkeypatch.setattr("dyadspark.storage.states.read_clock", lambda: datetime.now(timezone.utc) + timedelta(days=3))
+    assert [row["state"] for row in current_states(store, None)] == ["stale", "ended", "stale", "running"]
 
 
 def test_check_really_writes_to_a_uri(classic_spark, tmp_path):
