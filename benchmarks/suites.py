@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from benchmarks.bench import BASE, METRICS, Bench, Ratio, ratio
 from benchmarks.generate import VARIANTS, Table
+from benchmarks.history import fill_store
 from benchmarks.measure import Measurement
 from benchmarks.morning import ENROLLED, EXPERIMENTS, KEYS, TABLE, TODAY
 from benchmarks.scorecard import scorecard
@@ -236,10 +241,10 @@ def morning(bench: Bench) -> Iterator[Ratio]:
     jobs = [bench.write_job(f"morning{k}", TABLE, ENROLLED, k, **KEYS) for k in range(EXPERIMENTS)]
     dyads, assignments = zip(*(bench.files(TABLE, ENROLLED, k) for k in range(EXPERIMENTS)), strict=True)
     command = [sys.executable, "-m", "benchmarks.yardsticks", "duckdb_morning", dyads[0], *assignments]
-    by_hand, flags = bench.run("the morning in DuckDB", command), ("--date", TODAY, "--output", str(bench.data / "out"))
+    by_hand = bench.run("the morning in DuckDB", command)
     for engine in bench.engines:
         one, ten = (
-            bench.run(f"{name} on {engine}", bench.command(engine, "run", *own, *flags), gigabytes=8)
+            bench.run(f"{name} on {engine}", bench.command(engine, "run", *own, *_as_a_service(bench)), gigabytes=8)
             for name, own in (("one of the morning's jobs", jobs[:1]), ("the morning", jobs))
         )
         for run, counts in zip(ten.printed["runs"], by_hand.printed, strict=True):
@@ -250,11 +255,11 @@ def morning(bench: Bench) -> Iterator[Ratio]:
 
 
 def tenfold_morning(bench: Bench) -> Iterator[Ratio]:
-    engine, flags, runs = bench.engines[0], ("--date", TODAY, "--output", str(bench.data / "out")), []
+    engine, runs = bench.engines[0], []
     for times in (1, 10):
         table = replace(TABLE, rows=times * TABLE.rows, users=times * TABLE.users, ties=times * TABLE.ties)
         jobs = [bench.write_job(f"morning{times}-{k}", table, ENROLLED, k, **KEYS) for k in range(EXPERIMENTS)]
-        command = bench.command(engine, "run", *jobs, *flags)
+        command = bench.command(engine, "run", *jobs, *_as_a_service(bench))
         runs.append(bench.run(f"{times} times the morning, on {engine}", command, gigabytes=8))
     yield f"ten times the morning / the morning, on {engine}", ratio(runs[1], runs[0], same_results=False)
 
@@ -265,9 +270,41 @@ def many(bench: Bench) -> Iterator[Ratio]:
     jobs = [bench.write_job(f"small{k}", TINY, 1.0, **keys) for k in range(100)]
     engine = bench.engines[0]
     ten, hundred = (
-        bench.run(f"{count} small jobs on {engine}", bench.command(engine, "run", *jobs[:count])) for count in (10, 100)
+        bench.run(f"{count} small jobs on {engine}", bench.command(engine, "run", *jobs[:count], "--rerun"))
+        for count in (10, 100)
     )
     yield f"the memory of 100 / 10 small jobs, on {engine}", hundred.peak_bytes / ten.peak_bytes
+
+
+def history(bench: Bench) -> Iterator[Ratio]:
+    """200 experiments, with a week and with two years of runs stored."""
+    keys = PERIODS | {"window": {"start": "2026-03-01"}, "metrics": scorecard(30), "analysis": {"timeline": "1d"}}
+    job, engine, found = bench.write_job("daily", TINY, 1.0, **keys), bench.engines[0], {}
+    with TemporaryDirectory(dir=bench.data) as folder:
+        bench.run("the run to copy", bench.command(engine, "run", job, "--date=2026-03-08", f"--output={folder}/model"))
+        for days in (7, 730):
+            names, output = ["daily", *map(str, range(199))], f"--output={folder}/{days}"
+            fill_store(Path(folder, str(days)), Path(folder, "model"), names, days, date(2026, 3, 8))
+            for name, arguments in (("status", ["status"]), ("a day's run", ["run", job, "--date=2026-03-09"])):
+                found[name, days] = bench.run(f"{name}, {days} days stored", bench.command(engine, *arguments, output))
+    for name in ("status", "a day's run"):
+        yield f"{name}: two years / a week", found[name, 730].seconds / found[name, 7].seconds
+
+
+def audience(bench: Bench) -> Iterator[Ratio]:
+    """The morning, and the same with each experiment's users as a whole audience."""
+    engine, found = bench.engines[0], []
+    for traffic in (ENROLLED, 1):
+        keys: dict[str, Any] = KEYS | {"design": {"traffic": traffic}}
+        jobs = [bench.write_job(f"morning{k}", TABLE, ENROLLED, k, **keys) for k in range(EXPERIMENTS)]
+        command = bench.command(engine, "run", *jobs, *_as_a_service(bench))
+        found.append(bench.run(f"the morning at traffic {traffic}, on {engine}", command, gigabytes=8))
+    yield f"the morning for audiences / for samples, on {engine}", ratio(found[1], found[0], same_results=False)
+
+
+def _as_a_service(bench: Bench) -> tuple[str, ...]:
+    shutil.rmtree(bench.data / "out", ignore_errors=True)
+    return "--date", TODAY, "--output", str(bench.data / "out")
 
 
 def backfill(bench: Bench) -> Iterator[Ratio]:
@@ -339,6 +376,8 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         morning,
         tenfold_morning,
         many,
+        history,
+        audience,
         backfill,
         clusters,
         everyone,
