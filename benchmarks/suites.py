@@ -278,7 +278,11 @@ def many(bench: Bench) -> Iterator[Ratio]:
 
 def history(bench: Bench) -> Iterator[Ratio]:
     """200 experiments, with a week and with two years of runs stored."""
-    keys = PERIODS | {"window": {"start": "2026-03-01"}, "metrics": scorecard(30), "analysis": {"timeline": "1d"}}
+    keys: dict[str, Any] = PERIODS | {
+        "window": {"start": "2026-03-01"},
+        "metrics": scorecard(30),
+        "analysis": {"timeline": "1d"},
+    }
     job, engine, found = bench.write_job("daily", TINY, 1.0, **keys), bench.engines[0], {}
     with TemporaryDirectory(dir=bench.data) as folder:
         bench.run("the run to copy", bench.command(engine, "run", job, "--date=2026-03-08", f"--output={folder}/model"))

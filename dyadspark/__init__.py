@@ -10,6 +10,8 @@ from dyadspark.result import Result
 from dyadspark.spec.design import Design
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.days import Days
+from dyadspark.spec.metrics.formula import Formula
+from dyadspark.spec.metrics.funnel import Funnel
 from dyadspark.spec.metrics.mean import Mean
 from dyadspark.spec.metrics.pairs import Pairs
 from dyadspark.spec.metrics.percentile import Percentile
@@ -28,6 +30,8 @@ __all__ = [
     "Days",
     "Design",
     "DyadsparkError",
+    "Formula",
+    "Funnel",
     "InputError",
     "Mean",
     "Monitor",

@@ -123,7 +123,7 @@ class Table:
 def frames_of(dyads: Any, assignments: Any, analysis: Analysis, options: Mapping[str, Any]) -> dict[str, Any]:
     """Those that the analysis reads, by name."""
     frames = {DYADS: dyads} | {name: table._frame for name, table in (options.get("tables") or {}).items()}
-    return {name: frames[name] for name in analysis.parts} | {"assignments": assignments}
+    return {name: frames[name] for name in analysis.readers} | {"assignments": assignments}
 
 
 def build_analysis(

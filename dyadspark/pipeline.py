@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 from dyadspark.engines.failures import data_faults
 from dyadspark.errors import InputError, NobodyExposed, fault, under
-from dyadspark.inference.across_tables import Findings, corrected_across_tables, merge_tables
+from dyadspark.inference.across_tables import Findings, corrected_across_tables, merge_tables, with_joint
 from dyadspark.inference.decisions import decide
 from dyadspark.inference.design_checks import check_counts
 from dyadspark.inference.diagnostics import (
@@ -52,6 +52,7 @@ from dyadspark.spec.diagnostics import (
     InputFindings,
     RunDiagnostics,
     ScanFindings,
+    TableFindings,
     as_run,
 )
 from dyadspark.spec.options import table_key
@@ -112,6 +113,7 @@ class Enrolment:
 
     def joined_and_checked(self, scanned: Scanned[Findings]) -> Findings:
         """For a plan or an A/A test, which has no decision to withhold."""
+        scanned = [each for each in scanned if not each[0].inputs.analysis.members]
         merged = self.joined(scanned)
         merged["warnings"][:0] = run_checks(self.evidence(scanned, as_run(merged))).warnings
         return merged
@@ -203,8 +205,12 @@ class Prepared:
                 enrolments[name] = Enrolment.of(given, analysis.parts[name], stack)
         return cls(enrolment, {name: own.scan(name) for name, own in enrolments.items()}, enrolments)
 
-    def work(self, table: str) -> Work[TableSums]:
-        return sum_table(self.scans[table], needs_of(self.enrolments[table].inference(table)), audits=True)
+    def work(self, table: str, summed: Mapping[str, TableSums]) -> Work[TableSums]:
+        """Several tables as one need the sums of each, as they are of an audience if any of those is."""
+        needs = needs_of(self.enrolments[table].inference(table))
+        if members := self.scans[table].inputs.analysis.members:
+            needs = replace(needs, audience=any(summed[name].whole.audience for name in members))
+        return sum_table(self.scans[table], needs, audits=True)
 
     @data_faults()
     def run(self, summed: Mapping[str, TableSums] | None = None, past: Past = NO_PAST) -> Result:
@@ -212,16 +218,23 @@ class Prepared:
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
-        rows, scanned = list[Row](), []
+        rows, summed, joints = list[Row](), dict(summed or {}), []
+        scanned: list[tuple[Scan, ScanCounts, TableFindings]] = []
         for name, scan in self.scans.items():
             inference = replace(
                 self.enrolments[name].inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
             )
-            sums = (summed or {}).get(name) or alone(self.work(name))
+            sums = summed[name] = summed.get(name) or alone(self.work(name, summed))
             found = diagnose_table(inference, sums, sums.counts, by_segment)
-            rows += noted_if_pulling(all_rows(inference, sums), found["warnings"])
-            found["strategy"] = scan.plan.describe()
-            scanned.append((scan, sums.counts, found))
+            members, found["strategy"] = inference.analysis.members, scan.plan.describe()
+            of_members = [
+                each for own, _, f in scanned if own.inputs.analysis.table_name in members for each in f["warnings"]
+            ]
+            rows += noted_if_pulling(all_rows(inference, sums), [*found["warnings"], *of_members])
+            if members:
+                joints.append(found)
+            else:
+                scanned.append((scan, sums.counts, found))
         rows = [noted_if_lagging(row, analysis) for row in rows]
         for name in analysis.lagging:
             if name in self.scans:
@@ -231,7 +244,7 @@ class Prepared:
                 rows += Inference.of(analysis.parts[name], enrolled.variants).blank_rows(why)
         if enrolled.has_founders:
             rows += cluster_size_rows(self.enrolment.inference(next(iter(self.scans))), enrolled.node_counts)
-        of_tables = corrected_across_tables(self.enrolment.joined(scanned))
+        of_tables = corrected_across_tables(reduce(with_joint, joints, self.enrolment.joined(scanned)))
         diagnostics: RunDiagnostics = {
             **of_units,
             **of_tables,
@@ -253,7 +266,7 @@ class Prepared:
         """For those on one user's events that are rows between two: each one's test there, and its change in words."""
         for name, scan in self.scans.items():
             given, enrolled = self.enrolment.given, replace(scan.enrolled, segments=[])
-            if analysis := self.enrolment.analysis.on_pairs(name):
+            if not scan.inputs.analysis.members and (analysis := self.enrolment.analysis.on_pairs(name)):
                 inputs = replace(standardize(given, analysis)[0][name], ids=scan.inputs.ids)
                 inference = Inference.of(analysis, enrolled.variants, enrolled.chances_vary)
                 whole = alone(sum_table(Scan.of(inputs, enrolled, inference.request))).whole
@@ -264,12 +277,18 @@ class Prepared:
 
 def sum_together(runs: Sequence[Prepared]) -> list[dict[str, TableSums]]:
     """For each run, the tables that could be summed in passes that they share."""
-    done = {}
-    if len(runs) > 1:
-        works = {(k, name): run.work(name) for k, run in enumerate(runs) for name in run.scans}
+    done: list[dict[str, TableSums]] = [{} for _ in runs]
+    for are_joint in (False, True) if len(runs) > 1 else ():
+        works = {
+            (k, name): run.work(name, done[k])
+            for k, run in enumerate(runs)
+            for name, scan in run.scans.items()
+            if bool(members := scan.inputs.analysis.members) == are_joint and members.keys() <= done[k].keys()
+        }
         largest = max((run.enrolment.enrolled for run in runs), key=lambda enrolled: enrolled.count)
-        done = together(works, partial(side_by_side, largest))
-    return [{name: done[k, name] for name in run.scans if (k, name) in done} for k, run in enumerate(runs)]
+        for (k, name), sums in together(works, partial(side_by_side, largest)).items():
+            done[k][name] = sums
+    return done
 
 
 def run_analysis(given: Given, analysis: Analysis) -> Result:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pytest
 
 import dyadspark as ds
+from dyadspark.spec.metrics.arithmetic import Operation
 from dyadspark.spec.metrics.base import Metric
-from dyadspark.spec.metrics.ratio import quotient
 from dyadspark.spec.metrics.tally import Tally
 from tests.support import analyze, assert_same_rows, random_experiment
 
@@ -20,8 +20,8 @@ class Mean(Metric):
     def tallies(self, name):
         return {f"{name} total": Tally(self.column), f"{name} rows": Tally(self.column, counts_rows=True)}
 
-    def value(self, means):
-        return quotient(means)
+    def arithmetic(self, name):
+        return Operation("/", *self.tallies(name))
 
 
 @pytest.mark.slow

@@ -63,3 +63,17 @@ def _marked(name: str, found: Mapping[str, Any]) -> Mapping[str, Any]:
     ]
     early = [test | {"table": name} for test in found.get("before_exposure", ())]
     return {**found, "warnings": warnings} | ({"before_exposure": early} if early else {})
+
+
+def with_joint(merged: TableFindings, joint: TableFindings) -> TableFindings:
+    """Adds the findings on the metrics that read several tables as one. Their rows are counted and checked apart."""
+    return {
+        **merged,
+        "caps": joint["caps"] | merged["caps"],
+        "few_rows": joint["few_rows"] | merged["few_rows"],
+        "launch_scale": joint["launch_scale"] | merged["launch_scale"],
+        "maturity": joint["maturity"] | merged["maturity"],
+        "guardrails": [*merged["guardrails"], *joint["guardrails"]],
+        "rollout": [*merged["rollout"], *joint["rollout"]],
+        "differences": [*merged["differences"], *joint["differences"]],
+    }

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -17,12 +18,13 @@ from dyadspark.inference.variances import Term
 from dyadspark.moments.sums import ROUNDING_SHARE, Floats, Moments
 from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.layout import Layout
-from dyadspark.spec.metrics.base import as_it_is
-from dyadspark.spec.metrics.ratio import quotient
+from dyadspark.spec.metrics.arithmetic import evaluate, quotient
+from dyadspark.spec.metrics.spans import Resummed
 from dyadspark.spec.readouts import Readout
 
 # Below this share of the terms that it was summed from, a variance is rounding error.
 VARIANCE_NOISE = 1e-13
+SURE_ERRORS = 3  # from zero, that a divisor must be
 NEGATIVE = "the usual variance came out negative, so a larger one is used"
 NOT_ADJUSTED = "not adjusted by CUPED, as it has nothing in the pre-period"
 
@@ -66,20 +68,23 @@ def two_sided(effect: float, se: float) -> float:
 
 
 def dyadic_contrast(
-    layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit], share: float | None = None
+    layout: Layout, metric: str, readout: Readout, arms: Sequence[Fit], share: float | None = None, scale: float = 1
 ) -> Contrast:
     """`arms` is the control and the treatment.
 
     With a segment's `share` of all users, each arm's total is divided by its own number of them, and scaled back.
+    A formula that neither adds its means nor is a ratio of them takes them times `scale`, as a launch has them.
     """
-    outcomes, covariates, read = layout.outcomes(metric), layout.covariates(metric), layout.metrics[metric].value
-    members, summed = layout.members(metric), layout.metrics[metric]
-    if share and (members or summed.is_per_user):
-        outcomes, covariates, read = (
-            outcomes + members,
-            covariates and covariates + members,
-            partial(_per_member, share),
-        )
+    outcomes, covariates, summed = layout.outcomes(metric), layout.covariates(metric), layout.metrics[metric]
+    read: Reader = summed.value
+    scale = scale if summed.grows_with_users and not summed.adds_up else 1
+    _refuse_unsure_divisors(layout, metric, arms, scale)
+    if scale != 1:
+        read = partial(_on_scaled_means, read, scale)
+    if share and (members := layout.members(metric)):
+        outcomes, covariates, read = outcomes + members, covariates and covariates + members, partial(per_member, read)
+    if share and (summed.is_per_user or (summed.adds_up and layout.members(metric))):
+        read = partial(_times, read, share)
     values = [linearize(read, arm.mean[outcomes]) for arm in arms]
     plain = _contrast(readout, arms, values, layout.block(outcomes))
     if not (covariates and readout.is_ours):
@@ -102,18 +107,44 @@ def dyadic_contrast(
     return replace(adjusted, cuped=True, variance_reduction=saved)
 
 
-def _per_member(share: float, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-    if not means[1]:
+def per_member(read: Reader, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    """Reads the other means, each divided by the last."""
+    *totals, members = means
+    if not members:
         raise Undefined("a variant has no user in this segment")
-    value, gradient = quotient(means)
-    return share * value, [share * slope for slope in gradient]
+    value, gradient = _on_scaled_means(read, 1 / members, totals)
+    return value, [*gradient, -float(np.dot(gradient, totals)) / members]
+
+
+def _on_scaled_means(read: Reader, scale: float, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    value, gradient = read([scale * mean for mean in means])
+    return value, [scale * slope for slope in gradient]
+
+
+def _times(read: Reader, factor: float, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+    value, gradient = read(means)
+    return factor * value, [factor * slope for slope in gradient]
+
+
+def _refuse_unsure_divisors(layout: Layout, metric: str, arms: Sequence[Fit], scale: float) -> None:
+    """Where a divisor could as well have the other sign, the quotient could be anything."""
+    summed, columns = layout.metrics[metric], layout.outcomes(metric)
+    for divisor, arm in product(summed.doubtful_divisors if isinstance(summed, Resummed) else (), arms):
+        read = partial(_on_scaled_means, partial(evaluate, divisor, summed.reads(metric)), scale)
+        found = linearize(read, arm.mean[columns])
+        error = math.sqrt(arm_variance(arm, "linearized", found.gradient, layout.block(columns)))
+        if abs(found.value) <= SURE_ERRORS * error:
+            raise Undefined(
+                f"it divides by a mean near zero ({found.value:.3g}, with a standard error of {error:.3g}), "
+                "so it could be anything. Read what is above the line and what is below it apart"
+            )
 
 
 def column_contrast(
     layout: Layout, columns: list[int], readout: Readout, arms: Sequence[Fit], read: Reader | None = None
 ) -> Contrast:
     """With no adjustment. Unless told how to `read` them, it is of one column or the ratio of two."""
-    read = read or (quotient if columns[1:] else as_it_is)
+    read = read or (quotient if columns[1:] else lambda means: (means[0], [1.0]))
     return _contrast(readout, arms, [linearize(read, arm.mean[columns]) for arm in arms], layout.block(columns))
 
 

@@ -39,6 +39,8 @@ from dyadspark.spec.diagnostics import (
     UnitFindings,
     as_run,
 )
+from dyadspark.spec.metrics.arithmetic import only_adds
+from dyadspark.spec.metrics.parts import in_tallies
 from dyadspark.spec.warnings import Notice, warning
 
 SRM_THRESHOLD = 0.001
@@ -125,7 +127,7 @@ def diagnose_table(
         "effective_nodes": {name: effective_nodes(moments, k, leads) for name, k in analysis.layout.measured.items()},
         "days": describe_days(counts, variants, analysis.is_stored),
         "few_rows": {} if leads else _few_rows(analysis, variants, counts),
-        "launch_scale": dict.fromkeys(analysis.layout.measured, analysis.launch_scale),
+        "launch_scale": dict.fromkeys([*analysis.layout.measured, *_amounts(analysis)], analysis.launch_scale),
         "maturity": dict(inference.maturity),
         "sensitivity": list(_sensitivity(inference, moments)),
         "guardrails": list(inference.guardrail_tests(moments)),
@@ -142,11 +144,16 @@ def diagnose_table(
     return found
 
 
+def _amounts(analysis: Analysis) -> list[str]:
+    return [name for name in analysis.metrics if only_adds(in_tallies(name, analysis.defined))]
+
+
 def _few_rows(analysis: Analysis, variants: Sequence[str], counts: ScanCounts) -> dict[str, dict[str, int]]:
     """By variant, the rows behind each metric that has very few: those that a count picks, or else all."""
     found = {}
-    for name, metric in analysis.layout.metrics.items():
-        rows = min((counts.counted_rows[tally] for tally in metric.reads(name)), key=sum)
+    for name in analysis.metrics:
+        metric = analysis.layout.metrics[name]
+        rows = (max if metric.adds_up else min)((counts.counted_rows[tally] for tally in metric.reads(name)), key=sum)
         if rows[0] + min(rows[1:]) < FEW_ROWS:
             found[name] = _by_variant(variants, rows)
     return found

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from dyadspark.errors import Undefined, examples
-from dyadspark.inference.contrast import arm_variance, column_contrast, two_sided
+from dyadspark.inference.contrast import arm_variance, column_contrast, per_member, two_sided
 from dyadspark.inference.estimators import Fit
 from dyadspark.inference.percentiles import TOO_THIN, ArmPercentile
 from dyadspark.inference.rows import Fits, Inference
@@ -21,7 +21,7 @@ from dyadspark.moments.sums import ROUNDING_SHARE, Moments, PercentileSums
 from dyadspark.spec.comparison import Comparison
 from dyadspark.spec.diagnostics import DifferenceTest
 from dyadspark.spec.layout import Layout
-from dyadspark.spec.metrics.ratio import quotient
+from dyadspark.spec.metrics.arithmetic import quotient
 from dyadspark.spec.readouts import Readout, lead_readout
 from dyadspark.spec.warnings import Notice, warning
 
@@ -67,10 +67,8 @@ def _of_totals(
     own = layout.outcomes(metric) + members
 
     def read(means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        (part, of_part), (whole, of_whole) = (
-            (quotient if members else value)(means[: len(own)]),
-            value(means[len(own) :]),
-        )
+        part, of_part = per_member(value, means[: len(own)]) if members else value(means[: len(own)])
+        whole, of_whole = value(means[len(own) :])
         ratio, (by_part, by_whole) = quotient([part, whole])
         return ratio, [*np.multiply(by_part, of_part), *np.multiply(by_whole, of_whole)]
 

@@ -145,7 +145,7 @@ class Inference:
     def rows(self, moments: Moments) -> list[Row]:
         rows = []
         fits: Fits = {}
-        for name in self.analysis.layout.metrics:
+        for name in self.analysis.metrics:
             readouts = self.readouts_for(name, moments)
             for comparison, readout in product(self.comparisons, readouts):
                 whole = partial(self.contrast, moments, name, readout, comparison, fits)
@@ -197,7 +197,10 @@ class Inference:
             arms = self.fitted(replace(sums.marks, control_widening=moments.control_widening), readout, comparison, {})
             return percentile_contrast(sums, comparison, arms, readout.variance, self.z)
         arms = self.fitted(moments, readout, comparison, fits)
-        return dyadic_contrast(layout, metric, readout, arms, self.member_share)
+        return dyadic_contrast(layout, metric, readout, arms, self.member_share, self._to_launch(readout))
+
+    def _to_launch(self, readout: Readout) -> float:
+        return 1 if readout == AUDIENCE else self.analysis.launch_scale
 
     def fitted(self, moments: Moments, readout: Readout, comparison: Comparison, fits: Fits) -> list[Fit]:
         """`fits` remembers them for the next metric."""
@@ -247,8 +250,8 @@ class Inference:
             notes.append("the control mean is zero, so there is no relative effect")
         traffic = None if self.analysis.table.user else self.analysis.design.traffic
         summed = self.analysis.layout.metrics.get(metric)
-        if traffic and not readout.is_comparator and summed and summed.is_total:
-            scale = 1 if readout == AUDIENCE else self.analysis.launch_scale
+        if traffic and not readout.is_comparator and summed and summed.adds_up:
+            scale = self._to_launch(readout)
             row |= {"launch_effect": effect * scale, "launch_effect_se": se * scale if has_spread else None}
         return row | {"note": "; ".join([*notes, *self._waiting(metric)]) or None}
 

@@ -30,7 +30,7 @@ def _change(row: Row, part: Analysis) -> str:
     else:
         scale = 1 if row["launch_effect"] is None or row["estimator"] == "audience" else part.launch_scale
         size, low, high = (f"{(row[f'effect{end}'] or 0) * scale:+.3g}" for end in ("", "_ci_lower", "_ci_upper"))
-        size += " per user" if part.metrics[row["metric"]].is_total else ""
+        size += " per user" if part.layout.metrics[row["metric"]].adds_up else ""
         moved = f"by {size[1:]}"
     way = "rose" if row["effect"] > 0 else "fell"
     if row["effect_ci_lower"] is None:

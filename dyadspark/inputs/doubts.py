@@ -18,6 +18,7 @@ from dyadspark.inputs.sql_text import parsed, text_of
 from dyadspark.python_names import either
 from dyadspark.redact import redact
 from dyadspark.spec.analysis import Analysis
+from dyadspark.spec.metrics.arithmetic import divisions, names_in
 
 if TYPE_CHECKING:
     from sqlglot import exp
@@ -36,11 +37,14 @@ def list_doubts(dyads: Resolved, analysis: Analysis, with_nulls: set[str] | None
     """`with_nulls` has the tallies that have any null value, where that is known."""
     layout, resolver, doubts = analysis.layout, Resolver(dyads.frame), list[Doubt]()
     fields = dict(zip(layout.tallies, dyads.values, strict=True))
-    for name, metric in analysis.metrics.items():
-        field = fields.get(next(iter(metric.tallies(name)), ""))
-        if field and field.expression:
+    first_tallies = {name: next(iter(each.tallies(name)), "") for name, each in analysis.metrics.items()}
+    for tally, field in fields.items():
+        name = layout.owners[tally]
+        if field and field.expression and tally in (name, first_tallies.get(name)):
             doubts += _in_expression(field.expression.text, isinstance(field.type, T.BooleanType), name, resolver)
-        for own, other in permutations(metric.parts, 2):
+    for name, metric in analysis.metrics.items():
+        plain = (each for each in divisions(metric.arithmetic(name)) if {each.left, each.right} <= fields.keys())
+        for own, other in (both for each in plain if metric.parts for both in permutations(names_in(each), 2)):
             field, is_sum = fields[own], not layout.tallies[own].counts_rows
             if field and is_sum and layout.tallies[other].adds_up and (with_nulls is None or own in with_nulls):
                 counted = _is_counted(fields[other], layout.tallies[other].counts_rows)

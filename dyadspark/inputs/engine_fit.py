@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
+from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from dyadspark.engines.engine import Engine
@@ -27,15 +28,22 @@ _WRONG_ON_SAIL = {
 }
 
 
-def check_engine(engine: Engine, expressions: Sequence[Expression]) -> list[Notice]:
+def check_engine(spark: SparkSession, expressions: Sequence[Expression]) -> list[Notice]:
     """Leaves the job to Spark if Sail may give other values. Where Spark cannot take over, what is known to differ is
     refused, and the rest gets a warning.
     """
+    engine = Engine.of(spark)
     if engine.name == "spark" or not expressions:
         return []
     from dyadspark.inputs.portable import is_portable
+    from dyadspark.inputs.portable_queries import doubtful_pieces
 
-    doubtful = [each.description for each in expressions if not (each.schema and is_portable(each.text, each.schema))]
+    doubtful = [
+        piece.description
+        for each in expressions
+        for piece in (doubtful_pieces(each, spark) if each.schema is None else [each])
+        if each.schema is None or not is_portable(each.text, each.schema)
+    ]
     if not doubtful:
         return []
     doubtful = list(dict.fromkeys(doubtful))

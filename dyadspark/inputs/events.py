@@ -124,12 +124,12 @@ def list_events(rows: DataFrame, dyads: Resolved, analysis: Analysis, ids: IdFor
     faults = [columns["undated"], columns["other_unit"], columns["source"].isNull(), columns["target"].isNull()]
     faults += may_be_null(measured)
     for k, (name, tally) in enumerate(analysis.layout.tallies.items()):
-        if tally.takes == "days" and not (spans or analysis.has_clocks):  # other metrics keep a row with no time
+        if tally.needs_time and not (spans or analysis.has_clocks):  # other metrics keep a row with no time
             faults.append(undated := is_undated(fields["time"]))
             values[name] = values[name]._replace(column=f"value{k}")
             columns[f"value{k}"] = F.when(~undated, columns.get(f"value{k}", F.lit(1)))
 
-    if spans or analysis.has_clocks or analysis.layout.has_days or ("event_id" in fields and "time" in fields):
+    if spans or analysis.has_clocks or analysis.layout.needs_time or ("event_id" in fields and "time" in fields):
         columns["time"] = clock.micros(fields["time"])
     if analysis.pre_window:
         columns["pre"] = clock.is_within(fields["time"], spans[1]).eqNullSafe(True)
@@ -172,7 +172,7 @@ def _meanings(analysis: Analysis, clock: Clock, values: Mapping[str, Value]) -> 
     }
     for name, (column, *_) in values.items():
         tally = tallies[name]
-        meanings |= {column: (tally.expression, tally.counts_rows, tally.takes == "days" and timing)} if column else {}
+        meanings |= {column: (tally.expression, tally.counts_rows, tally.needs_time and timing)} if column else {}
     return meanings
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 from pyspark.sql import types as T
@@ -30,13 +31,14 @@ class _Unlisted(Exception):
 
 
 def is_portable(text: str, schema: T.StructType) -> bool:
-    if not (_reads_alike(text) and (tree := parsed(text))):
-        return False
-    try:
-        _kind(tree, schema)
-    except (_Unlisted, RecursionError):
-        return False
-    return True
+    return kind_of(text, schema) is not None
+
+
+def kind_of(text: str, schema: T.StructType) -> Kind | None:
+    """None unless it is portable."""
+    with suppress(_Unlisted, RecursionError):
+        return _kind(tree, schema) if _reads_alike(text) and (tree := parsed(text)) else None
+    return None
 
 
 def _reads_alike(text: str) -> bool:

@@ -13,9 +13,11 @@ from dyadspark.errors import InputError, Problems
 from dyadspark.inputs.engine_fit import check_engine
 from dyadspark.inputs.events import Events, list_events
 from dyadspark.inputs.ids import IdForm, choose_id_form
-from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input
+from dyadspark.inputs.input import SAMPLED_ROWS, Given, Input, Origin
+from dyadspark.inputs.joint import join_events
 from dyadspark.inputs.resolve import Resolved, resolve_columns
 from dyadspark.inputs.sql_text import depends_on_reading
+from dyadspark.inputs.steps import refuse_unordered_steps
 from dyadspark.inputs.times import MICROS_PER_DAY, Clock, day_start
 from dyadspark.spec.analysis import Analysis
 from dyadspark.spec.warnings import Notice
@@ -56,7 +58,11 @@ class Inputs:
     def events(self) -> Events:
         events = list_events(self.given.frame, self.dyads, self.analysis, self.ids, self.clock)
         most_days = self._most_days(events) if self.analysis.layout.has_days else 0
-        return replace(events, most_days=most_days, has_only_dates=self.analysis.has_clocks and self._has_dates(events))
+        has_steps = any(tally.step for tally in self.analysis.layout.tallies.values())
+        has_dates = (self.analysis.has_clocks or has_steps) and self._has_dates(events)
+        if has_dates:
+            refuse_unordered_steps(events, self.analysis)
+        return replace(events, most_days=most_days, has_only_dates=has_dates)
 
     def _most_days(self, events: Events) -> int:
         """From the windows' bounds or, where one is missing, from the rows."""
@@ -90,31 +96,64 @@ class Inputs:
         return _first_rows(events, events.all_rows)
 
 
+@dataclass(frozen=True)
+class JointInputs(Inputs):
+    """Several tables' events as one table, which has our own columns already."""
+
+    joined: Events
+
+    @classmethod
+    def of(cls, analysis: Analysis, members: Sequence[Inputs]) -> JointInputs:
+        own, first = [each.events() for each in members], members[0]
+        joined = join_events(analysis, dict(zip(analysis.members, own, strict=True)))
+        address = [
+            (each.given.origin.address, each.expressions, each.analysis.table, events.meanings)
+            for each, events in zip(members, own, strict=True)
+        ]
+        given = Input(
+            joined.all_rows,
+            is_quick_to_count=all(each.given.is_quick_to_count for each in members),
+            filtered_from=Origin(repr([address, analysis.layout.tallies]), joined.all_rows),
+        )
+        return cls(
+            analysis, given, first.listed, first.dyads, first.assignments, first.ids, first.clock, first.engine, joined
+        )
+
+    @property
+    def expressions(self) -> list[str]:
+        return list(self.joined.columns)
+
+    def events(self) -> Events:
+        return self.joined
+
+
 def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], list[Notice]]:
     """By table, for those at the analysis' own look. Also gives the warnings that are known before any scan."""
     resolved, warnings = check_columns(given, analysis)
     assignments = next(iter(resolved.values()))[1]
     ids = choose_id_form([own for own, _ in resolved.values()], assignments)
     engine = Engine.of(assignments.frame.sparkSession)
-    return {
-        name: Inputs(
-            part, given[name], given["assignments"], *resolved[name], ids, _clock(part, *resolved[name]), engine
-        )
-        for name, part in analysis.parts.items()
-        if name not in analysis.lagging
-    }, warnings
+
+    def of(name: str, part: Analysis) -> Inputs:
+        if part.members:
+            return JointInputs.of(part, [of(*each) for each in part.readers.items()])
+        is_known = part is analysis.readers[name]
+        both = resolved[name] if is_known else resolve_columns(given[name].frame, assignments.frame, part)
+        return Inputs(part, given[name], given["assignments"], *both, ids, _clock(part, *both), engine)
+
+    return {name: of(name, part) for name, part in analysis.parts.items() if name not in analysis.lagging}, warnings
 
 
 def check_columns(given: Given, analysis: Analysis) -> tuple[dict[str, tuple[Resolved, Resolved]], list[Notice]]:
     """Resolves each table's and the assignments', without reading a row."""
     problems, resolved, assignments = Problems(), {}, given["assignments"].frame
-    for name, part in analysis.parts.items():
+    for name, part in analysis.readers.items():
         with problems.gather():
             resolved[name] = resolve_columns(given[name].frame, assignments, part)
     problems.raise_any()
     owners: list[Input | Resolved] = [*given.values(), *(each for both in resolved.values() for each in both)]
     expressions = dict.fromkeys(expression for owner in owners for expression in owner.expressions)
-    doubts = check_engine(Engine.of(assignments.sparkSession), list(expressions))
+    doubts = check_engine(assignments.sparkSession, list(expressions))
     return resolved, [*doubts, *(warning for each in given.values() for warning in each.warnings)]
 
 
@@ -123,7 +162,7 @@ def _clock(analysis: Analysis, dyads: Resolved, assignments: Resolved) -> Clock:
     if analysis.spans:
         periods = [replace(analysis.spans[0], start=start) for start in analysis.periods]
         return Clock.of_windows([*analysis.spans, *periods], unit)
-    timed = [dyads, assignments] if analysis.has_clocks else [dyads] if analysis.layout.has_days else []
+    timed = [dyads, assignments] if analysis.has_clocks else [dyads] if analysis.layout.needs_time else []
     return Clock.of_data(
         [(each.frame, each.fields[k]) for each in timed for k in ("time", "since") if k in each.fields], unit
     )

@@ -274,10 +274,10 @@ def _inputs(
     for name, table in tables.items():
         is_default = name == DYADS or len(tables) == 1
         tallies = {
-            own_name: tally
+            key if tally.step else own_name: tally
             for own_name, metric in metrics.items()
-            if metric.table == name or (is_default and metric.table is None)
-            for tally in metric.tallies(own_name).values()
+            for key, tally in metric.tallies(own_name).items()
+            if (tally.table or metric.table) in ([name, None] if is_default else [name])
         }
         if tallies or len(tables) == 1:
             inputs[name] = table, table_usage(name, table, tallies, as_pairs(name, tables, _sources(tables)))

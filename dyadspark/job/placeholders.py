@@ -26,6 +26,8 @@ _SQL_KEYS = {
     "user",
     "event_id",
     "segments",
+    "step",
+    "reply",
 }
 _SQL_KEYS |= {"time", "since", "unit", "variant", "stratum", "cluster", "probability"}
 _WORD, _FOLDER = r"\w+", r"\w[\w.\- ]*"

@@ -72,7 +72,7 @@ def check_job(spark: SparkSession, job: Job) -> None:
         resolved, warnings = check_columns(given, job.analysis)
         for warning in warnings:
             log.warning("%s", warning["message"])
-        for name, part in job.analysis.parts.items():
+        for name, part in job.analysis.readers.items():
             in_any_window(given[name].frame, part)
             for question in questions_about_nulls(resolved[name][0], part, given[name].origin):
                 log.warning("%s", question)

@@ -122,10 +122,15 @@ class _Repeats:
             found = describe_scan(part, counts)
             found["pairs"] = pair_count
             scanned.append((batches[name].whole, counts, found))
-            if _counts_outside(enrolment.inference(name), batches[name].whole, counts):
+            if self._with_audience & part.members.keys() or (
+                not part.members and _counts_outside(enrolment.inference(name), batches[name].whole, counts)
+            ):
                 self._with_audience.add(name)
             of_pairs = (pair_count + nodes.nodes.sum()) * (3 + len(part.layout.products))
-            rows = counts.rows if part.rollout_metrics else counts.enrolled_rows  # one enrolled end is enough there
+            read = [own for scan, own, _ in scanned if scan.inputs.analysis.table_name in (name, *part.members)]
+            rows = (
+                sum(own.rows for own in read) if part.rollout_metrics else counts.enrolled_rows
+            )  # one enrolled end is enough there
             of_values = rows * sum(4 + len(nodes.nodes) * len(own) for own in part.layout.percentiles)
             sizes.append(
                 (of_pairs + of_values) * (8 if name in self._with_audience else 3 if part.rollout_metrics else 1)
@@ -209,7 +214,7 @@ def _during_rollout(
 
 
 def _needed(rows: list[Row]) -> list[Row]:
-    return [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in rows]
+    return [{name: row[name] for name in (*_NAMES, *_FIGURES, "note")} for row in rows if row["part"] != "step"]
 
 
 def run_aa(given: Given, analysis: Analysis, repeats: int, seed: int, audience: str | bool | None = None) -> AAResult:

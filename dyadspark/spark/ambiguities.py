@@ -35,7 +35,7 @@ def refuse_ambiguities(
 
 
 def _flag_counts(analysis: Analysis, counts: ScanCounts) -> Iterator[str]:
-    for name in (name for name in counts.flag_counts if name in analysis.metrics):
+    for name in (name for name in counts.flag_counts if name in analysis.layout.metrics):
         column = analysis.layout.tallies[name].expression
         yield fault(
             f"metrics.{name}",

@@ -137,7 +137,9 @@ class PartnerTotalsQuery:
 
     def _sums(self, clock: str, tests: Sequence[str], weight: str | None = None) -> PairSums:
         among = ["usable", f"on_{clock}", *tests]
-        return PairSums(self._request, self._events, (), False, self.query.sums, among, f"{clock}_", weight)
+        return PairSums(
+            self._request, self._events, (), False, self.query.sums, among, f"{clock}_", weight, self.query.terms
+        )
 
     def frame(self) -> DataFrame:
         """For each node `lo` and partner `hi`: their cells, `rows`, and each of the PARTS for each column."""

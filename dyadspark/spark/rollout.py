@@ -90,7 +90,9 @@ class EndTotalsQuery:
         # Only here are the pairs outside the experiment summed one by one.
         needs_pairs = layout.has_caps or not all(tally.adds_up for tally in layout.tallies.values())
         query.keys |= keys | ({"hi": "hi"} if needs_pairs else {})
-        sums = PairSums(request, self._events, has_counters=False, aggregates=query.sums, among=among)
+        sums = PairSums(
+            request, self._events, has_counters=False, aggregates=query.sums, among=among, terms=query.terms
+        )
         self._is_used = f"{sums.rows([])} > 0" if keys else "true"
         in_window = ["NOT pre"] if layout.has_covariates else []
         self._totals = {str(field): sql for field, sql in sums.totals.items()}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 
 import numpy as np
 from pyspark.sql import Column, DataFrame, Row
@@ -67,6 +69,16 @@ def project(frame: DataFrame, kept: Sequence[str], added: Mapping[str, str]) -> 
     columns, names = _expressions(frame, aliased(added))
     frame = frame.select(*kept, *columns)
     return frame.select("*", *(f"{name}.*" for name in names)).drop(*names) if names else frame
+
+
+def with_terms(frame: DataFrame, terms: Mapping[str, str]) -> DataFrame:
+    """Adds columns as SQL by their names, which may use each other."""
+    order = TopologicalSorter({name: [w for w in re.findall(r"\w+", sql) if w in terms] for name, sql in terms.items()})
+    order.prepare()
+    while ready := order.get_ready():
+        frame = frame.selectExpr("*", *aliased({name: terms[name] for name in ready}))
+        order.done(*ready)
+    return frame
 
 
 def _expressions(frame: DataFrame, texts: Sequence[str]) -> tuple[list[Column], list[str]]:

@@ -135,7 +135,8 @@ class Scan:
         return replace(self, events=pool_rare(events, rare)) if rare else None
 
     def maturity(self) -> dict[str, Maturity]:
-        return count_mature(self.enrolled, self.events, self.request.layout)
+        found = count_mature(self.enrolled, self.events, self.request.layout)
+        return {name: users for name, users in found.items() if name in self.inputs.analysis.metrics}
 
     @property
     def is_worth_keeping(self) -> bool:

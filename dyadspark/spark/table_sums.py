@@ -30,8 +30,13 @@ class TableSums(ReadoutSums):
 
 
 def sum_table(scan: Scan, needs: Needs | None = None, audits: bool = False) -> Work[TableSums]:
-    """It has five passes, however many metrics and read-outs there are, and skips those that nothing needs."""
+    """It has five passes, however many metrics and read-outs there are, and skips those that nothing needs.
+
+    Several tables as one are neither counted nor checked, as each is by itself. They say in `needs` whether their
+    users are an audience.
+    """
     analysis, rows, needs = scan.inputs.analysis, RowsQuery(scan), needs or Needs(scan.request)
+    audits = audits and not analysis.members
     yield [rows]
     scan = rows.scan
     launch = sum_pairs(scan, needs.by_period)
@@ -44,7 +49,7 @@ def sum_table(scan: Scan, needs: Needs | None = None, audits: bool = False) -> W
     activity = by_day.read() if by_day else None
 
     totals = rollout.totals() if rollout else []
-    query, is_sure = totals[0] if totals else by_user(scan), analysis.names_audience
+    query, is_sure = totals[0] if totals else by_user(scan), analysis.names_audience or bool(analysis.members)
     is_likely = is_sure or (counts.dropped_rows["unassigned"] and foresees_audience(scan, activity))
     audience = AudienceQuery(query, launch.events, counts.bounds) if needs.audience and is_likely else None
     shares = SharesQuery(query, counts) if audits else None
@@ -55,7 +60,7 @@ def sum_table(scan: Scan, needs: Needs | None = None, audits: bool = False) -> W
     if needs.audience and (is_sure or (audit.outside and audit.outside.why_audience(analysis))):
         launch = yield from _with_audience(scan, launch, audience)
     in_rollout = rollout.read() if rollout else None
-    if (rollout or audience or analysis.layout.percentiles) and not scan.inputs.given.changed:
+    if (rollout or audience or analysis.layout.percentiles) and not (scan.inputs.given.changed or analysis.members):
         yield [recount := DaysQuery(scan)]  # only its rows can show a change
         if recount.total != counts.rows:
             raise rows_changed(scan, counts.rows, recount.total)
@@ -81,6 +86,8 @@ def _with_audience(scan: Scan, launch: LaunchSums, answered: AudienceQuery | Non
 
 def completed(scan: Scan, counts: ScanCounts) -> Work[ScanCounts]:
     """With the days, and the rows that the plan left out."""
+    if scan.inputs.analysis.members:
+        return counts
     days = DaysQuery(scan) if scan.plan.subtracted or scan.events.has_recipients or scan.events.spans else None
     yield [days] if days else []
     counts = days.completed(counts) if days else counts

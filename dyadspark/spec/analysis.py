@@ -6,6 +6,7 @@ import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from dyadspark.errors import InputError, Problems, fault
@@ -16,7 +17,9 @@ from dyadspark.spec.design import Design
 from dyadspark.spec.explain import check_explain, explain_fault
 from dyadspark.spec.layout import Layout
 from dyadspark.spec.metrics.base import Metric
-from dyadspark.spec.metrics.spans import as_summed
+from dyadspark.spec.metrics.parts import tallies_behind
+from dyadspark.spec.metrics.spans import Resummed, Summing
+from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import (
     DYADS,
     EventTable,
@@ -38,7 +41,7 @@ from dyadspark.spec.readouts import (
 )
 from dyadspark.spec.request import Request
 from dyadspark.spec.strategy import Strategy
-from dyadspark.spec.tables import as_pairs, place_metrics
+from dyadspark.spec.tables import as_pairs, in_their_tables, joint_name, joint_table, place_metrics
 from dyadspark.spec.timing import OPEN_ENDED_ALPHA, Timing
 
 # Segment columns are numbered. Those of the assignments have the same numbers beside any table, and sort last.
@@ -48,7 +51,7 @@ FIRST_SEGMENT_BY = {"source": FIRST_USER_SEGMENT, "target": 910_000, "pair": 920
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis(Timing):
-    """It is judged as a whole, and summed in `parts` that each have one table."""
+    """It is judged as a whole, and summed in `parts` that each have one table, or several as one."""
 
     tables: Mapping[str, EventTable]
     design: Design
@@ -60,30 +63,52 @@ class Analysis(Timing):
     is_stored: bool = False  # so a later run can tell whether rows have come late
     is_rollout: bool = False  # so its rows are read as one user's events
     time_unit: TimeUnit | None = None  # for a part, the whole's `epoch_unit`
+    # Of a part: all the job's metrics, from which its own may be worked out.
+    operands: Mapping[str, Metric] = field(default_factory=dict)
+    members: Mapping[str, EventTable] = field(default_factory=dict)  # where its one table is several tables' rows
+    feeds: Mapping[str, Tally] = field(default_factory=dict)  # what it reads for such a part, and shows in no row
 
     def __post_init__(self) -> None:
         check_analysis(self)
 
     @cached_property
+    def defined(self) -> Mapping[str, Metric]:
+        """Every metric of the job, each with its table."""
+        return self.operands or in_their_tables(self.metrics, self.tables)
+
+    @cached_property
+    def _tables_of(self) -> dict[str, tuple[str, ...]]:
+        if self.operands:
+            return dict.fromkeys(self.metrics, (self.table_name,))
+        return place_metrics(self.defined, self.tables)
+
+    @cached_property
     def table_of(self) -> dict[str, str]:
-        """By metric."""
-        return place_metrics(self.metrics, self.tables)
+        """By metric, the name of its part."""
+        return {name: joint_name(tables) for name, tables in self._tables_of.items()}
 
     @cached_property
     def parts(self) -> dict[str, Analysis]:
-        """By table, for those that a metric reads."""
-        names = [name for name in self.tables if name in self.table_of.values()]
+        """One for each table that is read, and then one for each set of tables that a metric reads together."""
+        read = dict.fromkeys(self._tables_of.values())
         if len(self.tables) == 1:
-            return dict.fromkeys(names, self)
+            return {self.table_name: self}
+        names = [name for name in self.tables if any(name in tables for tables in read)]
         # A table that an explanation has no formula for goes without it, unless no table can take it.
         explained = {what: [n for n in names if self._can_explain(n, what)] or names for what in self.readout.explain}
         problems, parts = Problems(), {}
-        for name in names:
+        for tables in [*((name,) for name in names), *(tables for tables in read if tables[1:])]:
+            name, members = joint_name(tables), {own: self.tables[own] for own in tables if tables[1:]}
+            if members:
+                problems.raise_any()
             with problems.gather():
                 parts[name] = replace(
                     self,
-                    tables={name: self.tables[name]},
+                    tables={name: joint_table(list(members.values())) if members else self.tables[name]},
                     metrics={key: metric for key, metric in self.metrics.items() if self.table_of[key] == name},
+                    operands=self.defined,
+                    members=members,
+                    feeds=self._steps_in(name),
                     readout=self.readout.but(explain=[what for what, able in explained.items() if name in able]),
                     gates=self.gates.but(spillover=False),
                     time_unit=self.epoch_unit,
@@ -91,6 +116,31 @@ class Analysis(Timing):
                 )
         problems.raise_any()
         return parts
+
+    def _steps_in(self, table: str) -> dict[str, Tally]:
+        """The rows of each step that a funnel across tables has there, so that the table's checks see them."""
+        return {
+            key: Tally(tally.expression, counts_rows=True)
+            for name, metric in self.defined.items()
+            for key, tally in metric.tallies(name).items()
+            if self._tables_of[name][1:] and (tally.table or metric.table) == table
+        }
+
+    @cached_property
+    def readers(self) -> dict[str, Analysis]:
+        """By each table that it reads, the part that does. One of several tables reads each at its own look."""
+        if not self.members:
+            return {name: part for name, part in self.parts.items() if not part.members}
+        return {
+            name: replace(
+                self,
+                tables={name: table.but(late=self.table.late, segments=self.table.segments)},
+                metrics={},
+                members={},
+                feeds={key: replace(t, cut_with=()) for key, t in self.layout.tallies.items() if t.table == name},
+            )
+            for name, table in self.members.items()
+        }
 
     def _can_explain(self, table: str, explanation: str) -> bool:
         own = (metric for name, metric in self.metrics.items() if self.table_of[name] == table)
@@ -122,7 +172,9 @@ class Analysis(Timing):
 
     @cached_property
     def _waits(self) -> list[int]:
-        return [wait_for(self.tables[name]) for name in set(self.table_of.values())]
+        return [wait_for(self.tables[name]) for tables in set(self._tables_of.values()) for name in tables] or [
+            wait_for(self.table)
+        ]
 
     @property
     def is_running(self) -> bool:
@@ -142,7 +194,12 @@ class Analysis(Timing):
         has_members = bool(self.table.user and self.assignments.segments)
         # Harm during the rollout must show at once, so there `within` waits for nobody.
         per_user, within = bool(self.table.user) or self.is_rollout, None if self.is_rollout else self.within
-        metrics = as_summed(self.metrics, per_user, bool(self.design.cluster), within)
+        summing = Summing(self.defined, per_user, bool(self.design.cluster), within)
+        metrics = {name: summing.summed(name) for name in self.metrics}
+        metrics |= {
+            key: step for name in self.metrics if not self.is_rollout for key, step in summing.steps(name).items()
+        }
+        metrics |= {name: Resummed(own={name: tally}, tree=name) for name, tally in self.feeds.items()}
         has_pre, has_halves = self.pre_window is not None, bool(self.readout.timeline)
         return Layout(metrics, has_pre, has_halves, has_members, bool(self.segment_names))
 
@@ -220,9 +277,9 @@ class Analysis(Timing):
 
     @cached_property
     def deciding_tallies(self) -> list[str]:
-        """Of a part: those that its goals and guardrails name, and not a ratio's copies of them."""
-        deciding = (name for name, metric in self.metrics.items() if metric.aim)
-        return list(dict.fromkeys(tally for name in deciding for tally in self.metrics[name].reads(name)))
+        """Of a part: those that any goal or guardrail comes from, and not a ratio's copies of them."""
+        behind = (tallies_behind(name, self.defined) for name, metric in self.defined.items() if metric.aim)
+        return [tally for tally in dict.fromkeys(chain(*behind)) if tally in self.layout.tallies and not self.members]
 
     @cached_property
     def tested_beyond(self) -> list[str]:
@@ -238,17 +295,22 @@ class Analysis(Timing):
         """The guardrails on one user's events, read on the pairs that the same rows are between."""
         twin = as_pairs(table, self.tables, self.sources)
         part = self.parts[table]
-        guarded = [name for name, metric in part.metrics.items() if metric.guardrail]
+        guarded = [
+            name
+            for name, metric in part.metrics.items()
+            if metric.guardrail and not any(tally.step for tally in tallies_behind(name, self.defined).values())
+        ]
         if not (twin and guarded):
             return None
-        needed = {part.layout.owners.get(tally, tally) for name in guarded for tally in part.metrics[name].reads(name)}
-        metrics = {name: metric.on_pairs() for name, metric in part.metrics.items() if name in {*guarded, *needed}}
+        operands = {name: metric.on_pairs() for name, metric in self.defined.items()}
         plain = part.for_planning()
         readout = plain.readout.but(readouts=None, rollout="none")
         return replace(
             plain,
             tables={table: twin},
-            metrics=metrics,
+            metrics={name: operands[name] for name in guarded},
+            operands=operands,
+            feeds={},
             readout=readout,
             assignments=self.assignments.but(segments=[], segments_by=["source"]),
         )
@@ -261,14 +323,18 @@ class Analysis(Timing):
 
     @cached_property
     def for_rollout(self) -> Analysis:
-        """With those metrics and their parts, which no traffic scales."""
-        needed = {part for name in self.rollout_metrics for part in (name, *self.metrics[name].reads(name))}
-        metrics = {name: metric for name, metric in self.metrics.items() if name in needed}
-        return replace(self.for_planning(), metrics=metrics, design=replace(self.design, traffic=None), is_rollout=True)
+        """With those metrics, which no traffic scales."""
+        metrics, design = (
+            {name: self.metrics[name] for name in self.rollout_metrics},
+            replace(self.design, traffic=None),
+        )
+        return replace(
+            self.for_planning(), metrics=metrics, operands=self.defined, feeds={}, design=design, is_rollout=True
+        )
 
     def for_planning(self) -> Analysis:
         """With none of what needs the real variants, or only breaks the effect down."""
-        late = self.tables[max(self.parts, key=lambda name: self.parts[name].late)].late  # so all have one look
+        late = max((part.table for part in self.parts.values()), key=wait_for).late  # so all have one look
         return replace(
             self,
             tables={name: table.but(segments=[], late=late) for name, table in self.tables.items()},
@@ -359,5 +425,5 @@ class Analysis(Timing):
         if self.table.user:
             primary = {next(filter(lambda r: r.applies_to(metric), readouts)) for metric in metrics.values()}
             primary |= {lead_readout(readouts, self.design) for _ in divided}
-            return [readout for readout in readouts if readout in primary]
+            return [readout for readout in readouts if readout in primary] or readouts[:1]
         return readouts

@@ -21,7 +21,8 @@ def check_analysis(analysis: Analysis) -> None:
     problems = Problems()
     problems.require("assignments" not in analysis.tables, "no table of events may be called assignments.")
     with problems.gather():
-        check_metrics(analysis.metrics)
+        if not analysis.operands:
+            check_metrics(analysis.metrics)
         _ = analysis.parts
         if len(analysis.tables) == 1:
             _check_times_of_metrics(analysis, problems)
@@ -103,10 +104,12 @@ def _check_columns(analysis: Analysis, problems: Problems) -> None:
 
 
 def _check_times_of_metrics(analysis: Analysis, problems: Problems) -> None:
-    time = named(f"{table_key(analysis.table_name)}.time")
+    undated = (name for name, table in analysis.members.items() if not table.time)
+    time = named(f"{table_key(next(undated, analysis.table_name))}.time")
     for name, tally in analysis.layout.tallies.items():
-        if tally.takes == "days" and not analysis.table.time:
-            problems.add(fault(f"metrics.{name}", f" counts days, which needs a time column: set {time}."))
+        if tally.needs_time and not analysis.table.time:
+            what = "is in order of time" if tally.step else "counts days"
+            problems.add(fault(f"metrics.{name}", f" {what}, which needs a time column: set {time}."))
     window = analysis.window
     is_closed = window and window.start is not None and (window.end is not None or analysis.monitor)
     for name, horizon in ((name, metric.span[1]) for name, metric in analysis.metrics.items() if metric.span):

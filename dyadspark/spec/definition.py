@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.options import DYADS, Assignments, EventTable, TimeUnit
 from dyadspark.spec.results import ResultData
-from dyadspark.spec.tables import place_metrics
+from dyadspark.spec.tables import in_their_tables, tables_behind
 from dyadspark.spec.window import Window, as_duration, settle
 
 # What decides which rows count, and how much. Where the data lies, and how it is judged, do not.
@@ -50,10 +50,8 @@ def definitions(
         window, unit = monitored
         span = settle(Window(window.start, timezone=window.timezone), unit)
         plainest |= {"monitor": True, "window": {"start": span.text(span.start or 0)}}
-    return {
-        name: Definition(_code(plainest, name, table, metrics), _code(as_written, name, table, metrics))
-        for name, table in place_metrics(metrics, tables).items()
-    }
+    placed = in_their_tables(metrics, tables)
+    return {name: Definition(_code(plainest, name, placed), _code(as_written, name, placed)) for name in metrics}
 
 
 def with_definitions(result: Result, found: Mapping[str, Definition]) -> Result:
@@ -65,7 +63,7 @@ def with_definitions(result: Result, found: Mapping[str, Definition]) -> Result:
 
 def _plainest_keys(metric: Metric) -> dict[str, Any]:
     defaults = {field.name: field.default for field in fields(metric)}
-    keys = metric.as_keys() | {"between": metric.span}
+    keys = metric.as_keys() | metric.meaning
     return {key: _as_text(value) for key, value in keys.items() if value != defaults.get(key)}
 
 
@@ -80,15 +78,18 @@ def _as_text(value: Any) -> Any:
     return repr(float(value)).removesuffix(".0") if isinstance(value, Real) else value
 
 
-def _code(job: Mapping[str, Any], name: str, table: str, metrics: Mapping[str, Metric]) -> str:
-    """`job` has the job file's keys, and `table` is the one that the metric reads."""
-    events = job[table] if table == DYADS else job["tables"][table]
+def _code(job: Mapping[str, Any], name: str, metrics: Mapping[str, Metric]) -> str:
+    """`job` has the job file's keys."""
+    read = list(tables_behind(name, metrics).values())
+    tables = [
+        job[table] if table == DYADS else job["tables"][table] for table in (read if len(set(read)) > 1 else read[:1])
+    ]
     meaning: dict[str, Any] = {
-        "events": [events.get(key) for key in _OF_TABLE],
+        "events": [events.get(key) for events in tables for key in _OF_TABLE],
         "assignments": [job["assignments"].get(key) for key in _OF_ASSIGNMENTS],
         "metric": _metric(job, name, metrics),
     }
-    if events.get("keep") == "last":
+    if any(events.get("keep") == "last" for events in tables):
         meaning["keep"] = "last"
     if job["assignments"].get("conflicts") == "first":
         meaning["conflicts"] = "first"
@@ -100,4 +101,4 @@ def _code(job: Mapping[str, Any], name: str, table: str, metrics: Mapping[str, M
 def _metric(job: Mapping[str, Any], name: str, metrics: Mapping[str, Metric]) -> Any:
     keys = {key: value for key, value in job["metrics"][name].items() if key not in ("goal", "guardrail", "from")}
     parts = [_metric(job, part, metrics) for part in metrics[name].parts]
-    return [*parts, *(keys.get("between") or ())] if parts else keys
+    return [*parts, *(keys.get("between") or ()), *filter(None, [keys.get("formula")])] if parts else keys

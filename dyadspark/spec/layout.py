@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple
 
 from dyadspark.spec.metrics.base import Metric
-from dyadspark.spec.metrics.spans import tallies_in_span
+from dyadspark.spec.metrics.spans import Resummed, tallies_in_span
 from dyadspark.spec.metrics.tally import Quantile, Tally
 
 Product = tuple[int, int]
@@ -46,7 +46,9 @@ class Layout:
     @cached_property
     def owners(self) -> dict[str, str]:
         """By tally, the metric that asks for it."""
-        return {tally: name for name, metric in self.metrics.items() for tally in metric.tallies(name)}
+        by_rank = sorted(self.metrics, key=lambda name: not isinstance(self.metrics[name], Resummed))
+        owners = {tally: name for name in by_rank for tally in self.metrics[name].tallies(name)}
+        return {tally: tally if tally in self.metrics else owners[tally] for tally in self.tallies}
 
     @cached_property
     def checked(self) -> dict[str, int]:
@@ -116,7 +118,7 @@ class Layout:
 
     def members(self, metric: str) -> list[int]:
         """What the metric is divided by in a segment by user. Empty where it needs no dividing."""
-        return self.numbers("members", None) if self.metrics[metric].is_total else []
+        return self.numbers("members", None) if self.metrics[metric].grows_with_users else []
 
     def halves(self, tally: str) -> list[int]:
         """The tally in the window's later half and in all of it, with no cap. Empty where it has no such test."""
@@ -137,6 +139,10 @@ class Layout:
     @property
     def has_days(self) -> bool:
         return any(tally.takes == "days" for tally in self.tallies.values())
+
+    @property
+    def needs_time(self) -> bool:
+        return any(tally.needs_time for tally in self.tallies.values())
 
     @property
     def has_quantiles(self) -> bool:
@@ -166,11 +172,18 @@ class Layout:
             metrics = {name: self.metrics[name] for name in sorted(set(names), key=place.__getitem__)}
             return replace(self, metrics=metrics)
 
-        # Ratios come first, and bring their parts along.
+        # Formulas come first, and bring their parts along.
         for name in sorted(self.metrics, key=lambda name: self.metrics[name].is_total):
             if name in covered:
                 continue
-            names = [name, *(self.owners[tally] for tally in self.metrics[name].reads(name))]
+            names = [
+                name,
+                *(
+                    self.owners[tally]
+                    for tally in self.metrics[name].tallies(name)
+                    if self.metrics[self.owners[tally]].is_total
+                ),
+            ]
             wider = layout([*batches[-1].metrics, *names]) if batches else None
             if wider and wider._most_products <= most_products:
                 batches[-1] = wider

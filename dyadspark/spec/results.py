@@ -29,6 +29,7 @@ COLUMNS: dict[str, type] = {
     "level": str,
     "period": int,
     **dict.fromkeys(["period_start", "definition"], str),
+    **dict.fromkeys(["total_effect", "total_effect_ci_lower", "total_effect_ci_upper"], float),
 }
 
 # A column that is all null would otherwise have no type, and one of integers would turn to floats.

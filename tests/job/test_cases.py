@@ -10,7 +10,8 @@ from tests.support import one_quick
 CASES = (
     "tiny college calls bitcoin complete cluster self-loops strata three-arms ratio-cuped unit-level "
     "relative exposure-log exposure-buckets monitor roles beyond-pair pairs user-segments reply-segments ramp timeline "
-    "tables cluster-traffic rollout compare percentiles retention segment-ends audience audience-log"
+    "tables cluster-traffic rollout compare percentiles retention segment-ends audience audience-log "
+    "formula funnel"
 )
 KEYS = ["metric", "control", "treatment", "estimator", "variance", "segment", "part", "period"]
 
@@ -33,6 +34,8 @@ def test_case(spark, shared, cli, case):
         )
     found = found[found["segment"].notna() | (case != "segment-ends")]
     found = found[(found["treatment"] != "other") | (case != "audience-log")]
+    found = found[found["part"] != "step"]
+    found = found[found["metric"].isin(expected.get("metric", ())) | (case != "formula")]
     found = found[(found["part"] == "rollout") == (case == "rollout")]
     found, expected = (
         frame.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from dyadspark.inference.outside import noted_if_on_pairs
-from dyadspark.inference.readouts import beyond_pair, launch, roles, rollout, timeline
+from dyadspark.inference.readouts import beyond_pair, launch, roles, rollout, steps, timeline
 from dyadspark.inference.rows import Inference
+from dyadspark.inference.worth import with_total
 from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.spec.request import Needs
 from dyadspark.spec.results import Row
@@ -21,7 +22,7 @@ class ReadoutModule(Protocol):
         """None where its sums are missing."""
 
 
-READOUTS: tuple[ReadoutModule, ...] = (launch, roles, beyond_pair, timeline, rollout)
+READOUTS: tuple[ReadoutModule, ...] = (launch, steps, roles, beyond_pair, timeline, rollout)
 
 
 def needs_of(inference: Inference) -> Needs:
@@ -33,4 +34,5 @@ def needs_of(inference: Inference) -> Needs:
 
 def all_rows(inference: Inference, sums: ReadoutSums) -> list[Row]:
     rows = [row for readout in READOUTS for row in readout.rows(inference, sums)]
+    rows = [with_total(row, sums.whole.units, inference.analysis.traffic) for row in rows]
     return list(map(noted_if_on_pairs, rows)) if inference.leads_with_audience(sums.whole) else rows

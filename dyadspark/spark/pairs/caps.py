@@ -48,7 +48,7 @@ def _within(total: str, bounds: Bounds) -> str:
 def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
     """Each capped metric's bounds. All quantiles together take one pass over the pairs."""
     caps = {name: tally.cap for name, tally in layout.tallies.items() if tally.cap is not None}
-    levels = {layout.numbers("window", name)[0]: cap.level for name, cap in caps.items() if isinstance(cap, Quantile)}
+    levels = {layout.numbers("window", name)[0]: cap for name, cap in caps.items() if isinstance(cap, Quantile)}
     quantiles = _quantiles(pairs, levels) if levels else {}
     bounds: dict[str, Bounds] = {}
     for name, cap in caps.items():
@@ -61,11 +61,11 @@ def _cap_values(pairs: PairTotals, layout: Layout) -> dict[str, Bounds]:
                 fault(
                     f"metrics.{name}",
                     f": the cap's quantile is {most:g}, and a cap must be above 0. "
-                    f"Use a higher quantile, or two bounds as in cap{either(': ', '=')}[-200, 200].",
+                    f"Use a higher quantile, or for signed amounts {either('both_sides: true', 'both_sides=True')}.",
                 )
             )
         if most is not None:  # a metric that is zero everywhere has no quantile, and needs none
-            bounds[name] = None, most
+            bounds[name] = -most if isinstance(cap, Quantile) and cap.both_sides else None, most
     return bounds
 
 
@@ -88,15 +88,15 @@ def _apply_caps(pairs: PairTotals, layout: Layout, caps: dict[str, Bounds]) -> P
     return replace(pairs, frame=frame, counters=[*pairs.counters, *counters], caps=caps)
 
 
-def _quantiles(pairs: PairTotals, levels: dict[int, float]) -> dict[int, float]:
+def _quantiles(pairs: PairTotals, levels: dict[int, Quantile]) -> dict[int, float]:
     """The smallest total that the given share of the non-zero totals do not exceed, to the top of its bin."""
-    columns = list(levels)
-    stacked = pairs.whole.select(F.posexplode(F.array(*(f"S{k}" for k in columns))).alias("slot", "total"))
+    columns, totals = list(levels), (F.abs(f"S{k}") if cap.both_sides else f"S{k}" for k, cap in levels.items())
+    stacked = pairs.whole.select(F.posexplode(F.array(*totals)).alias("slot", "total"))
     binned = stacked.where("total != 0").selectExpr(
         "slot", "total", "total > 0 AS positive", f"floor(ln(abs(total)) * {BINS_PER_E_FOLD}) AS bin"
     )
     bins = aggregate(binned, ["slot", "positive", "bin"], ["count(1) AS pairs", "max(total) AS top"])
-    level = pick(np.array(list(levels.values())), "slot")
+    level = pick(np.array([cap.level for cap in levels.values()]), "slot")
     ranked = bins.selectExpr(
         "slot",
         "top",

@@ -14,9 +14,10 @@ from dyadspark.engines.keep import kept
 from dyadspark.inputs.events import NO_FLAG, PERIOD, UNSET_FLAG, Events
 from dyadspark.moments.counts import LONGEST_RETRY, Bounds, Dropped, Uncounted
 from dyadspark.spark.pairs.by_value import with_value
+from dyadspark.spark.pairs.steps import Steps
 from dyadspark.spark.pairs.ways import WAYS, PairRows, without_rounding_error
 from dyadspark.spark.segments import in_each_segment
-from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project
+from dyadspark.spark.sql import Named, aggregate, aliased, any_of, project, with_terms
 from dyadspark.spec.layout import Rows
 from dyadspark.spec.request import Request
 
@@ -106,13 +107,16 @@ class PairSums:
         among: Sequence[str] = (),
         clock: str = "",
         weight: str | None = None,
+        terms: dict[str, str] | None = None,
     ) -> None:
-        """It may add to the `aggregates` of a query by end, and then take only the rows that pass the tests `among`.
+        """It may add to the `aggregates` and `terms` of a query by end, and take only the rows that pass `among`.
 
         `clock` is how the names of the rows' ages begin.
         """
         self._layout, self._events, self._among = request.layout, events, among
         self._clock, self._weight = clock, weight
+        self.terms = {} if terms is None else terms  # what each row needs beforehand, each from those before it
+        self._of_pair = "lo, hi, dropped" if terms is None else "lane, lo, hi"
         self._founders = ["lo_founder", *([] if aggregates else ["hi_founder"])] if request.founders_only else []
         self._aggregate = aggregates or Named("of_pair")
         self.with_replies = request.replies_by_user  # a row also comes under the segments of a reply to it
@@ -154,7 +158,8 @@ class PairSums:
             own = PairRows(
                 tally, self._events.values[name], self._events, self._filtered, picked, self._own, self._weight
             )
-            totals[PairField("S", k)] = own.added() if is_probe else WAYS[tally.way](own)
+            own = replace(own, steps=self._steps(name, rows)) if tally.step else own
+            totals[PairField("S", k)] = own.added() if is_probe and tally.adds_up else WAYS[tally.way](own)
             if k < request.directed_columns:
                 totals[PairField("forward", k)] = "0D" if tally.takes == "mature" else own.added("forward")
             if request.beyond_pair and counted and not is_probe:
@@ -162,6 +167,21 @@ class PairSums:
                 unclocked = replace(own, tests=enrolled if rows == "window" else conditions[rows])
                 totals[PairField("unclocked", k)] = WAYS[tally.way](unclocked)
         return totals
+
+    def _steps(self, name: str, rows: Rows) -> Steps:
+        tallies, names = self._layout.tallies, [name]
+        while (step := tallies[names[0]].step) and step.after:
+            names.insert(0, step.after)
+
+        def least(sql: str) -> str:
+            among = f"if({' AND '.join(self._among)}, {sql}, NULL)" if self._among else sql
+            window = f"min({among}) OVER (PARTITION BY {self._of_pair})"
+            term = next((key for key, own in self.terms.items() if own == window), f"reached{len(self.terms)}")
+            self.terms[term] = window
+            return term
+
+        span, age = (self._events.spans[1], None) if rows == "pre" else (self._events.window, f"{self._clock}age")
+        return Steps([tallies[own] for own in names], [self._events.values[own] for own in names], least, span.end, age)
 
     def in_span(self, name: str, rows: Rows) -> list[str]:
         """The covariate has all the pre-period's rows, but of the mature alone."""
@@ -205,6 +225,7 @@ def sum_to_pairs(
     if not partial_sums:
         # A pair's rows are scattered, so summing them before the shuffle would cost more than it saves.
         rows = rows.repartition(*keys[:2])
+    rows = with_terms(rows, sums.terms)
     if events.slices:
         rows, keys = in_each_segment(rows, events.slices, sums.with_replies), [*keys, "segment"]
     keys = [*keys, *(["value"] if sums.by_value else [])]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from dyadspark.inputs.events import Events, Value
 from dyadspark.inputs.times import MICROS_PER_DAY, day_start, wall_clock
 from dyadspark.moments.sums import ROUNDING_SHARE
+from dyadspark.spark.pairs.steps import Steps
 from dyadspark.spec.metrics.tally import Tally
 
 
@@ -22,6 +23,7 @@ class PairRows:
     tests: Sequence[str]
     own: Sequence[str] = ()  # these leave out the rows that are here only as replies
     weight: str | None = None  # of each row
+    steps: Steps | None = None  # of a funnel, up to this one
 
     def over(self, aggregate: str, *tests: str) -> str:
         return self.name_of(aggregate, [*self.tests, *self.own, *tests])
@@ -60,12 +62,18 @@ def days(rows: PairRows) -> str:
     return f"CAST({' + '.join(counts)} AS DOUBLE)"
 
 
+def step(rows: PairRows) -> str:
+    """It goes by the row that began, so that a pair is in that row's segment and period."""
+    assert rows.steps
+    return f"if({rows.over('count(1)', rows.steps.began_and_reached(rows.tests))} > 0, 1D, 0D)"
+
+
 def mature(rows: PairRows) -> str:
     """The users come with rows of their own, in members.py."""
     return "0D"
 
 
-WAYS = {"total": total, "values": total, "threshold": threshold, "days": days, "mature": mature}
+WAYS = {"total": total, "values": total, "threshold": threshold, "days": days, "mature": mature, "step": step}
 
 
 def without_rounding_error(total: str, size: str) -> str:

@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from graphlib import TopologicalSorter
 from itertools import chain
 
 from pyspark.sql import Column, DataFrame
@@ -26,7 +25,7 @@ from dyadspark.inputs.resolve import for_each_recipient
 from dyadspark.spark.lookup.sieve import IS_SOURCE, Sieve, for_each_end
 from dyadspark.spark.pairs.dropping import FAULTY, mark_repeats
 from dyadspark.spark.plan import BYTES_PER_ENTRY, MOST_SURVIVING, table_bytes
-from dyadspark.spark.sql import Named, aggregate, aliased, shuffled
+from dyadspark.spark.sql import Named, aggregate, aliased, shuffled, with_terms
 from dyadspark.spark.table_scan import Scan
 from dyadspark.spark.units.enrol import common_ids
 
@@ -73,7 +72,9 @@ class EndsQuery:
         scan = self.scan
         node = scan.enrolled.units.schema["node"].dataType if "node" in scan.enrolled.attributes else None
         repeats = self.marks_repeats, self.marks_repeats and scan.events.keeps_last
-        shape = tuple(self.keys), bool(self.slices), self.senders_only, repeats
+        # The terms that order a funnel's rows use each other, so they cannot be picked by lane.
+        ordering = tuple(item for item in self.terms.items() if " OVER " in item[1])
+        shape = ordering, tuple(self.keys), bool(self.slices), self.senders_only, repeats
         return scan.table_key, self.table.address, node, shape, scan.plan.lookup == "shuffle"
 
     @classmethod
@@ -139,10 +140,7 @@ class _Pass:
             slices = sorted({name for query in queries for name in query.slices if name in columns})
             rows = mark_repeats(rows, replace(scan.events, values=read, slices=slices), ["is_source", "lane"])
         terms = {name: _by_lane([each.terms.get(name) for each in queries]) for own in queries for name in own.terms}
-        uses = {name: [word for word in re.findall(r"\w+", sql) if word in terms] for name, sql in terms.items()}
-        for name in TopologicalSorter(uses).static_order():
-            rows = rows.selectExpr("*", f"{terms[name]} AS {name}")
-        return rows
+        return with_terms(rows, terms)
 
     def _of_end(self, end: str) -> list[str]:
         """What any query asks of that end's unit."""

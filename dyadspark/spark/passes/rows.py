@@ -66,13 +66,10 @@ def _reading_kept_rows(scans: Sequence[Scan], stack: ExitStack) -> Sequence[Scan
 
 def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) -> tuple[dict[str, Scan], Given]:
     """Reads each table once. The scans, and any later ones of a part of their windows, then read what was kept."""
-    reading = {name: _reading_kept_rows([scan], stack)[0] for name, scan in scans.items()}
-    # A sieve has dropped the rows with one enrolled end.
-    rows = {
-        name: s.events.all_rows if s.inputs.analysis.reads_all_partners else s.events.candidates
-        for name, s in reading.items()
-    }
-    return reading, {**given, **{name: Input(frame) for name, frame in rows.items()}}
+    reading = {name: _reading_kept_rows([s], stack)[0] for name, s in scans.items() if not s.inputs.analysis.members}
+    needs_all = any(scan.inputs.analysis.reads_all_partners for scan in scans.values())  # which a sieve has dropped
+    rows = {name: scan.events.all_rows if needs_all else scan.events.candidates for name, scan in reading.items()}
+    return {**scans, **reading}, {**given, **{name: Input(frame) for name, frame in rows.items()}}
 
 
 def _is_siftable(scan: Scan) -> bool:

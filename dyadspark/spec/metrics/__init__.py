@@ -9,15 +9,20 @@ from dyadspark.errors import InputError, Problems, concerning, fault
 from dyadspark.spec.metrics.base import Metric
 from dyadspark.spec.metrics.count import Count
 from dyadspark.spec.metrics.days import Days
+from dyadspark.spec.metrics.formula import Formula
+from dyadspark.spec.metrics.funnel import Funnel
 from dyadspark.spec.metrics.mean import Mean
 from dyadspark.spec.metrics.pairs import Pairs
+from dyadspark.spec.metrics.parts import check_parts
 from dyadspark.spec.metrics.percentile import Percentile
 from dyadspark.spec.metrics.ratio import Ratio
 from dyadspark.spec.metrics.sum import Sum
 from dyadspark.spec.metrics.users import Users
 
 MAX_METRICS = 1_000
-KINDS: dict[str, type[Metric]] = {each.kind: each for each in (Count, Sum, Mean, Pairs, Users, Days, Ratio, Percentile)}
+KINDS: dict[str, type[Metric]] = {
+    each.kind: each for each in (Count, Sum, Mean, Pairs, Users, Days, Ratio, Formula, Funnel, Percentile)
+}
 
 
 def kind_with(keys: Mapping[str, Any]) -> type[Metric] | None:
@@ -41,7 +46,7 @@ def check_metrics(metrics: Mapping[str, Metric]) -> None:
             problems.add(fault(f"metrics.{name}", f" is {metric!r}; use one of {classes}, as in Sum(column)."))
             continue
         with problems.gather(), concerning(f"metrics.{name}"):
-            metric.check_beside(metrics)
             for taken in metric.tallies(name).keys() - {name} & metrics.keys():
                 raise InputError(f"it needs the name {taken!r} for a sum of its own. Rename that metric.")
     problems.raise_any()
+    check_parts(metrics)

@@ -11,10 +11,11 @@ from typing import Any, ClassVar, Literal
 
 from typing_extensions import Self
 
-from dyadspark.errors import InputError, Problems, check_choice, suggest
+from dyadspark.errors import InputError, check_choice
 from dyadspark.python_names import set_to
 from dyadspark.spec.design import is_between
 from dyadspark.spec.diagnostics import Aim
+from dyadspark.spec.metrics.arithmetic import Tree, evaluate, names_in
 from dyadspark.spec.metrics.tally import Cap, Quantile, Tally, checked_cap
 from dyadspark.spec.options import Section
 from dyadspark.spec.window import as_interval
@@ -25,6 +26,7 @@ Keys = Mapping[str, tuple[Any, str]]  # in a job file, each with its type and it
 
 class QuantileKeys(Section):
     quantile: float
+    both_sides: bool | None = None
 
 
 CAP_KEY: Keys = {"cap": (float | list[float] | QuantileKeys, "The most one pair adds, or [least, most].")}
@@ -34,10 +36,11 @@ CAP_KEY: Keys = {"cap": (float | list[float] | QuantileKeys, "The most one pair 
 class Metric:
     kind: ClassVar[str]  # the key that picks it in a job file
     job_keys: ClassVar[Keys]  # that one and any others, but for those that every metric has
-    # It is its one tally for each user. Only such a metric has a launch effect, parts, and the paper's variances.
+    # It is its one tally for each user. Only such a metric has the parts of an effect, and the paper's variances.
     is_total: ClassVar[bool] = False
     has_direction: ClassVar[bool] = False  # users send and receive it
     sql_key: ClassVar[str | None] = None  # the job key with its expression, where that is not `kind`
+    doubts_divisors: ClassVar[bool] = False  # it has no figures where a divisor could as well be zero
 
     goal: Goal | None = None
     guardrail: float | str | None = None
@@ -82,23 +85,37 @@ class Metric:
         """What each part is called, where it is summed anew."""
         return self.parts
 
-    def reads(self, name: str) -> list[str]:
-        """The tallies that its value comes from."""
-        return list(self.parts or self.tallies(name))
+    def arithmetic(self, name: str) -> Tree:
+        """How its value comes from the means of its tallies, or of its parts."""
+        return name
 
-    def falls_with(self, name: str, tally: str | None) -> bool:
-        """Whether more of that tally makes it smaller, as a denominator does."""
-        tallies = self.reads(name)
-        return len(tallies) > 1 and tally in tallies and self.value([1.0] * len(tallies))[1][tallies.index(tally)] < 0
+    def reads(self, name: str) -> list[str]:
+        """The names in that."""
+        return names_in(self.arithmetic(name))
+
+    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
+        """From one arm's mean of each that it reads: its value, and its gradient in those means."""
+        return evaluate(self.arithmetic(""), self.reads(""), means)
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether it is an amount for each user, so that a launch has a total of it."""
+        return self.is_total
+
+    @property
+    def grows_with_users(self) -> bool:
+        """So in a segment by user it is divided by that segment's."""
+        return self.is_total
 
     @property
     def is_per_user(self) -> bool:
         """Whether it is a total that its last tally divides by the users."""
         return False
 
-    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        """From one arm's mean of each tally that it reads: its value, and its gradient in those means."""
-        raise NotImplementedError
+    @property
+    def meaning(self) -> dict[str, Any]:
+        """Those of its keys that can be written in several ways, each in one."""
+        return {"between": self.span}
 
     @property
     def share_below(self) -> float | None:
@@ -108,16 +125,6 @@ class Metric:
     def on_pairs(self) -> Metric:
         """Its counterpart where one user's events are read as rows between two."""
         return self
-
-    def check_beside(self, metrics: Mapping[str, Metric]) -> None:
-        """Raises InputError if it does not fit the job's other metrics."""
-        problems = Problems()
-        for part in self.parts:
-            if part not in metrics:
-                problems.add(f"the {self.kind} names no metric {part!r}. {suggest(part, metrics)}")
-            elif isinstance(metrics[part], Metric) and not metrics[part].is_total:
-                problems.add(f"{part!r} is itself a {metrics[part].kind}; use sums and counts as parts.")
-        problems.raise_any()
 
     def misfit(self, table: str, has_one_user: bool) -> str | None:
         """Why it cannot read this table, as the words after its name."""
@@ -150,18 +157,17 @@ class Total(Metric):
         check_expression(self.expression)
         object.__setattr__(self, "cap", checked_cap(self.cap))
 
-    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        return as_it_is(means)
-
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> Self:
         others = dict(keys)
         if isinstance(others.get("cap"), dict):
-            others["cap"] = Quantile(others["cap"]["quantile"])
+            others["cap"] = Quantile(others["cap"]["quantile"], others["cap"].get("both_sides", False))
         return cls(others.pop(cls.kind), **others)
 
     def as_keys(self) -> dict[str, Any]:
-        keys = super().as_keys() | ({"cap": {"quantile": self.cap.level}} if isinstance(self.cap, Quantile) else {})
+        keys = super().as_keys()
+        if isinstance(self.cap, Quantile):
+            keys["cap"] = {"quantile": self.cap.level} | ({"both_sides": True} if self.cap.both_sides else {})
         return {self.kind: keys.pop("expression")} | keys
 
 
@@ -182,7 +188,3 @@ def _as_margin(given: float | str) -> float:
 def check_expression(text: object) -> None:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"{text!r} is not a column's name or a Spark SQL expression, as text.")
-
-
-def as_it_is(means: Sequence[float]) -> tuple[float, Sequence[float]]:
-    return means[0], [1.0]

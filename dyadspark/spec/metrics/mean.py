@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from typing_extensions import Self
 
+from dyadspark.spec.metrics.arithmetic import Operation, Tree
 from dyadspark.spec.metrics.base import Metric, check_expression
-from dyadspark.spec.metrics.ratio import quotient
 from dyadspark.spec.metrics.tally import Tally
 from dyadspark.spec.options import Scalar
 
@@ -39,8 +39,8 @@ class Mean(Metric):
     def tallies(self, name: str) -> dict[str, Tally]:
         return {f"{name} (sum)": Tally(self.mean), f"{name} (rows)": Tally(self.mean, takes="values")}
 
-    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        return quotient(means)
+    def arithmetic(self, name: str) -> Tree:
+        return Operation("/", *self.tallies(name))
 
     @classmethod
     def per(cls, keys: Mapping[str, Any]) -> str:

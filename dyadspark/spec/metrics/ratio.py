@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field
 from typing_extensions import Self
 
-from dyadspark.errors import Undefined
+from dyadspark.spec.metrics.arithmetic import Operation, Tree
 from dyadspark.spec.metrics.base import Metric
 
 
@@ -18,8 +18,8 @@ class Ratio(Metric):
     """One metric over another, as in `Ratio("seconds", "calls")`.
 
     Args:
-        numerator: The name of a sum or a count among the metrics.
-        denominator: The same, from the same table.
+        numerator: The name of another metric.
+        denominator: The same. It may read another table.
         goal: `increase` or `decrease`, if the decision is to rest on this metric moving that way.
         guardrail: In place of a goal, the relative change that is harm: "2%" or 0.02 for such a rise, "-2%" for a fall.
         between: Such as `("7d", "14d")`, for both parts in place of their own.
@@ -39,8 +39,8 @@ class Ratio(Metric):
     def roles(self) -> list[str]:
         return ["numerator", "denominator"]
 
-    def value(self, means: Sequence[float]) -> tuple[float, Sequence[float]]:
-        return quotient(means)
+    def arithmetic(self, name: str) -> Tree:
+        return Operation("/", self.numerator, self.denominator)
 
     @classmethod
     def per(cls, keys: Mapping[str, Any]) -> str:
@@ -54,12 +54,3 @@ class Ratio(Metric):
     def as_keys(self) -> dict[str, Any]:
         keys = super().as_keys()
         return {"ratio": [keys.pop("numerator"), keys.pop("denominator")]} | keys
-
-
-def quotient(means: Sequence[float]) -> tuple[float, Sequence[float]]:
-    """The first mean over the second, and its gradient in the two."""
-    numerator, denominator = means
-    if denominator == 0:
-        raise Undefined("the ratio's denominator is zero in a variant")
-    ratio = numerator / denominator
-    return ratio, [1 / denominator, -ratio / denominator]

@@ -13,9 +13,13 @@ from dyadspark.spec.design import is_between
 
 @dataclass(frozen=True)
 class Quantile:
-    """A cap taken from the data: `Quantile(0.999)` is the total that 99.9% of the pairs who have any stay within."""
+    """A cap taken from the data: `Quantile(0.999)` is the total that 99.9% of the pairs who have any stay within.
+
+    With `both_sides`, for signed amounts, it goes by the totals' sizes, and cuts as far below zero as above.
+    """
 
     level: float
+    both_sides: bool = False
 
     def __post_init__(self) -> None:
         if not is_between(self.level, 0, 1):
@@ -23,6 +27,15 @@ class Quantile:
 
 
 Cap = float | Quantile | Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Step:
+    """Of a funnel."""
+
+    after: str | None  # the tally of the step before
+    is_reply: bool
+    within: int | None  # in microseconds from the first step
 
 
 @dataclass(frozen=True)
@@ -34,8 +47,10 @@ class Tally:
     at_least: int | None = None  # with this, the total is 1 for a pair that has so many rows, and otherwise 0
     both_ways: bool = False  # it needs them in each direction
     # Beside the total: the distinct `days` of the rows that it picks; the number of `values` that are not null, for
-    # a mean or a percentile; or 1 for each of the `mature` users, idle ones too.
-    takes: Literal["total", "days", "values", "mature"] = "total"
+    # a mean or a percentile; 1 for each of the `mature` users, idle ones too; or 1 for a pair that reaches a `step`.
+    takes: Literal["total", "days", "values", "mature", "step"] = "total"
+    step: Step | None = None
+    table: str | None = None  # where that is not its metric's
     # In microseconds from the clock of a pair or user: the rows that count, and how long the clock must have run.
     between: tuple[int, int] | None = None
     horizon: int | None = None
@@ -52,7 +67,11 @@ class Tally:
     @property
     def adds_up(self) -> bool:
         """Whether it is the sum of its parts, by direction or by time."""
-        return self.at_least is None and self.takes != "days"
+        return self.at_least is None and not self.needs_time
+
+    @property
+    def needs_time(self) -> bool:
+        return self.takes in ("days", "step")
 
     @property
     def is_outcome(self) -> bool:
