@@ -18,6 +18,7 @@ from dyadspark.log import log
 from dyadspark.redact import redact, without_secrets
 from dyadspark.report.formats import printable
 from dyadspark.report.sentences import afterword, headline, unsaid
+from dyadspark.report.worth import worth
 from dyadspark.spec.results import Row
 
 MOST_CHARACTERS = 400  # of each line
@@ -100,7 +101,7 @@ def _news(run: BatchRun, known: Known, now: Known, error: str | None) -> list[st
             reasons = [reason for reason, outcome in outcomes if outcome in decisive] or decision["reasons"]
             reasons = decision["reasons"] if "stopped" in decision else reasons
             lines.append(f"{headline(decision, found['monitor'])}. {reasons[0]}")
-            lines += afterword(decision)
+            lines += [*worth(run.result, name), *afterword(decision)]
         lines += [each["message"] for each in found["warnings"] if each["code"] == "redefined"]
     messages = {each["code"]: each["message"] for each in reversed(found["warnings"])}
     messages |= {each["gate"]: describe_failure(each) for each in found["failed_gates"]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -54,6 +54,16 @@ class Effects:
         return self._forest(
             self._entry(row, direction(row, self.alpha) != "unclear", f"against {row['control']}") for row in compared
         )
+
+    def steps(self, labels: Mapping[str, tuple[str, str]]) -> Forest:
+        """`labels` has the funnel's name and the step's words, by the row's metric."""
+        entries = []
+        for row in sorted(
+            (row for row in self.rows if row["part"] == "step"), key=lambda row: [*labels].index(row["metric"])
+        ):
+            (funnel, label), moved = labels[row["metric"]], direction(row, self.alpha) != "unclear"
+            entries.append(replace(self._with_means(row, moved, label), group=funnel))
+        return self._forest(entries, "control", "treatment", "")
 
     def roles(self) -> Forest:
         return self._forest(self._role(row) for row in self.rows if row["part"] in ROLES)

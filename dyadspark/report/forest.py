@@ -68,7 +68,7 @@ class Forest:
         limit = FARTHEST * max(self._reaches(self.entries), default=math.inf)
         spans = (entry.values for entry in self.entries if entry.values)
         marks = [value for span in spans if span[2] - span[0] <= 2 * limit for value in span]
-        marks += [entry.margin for entry in self.entries if entry.margin and abs(entry.margin) <= limit]
+        marks += [entry.margin for entry in self.entries if entry.margin]
         low, high = min([self.reference, *marks]), max([self.reference, *marks])
         span = high - low or 0.01
         decade = 10.0 ** math.floor(math.log10(span / 4))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, cast
 
@@ -18,9 +18,10 @@ from dyadspark.report.effects import Effects
 from dyadspark.report.forest import Entry, Forest
 from dyadspark.report.history import rows_over_time
 from dyadspark.report.sentences import direction, finding
-from dyadspark.report.shown import alpha_of, audiences, featured_metrics, shown_rows
+from dyadspark.report.shown import alpha_of, audiences, featured_metrics, shown_rows, step_labels
 from dyadspark.report.summary import cap_sentence, fate, scope_sentences, summarize
 from dyadspark.report.text_table import grouped, titler
+from dyadspark.report.worth import undecided_worth, worth
 from dyadspark.spec.diagnostics import AADiagnostics, DegreeFindings, Sensitivity, each_table
 from dyadspark.spec.explain import ROLES, roll_out
 from dyadspark.spec.readouts import COMPARATORS
@@ -42,7 +43,11 @@ class Chart:
 
 def notebook_table(result: ResultData) -> str:
     template = templates().get_template("notebook.html")
-    return template.render(summary=summarize(result), found=result.findings)
+    return template.render(summary=summarize(result), found=result.findings, **_worth(result))
+
+
+def _worth(result: ResultData) -> dict[str, Any]:
+    return {"worth": partial(worth, result), "undecided_worth": undecided_worth(result)}
 
 
 def render(result: ResultData, history: pd.DataFrame | None, overview: Sequence[object] = ()) -> str:
@@ -88,6 +93,8 @@ def _run(result: ResultData, history: pd.DataFrame | None) -> dict[str, Any]:
     past, overall = grouped(earlier, title), {title(row): row for row in primary}
     unit_segments = result.job.get("assignments", {}).get("segments", ())
     return {
+        **_worth(result),
+        "funnels": Effects(rows, found, alpha).steps(step_labels(result)),
         "failed": failed_checks(found),
         "passed": passed_checks(found),
         "period_level": formats.level(found["alpha"]),

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dyadspark.inference.faults.check import WARNS_BELOW
 from dyadspark.spec.diagnostics import OutsideFindings, RunDiagnostics, each_table
 from dyadspark.spec.metrics import kind_with
+from dyadspark.spec.metrics.funnel import step_name
 from dyadspark.spec.results import ResultData, Row
 
 MOST_FEATURED = 12
@@ -57,6 +58,18 @@ def shown_rows(result: ResultData) -> list[Row]:
     return rows
 
 
+def step_labels(result: ResultData) -> dict[str, tuple[str, str]]:
+    """By the metric of each step's row: its funnel, and the step in words."""
+    labels = {}
+    for name, keys in result.job.get("metrics", {}).items():
+        for number, step in enumerate(keys.get("funnel", ()), 1):
+            own = step if isinstance(step, dict) else {"step": step}
+            text, where = own.get("step") or own["reply"], f" in {own['from']}" if "from" in own else ""
+            noun = "a reply" if "reply" in own else "a row"
+            labels[step_name(name, number)] = name, f"{number}. {noun}{where}{'' if text == '*' else f' with {text}'}"
+    return labels
+
+
 def audiences(found: RunDiagnostics) -> dict[str, OutsideFindings]:
     """By table, where the read-out `audience` leads."""
     return {name: own for name, table in each_table(found).items() if (own := table.get("outside")) and own["leads"]}
@@ -80,7 +93,10 @@ def _rescaled(row: Row, result: ResultData) -> Row:
     if row["part"] == "cluster_size":
         return row | {"per": "per cluster"}
     keys = result.job.get("metrics", {}).get(row["metric"], {})
-    if (kind := kind_with(keys)) and not kind.is_total:
+    if row["part"] == "step" and row["metric"] not in {step_name(name, 1) for name in result.job["metrics"]}:
+        return row | {"per": "of the step before"}
+    only_adds = "formula" in keys and row["metric"] in result.findings["launch_scale"]
+    if (kind := kind_with(keys)) and not (kind.is_total or only_adds):
         return row | {"per": kind.per(keys)}
     waits = keys.get("between") or (row["metric"] in result.findings["maturity"] and row["part"] != "rollout")
     if waits and row["level"] == "user":

@@ -68,6 +68,7 @@ def _effects(result: ResultData) -> Summary:
         table_of(f"Primary read-out ({leading})", primary, {}, means | figures),
         table_of("If everyone had it: on enrolled pairs alone", on_pairs, {}, means | figures),
         table_of("During the rollout, with partners who lack the treatment", rollout, {}, means | figures),
+        table_of("The funnels, step by step", [row for row in rows if row["part"] == "step"], {}, means | figures),
         table_of("The clusters' sizes", sizes, {}, means | figures),
         table_of("Between the treatments", compared, VERSUS, figures),
         table_of("Parts of the effect", parts, {"part": cell("part", str)}, figures),

@@ -14,6 +14,7 @@ from dyadspark.report.formats import printable
 from dyadspark.report.sentences import afterword, cautions, distinct_decisions, headline, main_reasons, other_warnings
 from dyadspark.report.summary import summarize
 from dyadspark.report.text_table import TextTable
+from dyadspark.report.worth import undecided_worth, worth
 from dyadspark.spec.results import ResultData
 
 _RULED_HEADER = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
@@ -26,8 +27,9 @@ def as_text(result: ResultData, way_to_all: str, everything: bool = False, with_
     for decision in distinct_decisions(found):
         lead += [f"Decision: {headline(decision, found.get('monitor'))}"]
         lead += [f"  - {reason}" for reason in main_reasons(decision)]
-        lead += [f"  {line}" for line in afterword(decision)]
+        lead += [f"  {line}" for line in (*worth(result, decision["treatment"]), *afterword(decision))]
         lead += [f"  Caution: {message}" for message in cautions(decision)]
+    lead += undecided_worth(result)
     facts = summary.facts + [f"Warning: {message}" for message in other_warnings(found) if with_warnings]
     if hidden := [table.heading.lower() for table in summary.tables if table.is_aside and not everything]:
         facts.append(f"For {' and '.join(hidden)}, use {way_to_all}.")
