@@ -4,7 +4,10 @@ A job is a mapping with the job file's keys. An expression is a column's name, o
 Times are in ticks, of which a day has four.
 """
 
-from dataclasses import dataclass
+import re
+from collections import namedtuple
+from contextlib import suppress
+from dataclasses import dataclass, field
 from decimal import ROUND_HALF_UP, Context, Decimal
 from functools import cached_property
 from itertools import combinations, pairwise, product
@@ -17,6 +20,7 @@ from scipy import stats
 OURS = ("guarded", "linearized", "bound")
 TICKS_A_DAY = 4
 WHEN = ("now", "before")
+Event = namedtuple("Event", "index a b t before clock meets")
 ROLES = {"sender": [[-1, 0], [1, 0]], "receiver": [[-1, 1], [0, 0]], "both": [[1, -1], [-1, 1]]}
 
 
@@ -109,6 +113,16 @@ def with_spans(job, waits_for_within=True):
     """Each metric with its `span` and `horizon`. A ratio gets copies of its parts, which wait for each other."""
     metrics = {}
     for name, keys in job["metrics"].items():
+        if "formula" in keys:
+            keys = keys | {"ratio": list(dict.fromkeys(re.findall("[a-z_]+", keys["formula"])))}
+        if "funnel" in keys:
+            steps = {"steps": keys["funnel"], "within": int(keys.get("within", "0s")[:-1])}
+            own = {key: keys[key] for key in keys.keys() & {"between"}}
+            metrics |= with_spans(
+                job | {"metrics": {(name, end): steps | own | {"end": end} for end in ("last", "first")}},
+                waits_for_within,
+            )["metrics"]
+            keys = own | {"ratio": [(name, "last"), (name, "first")]}
         span = [int(bound[:-1]) for bound in keys["between"]] if "between" in keys else None
         if waits_for_within and not span and "ratio" not in keys and "within" in job["assignments"]:
             span = [0, int(job["assignments"]["within"][:-1])]
@@ -116,14 +130,45 @@ def with_spans(job, waits_for_within=True):
     for name, keys in [(name, keys) for name, keys in metrics.items() if "ratio" in keys]:
         parts = [metrics[part] for part in keys["ratio"]]
         keys["horizon"] = keys["horizon"] or max(part["horizon"] for part in parts)
-        keys["ratio"] = [(name, index) for index in range(2)]
+        keys["names"], keys["ratio"] = keys["ratio"], [(name, index) for index in range(len(parts))]
         for copy, part in zip(keys["ratio"], parts, strict=True):
             metrics[copy] = part | {
                 "span": keys["span"] or part["span"],
                 "horizon": keys["horizon"],
-                "cut_by": keys["ratio"],
+                "cut_by": [copy] if only_adds(keys) else keys["ratio"],
             }
     return job | {"metrics": metrics}
+
+
+def only_adds(keys):
+    return "ratio" not in keys or "/" not in keys.get("formula", "/")
+
+
+class Columns(list):
+    """A metric's, with how it reads their means. Any more than it names is the number of users, which divides it."""
+
+    def __init__(self, columns, keys):
+        super().__init__(columns)
+        self.keys = keys
+
+    def read(self, means):
+        if "formula" not in self.keys:
+            return means[0] / means[1] if self[1:] else means[0]
+        value = eval(self.keys["formula"], dict(zip(self.keys["names"], means, strict=False)))
+        return value / means[-1] if len(means) > len(self.keys["names"]) else value
+
+
+def linearized(y, means):
+    """The value, and the column that varies as it does, by complex steps. None where it divides by zero."""
+    y, means = (
+        y if isinstance(y, Columns) else Columns(y, {}),
+        [mean if abs(mean) > 1e-12 else 0.0 for mean in map(float, means)],
+    )
+    with suppress(ZeroDivisionError):
+        value = y.read(means)
+        return value, sum(
+            y.read(means + 1e-30j * step).imag * 1e30 * own for step, own in zip(np.eye(len(y)), y, strict=True)
+        )
 
 
 def asked(job):
@@ -216,13 +261,13 @@ def expected_differences(events, listings, job):
     totals = Totals(rows, units, job)
     estimator = "conditional" if nodes.complete else lead_readout(job).split("/")[0]
 
-    def linearized(metric, part, segment, arm):
+    def in_arm(metric, part, segment, arm):
         if "percentile" in job["metrics"][metric]:
             own = percentile_in_arm(totals, nodes, metric, part[part["now"]], f"{estimator}/guarded", arm, level(job))
             return (own[0], own[2], own[3]) if own and own[2] is not None else None
         y = totals.columns(metric, part, segment, "now")
-        means = [(nodes.in_arm(estimator, arm, column)[0], column, 0) for column in y]
-        return quotient(*means) if y[1:] else means[0]
+        own = linearized(y, [nodes.in_arm(estimator, arm, column)[0] for column in y])
+        return own and (*own, 0)
 
     def quotient(top, bottom):
         if top and bottom and abs(bottom[0]) > 1e-12:
@@ -231,7 +276,7 @@ def expected_differences(events, listings, job):
 
     for (segment, part), (metric, keys) in product([*segments_of(rows, units, job).items()][1:], asked(job).items()):
         arms = range(len(nodes.variants))
-        ratios = [quotient(linearized(metric, part, segment, arm), linearized(metric, rows, None, arm)) for arm in arms]
+        ratios = [quotient(in_arm(metric, part, segment, arm), in_arm(metric, rows, None, arm)) for arm in arms]
         for arm in (arm for arm in arms[1:] if ratios[0] and ratios[arm]):
             terms = [nodes.in_arm(estimator, own, ratios[own][1])[1] for own in (0, arm)]
             gross, deduction = sum(term["linearized"] for term in terms)
@@ -272,13 +317,15 @@ def during_rollout(events, totals, nodes, job):
                 totals, nodes, metric, pd.concat(as_own_events), readout, (0, arm), level(job), widening
             )
         else:
-            is_divided = (keys["horizon"] or "cluster" in design) and "ratio" not in keys
+            is_divided = (keys["horizon"] or "cluster" in design) and only_adds(keys)
             y, x = (
                 [own[name, when] for name in keys.get("ratio", [metric])]
                 + [totals.users(metric, when)] * bool(is_divided)
                 for when in WHEN
             )
-            row = nodes.row(readout, y, x if "pre_window" in job else [], y[0], arm, level(job), widening)[0]
+            row = nodes.row(
+                readout, Columns(y, keys), x if "pre_window" in job else [], y[0], arm, level(job), widening
+            )[0]
         found[metric, nodes.variants[arm], None, readout, "rollout"] = row
     return found
 
@@ -398,6 +445,7 @@ class Totals:
     rows: pd.DataFrame
     units: pd.DataFrame
     job: dict
+    beginnings: dict = field(default_factory=dict)
 
     def matrix(self, rows, values):
         """Y_ij, the total from unit i to unit j."""
@@ -444,7 +492,7 @@ class Totals:
         keys = self.job["metrics"][metric]
         y = [self.directed(name, rows, segment, when) for name in keys.get("ratio", [metric])]
         if not self.job.get("one_user") or "ratio" in keys:
-            return y
+            return Columns(y, keys)
         inside = np.ones(len(self.units))
         if by_user := (segment or "").startswith("source."):
             column, _, value = segment.removeprefix("source.").partition("=")
@@ -494,6 +542,8 @@ class Totals:
     def by_partner(self, name, rows, user):
         partner, everyone = pd.factorize(rows["partner"])
         keys, rows = self.job["metrics"][name], self.in_span(name, rows.assign(partner=partner))
+        if "steps" in keys:
+            return np.bincount(rows["partner"], began(rows, keys, self.job), len(everyone)) > 0
         if "days" in keys:
             return np.bincount(rows["partner"][one_a_day(rows, keys["days"]).index], minlength=len(everyone))
         text = keys.get("sum") or keys.get("count") or keys["pairs"]
@@ -507,6 +557,11 @@ class Totals:
 
     def uncapped(self, name, rows):
         keys, rows = self.job["metrics"][name], self.in_span(name, rows)
+        if "steps" in keys:
+            if name not in self.beginnings:
+                own = self.in_span(name, self.rows)
+                self.beginnings[name] = pd.concat([began(own[own[when]], keys, self.job) for when in WHEN])
+            return np.triu(undirected(self.matrix(rows, self.beginnings[name][rows.index])) > 0) * 1.0
         if "days" in keys:
             return self.matrix(one_a_day(rows, keys["days"]), 1)
         text = keys.get("sum") or keys.get("count") or keys["pairs"]
@@ -514,6 +569,27 @@ class Totals:
         if "pairs" in keys:
             return np.triu((np.minimum(y, y.T) if keys["both_ways"] else undirected(y)) >= keys["at_least"]) * 1.0
         return y
+
+
+def began(rows, keys, job):
+    """1 for each row that begins a pair's funnel which counts, and which gets to the tally's `end`."""
+    found, texts = pd.Series(0.0, rows.index), [next(iter(step.values())) for step in keys["steps"]]
+    meets = [pd.Series(True, rows.index) if text == "*" else rows.eval(text) for text in texts]
+    by_pair = {}
+    for row in zip(rows.index, rows["a"], rows["b"], rows["t"], rows["before"], rows["clock"], *meets, strict=True):
+        by_pair.setdefault(frozenset(row[1:3]), []).append(Event(*row[:6], row[6:]))
+    for own in by_pair.values():
+        time = start = min((row.t for row in own if row.meets[0]), default=np.inf)
+        first = [row for row in own if row.meets[0] and row.t == start]
+        for k, step in list(enumerate(keys["steps"]))[1:] if keys["end"] == "last" else ():
+            later = [row for row in own if row.meets[k] and (row.t > time or (row.t == time and not row.meets[k - 1]))]
+            later = [row for row in later if "reply" not in step or any(row.a != other.a for other in first)]
+            time = min((row.t for row in later), default=np.inf)
+        for row in first:
+            end = job["pre_window"]["end"] if row.before else window_end(job)
+            end = min(end, row.clock + keys["span"][1]) if keys["span"] and not row.before else end
+            found[row.index] = float(time < start + keys["within"] <= end if keys["within"] else time < np.inf)
+    return found
 
 
 def one_a_day(rows, condition):
@@ -596,7 +672,7 @@ class Nodes:
         }
 
     def row(self, readout, y, x, linked, treatment, alpha, widening=1, control=0):
-        """`y` has the metric's one column or a ratio's two, and `x` the same in the pre-period. Also gives θ."""
+        """`y` has the metric's columns, and `x` the same in the pre-period. Also gives θ."""
         estimator, variance = readout.split("/")
         estimator, arms = "conditional" if self.complete else estimator, (control, treatment)
 
@@ -606,12 +682,10 @@ class Nodes:
         def null(arm, u, v):
             return (self.in_arm(estimator, arm, u + v)[1]["null"] - self.in_arm(estimator, arm, u - v)[1]["null"]) / 4
 
-        mu, z = {arm: mean(arm, y[0]) for arm in arms}, dict.fromkeys(arms, y[0])
-        if len(y) == 2:
-            if not all(mean(arm, y[1]) for arm in arms):
-                return {"effect": None}, []
-            mu = {arm: mu[arm] / mean(arm, y[1]) for arm in arms}
-            z = {arm: (y[0] - mu[arm] * y[1]) / mean(arm, y[1]) for arm in arms}
+        found = {arm: linearized(y, [mean(arm, column) for column in y]) for arm in arms}
+        if not all(found.values()):
+            return {"effect": None}, []
+        mu, z = ({arm: own[index] for arm, own in found.items()} for index in range(2))
         xx = np.array([[sum(null(arm, u, v) for arm in arms) for v in x] for u in x]).reshape(len(x), len(x))
         theta = np.linalg.pinv(xx, 1e-10) @ [sum(null(arm, u, z[arm]) for arm in arms) for u in x] if x else []
         for arm, (t, column) in product(arms, zip(theta, x, strict=True)):

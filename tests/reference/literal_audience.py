@@ -11,6 +11,7 @@ import pandas as pd
 
 from tests.reference.literal import (
     WHEN,
+    Columns,
     Nodes,
     Totals,
     asked,
@@ -18,6 +19,7 @@ from tests.reference.literal import (
     fieller,
     figures,
     level,
+    linearized,
     periods,
     place_rows,
     undirected,
@@ -107,12 +109,10 @@ class Audience:
         def null(arm, u, v):
             return (self.null(arm, u + v) - self.null(arm, u - v)) / 4
 
-        mu, z = {arm: mean(arm, y[0]) for arm in arms}, dict.fromkeys(arms, y[0])
-        if len(y) == 2:
-            if any(abs(mean(arm, y[1])) < 1e-12 for arm in arms):
-                return {"effect": None}
-            mu = {arm: mu[arm] / mean(arm, y[1]) for arm in arms}
-            z = {arm: (y[0] - mu[arm] * y[1]) / mean(arm, y[1]) for arm in arms}
+        found = {arm: linearized(y, [mean(arm, column) for column in y]) for arm in arms}
+        if not all(found.values()):
+            return {"effect": None}
+        mu, z = ({arm: own[index] for arm, own in found.items()} for index in range(2))
         xx = np.array([[sum(null(arm, u, v) for arm in arms) for v in x] for u in x]).reshape(len(x), len(x))
         varies = np.diag(xx) > 1e-20
         xy = [sum(null(arm, u, z[arm]) for arm in arms) for u in x]
@@ -132,7 +132,8 @@ class Audience:
     def columns(self, metric, when, picked=lambda rows: rows):
         if when == "before" and "pre_window" not in self.job:
             return []
-        return [self.column(name, when, picked) for name in self.job["metrics"][metric].get("ratio", [metric])]
+        keys = self.job["metrics"][metric]
+        return Columns([self.column(name, when, picked) for name in keys.get("ratio", [metric])], keys)
 
     def segments(self):
         """Each with the function that picks its rows."""

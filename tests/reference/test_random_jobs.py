@@ -126,6 +126,21 @@ def add_review_questions(dice, job):
         job["assignments"] |= {"segments": ["os"], "segments_by": dice.some(["source", "target"]) + ["pair"]}
 
 
+def add_formulas_and_funnels(dice, job):
+    """The table `again` has the rows of the dyads, so the literal method need not tell the two apart."""
+    metrics, other = job["metrics"], dice.pick({}, {"from": "again"})
+    if dice.chance(0.6):
+        metrics["gain"] = {"sum": "x"} | dice.pick({}, {"cap": [-2, 5]}) | other
+        metrics["large"] = {"count": "k > 2"} | other
+        metrics["net"] = {"formula": "2 * n - (gain + large * 0.5)"}
+        metrics["share"] = {"formula": "(gain - n) / (n + large)"}
+    if dice.chance(0.6):
+        steps = [{"step": dice.pick("*", "k > 0")}, {dice.pick("step", "reply"): dice.pick("*", "k < 3")}]
+        metrics["went"] = {"funnel": steps + dice.some([{"step": "k < 4"}], 0.3)}
+        if "window" in job:
+            metrics["went"] |= dict(dice.some([("within", "30s")])) | dict(dice.some([("between", ["5s", "45s"])], 0.2))
+
+
 def in_real_time(value, key=""):
     """The job's times and durations, which are in ticks, as the product reads them."""
     if isinstance(value, dict):
@@ -179,6 +194,8 @@ def write(dice, job, events, listings, folder):
     lookup = dice.pick("auto", "broadcast", "shuffle")
     strategy = {"lookup": lookup, "filter_first": dice.pick(None, True, False)}
     keys = in_real_time(job) | {"strategy": strategy}
+    if any("from" in own for own in job["metrics"].values()):
+        keys["tables"] = {"again": keys["dyads"] | {"segments": job["segments"]}}
     keys["metrics"] |= {"mean": {"mean": "x"}} if "mean" in keys["metrics"] else {}
     (folder / "job.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))
     return folder / "job.yaml"
@@ -191,7 +208,12 @@ def add_one_users_events(dice, path, events, listings, job):
     for name in dice.some(list(metrics)) if "window" in job else ():
         metrics[name]["between"] = dice.pick(["0s", "20s"], ["10s", "45s"])
     keys, segments = yaml.safe_load(path.read_text()), dice.some(["kind"], 0.3)
-    keys["tables"] = {"own": {"path": job["dyads"]["path"], "user": "b", "time": "t", "segments": segments}}
+    keys.setdefault("tables", {})["own"] = {
+        "path": job["dyads"]["path"],
+        "user": "b",
+        "time": "t",
+        "segments": segments,
+    }
     keys["metrics"] |= {name: in_real_time(own) | {"from": "own"} for name, own in metrics.items()}
     keys["metrics"]["active"] |= {"users": "k > 3", "pairs": None, "both_ways": None}
     path.write_text(yaml.safe_dump(keys, sort_keys=False))
@@ -210,7 +232,7 @@ def aim_at_an_audience(dice, path, job):
     """The literal method has the traffic at the window's end, and any ramp beside it."""
     keys = yaml.safe_load(path.read_text())
     keys["analysis"]["readouts"].insert(0, "audience/guarded")
-    adds_up = not any(own.keys() & {"pairs", "days"} for own in job["metrics"].values())
+    adds_up = not any(own.keys() & {"pairs", "days", "funnel"} for own in job["metrics"].values())
     if "since" in job["assignments"] and "window" in job and adds_up and dice.chance(0.8):
         job["ramp"] = {100: 0.1, 125: 0.2, 150: job["design"]["traffic"]}
         keys["design"]["traffic"] = {start * TICK: share for start, share in (job["ramp"] | {300: 1}).items()}
@@ -234,6 +256,8 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     job["analysis"]["rollout"] = "all" if seed % 5 < 3 else "none"
     if seed % 4 == 3 and job["analysis"]["readouts"][0].endswith("guarded"):
         job["metrics"] |= {"all_x": {"sum": "x"}, "known": {"count": "x > -99"}, "mean": {"ratio": ["all_x", "known"]}}
+    if seed % 7 in (1, 3, 4) and job["analysis"]["readouts"][0].endswith("guarded"):
+        add_formulas_and_funnels(Dice(-seed - 1 & 0xFFFF), job)
     path, tables = write(dice, job, events, listings, tmp_path), [(events, listings, job)]
     if seed % 3 == 2 and job["analysis"]["readouts"][0].endswith("guarded"):
         tables.append(add_one_users_events(dice, path, *tables[0]))
@@ -251,6 +275,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
             row["part"] or row["period"] or (f"against {row['control']}" if row["control"] != "old" else None),
         ): row
         for row in json.loads(out)["results"]
+        if row["part"] != "step"
     }
     expected = {key: figures for table in tables for key, figures in expected_rows(*table).items()}
     expected = with_audience(expected, *tables[0]) if has_audience else expected
@@ -262,7 +287,7 @@ def test_the_product_gives_what_the_literal_method_gives(spark, tmp_path, cli, m
     assert TypeAdapter(RunDiagnostics).validate_python(checks, strict=True) == checks  # it drops an unknown key
     if job["analysis"]["readouts"][0].endswith("guarded"):
         tests = {(key, test["metric"], test["treatment"]): test["pvalue"] for key in TESTS for test in checks[key]}
-        tests = {key: pvalue for key, pvalue in tests.items() if not key[1].startswith(("ratio (", "mean ("))}
+        tests = {key: pvalue for key, pvalue in tests.items() if " (" not in key[1]}
         wanted = {key: p for table in tables for key, p in expected_tests(*table).items()}
         wanted = {key: p for key, p in (wanted | (audience_tests(*tables[0]) if has_audience else {})).items() if p}
         if "before_exposure" in (key[0] for key in wanted) and tables[1:]:  # both tables have that test, by one name
