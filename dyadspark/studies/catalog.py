@@ -10,7 +10,18 @@ from dyadspark.log import log, step
 from dyadspark.report.formats import as_csv, number
 from dyadspark.report.terminal import plain_table
 from dyadspark.storage.local import LocalStore
-from dyadspark.studies import accuracy, audience, explanations, exposure, limits, matching, real_logs, review, rollout
+from dyadspark.studies import (
+    accuracy,
+    audience,
+    business,
+    explanations,
+    exposure,
+    limits,
+    matching,
+    real_logs,
+    review,
+    rollout,
+)
 from dyadspark.studies.figure import draw_study
 from dyadspark.studies.simulate import Settings, Study
 
@@ -35,9 +46,10 @@ STUDIES: dict[str, Callable[[Settings], Study]] = {
         explanations.false_alarms,
         rollout.rollout,
         review.review,
+        business.formulas,
     )
 }
-ON_LOGS = ("logs", "roles", "false_alarms", "rollout", "review", "audience_logs")
+ON_LOGS = ("logs", "roles", "false_alarms", "rollout", "review", "audience_logs", "formulas")
 
 
 def run_studies(name: str, settings: Settings, folder: Path) -> Iterator[str]:

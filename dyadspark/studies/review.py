@@ -61,7 +61,7 @@ def _percentiles(log: Log, p: float, rng: np.random.Generator) -> Held:
         " of ratings": lambda values: np.ceil(np.minimum(5 * values / high, 5)),
     }
     metrics = {f"percentile {share}": Percentile(share, "delay") for share in (50, 95, 99)}
-    inference = _inference(p, metrics=metrics)
+    inference = inference_for(p, metrics=metrics)
     (request,), codes = inference.request.by_value(), dict[str, tuple[Ints, Ints, dict[str, float]]]()
     for shape, form in shapes.items():
         before, after = codes_of(form(delays)), codes_of(form(delays * (1 + LIFT)))
@@ -69,20 +69,20 @@ def _percentiles(log: Log, p: float, rng: np.random.Generator) -> Held:
         launched, unchanged = (Histogram(own, rows.astype(float), len(delays)).distribution for own, rows in counted)
         truth = {name: launched.quantile(q) - unchanged.quantile(q) for name, q in request.percentiles.items()}
         codes[shape] = before, after, truth
-    for nodes, arm_of in _draws(inference, log.nodes, rng):
+    for nodes, arm_of in draws(inference, log.nodes, rng):
         held = dict[str, bool]()
         for shape, (before, after, truth) in codes.items():
             own = np.where(arm_of[log.source] & arm_of[log.target], after, before)
             moments = ValueCounts(log.source, log.target, own, np.ones(len(own))).moments(nodes, arm_of, request)
             # A row with no interval decides nothing, so it cannot mislead.
             judged = (row for row in inference.rows(moments) if row["pvalue"] is not None)
-            held |= {row["metric"] + shape: _holds(row, truth[row["metric"]]) for row in judged}
+            held |= {row["metric"] + shape: holds(row, truth[row["metric"]]) for row in judged}
         yield held
 
 
 def _retention(log: Log, p: float, rng: np.random.Generator) -> Held:
     """Users join evenly over the log, and their span is its next two fifths. The treatment brings one in 20 back."""
-    inference = _inference(
+    inference = inference_for(
         p,
         tables={DYADS: EventTable.model_validate({"user": "user", "time": "time"})},
         metrics={"retention": Users(between=("1s", "2s"))},
@@ -97,23 +97,23 @@ def _retention(log: Log, p: float, rng: np.random.Generator) -> Held:
     age, is_mature = age - joined[log.source], joined <= 0.6
     came_back = is_mature & (np.bincount(log.source[(age >= 0.2) & (age < 0.4)], minlength=log.nodes) > 0)
     if_treated, everyone = came_back | (is_mature & (rng.random(log.nodes) < 0.05)), np.arange(log.nodes)
-    for nodes, arm_of in _draws(inference, log.nodes, rng):
+    for nodes, arm_of in draws(inference, log.nodes, rng):
         totals = np.column_stack([np.where(arm_of, if_treated, came_back), is_mature]).astype(float)
         moments = moments_in_memory(
             Network.from_rows(everyone, everyone, totals, log.nodes), nodes, arm_of, inference.request
         )
-        yield {"retention": _holds(inference.rows(moments)[0], (if_treated.sum() - came_back.sum()) / is_mature.sum())}
+        yield {"retention": holds(inference.rows(moments)[0], (if_treated.sum() - came_back.sum()) / is_mature.sum())}
 
 
 def _rivals(log: Log, p: float, rng: np.random.Generator) -> Held:
     """Two treatments share p. One adds a tenth, and the other a fifth."""
     design = Design(control="control", split={"control": 1 - p, "first": p / 2, "second": p / 2})
-    inference = _inference(p, design=design, readout=_inference(p).analysis.readout.but(compare="all"))
+    inference = inference_for(p, design=design, readout=inference_for(p).analysis.readout.but(compare="all"))
     pairing = Pairing(log.source, log.target, log.nodes)
-    for nodes, arm_of in _draws(inference, log.nodes, rng):
+    for nodes, arm_of in draws(inference, log.nodes, rng):
         moments = moments_in_memory(pairing.network(_lifted(log, arm_of)), nodes, arm_of, inference.request)
         yield {
-            "between treatments": _holds(
+            "between treatments": holds(
                 all_rows(inference, ReadoutSums({None: moments}))[-1], LIFT * len(log.source) / log.nodes
             )
         }
@@ -121,13 +121,13 @@ def _rivals(log: Log, p: float, rng: np.random.Generator) -> Held:
 
 def _segments(log: Log, p: float, rng: np.random.Generator) -> Held:
     """Two in five users have a trait, and the lift is the same for all. So the test should find no difference."""
-    inference, pairing = _inference(p), Pairing(log.source, log.target, log.nodes)
+    inference, pairing = inference_for(p), Pairing(log.source, log.target, log.nodes)
     request, has_trait = inference.request.for_lead(inference.analysis.layout.beside_whole), rng.random(log.nodes) < 0.4
     segments = {
         "segment by target": has_trait[log.target],
         "segment by pair": has_trait[log.source] & ~has_trait[log.target],
     }
-    for nodes, arm_of in _draws(inference, log.nodes, rng):
+    for nodes, arm_of in draws(inference, log.nodes, rng):
         rows, found = _lifted(log, arm_of), dict[str, bool]()
         for name, is_inside in segments.items():
             both = moments_in_memory(
@@ -140,12 +140,12 @@ def _segments(log: Log, p: float, rng: np.random.Generator) -> Held:
         yield found
 
 
-def _inference(p: float, **changes: Any) -> Inference:
+def inference_for(p: float, **changes: Any) -> Inference:
     analysis = replace(Experiment(p, ["conditional/guarded"]).analysis, **changes)
     return Inference.of(analysis, list(planned_shares(analysis.design)))
 
 
-def _draws(inference: Inference, users: int, rng: np.random.Generator) -> Iterator[tuple[Nodes, Ints]]:
+def draws(inference: Inference, users: int, rng: np.random.Generator) -> Iterator[tuple[Nodes, Ints]]:
     nodes = Nodes.alike(users, list(planned_shares(inference.analysis.design).values()))
     while True:
         yield nodes, randomize(nodes, "bernoulli", rng)
@@ -156,6 +156,6 @@ def _lifted(log: Log, arm_of: Ints) -> Floats:
     return (1 + LIFT * arm_of[log.source] * (arm_of[log.source] == arm_of[log.target]))[:, None]
 
 
-def _holds(row: Row, truth: float) -> bool:
+def holds(row: Row, truth: float) -> bool:
     """A repeat that gave no interval counts as not covering."""
     return row["effect_ci_lower"] is not None and row["effect_ci_lower"] <= truth <= row["effect_ci_upper"]
