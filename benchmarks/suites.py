@@ -218,6 +218,34 @@ def review(bench: Bench) -> Iterator[Ratio]:
             yield f"with / without {name}, on {engine}", ratio(found, base)
 
 
+def business(bench: Bench) -> Iterator[Ratio]:
+    """The second table has a tenth of the rows. The funnel's times are seconds within each day."""
+    refunds = {
+        "path": bench.files(replace(DATED, rows=DATED.rows // 10), 0.1)[0],
+        "source": "caller",
+        "target": "callee",
+    }
+    parts = {"revenue": {"sum": "duration"}, "refunds": {"sum": "duration", "from": "refunds"}}
+    timed = {"time": "unix_date(day) * 86400L + duration"}
+    funnel = {"funnel": ["shares = 0", {"reply": "shares = 1"}, "shares >= 2"]}
+    jobs: dict[str, dict[str, Any]] = {
+        "its parts": {"tables": {"refunds": refunds}, "metrics": parts},
+        "a formula": {"tables": {"refunds": refunds}, "metrics": parts | {"net": {"formula": "revenue - refunds"}}},
+        "a count": {"dyads": timed, "metrics": {"calls": METRICS["calls"]}},
+        "a funnel": {"dyads": timed, "metrics": {"talk": funnel}},
+    }
+    for engine in bench.engines:
+        runs = {
+            name: bench.ours(f"{name}, on {engine}", DATED, 0.1, engine, analysis={}, **keys)
+            for name, keys in jobs.items()
+        }
+        yield f"a formula over two tables / its parts, on {engine}", ratio(runs["a formula"], runs["its parts"])
+        yield (
+            f"a funnel of three steps / a count, on {engine}",
+            ratio(runs["a funnel"], runs["a count"], same_results=False),
+        )
+
+
 def timeline(bench: Bench) -> Iterator[Ratio]:
     """Fourteen days in the window, and one before it."""
     periods: dict[str, Any] = PERIODS | {
@@ -375,6 +403,7 @@ SUITES: dict[str, Callable[[Bench], Iterator[Ratio]]] = {
         features,
         percentiles,
         review,
+        business,
         timeline,
         team,
         morning,
