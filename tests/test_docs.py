@@ -3,6 +3,8 @@
 import json
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 from typing import get_args
 
@@ -115,3 +117,17 @@ def test_links_lead_somewhere(path):
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", page(linked))
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.slow
+def test_the_payments_example_ships_and_finds_its_worth(spark, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    told = subprocess.run(
+        [sys.executable, ROOT / "examples" / "payments.py"], capture_output=True, text=True, check=True
+    )
+    steps = blocks("docs/payments.md")
+    printed = " ".join(follow(steps, cli).split())
+    assert all(" ".join(part.split()) in printed for part in steps[-1][2].split("…"))
+    for metric, truth in zip(("payments", "net_revenue"), re.findall(r"\d+", told.stdout), strict=True):
+        low, high = re.search(rf"more {metric} \(([\d,]+) to ([\d,]+)\)", printed).groups()
+        assert int(low.replace(",", "")) < int(truth) < int(high.replace(",", ""))
