@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
+import numpy as np
+
 from dyadspark.errors import Undefined
 from dyadspark.inference.gradients import Linearization, adjust, cuped_theta, linearize
 from dyadspark.inference.percentiles import ArmPercentile
@@ -83,7 +85,7 @@ class Planner:
         """
         p, q, t = traffic * self.shares[0], traffic * self.shares[1], traffic * treated
         spread = apart._sums.counted[0].nodes.squares.sum(axis=0)[apart._block]
-        spread = spread + t / (1 - t) * 2 * self._sums.counted[0].pair_p[self._block]
+        spread[np.ix_(*[apart._is_of_rows] * 2)] += t / (1 - t) * 2 * self._sums.counted[0].pair_p[self._block]
         error = apart._adjusted_error(spread * (1 / p + (1 + q / (1 - t)) / q) / self.history.units**2)
         return self._multiplier * error / abs(apart.baseline) if apart.baseline else None
 
@@ -143,6 +145,13 @@ class Planner:
         if sums := self._percentile:
             return sums.layout.block(sums.layout.outcomes(sums.names[0]))
         return self.layout.block(self.layout.outcomes(self.metric) + self.layout.covariates(self.metric))
+
+    @property
+    def _is_of_rows(self) -> list[bool]:
+        """For each column of the block. The number of users that a total may be divided by comes from no pair."""
+        reads = () if self._percentile else self.layout.metrics[self.metric].reads(self.metric)
+        found = [self.layout.tallies[name].takes != "mature" for name in reads] or [True]
+        return found * (len(self._block) // len(found))
 
     @property
     def _linearized(self) -> Linearization:

@@ -215,3 +215,23 @@ def test_a_formula_that_has_no_meaning_is_refused(formulas, message):
     with pytest.raises(ds.InputError, match=message):
         metrics |= {name: ds.Formula(text) for name, text in formulas.items()}
         analysis_of(metrics=metrics, tables={"own": ds.Table(small()[0], user="a")})
+
+
+@pytest.mark.slow
+def test_power_takes_clusters_beside_a_guardrail_and_a_pre_period(spark):
+    payments, refunds, both, units = two_tables()
+    keys = KEYS | TIMES | {"design": replace(EVEN, cluster="team"), "pre_window": ds.Window(-10, 0)}
+    tables = {"refunds": ds.Table(refunds, **ENDS, time="t")}
+    found = ds.power(payments, units, metrics=across(guardrail="-5%"), tables=tables, **keys)
+    assert_same_rows(rows_of(found), rows_of(ds.power(both, units, metrics=as_one(guardrail="-5%"), **keys)))
+    found = ds.power(both, units, metrics=as_one(guardrail="-5%"), **keys | TIMES)
+    assert all(0 < row["rel_mde_rollout"] < np.inf for row in found.rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pre_window", [None, ds.Window(0, 10)])
+def test_a_span_that_holds_every_row_changes_no_plan_for_the_rollout(spark, pre_window):
+    metrics = {"all": ds.Sum("x", guardrail="5%"), "span": ds.Sum("x", between=("0s", "10s"), guardrail="5%")}
+    keys = KEYS | TIMES | {"design": EVEN, "pre_window": pre_window}
+    whole, span = ds.power(*random_experiment(), metrics=metrics, traffic=[0.5], **keys).rows
+    assert span["rel_mde_rollout"] == pytest.approx(whole["rel_mde_rollout"])
