@@ -101,7 +101,7 @@ def test_two_experiments_that_clash_get_a_caution(spark, tmp_path, monkeypatch, 
     calls.assign(started_at=START + rng.integers(0, 14, len(calls)) * DAY).to_csv("calls.csv", index=False)
     found = json.loads(cli("run", "clash.yaml", "--format=json")[1])
     (decision,) = found["diagnostics"]["decisions"]
-    codes = [each["code"] for each in decision["cautions"] if each["code"] != "engine_may_differ"]  # `sql` on Sail
+    codes = [each["code"] for each in decision["cautions"]]
     assert (decision["decision"], codes) == ("ship", cautions)
     row = next(row for row in found["results"] if row["segment"] == "pair.reactions=new>new")
     assert row["rel_effect_ci_lower"] < together - 1 < row["rel_effect_ci_upper"]

@@ -144,6 +144,18 @@ def test_an_unlisted_expression_goes_to_spark_or_is_warned_of(processes, tmp_pat
 
 @pytest.mark.engine
 @needs_sail
+@pytest.mark.parametrize("value, doubted", [("x", None), ("round(x)", "ROUND(x) in sql")])
+def test_the_caution_on_a_query_names_what_may_differ(processes, tmp_path, value, doubted):
+    small()[0].to_parquet(tmp_path / "dyads.parquet")
+    query = " UNION ALL ".join(f"SELECT a, b, {own} AS x FROM parquet.`dyads.parquet`" for own in ("x", value))
+    job = write_job(tmp_path, dyads={"path": None, "sql": query})
+    found = json.loads(processes.run("dyadspark", "run", job, "--format=json", "--engine=sail")[1])["diagnostics"]
+    messages = [each["message"] for each in found["warnings"] if each["code"] == "engine_may_differ"]
+    assert [doubted in message for message in messages] == [True] * bool(doubted)
+
+
+@pytest.mark.engine
+@needs_sail
 def test_threads_take_turns_a_forked_worker_is_refused_and_a_proxy_is_passed_by(processes):
     proxy = dict.fromkeys(("https_proxy", "http_proxy", "grpc_proxy"), f"http://127.0.0.1:{free_port()}")
     env = proxy | {"no_proxy": "", "NO_PROXY": "", "JAVA_HOME": "/no/java", "PYTHONPATH": str(ROOT)}
