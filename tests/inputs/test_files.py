@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 
+import pandas as pd
 import pytest
 
 import dyadspark as ds
@@ -162,7 +163,8 @@ def test_where_the_head_does_not_show_a_type_the_values_decide(spark, tmp_path, 
 @pytest.mark.slow
 def test_a_column_has_one_type_however_else_the_job_uses_it(spark, tmp_path, cli):
     dyads = small()[0].assign(spam=[True, False] * 3 + [True], v=["1.10", "1.1", "9"] * 2 + ["10"], w=[10] * 7)
-    dyads.to_csv(tmp_path / "dyads.csv", index=False)
+    outsiders = (dyads.assign(a=dyads["a"] + 10 * k, b=dyads["b"] + 10 * k) for k in range(10))  # or all is pooled
+    pd.concat(outsiders).to_csv(tmp_path / "dyads.csv", index=False)
     metrics = {"spam": {"count": "spam"}, "less": {"count": "v < w"}, "ten": {"count": "v = '1.10'"}}
     code, out, err = cli("run", write_job(tmp_path, metrics=metrics, segments=["spam", "v", "w"]), "--format", "json")
     rows = json.loads(out)["results"]

@@ -17,10 +17,10 @@ def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spar
         request.getfixturevalue("classic_spark")
     places = {"folder": {"path": "out"}, "uri": {"path": (tmp_path / "out").as_uri()}}
     output = places.get(kind, {"table": f"results_{uuid.uuid4().hex}"})
-    job = write_job(tmp_path, output=output, metrics={"x": {"sum": "x", "goal": "increase"}})
     printed = {}
     for day, scale in (("2026-03-08", 1), ("2026-03-09", 2)):
-        flags = ["--date", day, "--set", f"metrics.x.sum=x * {scale}", "--html", tmp_path / f"{day}.html"]
+        job = write_job(tmp_path, output=output, metrics={"x": {"sum": f"x * {scale}", "goal": "increase"}})
+        flags = ["--date", day, "--html", tmp_path / f"{day}.html"]
         code, printed[day], err = cli("run", job, *flags, "--format", "json")
         assert code == 0, err
     (tmp_path / "dyads.csv").unlink()

@@ -4,6 +4,7 @@ import json
 import shutil
 from datetime import date
 
+import pandas as pd
 import pytest
 
 from tests.support import some_in_ci
@@ -124,12 +125,15 @@ def test_a_refund_with_its_payments_id(run):
     assert run("refund-same-id", "--set", "dyads.keep=first")[0][0]["rel_effect"] == pytest.approx(0.0906, abs=5e-5)
 
 
-def test_which_segments_exist(run):
+def test_which_segments_exist(run, shared):
     assert {row["segment"] for row in run("segment-unenrolled")[0][1:]} == {
         f"country={v}" for v in ("DK", "NA", "SE", "null")
     }
-    names = [row["segment"] for row in run("segment-many")[0][1:]]
-    assert len(names) == 50 and "source.country=(other)" in names
+    sizes = pd.read_csv(shared / "situations" / "segment-many" / "users.csv", keep_default_na=False)[
+        "country"
+    ].value_counts()
+    names = {row["segment"] for row in run("segment-many")[0][1:]}
+    assert names == {f"source.country={name}" for name in (*sizes[sizes >= 10].index, "(other)")}
 
 
 def test_a_chargeback(run):

@@ -117,7 +117,10 @@ def test_an_explanation_goes_to_the_tables_that_can_take_it_and_an_empty_table_o
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"metrics": {"n": {"count": "*", "from": "own"}, "r": {"ratio": ["x", "n"]}}}, "ratio across the tables"),
+        (
+            {"metrics": {"n": {"count": "*", "from": "own"}, "r": {"ratio": ["x", "n"]}}},
+            "mixes rows between two users with one user's events",
+        ),
         ({"metrics": {"n": {"count": "*", "from": "onw"}}}, "no table 'onw'. Did you mean 'own'"),
         ({"metrics": {"n": {"users": "*"}}}, "counts users, but"),
         ({"metrics": {"n": {"pairs": "*", "from": "own"}}}, "counts pairs, but"),

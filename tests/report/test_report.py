@@ -210,23 +210,29 @@ def test_the_size_beyond_the_pair_shows_only_where_the_test_warns_and_with_its_p
 @pytest.mark.slow
 def test_means_are_shown_for_a_launch_and_per_user_of_a_segment(spark, cluster):
     """Everyone sends one row of 2 to everyone else, and a quarter of all users are enrolled."""
-    units = pd.DataFrame({"id": range(16), "arm": ["old", "new"] * 8, "os": ["web"] * 4 + ["ios"] * 12})
-    dyads = pd.DataFrame([(a, b, 2) for a in range(16) for b in range(16) if a != b], columns=["a", "b", "x"])
+    units = pd.DataFrame({"id": range(32), "arm": ["old", "new"] * 16, "os": ["web"] * 12 + ["ios"] * 20})
+    dyads = pd.DataFrame([(a, b, 2) for a in range(32) for b in range(32) if a != b], columns=["a", "b", "x"])
     metrics = {"x": ds.Sum("x"), "n": ds.Count(), "size": ds.Ratio("x", "n")}
     design = replace(EVEN, traffic=0.25, cluster=cluster)
     options = {"metrics": metrics, "design": design, "unit_segments": ["os"], "readouts": ["conditional/guarded"]}
-    result = analyze(dyads, units.assign(team=units["id"] % 8), **options)
+    result = analyze(dyads, units.assign(team=units["id"] % 16), **options)
     shown = {(row["metric"], row["segment"]): (row["control_mean"], row["per"]) for row in shown_rows(result)}
-    sent = 2 * (1 + 14 * 4) if cluster else 2 * 15 * 4  # a partner in the same cluster is always enrolled
+    sent = 2 * (1 + 30 * 4) if cluster else 2 * 31 * 4  # a partner in the same cluster is always enrolled
     assert shown["x", None] == (pytest.approx(sent), "per user") and shown["size", None] == (pytest.approx(2), "x / n")
     assert [shown["x", f"source.os={os}"] for os in ("web", "ios")] == [(pytest.approx(sent), "per such user")] * 2
-    assert result.rows[0]["control_mean"] == pytest.approx(sent if cluster else 30)
+    assert result.rows[0]["control_mean"] == pytest.approx(sent if cluster else 62)
 
 
 def test_a_narrow_interval_gets_an_axis_of_its_own_beside_a_wide_one():
     spans = {"narrow": (0.001, 0.002, 0.003), "alike": (-0.004, 0, 0.004), "wide": (-0.4, 0.1, 0.6)}
     panels = Forest([Entry(name, "", "", "", span, "unclear") for name, span in spans.items()], "").panels
     assert [(len(panel.entries), panel.ticks[-1]) for panel in panels] == [(2, 0.004), (1, 1)]
+
+
+def test_a_margin_far_from_a_narrow_interval_is_on_the_chart():
+    entry = replace(Entry("narrow", "", "", "", (-0.003, -0.002, -0.001), "unclear"), margin=-0.05)
+    (panel,) = Forest([entry], "").panels
+    assert panel.ticks[0] <= -0.05
 
 
 def test_the_plot_has_each_effect_beside_its_timeline(result):

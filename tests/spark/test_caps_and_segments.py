@@ -63,7 +63,7 @@ def test_each_segment_is_the_analysis_of_its_own_rows_over_all_units(spark, look
 )
 @pytest.mark.slow
 def test_the_enrolled_rows_in_the_window_decide_which_values_are_segments(spark, values, lookup):
-    dyads, units = random_experiment(rows=3000)
+    dyads, units = random_experiment(rows=100 * values)  # so that each value has its ten users
     counts = (dyads[["a", "b"]].max(axis=1) < 120) & (dyads["a"] != dyads["b"]) & (dyads["t"] >= 10)
     dyads["v"] = np.where(counts, dyads.index % values, 1000 + dyads.index % 300).astype(str)
     options = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10)}
@@ -77,7 +77,7 @@ def test_the_enrolled_rows_in_the_window_decide_which_values_are_segments(spark,
 
 @pytest.mark.slow
 def test_a_segment_by_user_keeps_the_values_with_the_most_users(spark):
-    dyads, units = random_experiment(rows=3000)
+    dyads, units = random_experiment(users=759, rows=3000)  # 49 values have 11 users, and the rest 10
     rows = analyze(dyads, units.assign(v=units["id"] % 71), unit_segments=["v"]).rows
     assert {row["segment"] for row in rows[1:]} == {f"source.v={value}" for value in (*range(49), "(other)")}
     assert sum(row["effect"] for row in rows[1:]) == pytest.approx(rows[0]["effect"])

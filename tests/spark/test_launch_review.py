@@ -212,9 +212,9 @@ def test_a_fault_on_the_receiving_side_shows_under_the_receivers_platform(spark)
 
 @pytest.mark.slow
 def test_segments_by_pair_keep_odd_values_apart_and_pool_all_but_ten(spark):
-    dyads, units = crowd(users=300, rows=6000)
+    dyads, units = crowd(users=340, rows=6000)
     odd = ["a>b", "a", "b>a", "<i>:1", "null", None, '"']
-    units["os"] = [odd[user % 7] if user < 280 else f"rare {user}" for user in range(300)]
+    units["os"] = [odd[user % 7] if user < 280 else f"rare {user % 6}" for user in range(340)]
     result = analyze(dyads, units, unit_segments=["os"], segments_by=["pair"], **GUARDED)
     whole, *parts = result.rows
     names = {row["segment"] for row in parts}
