@@ -308,7 +308,8 @@ def study(
         str,
         typer.Argument(
             help="bias, coverage, designs, perturbation, clusters, subsampling, spillover, star, exposure, "
-            "audience, audience_logs, beyond_pair, matching, logs, roles, false_alarms, rollout, review or all."
+            "audience, audience_logs, beyond_pair, matching, logs, roles, false_alarms, rollout, review, "
+            "formulas or all."
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="DIR", help="Where to write tables and figures.")] = Path("studies"),

@@ -37,6 +37,7 @@ assignments:
 design:
   control: old
   split: {old: 2, new: 1}
+  traffic: 1  # in the end everyone is enrolled
 window: {start: 2026-03-08, end: 2026-03-15}
 pre_window: {start: 2026-03-01, end: 2026-03-08}  # turns CUPED on
 metrics:

@@ -151,8 +151,8 @@ def _audience_sentences(by_table: Mapping[str, OutsideFindings], traffic: float,
     }
     reasons = " and ".join(dict.fromkeys(why[each["why"]] for each in by_table.values()))
     yield (
-        f"The figures are for a launch to the eligible users alone, of whom {100 * traffic:g}% are enrolled, because "
-        f"{reasons}. The means are for each eligible user, and have their rows with any partner."
+        f"The figures are for a launch to the eligible users alone, of whom {100 * traffic:g}% are enrolled. It is no "
+        f"launch to everyone, as {reasons}. The means are for each eligible user, and have their rows with any partner."
     )
     for name, each in by_table.items():
         share, whose = percent(each["share"], signed=False), f" in {name}" if has_tables else ""
