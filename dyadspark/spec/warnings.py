@@ -54,7 +54,7 @@ WARNINGS = {
         "pulling",
         "A user is exposed just after a row from someone with {treatment!r} more often than after a control's "
         "({treated:.1%} against {control:.1%}; p = {pvalue:.2g}). That makes no false effect. But a launch would draw "
-        "in more users than the test did, so a true effect is understated, by a tenth to two fifths in simulations. "
+        "in more users than the test did, so a true effect is understated, by a tenth to a half in simulations. "
         "To measure it in full, list everyone in the buckets, with {keep}.",
         about=["treatment"],
     ),
