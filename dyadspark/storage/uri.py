@@ -40,10 +40,10 @@ class HadoopStore(FolderStore):
     def names(self, folder: str) -> list[str]:
         with suppress(FileNotFoundError), _as_os_errors():
             # As one text, since each call into Java takes a tenth of a millisecond or more.
-            listed = self._jvm.java.util.Arrays.toString(
+            listed = self._jvm.org.apache.commons.lang3.ArrayUtils.toString(
                 self._hadoop.FileUtil.stat2Paths(self._system.listStatus(self._path(folder)))
             )
-            return re.findall(r"/([^/]*?)(?:, (?=\w+:/)|\]$)", listed)
+            return re.findall(r"/([^/]*?)(?:,(?=[\w+.-]+:/)|\}$)", listed)
         return []
 
     def content(self, path: str) -> bytes:
