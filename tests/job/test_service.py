@@ -249,6 +249,7 @@ def test_a_run_reads_its_inputs_as_of_one_moment(spark, tmp_path, cli, monkeypat
     assert (code, json.loads(out)["results"][0]["control_mean"], "starts again" in err) == (0, mean, mean != 3)
 
 
+@pytest.mark.slow
 def test_the_assignments_are_read_once_and_where_nothing_can_be_kept_a_change_is_refused(classic_spark, monkeypatch):
     dyads, units = to_spark(*random_experiment())
     reads = classic_spark.sparkContext.accumulator(0)

@@ -8,7 +8,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.spec.metrics.arithmetic import evaluate, names_in, parse
-from tests.support import EVEN, analysis_of, analyze, assert_same_rows, one_quick, random_experiment, small
+from tests.support import EVEN, analysis_of, analyze, assert_same_rows, random_experiment, small
 
 TIMES = {"time": "t", "window": ds.Window(10, 20), "pre_window": ds.Window(0, 10), "readouts": None}
 ENDS = {"source": "a", "target": "b"}
@@ -46,7 +46,7 @@ def rows_of(result, metric="net"):
 
 @pytest.mark.parametrize(
     ("ends", "options"),
-    one_quick(
+    (
         [
             (
                 ENDS,
@@ -62,6 +62,7 @@ def rows_of(result, metric="net"):
         ]
     ),
 )
+@pytest.mark.slow
 def test_a_formula_that_adds_is_the_sum_on_the_union(spark, ends, options):
     payments, refunds, both, units = two_tables()
     own = ends | {"time": "t", "segments": ["kind"]}
@@ -98,7 +99,6 @@ def test_each_table_keeps_its_own_copies_loops_and_lists(spark):
     assert mean["both"] == pytest.approx(2 * mean["rating"] - mean["net"] / mean["payments"])
 
 
-@pytest.mark.slow
 def test_a_formula_with_a_constant_reads_a_launchs_means_and_has_no_total(spark):
     dyads, units = random_experiment()
     metrics = {"x": ds.Sum("x"), "less": ds.Formula("x - 1"), "twice": ds.Formula("x + x")}

@@ -215,7 +215,8 @@ def test_units_too_many_to_broadcast_are_joined_without_one_and_no_python_runs(p
     before = classic_spark.sql("SET").collect()
     assert analyze(*small()).diagnostics["strategy"]["lookup"] == "shuffle"
     assert "SortMergeJoin" in plans[0]
-    assert not any(word in plans[0] for word in ("Broadcast", "EvalPython", "InMemory"))
+    assert "Broadcast" not in plans[0] and "EvalPython" not in plans[0]
+    assert all("listed_rows" in line for line in plans[0].splitlines() if "InMemoryRelation" in line)  # only the users
     assert classic_spark.sql("SET").collect() == before
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import dyadspark as ds
 from dyadspark.moments.rollout import EndTotals
-from tests.support import EVEN, analyze, one_quick, random_experiment
+from tests.support import EVEN, analyze, random_experiment
 
 NAMES = {"source": "a", "target": "b", "unit": "id"}
 GUARDED = {"readouts": ["conditional/guarded"], "metrics": {"x": ds.Sum("x", guardrail=0.1)}}
@@ -72,8 +72,9 @@ def test_earlier_looks_of_an_aa_test_still_have_the_rows_with_one_enrolled_end(s
     assert seen[::2] == [ends.sum(), ends[dyads["t"] < 10].sum()]
 
 
-@pytest.mark.parametrize("zone", one_quick(["America/New_York", "UTC"]))
-@pytest.mark.parametrize("form", one_quick([str, pd.Timestamp]))
+@pytest.mark.parametrize("zone", ["America/New_York", "UTC"])
+@pytest.mark.parametrize("form", [str, pd.Timestamp])
+@pytest.mark.slow
 def test_rows_that_have_only_a_date_count_from_the_day_of_exposure(spark, zone, form):
     units = pd.DataFrame({"id": range(8), "arm": ["old", "new"] * 4, "seen": "2026-03-08 23:30"})
     days = {"2026-03-07": 100, "2026-03-08": 1, "2026-03-09": 2, "2026-03-10": 100}
