@@ -11,7 +11,7 @@ from dyadspark.moments.readouts import ReadoutSums
 from dyadspark.spark.ambiguities import refuse_ambiguities
 from dyadspark.spark.audience import AudienceQuery
 from dyadspark.spark.audit.activity import ActivityQuery
-from dyadspark.spark.audit.outside import foresees_audience
+from dyadspark.spark.audit.outside import foresees_audience, is_evident_sample
 from dyadspark.spark.audit.shares import SharesQuery
 from dyadspark.spark.batches import Batches, LaunchSums, sum_pairs
 from dyadspark.spark.passes.days import DaysQuery, rows_changed
@@ -50,7 +50,8 @@ def sum_table(scan: Scan, needs: Needs | None = None, audits: bool = False) -> W
 
     totals = rollout.totals() if rollout else []
     query, is_sure = totals[0] if totals else by_user(scan), analysis.names_audience or bool(analysis.members)
-    is_likely = is_sure or (counts.dropped_rows["unassigned"] and foresees_audience(scan, activity))
+    is_open = counts.dropped_rows["unassigned"] and not is_evident_sample(scan, counts)
+    is_likely = is_sure or (is_open and foresees_audience(scan, activity))
     audience = AudienceQuery(query, launch.events, counts.bounds) if needs.audience and is_likely else None
     shares = SharesQuery(query, counts) if audits else None
     totals += [*(audience.queries if audience else []), *([shares.query] if shares and shares.query else [])]

@@ -74,6 +74,16 @@ def test_a_flag_for_android_is_withheld_and_then_stopped(spark):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("eligible, estimator", [(1, "conditional"), (0.4, "audience")])
+def test_among_many_users_the_counts_show_a_sample_without_a_pass(spark, monkeypatch, caplog, eligible, estimator):
+    monkeypatch.setattr("dyadspark.spark.audit.outside.MANY_USERS", 500)
+    with caplog.at_level("INFO", "dyadspark"):
+        result = run(*world(eligible, one=0, both=0)[:2], 0.5)
+    assert result.rows[0]["estimator"] == estimator and decision(result)["decision"] != "invalid"
+    assert ("each user's totals" in caplog.text) == (estimator == "audience")
+
+
+@pytest.mark.slow
 def test_a_random_sample_stays_on_its_pairs(spark):
     result = run(*world(eligible=1, traffic=0.3)[:2], 0.3)
     assert {row["estimator"] for row in result.rows} == {"conditional", "hajek"} and covers(result.rows[0], 0.6)

@@ -7,6 +7,7 @@ import math
 from dyadspark.errors import InputError, fault
 from dyadspark.inputs.times import MICROS_PER_DAY
 from dyadspark.moments.audit import MOST_OUTSIDE, Activity, Outside
+from dyadspark.moments.counts import ScanCounts
 from dyadspark.python_names import either
 from dyadspark.spark.audit.by_user import UserSums
 from dyadspark.spark.pairs.clocks import Clocks
@@ -16,6 +17,7 @@ from dyadspark.spark.sums.weights import Counted
 from dyadspark.spark.table_scan import Scan
 
 JUST_AFTER = 3_600_000_000  # in microseconds
+MANY_USERS, TOLERANCE = 1_000_000, 10
 
 
 class OutsideQuery:
@@ -65,6 +67,21 @@ class OutsideQuery:
             share(self._early) if self._early else 0,
             self._sums.read(found, self._pulled) if self._pulled else None,
         )
+
+
+def is_evident_sample(scan: Scan, counts: ScanCounts) -> bool:
+    """Whether the counts already show a random sample of all users, which saves a large table a pass.
+
+    A sample has traffic² of all rows between its users, and an audience fewer. The tolerance is about what the test by
+    user could tell apart.
+    """
+    analysis, users, dropped = scan.inputs.analysis, scan.enrolled.count, counts.dropped_rows
+    needs_the_rows = analysis.is_exposure_log or analysis.assignments.since or analysis.names_audience
+    if users < MANY_USERS or analysis.traffic in (None, 1) or needs_the_rows or analysis.design.cluster:
+        return False
+    between_two = counts.rows - sum(dropped[reason] for reason in ("self_loop", "null_id", "null_time", "other_unit"))
+    inside = 1 - dropped["unassigned"] / max(between_two, 1)
+    return abs(inside / (analysis.traffic or 1) ** 2 - 1) < TOLERANCE / math.sqrt(users)
 
 
 def foresees_audience(scan: Scan, activity: Activity | None) -> bool:

@@ -8,7 +8,7 @@ from dyadspark.inputs.doubts import filter_doubt, list_doubts
 from dyadspark.moments.audit import Audit, Loss
 from dyadspark.moments.counts import ScanCounts
 from dyadspark.spark.audit.by_user import UserSums
-from dyadspark.spark.audit.outside import OutsideQuery
+from dyadspark.spark.audit.outside import OutsideQuery, is_evident_sample
 from dyadspark.spark.pairs.clocks import Clocks
 from dyadspark.spark.passes.ends import EndsQuery, by_user
 
@@ -52,7 +52,9 @@ class SharesQuery:
             loss = Loss(doubt.code, doubt.metric, doubt.what, 0, {})
             self._asked.append(_Asked(loss, f"{own} AND lost{k}", f"{own} AND among{k}"))
             query.columns |= {f"lost{k}": (meaning, doubt.is_lost), f"among{k}": (meaning, doubt.among)}
-        seeks_outside = counts.dropped_rows["unassigned"] and not analysis.table.user
+        seeks_outside = counts.dropped_rows["unassigned"] and not (
+            analysis.table.user or is_evident_sample(scan, counts)
+        )
         has_exposures = "exposed_at" in enrolled.times
         self.query = query if self._asked or seeks_outside or has_exposures else None
         if not self.query:
