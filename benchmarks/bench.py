@@ -66,7 +66,7 @@ class Bench:
         job: dict[str, Any] = {
             "dyads": {"path": dyads, "source": "caller", "target": "callee"},
             "assignments": {"path": assignments, "unit": "user_id", "variant": "variant"},
-            "design": {"control": "control", "split": {"control": 1, "treatment": 1}},
+            "design": {"control": "control", "split": {"control": 1, "treatment": 1}, "traffic": enrolled},
         }
         job |= {"metrics": METRICS, "analysis": {"readouts": PAPERS}} | {
             key: job[key] | section if key in job else section for key, section in keys.items()

@@ -135,17 +135,10 @@ def rollout(bench: Bench) -> Iterator[Ratio]:
     guarded = METRICS | {name: {**METRICS[name], "guardrail": -0.02} for name in ("calls", "seconds")}
     for engine in bench.engines:
         without, found = (
-            bench.ours(
-                f"1 billion rows, rollout: {which}, on {engine}",
-                BILLION,
-                0.1,
-                engine,
-                metrics=guarded,
-                analysis={"rollout": which},
-            )
-            for which in ("none", "guardrails")
+            bench.ours(f"1 billion rows, {name}, on {engine}", BILLION, 0.1, engine, metrics=metrics, analysis={})
+            for name, metrics in (("no guardrail", METRICS), ("two guardrails", guarded))
         )
-        yield f"with / without the rollout read-out, on {engine}", ratio(found, without)
+        yield f"with / without two guardrails, on {engine}", ratio(found, without)
 
 
 def release(bench: Bench) -> Iterator[Ratio]:
