@@ -35,6 +35,7 @@ from dyadspark.moments.counts import ScanCounts
 from dyadspark.redact import for_storage
 from dyadspark.result import Result
 from dyadspark.spark.batches import side_by_side
+from dyadspark.spark.passes.rows import with_members_kept
 from dyadspark.spark.passes.together import Work, alone, together
 from dyadspark.spark.snapshot import Snapshot
 from dyadspark.spark.table_scan import Scan
@@ -218,13 +219,13 @@ class Prepared:
         analysis, enrolled = self.enrolment.analysis, self.enrolment.enrolled
         by_segment = count_by_segment(enrolled, analysis.segment_names)
         of_units = diagnose_units(analysis, enrolled.variants, enrolled.node_counts, by_segment)
-        rows, summed, joints = list[Row](), dict(summed or {}), []
+        rows, summed, joints = list[Row](), self._with_the_rest(summed or {}), []
         scanned: list[tuple[Scan, ScanCounts, TableFindings]] = []
         for name, scan in self.scans.items():
             inference = replace(
                 self.enrolments[name].inference(name), maturity=scan.maturity(), segment_units=of_units["segment_units"]
             )
-            sums = summed[name] = summed.get(name) or alone(self.work(name, summed))
+            sums = summed[name]
             found = diagnose_table(inference, sums, sums.counts, by_segment)
             members, found["strategy"] = inference.analysis.members, scan.plan.describe()
             of_members = [
@@ -261,6 +262,14 @@ class Prepared:
         evidence = replace(self.enrolment.evidence(scanned, diagnostics), rows=rows, earlier=past.earlier)
         checked = run_checks(replace(evidence, on_pairs=list(self._guardrails_on_pairs())))
         return judge(corrected(rows, analysis, enrolled.variants), diagnostics, analysis, checked, past)
+
+    def _with_the_rest(self, summed: Mapping[str, TableSums]) -> dict[str, TableSums]:
+        done, scans = dict(summed), {name: scan for name, scan in self.scans.items() if name not in summed}
+        with ExitStack() as stack:
+            rest = replace(self, scans=with_members_kept(scans, stack))
+            for name in scans:
+                done[name] = alone(rest.work(name, done))
+        return done
 
     def _guardrails_on_pairs(self) -> Iterator[tuple[GuardrailTest, str]]:
         """For those on one user's events that are rows between two: each one's test there, and its change in words."""

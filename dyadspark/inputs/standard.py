@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, Row
@@ -101,6 +101,7 @@ class JointInputs(Inputs):
     """Several tables' events as one table, which has our own columns already."""
 
     joined: Events
+    members: Mapping[str, Inputs]
 
     @classmethod
     def of(cls, analysis: Analysis, members: Sequence[Inputs]) -> JointInputs:
@@ -115,9 +116,13 @@ class JointInputs(Inputs):
             is_quick_to_count=all(each.given.is_quick_to_count for each in members),
             filtered_from=Origin(repr([address, analysis.layout.tallies]), joined.all_rows),
         )
-        return cls(
-            analysis, given, first.listed, first.dyads, first.assignments, first.ids, first.clock, first.engine, joined
-        )
+        shared = first.listed, first.dyads, first.assignments, first.ids, first.clock, first.engine
+        return cls(analysis, given, *shared, joined, dict(zip(analysis.members, members, strict=True)))
+
+    def rows_among(self, rows: Mapping[str, DataFrame]) -> DataFrame:
+        """From some of each table's own rows."""
+        own = {name: replace(each.events(), all_rows=rows[name]) for name, each in self.members.items()}
+        return join_events(self.analysis, own).all_rows
 
     @property
     def expressions(self) -> list[str]:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import dyadspark as ds
+from dyadspark.inputs.standard import JointInputs
 from dyadspark.spec.metrics.arithmetic import evaluate, names_in, parse
 from tests.support import EVEN, analysis_of, analyze, assert_same_rows, random_experiment, small
 
@@ -235,3 +236,20 @@ def test_a_span_that_holds_every_row_changes_no_plan_for_the_rollout(spark, pre_
     keys = KEYS | TIMES | {"design": EVEN, "pre_window": pre_window}
     whole, span = ds.power(*random_experiment(), metrics=metrics, traffic=[0.5], **keys).rows
     assert span["rel_mde_rollout"] == pytest.approx(whole["rel_mde_rollout"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", [ENDS, {"user": "a"}])
+def test_tables_as_one_read_the_rows_that_each_has_kept(spark, monkeypatch, ends):
+    payments, refunds, _, units = two_tables()
+    own, read, rows_among = ends | {"time": "t", "segments": ["kind"]}, [], JointInputs.rows_among
+    keys = {"unit": "id", "variant": "arm", "design": replace(EVEN, traffic=1)} | TIMES | own
+    keys["metrics"] = across(guardrail="-5%") | {"f": ds.Funnel(["x > 1", {"step": "t > 11", "from": "refunds"}])}
+    keys["tables"] = {"refunds": ds.Table(refunds, **own)}
+    monkeypatch.setattr("dyadspark.spark.table_scan.FEWEST_SAMPLED_ROWS", 1)
+    monkeypatch.setattr(JointInputs, "rows_among", lambda *given: read.append(1) or rows_among(*given))
+    found, plain = (
+        ds.analyze(payments, units[50:], strategy=ds.Strategy(filter_first=way), **keys) for way in (True, False)
+    )
+    assert read == [1]
+    assert_same_rows(found.rows, plain.rows)

@@ -17,6 +17,7 @@ from dyadspark.engines.keep import kept
 from dyadspark.inputs.fields import any_of, quoted
 from dyadspark.inputs.frames import union_all
 from dyadspark.inputs.input import Given, Input
+from dyadspark.inputs.standard import Inputs, JointInputs
 from dyadspark.log import log
 from dyadspark.moments.counts import Dropped
 from dyadspark.spark.lookup.sieve import LANES, Sieve
@@ -70,6 +71,35 @@ def keep_for_later(scans: Mapping[str, Scan], given: Given, stack: ExitStack) ->
     needs_all = any(scan.inputs.analysis.reads_all_partners for scan in scans.values())  # which a sieve has dropped
     rows = {name: scan.events.all_rows if needs_all else scan.events.candidates for name, scan in reading.items()}
     return {**scans, **reading}, {**given, **{name: Input(frame) for name, frame in rows.items()}}
+
+
+def with_members_kept(scans: Mapping[str, Scan], stack: ExitStack) -> dict[str, Scan]:
+    """Several tables as one then read the pairs' rows that each has kept, and take no pass of their own for them."""
+    found = dict(scans)
+    for name, joint in scans.items():
+        inputs = joint.inputs
+        if isinstance(inputs, JointInputs) and all(
+            _can_serve(scans.get(own), joint, inputs.members[own]) for own in inputs.members
+        ):
+            for own in (own for own in inputs.members if not found[own].events.are_kept):
+                (found[own],) = _reading_kept_rows([found[own]], stack)
+            if all(found[own].events.are_sifted for own in inputs.members):
+                rows = inputs.rows_among({own: found[own].events.candidates for own in inputs.members})
+                found[name] = replace(
+                    joint, events=replace(joint.events, candidates=rows, are_kept=True, are_sifted=True)
+                )
+    return found
+
+
+def _can_serve(scan: Scan | None, joint: Scan, reader: Inputs) -> bool:
+    """A table whose rows come earlier is at another look than the joint one."""
+    if not (
+        scan and scan.enrolled is joint.enrolled and scan.plan.sieve and _is_siftable(scan) and _is_siftable(joint)
+    ):
+        return False
+    return scan.inputs.analysis.spans == reader.analysis.spans and set(reader.expressions) <= set(
+        scan.inputs.expressions
+    )
 
 
 def _is_siftable(scan: Scan) -> bool:
