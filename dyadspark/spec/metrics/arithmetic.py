@@ -8,8 +8,6 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from dyadspark.errors import InputError, Undefined
 
 MOST_TERMS = 200
@@ -104,6 +102,7 @@ def evaluate(
     tree: Tree, names: Sequence[str], means: Sequence[float], if_zero: str = ""
 ) -> tuple[float, Sequence[float]]:
     """Its value, and its gradient in the means of those names. `if_zero` says why a denominator may be zero."""
+    import numpy as np  # here, so that the command line starts without it
 
     def at(node: Tree) -> tuple[float, np.ndarray]:
         if isinstance(node, str):
