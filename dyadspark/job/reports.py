@@ -78,7 +78,8 @@ def read_stored(store: Store, stored: Stored) -> tuple[list[tuple[Result, pd.Dat
                 f"no run{f' of {day}' if day else ''} is stored whole. The latest dates are {examples(dates[::-1])}."
             )
         whose = f" of {stored.experiment!r}" if stored.experiment else ""
-        raise InputError(f"no results{whose} are stored there. It has: {examples(sorted(known)) or 'none'}.")
+        advice = f"It has: {examples(sorted(known))}" if known else "Name the folder or table that `run` wrote to"
+        raise InputError(f"no results{whose} are stored there. {advice}.")
     return [
         (run, None if runs[1:] and _own_report(stored, run) else recent_results(store, run)) for run in runs
     ], states

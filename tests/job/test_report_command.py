@@ -37,7 +37,7 @@ def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spar
     [
         ([], "give --output, --table, or a job file"),
         (["two"], "write --output two"),
-        (["--output", "nowhere"], "has no results folder"),
+        (["--output", "nowhere"], "Name the folder or table that `run` wrote to"),
         (["--output", "two", "--table", "t"], "not both"),
         (["--table", "t; DROP TABLE t"], "not a table's name"),
         (["--output", "two", "--experiment", "smal"], "It has: 'other', 'small'"),
