@@ -7,7 +7,7 @@ answers. Queries that are alike are answered by one pass, whichever runs they co
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Protocol, TypeVar
 
 from typing_extensions import Self
@@ -34,7 +34,7 @@ Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def alone(work: Work[Done]) -> Done:
-    with ExitStack() as stack:
+    with ExitStack() as stack, closing(work):  # after a failed pass, it still holds the frames that it kept
         try:
             while True:
                 answer(next(work), stack)
@@ -59,6 +59,8 @@ def together(works: Mapping[Key, Work[Done]], each: Each) -> dict[Key, Done]:
         return None
 
     with ExitStack() as stack, data_faults():
+        for work in works.values():
+            stack.enter_context(closing(work))
         while going:
             asked = {key: own for key, own in zip(going, each(advance, going), strict=True) if own is not None}
             for alike in _alike([query for own in asked.values() for query in own]):
