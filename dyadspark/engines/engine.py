@@ -108,8 +108,12 @@ def _broadcast_bytes(spark: SparkSession) -> float:
 
 
 def setting(spark: SparkSession, key: str, default: str) -> str:
+    """Only SQL settings have a default of Spark's own, which passing one would hide.
+
+    The others are asked with one, as PySpark's error for an unset key is a cycle that holds every caller's frames.
+    """
     try:
-        return spark.conf.get(key) or default
+        return (spark.conf.get(key) if key.startswith("spark.sql.") else spark.conf.get(key, None)) or default
     except Exception:  # it has no value, or a managed platform hides it, each with an error of its own
         return default
 

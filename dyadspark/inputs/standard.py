@@ -139,12 +139,15 @@ def standardize(given: Given, analysis: Analysis) -> tuple[dict[str, Inputs], li
     ids = choose_id_form([own for own, _ in resolved.values()], assignments)
     engine = Engine.of(assignments.frame.sparkSession)
 
-    def of(name: str, part: Analysis) -> Inputs:
-        if part.members:
-            return JointInputs.of(part, [of(*each) for each in part.readers.items()])
+    def of_table(name: str, part: Analysis) -> Inputs:
         is_known = part is analysis.readers[name]
         both = resolved[name] if is_known else resolve_columns(given[name].frame, assignments.frame, part)
         return Inputs(part, given[name], given["assignments"], *both, ids, _clock(part, *both), engine)
+
+    def of(name: str, part: Analysis) -> Inputs:
+        if part.members:
+            return JointInputs.of(part, [of_table(*each) for each in part.readers.items()])
+        return of_table(name, part)
 
     return {name: of(name, part) for name, part in analysis.parts.items() if name not in analysis.lagging}, warnings
 

@@ -73,12 +73,15 @@ def moments_by_slice(
         query = Query(pairs, chances.arms, covariates, tries_plain_squares)
         return MomentsQuery(query, request, chances, counts_by_draw), collect_cells(query, counts_by_draw[0], plan)
 
-    def read(key: Slice, tries_plain_squares: bool = pairs.is_kept) -> Moments:
+    def attempt(key: Slice, tries_plain_squares: bool) -> Moments:
         moments, cells = summed(tries_plain_squares)
+        return moments.read(cells.in_slice(key), counts_by_draw[key if isinstance(key, int) else 0])
+
+    def read(key: Slice) -> Moments:
         try:
-            return moments.read(cells.in_slice(key), counts_by_draw[key if isinstance(key, int) else 0])
+            return attempt(key, pairs.is_kept)
         except Cancels:
-            return read(key, False)
+            return attempt(key, False)
 
     summed(pairs.is_kept)  # while the pairs are still kept
     whole = read(WHOLE) if covariates else None
