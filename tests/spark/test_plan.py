@@ -68,19 +68,21 @@ def test_two_batches_of_metrics_with_cuped_and_every_kind_of_readout_take_one_sc
 @pytest.mark.slow
 def test_quantiles_planning_an_aa_test_and_beyond_pair_take_one_scan_each(counted):
     dyads, units, scans = counted
-    analyze(dyads, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))})
+    inside = dyads.where("a < 120 AND b < 120")  # partners outside would take the pass that looks for an audience
+    analyze(inside, units, metrics={"x": ds.Sum("x", cap=ds.Quantile(0.9)), "n": ds.Count(cap=ds.Quantile(0.5))})
     assert scans() == 1
     ds.power(dyads, units, **NAMES, metrics={"x": ds.Sum("x")})
     assert scans() == 2
     ds.aa(dyads, units, **NAMES, metrics={"x": ds.Sum("x")}, design=EVEN, repeats=5)
     assert scans() == 3
-    analyze(dyads, units, explain=["beyond_pair"], **WINDOWS)
+    analyze(inside, units, explain=["beyond_pair"], **WINDOWS)
     assert scans() == 6  # with a window, one pass counts the days, and one what enrolled users sent
 
 
 @pytest.mark.slow
-def test_the_scans_do_not_grow_with_the_guardrails_or_the_checks(counted):
+def test_the_scans_do_not_grow_with_the_guardrails_or_the_checks(counted, monkeypatch):
     dyads, units, scans = counted
+    monkeypatch.setattr("dyadspark.spark.passes.rows.MOST_SURVIVING", 2)  # or the whole table would be kept
     metrics = {f"p{k}": ds.Percentile(10 * k, f"x + {k}", guardrail="5%") for k in (1, 2, 3)}
     metrics |= {"x": ds.Sum("x", guardrail="5%"), "n": ds.Count("kind != 'wifi'", guardrail="5%")}
     analyze(dyads, units, metrics=metrics, readouts=None, strategy=ds.Strategy(filter_first=True), **WINDOWS)
