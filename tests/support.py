@@ -76,10 +76,10 @@ def as_tables(*frames):
 
 
 def planned_scan(dyads, units, analysis):
-    enrolment = Enrolment.of(
-        dict(zip(("dyads", "assignments"), as_tables(dyads, units), strict=True)), analysis, ExitStack()
-    )
-    return enrolment.scan("dyads"), enrolment.inference("dyads")
+    tables = dict(zip(("dyads", "assignments"), as_tables(dyads, units), strict=True))
+    with ExitStack() as stack:
+        enrolment = Enrolment.of(tables, analysis, stack)
+        return enrolment.scan("dyads"), enrolment.inference("dyads")
 
 
 def to_spark(*frames):
