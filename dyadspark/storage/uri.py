@@ -28,7 +28,7 @@ class HadoopStore(FolderStore):
     def __init__(self, spark: Any, root: str) -> None:
         super().__init__(root.rstrip("/"))
         self._jvm, self._hadoop = spark._jvm, spark._jvm.org.apache.hadoop.fs
-        self._path = self._hadoop.Path
+        self._path, self._new_array = self._hadoop.Path, spark.sparkContext._gateway.new_array
         with _refusing_output(self.root):
             self._system = hadoop_path(spark, self.root)[0]
 
@@ -38,16 +38,18 @@ class HadoopStore(FolderStore):
             self._system.delete(probe, False)
 
     def names(self, folder: str) -> list[str]:
-        with suppress(FileNotFoundError), _as_os_errors():
+        with suppress(FileNotFoundError), _as_os_errors(self.root):
+            found = self._system.listStatus(self._path(folder))
+            # S3 gives an array of a subclass, for which Py4J would find no method.
+            statuses = self._new_array(self._hadoop.FileStatus, len(found))
+            self._jvm.System.arraycopy(found, 0, statuses, 0, len(found))
             # As one text, since each call into Java takes a tenth of a millisecond or more.
-            listed = self._jvm.org.apache.commons.lang3.ArrayUtils.toString(
-                self._hadoop.FileUtil.stat2Paths(self._system.listStatus(self._path(folder)))
-            )
+            listed = self._jvm.org.apache.commons.lang3.ArrayUtils.toString(self._hadoop.FileUtil.stat2Paths(statuses))
             return re.findall(r"/([^/]*?)(?:,(?=[\w+.-]+:/)|\}$)", listed)
         return []
 
     def content(self, path: str) -> bytes:
-        with _as_os_errors():
+        with _as_os_errors(self.root):
             stream = self._system.open(self._path(path))
             try:
                 return bytes(self._jvm.org.apache.commons.io.IOUtils.toByteArray(stream))
@@ -70,7 +72,7 @@ class HadoopStore(FolderStore):
             raise DyadsparkError(f"cannot rename {draft}. Earlier runs were left as they are.")
 
     def delete(self, path: str, older_than: float | None = None) -> None:
-        with suppress(FileNotFoundError), _as_os_errors():
+        with suppress(FileNotFoundError), _as_os_errors(self.root):
             place = self._path(path)
             if (
                 older_than is None
@@ -142,7 +144,7 @@ def _refusing_output(root: str) -> Iterator[None]:
 
 
 @contextmanager
-def _as_os_errors() -> Iterator[None]:
+def _as_os_errors(root: str) -> Iterator[None]:
     """Only for a file that is gone or spoilt. A store that is out of reach must fail the run."""
     try:
         yield
@@ -151,4 +153,5 @@ def _as_os_errors() -> Iterator[None]:
             raise FileNotFoundError from None
         if re.search("ChecksumException|EOFException|BlockMissing", str(error)):
             raise OSError(first_line(error)) from None
-        raise
+        advice = diagnose(error, "Check the address and the credentials.")
+        raise InputError(f"output: Spark cannot read {root}. {advice}") from None
