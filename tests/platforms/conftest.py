@@ -128,7 +128,8 @@ def lake(s3, tmp_path_factory):
         {
             "spark.jars.packages": ",".join(PACKAGES[pyspark.__version__[:3]]),
             "spark.driver.memory": "3g",
-            "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+            "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension,"
+            "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
             "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
             "spark.databricks.delta.snapshotPartitions": "1",
             "spark.sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",

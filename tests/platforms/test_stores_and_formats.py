@@ -61,7 +61,7 @@ def test_sail_reads_and_stores_in_s3(servers, s3, inputs, tmp_path):
     job = write_job(tmp_path, **inputs, output={"path": "s3a://bucket/sail"})
     for scale in (2, 1):
         flags = ["--engine=sail", "--date=2026-03-08", "--format=json", f"--set=metrics.x.sum=x * {scale}e0"]
-        code, out, err = servers.run("dyadspark", "run", job, *flags, **env, AWS_ALLOW_HTTP="true")
+        code, out, err = servers.run("dyadspark", "run", job, "--rerun", *flags, **env, AWS_ALLOW_HTTP="true")
         assert code == 0 and json.loads(out)["diagnostics"]["engine"]["name"] == "sail", err
         assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
     copy_files("bucket/sail", tmp_path / "fetched", source_filesystem=s3.files)
@@ -222,9 +222,10 @@ def test_iceberg_is_read_as_spark_itself_reads_it(lake, run):
         2,
         1,
     )
+    lake.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('write.wap.enabled' = 'true')")
     lake.conf.set("spark.wap.branch", "audit")
     try:
-        assert times() == 3
+        assert times() == lake.table(table).count() / rows.count() == 3
     finally:
         lake.conf.unset("spark.wap.branch")
 
