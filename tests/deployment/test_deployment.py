@@ -113,13 +113,13 @@ def test_spark_connect(processes, tmp_path):
         (["dyadspark", "run"], remote, 2, "{lookup: broadcast}"),
         (submit, {}, 1, "{lookup: shuffle, filter_first: true}"),
     ):
-        flags = ["--format", "json", "--output", output, "--date", "2026-03-08"]
+        flags = ["--format", "json", "--output", output, "--date", "2026-03-08", "--rerun"]
         flags += ["--set", f"metrics.x.sum=x * {scale}", "--set", f"strategy={strategy}"]
         code, out, err = processes.run(*command, job, *flags, "--html", f"{scale}.html", **env)
         assert code == 0 and "What a launch would change" in processes.text(f"{scale}.html"), err
         assert means(json.loads(out)["results"][0]) == tuple(scale * mean for mean in SMALL_MEANS)
     assert list(ds.read_results(tmp_path / "out")["effect"][:1]) == [4.5]
-    assert len(ds.read_results(tmp_path / "out")) == 3
+    assert len(ds.read_results(tmp_path / "out")) == 2  # everyone, and the two segments of eight users pooled
     code, _, err = processes.run("dyadspark", "run", job, "--set", "metrics.x.sum=concat('w', x)", **remote)
     assert code == 2 and "which is not a number" in err and "Traceback" not in err
     code, out, err = processes.run("dyadspark", "aa", job, "--repeats", 10, **remote)
