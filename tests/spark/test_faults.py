@@ -123,7 +123,8 @@ def test_what_a_change_to_the_table_withholds(spark, name):
     assert codes or warned(result) == (["incomplete_data"] if name == "a holiday" else [])
 
 
-@pytest.mark.parametrize("lookup", one_on_spark(["shuffle", "broadcast"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("lookup", ["shuffle", "broadcast"])
 def test_the_faults_do_not_depend_on_the_plan(spark, lookup):
     rows, users = healthy()
     rows = pd.concat([rows, rows[rows["day"] == 2]], ignore_index=True)

@@ -232,7 +232,6 @@ ALL_KINDS = {
 
 
 @pytest.mark.slow
-@pytest.mark.on_spark
 @pytest.mark.parametrize("engine, repeats", [("numpy", 300), ("spark", 25)])
 def test_an_aa_test_covers_every_new_row(spark, monkeypatch, engine, repeats):
     if engine == "spark":
