@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 import dyadspark as ds
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.table_scan import Scan
-from tests.support import EVEN, assert_same_rows, one_on_spark, one_quick, random_experiment, to_spark, write_job
+from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, to_spark, write_job
 
 TEAM = {
     "dyads": {"path": "calls.parquet", "source": "a", "target": "id", "time": "day"},
@@ -67,7 +67,8 @@ def assert_same_run(found, alone):
     assert rounded[0] == rounded[1]
 
 
-@pytest.mark.parametrize(("form", "label"), one_on_spark([("parquet", int), ("parquet", "u{}".format), ("csv", int)]))
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "label"), [("parquet", int), ("parquet", "u{}".format), ("csv", int)])
 def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summed, form, label):
     jobs = {
         "a": {"dyads": {"where": "kind = '1.10'"}},

@@ -4,12 +4,12 @@ import uuid
 
 import pytest
 
-from tests.support import ROOT, one_quick, write_job
+from tests.support import ROOT, some_in_ci, write_job
 
 FORMAT_1 = ROOT / "tests" / "release" / "format-1-folder"
 
 
-@pytest.mark.parametrize("kind", one_quick(["folder", "uri", "table"]))
+@pytest.mark.parametrize("kind", some_in_ci(["folder", "table", "uri"], 2))
 @pytest.mark.on_spark
 @pytest.mark.slow
 def test_a_stored_run_gives_the_same_rows_and_page_once_its_inputs_are_gone(spark, request, tmp_path, cli, kind):

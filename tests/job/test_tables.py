@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import dyadspark as ds
-from tests.support import EVEN, assert_same_rows, one_on_spark, random_experiment, write_job
+from tests.support import EVEN, assert_same_rows, random_experiment, write_job
 
 UNITS = {"unit": "id", "variant": "arm", "design": EVEN}
 ENDS = {"source": "a", "target": "b"}
@@ -44,19 +44,14 @@ def test_one_users_events_agree_with_tea_tasting(spark):
     assert (row["effect"], row["pvalue"]) == (pytest.approx(theirs.effect_size), pytest.approx(theirs.pvalue, 0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    one_on_spark(
-        [
-            {"unit_segments": ["region"], "timeline": "5s", "strategy": ds.Strategy(filter_first=True)},
-            {"strategy": ds.Strategy(lookup="shuffle"), "exposure": "id % 12", "within": "6s"},
-            {
-                "design": ds.Design(
-                    control="old", split={"old": 1, "new": 1}, cluster="team", stratum="region", traffic=1
-                )
-            },
-        ]
-    ),
+    [
+        {"unit_segments": ["region"], "timeline": "5s", "strategy": ds.Strategy(filter_first=True)},
+        {"strategy": ds.Strategy(lookup="shuffle"), "exposure": "id % 12", "within": "6s"},
+        {"design": ds.Design(control="old", split={"old": 1, "new": 1}, cluster="team", stratum="region", traffic=1)},
+    ],
 )
 def test_each_table_gives_what_it_gives_alone_under_one_correction(spark, options):
     (calls, units), (texts, _) = random_experiment(1), random_experiment(2)

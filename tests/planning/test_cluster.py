@@ -13,7 +13,7 @@ import dyadspark as ds
 from dyadspark.moments.network import Network
 from dyadspark.studies.matching import match_in_memory
 from tests.conftest import ON_SAIL
-from tests.support import one_on_spark, to_spark, write_job
+from tests.support import one_on_spark, some_in_ci, to_spark, write_job
 
 NAMES = {"source": "a", "target": "b", "unit": "id", "metrics": {"n": ds.Count()}}
 PERIODS = {"time": "t", "pre_window": ds.Window(0, 1), "window": ds.Window(1, 2)}
@@ -102,7 +102,10 @@ def test_an_empty_pre_period_cannot_tell_the_gain(spark, capsys):
     "place",
     [
         "clusters.parquet",
-        *(pytest.param(far, marks=pytest.mark.on_spark) for far in ("file://{}/clusters.csv", "table")),
+        *(
+            pytest.param(far, marks=[pytest.mark.on_spark, pytest.mark.exhaustive])
+            for far in ("file://{}/clusters.csv", "table")
+        ),
     ],
 )
 def test_nothing_is_overwritten_unasked(spark, cli, tmp_path, place):
@@ -146,7 +149,7 @@ def test_an_experiment_by_those_clusters_holds_the_truth_and_is_as_narrow_as_pro
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_folder", [False, True])
+@pytest.mark.parametrize("has_folder", some_in_ci([True, False], 1))
 def test_rounds_outlive_their_executors_given_a_folder(classic_spark, monkeypatch, tmp_path, has_folder):
     def losing_every_block(*_):
         for blocks in classic_spark.sparkContext._jsc.getPersistentRDDs().values():

@@ -23,7 +23,7 @@ from tests.reference.literal_audience import audience_tests, with_audience
 from tests.support import in_small_batches
 
 QUICK_JOBS = 2
-CI_JOBS, ALL_JOBS = (12, 200) if ON_SAIL else (2, 6)
+CI_JOBS, ALL_JOBS = (6, 200) if ON_SAIL else (2, 6)
 TESTS = ("pre_period", "before_exposure", "change")
 TICK = 86_400 // TICKS_A_DAY
 USERS, ROWS = 72, 1500

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dyadspark as ds
-from tests.support import analysis_of, analyze, assert_same_rows, one_on_spark, write_job
+from tests.support import analysis_of, analyze, assert_same_rows, write_job
 
 USERS, DAY = 4000, 86_400
 GOAL = {"n": ds.Count(goal="increase")}
@@ -226,7 +226,8 @@ def test_it_takes_no_pass_of_its_own(spark, tmp_path, cli, traffic):
     assert passes["audience"] == passes["conditional"] > 0
 
 
-@pytest.mark.parametrize("in_numpy", one_on_spark([False, True]))
+@pytest.mark.slow
+@pytest.mark.parametrize("in_numpy", [False, True])
 def test_planning_for_an_audience(spark, monkeypatch, in_numpy):
     rows, _, users = world(one=0, both=0)
     keys = {"source": "a", "target": "b", "unit": "id", "metrics": {"n": ds.Count()}, "audience": "os = 'android'"}

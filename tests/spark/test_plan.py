@@ -23,6 +23,7 @@ from tests.support import (
     one_quick,
     random_experiment,
     small,
+    some_in_ci,
     to_spark,
 )
 
@@ -127,7 +128,6 @@ def sparse_experiment(ids="{}"):
     "lookup, ids",
     one_quick([("broadcast", "{}"), ("broadcast", "concat('u', {})"), ("shuffle", "{} * 100003"), ("shuffle", "{}")]),
 )
-@pytest.mark.on_spark
 def test_filtering_first_is_chosen_from_the_sample_and_every_count_stays_exact(spark, lookup, ids, monkeypatch):
     monkeypatch.setattr("dyadspark.spark.plan.FEWEST_SIFTED_UNITS", 1)
     monkeypatch.setattr("dyadspark.spark.lookup.sieve.WANTED_BITS_PER_UNIT", 2)  # so that many pass by chance
@@ -156,7 +156,7 @@ def test_mixed_rows_that_no_readout_needs_are_counted_by_subtraction(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", ["quantile, segments and CUPED", "event ids", "draws", "rollout"])
+@pytest.mark.parametrize("feature", some_in_ci(["quantile, segments and CUPED", "rollout", "event ids", "draws"], 2))
 def test_the_sieve_is_in_no_task(classic_spark, monkeypatch, feature):
     """Its array takes 8 MB here. Copied into a task even once, it would pass the limit."""
     monkeypatch.setattr("dyadspark.planning.aa.MAX_NUMBERS_IN_MEMORY", 0)
