@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 import dyadspark as ds
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.table_scan import Scan
-from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, to_spark, write_job
+from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, some_in_ci, to_spark, write_job
 
 TEAM = {
     "dyads": {"path": "calls.parquet", "source": "a", "target": "id", "time": "day"},
@@ -68,7 +68,7 @@ def assert_same_run(found, alone):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "label"), [("parquet", int), ("parquet", "u{}".format), ("csv", int)])
+@pytest.mark.parametrize(("form", "label"), some_in_ci([("parquet", int), ("parquet", "u{}".format), ("csv", int)], 2))
 def test_each_run_equals_itself_alone_after_one_pass(spark, cli, tmp_path, summed, form, label):
     jobs = {
         "a": {"dyads": {"where": "kind = '1.10'"}},
