@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -31,6 +31,7 @@ from dyadspark.spark.units.enrol import common_ids
 
 # Each group of a pass holds all its sums, so more than this take another pass.
 MOST_SUMS = 100
+_ADDS_UP = re.compile(r"(sum|count|count_if)\((?!DISTINCT)")
 _OURS = "dyadspark_"  # before a name that stands beside the user's columns
 _LANE = f"{_OURS}lane"
 
@@ -90,14 +91,9 @@ class EndsQuery:
         names = [{name: sums(sql) for name, sql in query.sums.table.items()} for query in queries]
         keys = {f"key_{name}": _by_lane([query.keys[name] for query in queries]) for name in first.keys}
         rows = _Pass(queries).rows().selectExpr("*", *aliased(keys))
-        if first.slices:
-            listed = _by_lane([f"array({', '.join([repr(WHOLE), *query.slices])})" for query in queries])
-            rows = rows.selectExpr("*", f"explode({listed}) AS segment").where("segment IS NOT NULL")
-            keys["segment"] = "segment"
-        lane = ["lane"] if half else []
-        if "lo" in first.keys and first.scan.plan.shuffles_ends:
-            rows = shuffled(rows, [*lane, *keys])
-        summed = aggregate(rows, [*lane, *keys], aliased(sums.table))
+        by = [*(["lane"] if half else []), *keys]
+        summed = (_by_slice if first.slices else _summed)(queries, rows, by, sums.table)
+        keys |= {"segment": "segment"} if first.slices else {}
         summed = kept_in(stack, summed) if half or first.is_reused else summed
         for number, (query, own) in enumerate(zip(queries, names, strict=True)):
             columns = {name.removeprefix("key_"): name for name in keys} | own
@@ -109,6 +105,22 @@ class EndsQuery:
         texts = chain(self.keys.values(), self.terms.values(), self.sums.table.values())
         of_repeats = ["event_id", "time", "undated", "other_unit"] if self.marks_repeats else []
         return {"source", "target", *of_repeats, *re.findall(r"\w+", " ".join(texts))}
+
+
+def _summed(queries: Sequence[EndsQuery], rows: DataFrame, by: Sequence[str], sums: Mapping[str, str]) -> DataFrame:
+    if "lo" in queries[0].keys and queries[0].scan.plan.shuffles_ends:
+        rows = shuffled(rows, by)
+    return aggregate(rows, by, aliased(sums))
+
+
+def _by_slice(queries: Sequence[EndsQuery], rows: DataFrame, by: Sequence[str], sums: Mapping[str, str]) -> DataFrame:
+    """With the key `segment`, under which each row counts in the whole and in each of its slices."""
+    slices = {name for query in queries for name in query.slices}
+    if len(slices) == 1 and all(_ADDS_UP.match(sql) for sql in sums.values()):  # their totals are fewer to copy
+        rows, sums = _summed(queries, rows, [*by, *slices], sums), {name: f"sum({name})" for name in sums}
+    listed = _by_lane([f"array({', '.join([repr(WHOLE), *query.slices])})" for query in queries])
+    rows = rows.selectExpr("*", f"explode({listed}) AS segment").where("segment IS NOT NULL")
+    return _summed(queries, rows, [*by, "segment"], sums)
 
 
 def by_user(scan: Scan) -> EndsQuery:
