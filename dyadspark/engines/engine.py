@@ -27,6 +27,7 @@ class Engine:
     reads_faster_than_it_explodes: bool  # so both ends of a row are better read apart
     takes_hints: bool  # on how to join
     drops_useless_partial_sums: bool  # so asking for a sum before a shuffle costs nothing
+    spills_slowly: bool  # so two passes that fit in memory beat one that does not
     reorders_filters: bool  # a later filter may run first, and meet rows that an earlier one removes
     wraps_integers: bool  # around, where ANSI mode would refuse the overflow
     broadcast_bytes: float
@@ -75,6 +76,7 @@ class Engine:
             reads_faster_than_it_explodes=is_sail,
             takes_hints=not is_sail,
             drops_useless_partial_sums=is_sail,
+            spills_slowly=is_sail,
             reorders_filters=is_sail,
             broadcast_bytes=float("inf") if is_sail else _broadcast_bytes(spark),  # Sail holds the only copy
         )

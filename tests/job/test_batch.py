@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 import dyadspark as ds
 from dyadspark.spark.lookup.sieve import Sieve
 from dyadspark.spark.table_scan import Scan
+from tests.conftest import ON_SAIL
 from tests.support import EVEN, assert_same_rows, one_quick, random_experiment, some_in_ci, to_spark, write_job
 
 TEAM = {
@@ -116,6 +117,20 @@ def test_runs_that_differ_in_all_but_their_table_share_five_passes(spark, cli, t
     for name, run in zip(jobs, json.loads(out)["runs"], strict=True):
         alone = cli("run", tmp_path / f"{name}.yaml", "--date", "2026-03-08", "--format", "json", "--no-store")[1]
         assert_same_run(run, json.loads(alone))
+
+
+@pytest.mark.slow
+def test_audiences_by_partner_and_segment_take_turns_where_they_would_spill(spark, cli, tmp_path, monkeypatch):
+    keys = {"design": {"traffic": 1}, "segments": ["kind"], "analysis": {"readouts": ["audience/guarded"]}}
+    write_team(tmp_path, {name: keys | {"metrics": {"x": {"sum": "x", "cap": 3}}} for name in "ab"})
+    command = "run", tmp_path, "--date", "2026-03-08", "--format", "json", "--no-store"
+    _, shared, err = cli(*command)
+    assert err.count("each user's totals, shared by 2") == 1
+    monkeypatch.setattr("dyadspark.spark.passes.ends.MOST_USERS_BY_PARTNER", 150)
+    _, in_turns, err = cli(*command)
+    assert ("each user's totals, shared by 2" not in err) == ON_SAIL
+    for found, expected in zip(json.loads(in_turns)["runs"], json.loads(shared)["runs"], strict=True):
+        assert_same_run(found, expected)
 
 
 @pytest.mark.slow

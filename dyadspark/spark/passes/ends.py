@@ -31,6 +31,8 @@ from dyadspark.spark.units.enrol import common_ids
 
 # Each group of a pass holds all its sums, so more than this take another pass.
 MOST_SUMS = 100
+# The same for users with a group for each partner and slice, where spilling them takes longer than another pass.
+MOST_USERS_BY_PARTNER = 350_000
 _ADDS_UP = re.compile(r"(sum|count|count_if)\((?!DISTINCT)")
 _OURS = "dyadspark_"  # before a name that stands beside the user's columns
 _LANE = f"{_OURS}lane"
@@ -82,7 +84,8 @@ class EndsQuery:
     def answer(cls, queries: Sequence[EndsQuery], stack: ExitStack) -> None:
         first, half = queries[0], len(queries) // 2
         is_wide = len({sql for query in queries for sql in query.sums.table.values()}) > MOST_SUMS
-        if half and (is_wide or not (_fit_broadcast(queries) or first.scan.plan.lookup == "shuffle")):
+        units_fit = first.scan.plan.lookup == "shuffle" or _fit_broadcast(queries)
+        if half and (is_wide or _would_spill(queries) or not units_fit):
             cls.answer(queries[:half], stack)
             cls.answer(queries[half:], stack)
             return
@@ -220,6 +223,11 @@ def _fit_broadcast(queries: Sequence[EndsQuery]) -> bool:
         return True
     size = sum(table_bytes(query.scan.enrolled, query.finds_left_out) for query in queries)
     return size <= queries[0].scan.inputs.engine.broadcast_bytes
+
+
+def _would_spill(queries: Sequence[EndsQuery]) -> bool:
+    users = sum(query.scan.enrolled.count for query in queries if query.slices and query.keys.get("hi") == "hi")
+    return queries[0].scan.inputs.engine.spills_slowly and users > MOST_USERS_BY_PARTNER
 
 
 def _needed(query: EndsQuery) -> Meant:
