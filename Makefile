@@ -39,8 +39,8 @@ test-deployment: .venv/.ready java
 test-stores: .venv-sail/.ready .platforms/.ready java
 	.venv-sail/bin/pytest -q -m 'platform $(NARROWED_BY)' tests/platforms/test_stores_and_formats.py
 
-test-platforms: test-stores .venv-spark35/.ready .platforms/jars/.ready .venv-airflow/.ready
-	.venv-spark35/bin/pytest -q -m platform tests/platforms/test_stores_and_formats.py -k 'table_format or first_format'
+test-platforms: test-stores .venv-formats35/.ready .platforms/jars/.ready .venv-airflow/.ready
+	.venv-formats35/bin/pytest -q -m platform tests/platforms/test_stores_and_formats.py -k 'table_format or first_format'
 	.venv-sail/bin/pytest -q -m platform tests/platforms/test_yarn.py tests/platforms/test_airflow.py
 
 .platforms/.ready:
@@ -98,6 +98,10 @@ LOWEST = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyp
 
 .venv-spark35/.ready: pyproject.toml
 	$(call environment,$(PYTHON_310),-e '.[test]' $(LOWEST))
+
+# Delta 3.3 does not load on Spark 3.5.0, so this has the newest 3.5.
+.venv-formats35/.ready: pyproject.toml
+	$(call environment,$(PYTHON_310),-e '.[test]' 'pyspark==3.5.*')
 
 # Delta and Iceberg have packages for Spark 4.1, and test-stores runs here.
 .venv-sail/.ready: pyproject.toml
